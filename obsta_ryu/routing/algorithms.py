@@ -1,0 +1,80 @@
+"""The algorithms, behind one interface."""
+
+import importlib
+from collections.abc import Hashable
+
+from obsta_ryu.errors import InputError
+from obsta_ryu.routing import obsta
+from obsta_ryu.routing.network import Network
+from obsta_ryu.routing.parameters import Parameters
+from obsta_ryu.routing.router import Choice, Router
+from obsta_ryu.routing.trees import EPSILON, Tree, attach_greedily, prune
+
+
+class ShortestPathTree(Router):
+    """As PIM builds it."""
+
+    def choose(self, destinations: frozenset[int]) -> Choice:
+        return Choice(prune(self.ledger.shortest.parents, destinations))
+
+
+class SteinerTree(Router):
+    """Recomputed in every slot."""
+
+    def choose(self, destinations: frozenset[int]) -> Choice:
+        from obsta_ryu.routing.steiner import steiner_tree  # SciPy is slow to import
+
+        return Choice(steiner_tree(self.ledger.network, self.ledger.shortest.source, destinations))
+
+
+class Greedy(Router):
+    """Prunes leavers, attaches each joiner by its shortest path to the tree, and never reroutes."""
+
+    def choose(self, destinations: frozenset[int]) -> Choice:
+        ledger = self.ledger
+        kept = prune(ledger.tree, destinations & ledger.destinations)
+        return Choice(attach_greedily(ledger.network, ledger.shortest, kept, destinations))
+
+
+class Obsta(Router):
+    uses_stability = True
+
+    def choose(self, destinations: frozenset[int]) -> Choice:
+        ledger = self.ledger
+        stability = {node: self.stability.index(ledger.network.nodes[node]) for node in destinations}
+        tree, limited = self.decide(stability)
+        # A deposit that grows raises every score alike, so it matters only where it has been a limit.
+        steady = not limited and destinations == ledger.destinations and tree == ledger.tree
+        return Choice(tree, steady and ledger.deposit_after(tree, destinations) >= ledger.deposit - EPSILON)
+
+    def decide(self, stability: dict[int, float]) -> tuple[Tree, bool]:
+        trees, limited = obsta.patched_candidates(self.ledger, stability)
+        return obsta.select(self.ledger, trees, stability.keys()), limited
+
+
+ALGORITHMS: dict[str, type[Router]] = {
+    "obsta": Obsta,
+    "spt": ShortestPathTree,
+    "st": SteinerTree,
+    "greedy": Greedy,
+}
+
+
+def make_router(
+    name: str,
+    network: Network,
+    source: Hashable,
+    parameters: Parameters | None = None,
+    *,
+    slots: int | None = None,
+) -> Router:
+    """A router for one group. `slots` is the length of a simulated run, and None for a live one."""
+    if name not in ALGORITHMS:
+        raise InputError(f"algorithm must be one of {', '.join(ALGORITHMS)}, not {name!r}")
+    return ALGORITHMS[name](network, source, parameters or Parameters(), slots)
+
+
+def prepare(name: str) -> None:
+    """Load what an algorithm needs, so that its first slot is no slower than the rest."""
+    if name == "st":
+        importlib.import_module("obsta_ryu.routing.steiner")

@@ -1,0 +1,93 @@
+"""What a slot costs, what it may cost, and what must be kept in reserve."""
+
+from collections.abc import Collection, Iterable, Set
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from obsta_ryu.routing.network import Network, ShortestPaths
+from obsta_ryu.routing.parameters import Parameters
+from obsta_ryu.routing.trees import EPSILON, Tree, prune
+
+
+class Costs(NamedTuple):
+    """The first three are unweighted, and `total = tree + α·branch + β·reroute`."""
+
+    tree: float = 0.0
+    branch: float = 0.0
+    reroute: float = 0.0
+    total: float = 0.0
+
+    def plus(self, other: "Costs", times: int = 1) -> "Costs":
+        return Costs(*[mine + times * theirs for mine, theirs in zip(self, other, strict=True)])
+
+
+def weight(network: Network, links: Iterable[tuple[int, int]]) -> float:
+    return sum([network.links[one][other] for one, other in links], 0.0)
+
+
+def branch_nodes(tree: Tree, source: int) -> set[int]:
+    """The source, and every node with two or more children."""
+    parents: set[int] = set()
+    branches = {source}
+    for parent in tree.values():
+        (branches if parent in parents else parents).add(parent)
+    return branches
+
+
+def difference(one: Tree, other: Tree) -> list[tuple[int, int]]:
+    """The links that only one of two trees has, whichever way it crosses them."""
+    return [
+        (child, parent)
+        for tree, rival in ((one, other), (other, one))
+        for child, parent in tree.items()
+        if rival.get(child) != parent and rival.get(parent) != child
+    ]
+
+
+def potential_reroute(
+    network: Network, shortest: ShortestPaths, tree: Tree, destinations: Iterable[int]
+) -> float:
+    """prc: the weight of the links in which some destination's path differs from its shortest one."""
+    links = {
+        (min(link), max(link))
+        for node in destinations
+        for link in difference(prune(tree, [node]), prune(shortest.parents, [node]))
+    }
+    return weight(network, links)
+
+
+@dataclass(frozen=True, slots=True)
+class Ledger:
+    """The state at the start of a slot, against which any tree for any of its destinations is priced."""
+
+    network: Network
+    shortest: ShortestPaths
+    parameters: Parameters
+    tree: Tree
+    destinations: Set[int]
+    deposit: float
+
+    def budget(self, destinations: Collection[int]) -> float:
+        per_branch = self.parameters.alpha * self.network.dearest_branch
+        return sum([self.shortest.distance[node] for node in destinations]) + per_branch * len(destinations)
+
+    def price(self, tree: Tree, destinations: Set[int]) -> Costs:
+        if not destinations:
+            return Costs()
+        staying = destinations & self.destinations
+        links = weight(self.network, tree.items())
+        branches = sum([self.network.branch_costs[node] for node in branch_nodes(tree, self.shortest.source)])
+        reroute = weight(self.network, difference(prune(self.tree, staying), prune(tree, staying)))
+        total = links + self.parameters.alpha * branches + self.parameters.beta * reroute
+        return Costs(links, branches, reroute, total)
+
+    def deposit_after(self, tree: Tree, destinations: Set[int]) -> float:
+        return self.deposit + self.budget(destinations) - self.price(tree, destinations).total
+
+    def reserve(self, tree: Tree, destinations: Set[int]) -> float:
+        """β·prc."""
+        return self.parameters.beta * potential_reroute(self.network, self.shortest, tree, destinations)
+
+    def affords(self, tree: Tree, destinations: Set[int]) -> bool:
+        """The invariant, on which the competitive bound rests: deposit ≥ β·prc."""
+        return self.deposit_after(tree, destinations) >= self.reserve(tree, destinations) - EPSILON

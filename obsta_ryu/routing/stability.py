@@ -1,0 +1,40 @@
+"""How long each destination has been in the group, and so how likely it is to stay."""
+
+import math
+from collections.abc import Hashable, Iterable
+
+
+class Stability:
+    def __init__(self, horizon: int, slots: int | None) -> None:
+        """`slots` is the length of a simulation. A live stream has none, and uses the horizon."""
+        self._horizon = horizon
+        self._slots = slots
+        self.now = 1  # the slot being decided
+        self._arrival: dict[Hashable, int] = {}
+        self._duration: dict[Hashable, int] = {}
+
+    def record(self, destinations: Iterable[Hashable], slots: int = 1) -> None:
+        """These were in the group for some slots, now completed."""
+        for node in destinations:
+            self._arrival.setdefault(node, self.now)
+            self._duration[node] = self._duration.get(node, 0) + slots
+        self.now += slots
+
+    def _span(self, node: Hashable) -> int:
+        """The paper's n − a_d."""
+        if self._slots is None:
+            return max(self._horizon, self.now - self._arrival[node])
+        return max(self._slots - self._arrival[node], 1)
+
+    def index(self, node: Hashable) -> float:
+        """SI(d)."""
+        return min(2 * self._duration[node] / self._span(node), 1) if node in self._duration else 0
+
+    def unchanged_for(self, destinations: Iterable[Hashable], threshold: float) -> float:
+        """For at least this many slots from `now`, none of these becomes stable that was not so a slot ago."""
+        slots = math.inf
+        for node in destinations if threshold < 1 else ():
+            shortfall = threshold * self._span(node) / 2 - self._duration[node]
+            if shortfall > -1 - 1e-9:
+                slots = min(slots, max(math.ceil(shortfall - 1e-9), 0))
+        return slots
