@@ -1,0 +1,349 @@
+"""An IGMP router with many ports: reports and the clock go in, queries and changes of membership come out."""
+
+import heapq
+import math
+from collections.abc import Hashable, Set
+from dataclasses import dataclass, field
+from itertools import count
+from socket import inet_aton
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from obsta_ryu.membership import packets
+from obsta_ryu.membership.filters import (
+    EXCLUDE,
+    INCLUDE,
+    NONE,
+    TRANSITIONS,
+    GroupState,
+    HostFilter,
+    Transition,
+)
+from obsta_ryu.membership.packets import NO_ADDRESS, SOURCES_PER_QUERY, Query, Record, RecordType, Report
+from obsta_ryu.membership.settings import IgmpSettings, is_link_local
+
+P = TypeVar("P", bound=Hashable)
+
+
+class Notice(NamedTuple):
+    kind: str  # malformed, refused, filtered or querier
+    port: Any
+    text: str
+
+
+class Member(NamedTuple):
+    port: Any
+    group: str
+    mode: str
+    sources: Set[str]
+    hosts: Set[str]
+    version: int
+    static: bool
+
+
+@dataclass(slots=True)
+class Output(Generic[P]):
+    frames: list[tuple[P, bytes]] = field(default_factory=list)
+    changed: dict[str, None] = field(default_factory=dict)  # groups whose listeners may differ, in order
+    notices: list[Notice] = field(default_factory=list)
+
+
+@dataclass(slots=True)
+class _Interface:
+    robustness: int
+    query_interval: float
+    response_interval: float
+    startup_queries: int
+    querier: str | None = None  # another router, while it is the querier
+    version: int = 3  # of our queries: that of the oldest router heard (section 7.3.1)
+    older_router_timer: float = 0.0
+    alarm: float = math.inf  # the next general query, or the end of the other querier's term
+    groups: dict[str, GroupState] = field(default_factory=dict)
+
+    @property
+    def membership_interval(self) -> float:
+        return self.robustness * self.query_interval + self.response_interval
+
+
+class Membership(Generic[P]):
+    """Follows RFC 3376, and also tracks each host, so that what no host wants any more stops at once."""
+
+    def __init__(self, settings: IgmpSettings, mac: bytes) -> None:
+        self._settings = settings
+        self._mac = mac
+        self._interfaces: dict[P, _Interface] = {}
+        self._by_group: dict[str, dict[P, GroupState]] = {}
+        self._static: dict[str, dict[P, set[str | None]]] = {}
+        self._alarms: list[tuple[float, int, P, str | None]] = []
+        self._compact_at = 1024
+        self._order = count()
+        self._output: Output[P] = Output()
+        self._now = 0.0
+
+    # Questions
+
+    def listeners(self, source: str, group: str) -> set[P]:
+        ports = {port for port, state in self._by_group.get(group, {}).items() if state.forwards(source)}
+        return ports.union(p for p, wanted in self._static.get(group, {}).items() if wanted & {None, source})
+
+    def groups(self) -> set[str]:
+        return self._by_group.keys() | self._static.keys()
+
+    def members(self, group: str) -> list[Member]:
+        members = [
+            Member(port, group, *state.filter, set(state.hosts), state.version(self._now), static=False)
+            for port, state in self._by_group.get(group, {}).items()
+        ]
+        for port, wanted in self._static.get(group, {}).items():
+            sources = NONE if None in wanted else {source for source in wanted if source}
+            members.append(
+                Member(port, group, EXCLUDE if None in wanted else INCLUDE, sources, NONE, 3, True)
+            )
+        return members
+
+    def take(self) -> Output[P]:
+        output, self._output = self._output, Output()
+        return output
+
+    # Ports and static joins
+
+    def port_up(self, port: P, now: float) -> None:
+        self.port_down(port)
+        settings = self._settings
+        timers = settings.robustness, settings.query_interval, settings.query_response_interval
+        self._interfaces[port] = _Interface(*timers, startup_queries=settings.robustness)
+        self._now = now
+        self._general_query(port)
+
+    def port_down(self, port: P) -> None:
+        if port in self._interfaces:
+            for group in list(self._interfaces[port].groups):
+                self._forget(port, group)
+                self._output.changed[group] = None
+            del self._interfaces[port]
+
+    def query(self, port: P, now: float) -> None:
+        """Ask at once, even beside another querier: reports may have been missed."""
+        self._now = now
+        self._send(port, NO_ADDRESS, self._settings.query_response_interval)
+
+    def add_static(self, port: P, group: str, source: str | None = None) -> None:
+        self._static.setdefault(group, {}).setdefault(port, set()).add(source)
+        self._output.changed[group] = None
+
+    def remove_static(self, port: P, group: str, source: str | None = None) -> bool:
+        ports = self._static.get(group, {})
+        if source not in ports.get(port, ()):
+            return False
+        ports[port].remove(source)
+        if not ports[port]:
+            del ports[port]
+        if not ports:
+            del self._static[group]
+        self._output.changed[group] = None
+        return True
+
+    # Messages
+
+    def receive(self, port: P, frame: bytes, now: float) -> None:
+        self.advance(now)
+        if port not in self._interfaces:
+            return
+        try:
+            message = packets.decode(frame)
+        except packets.Malformed as error:
+            self._notice("malformed", port, f"an IGMP packet is dropped: {error}")
+            return
+        if isinstance(message, Query):
+            self._heard_query(port, message)
+        elif message is not None:
+            for record in message.records:
+                if self._admits(port, message, record):
+                    self._heard_record(port, message, record)
+
+    def _notice(self, kind: str, port: P, text: str) -> None:
+        self._output.notices.append(Notice(kind, port, text))
+
+    def _admits(self, port: P, report: Report, record: Record) -> bool:
+        settings, group = self._settings, record.group
+        if not settings.routable(group):
+            if not is_link_local(group):
+                self._notice("filtered", port, f"{group} is outside allowed_groups, or within denied_groups")
+            return False
+        any_source = report.version < 3 or record.type in (RecordType.IS_EX, RecordType.TO_EX)
+        if any_source and settings.source_specific(group):
+            self._notice("filtered", port, f"{group} is within ssm_range, so a join must name its sources")
+            return False
+        return True
+
+    def _heard_record(self, port: P, report: Report, record: Record) -> None:
+        interface, now, (kind, group, _) = self._interfaces[port], self._now, record
+        state = interface.groups.get(group) or GroupState()
+        version, sources = state.version(now), frozenset(record.sources) or NONE
+        if (version < 3 and kind is RecordType.BLOCK) or (version == 1 and kind is RecordType.TO_IN):
+            return  # section 7.3.2: older hosts could not answer the query that would follow
+        if version < 3 and kind is RecordType.TO_EX:
+            sources = NONE
+        change = TRANSITIONS[state.mode, kind](state.requested.keys(), state.excluded, sources)
+        if (change.mode == INCLUDE and not change.requested) or self._over_limit(port, group, change):
+            return
+        before, expires = state.filter, now + interface.membership_interval
+        interface.groups[group] = self._by_group.setdefault(group, {})[port] = state
+        state.apply(change, kind, expires)
+        self._track(state, report, kind, sources, expires)
+        if state.untracked_timer <= now:
+            unwanted = {s for s in change.queried if not any(host.wants(s) for host in state.hosts.values())}
+            abandoned = change.query_group and all(host.mode == INCLUDE for host in state.hosts.values())
+            state.lower_timers(unwanted, abandoned, now)
+        self._specific_query(port, group, state, change)
+        self._settle(port, group, state, before)
+
+    def _over_limit(self, port: P, group: str, change: Transition) -> bool:
+        settings, groups = self._settings, self._interfaces[port].groups
+        if group not in groups and len(groups) >= settings.max_groups_per_port:
+            limit = f"max_groups_per_port ({settings.max_groups_per_port})"
+        elif len(change.requested) + len(change.excluded) > settings.max_sources_per_group:
+            limit = f"max_sources_per_group ({settings.max_sources_per_group})"
+        else:
+            return False
+        self._notice("refused", port, f"a join to {group} is refused: {limit} is reached")
+        return True
+
+    def _track(
+        self, state: GroupState, report: Report, kind: RecordType, sources: Set[str], expires: float
+    ) -> None:
+        """Older hosts keep quiet when another has reported, and hosts without an address all look alike."""
+        if report.version == 1:
+            state.v1_host_timer = expires
+        elif report.version == 2 and kind is RecordType.IS_EX:
+            state.v2_host_timer = expires
+        wish = state.hosts.pop(report.sender, HostFilter()).after(kind, sources, expires)
+        fits = len(state.hosts) < self._settings.max_hosts_per_port
+        trackable = (
+            fits and report.sender != NO_ADDRESS and len(wish.sources) <= self._settings.max_sources_per_group
+        )
+        if report.version < 3 or not trackable:
+            state.untracked_timer = expires
+        if trackable and (wish.mode == EXCLUDE or wish.sources):
+            state.hosts[report.sender] = wish
+
+    def _heard_query(self, port: P, query: Query) -> None:
+        """Sections 6.6.1 and 6.6.2. A query from 0.0.0.0 is a snooping switch's, and wins no election."""
+        interface, ours = self._interfaces[port], self._settings.querier_address
+        if query.sender in (NO_ADDRESS, ours):
+            return
+        if ours == NO_ADDRESS or inet_aton(query.sender) < inet_aton(ours):
+            if interface.querier is None:
+                self._notice("querier", port, f"{query.sender} is now the querier")
+            interface.querier, interface.startup_queries = query.sender, 0
+            interface.robustness = query.robustness or self._settings.robustness
+            interface.query_interval = query.interval or self._settings.query_interval
+            term = interface.membership_interval - interface.response_interval / 2
+            self._set_alarm(port, None, interface, self._now + term)
+        if query.version < 3 and query.group == NO_ADDRESS:
+            interface.version = query.version
+            interface.older_router_timer = self._now + interface.membership_interval
+        if not query.suppress and (state := interface.groups.get(query.group)):
+            limit = self._now + interface.robustness * query.response_time
+            state.lower_timers(frozenset(query.sources), not query.sources, limit)
+            self._settle(port, query.group, state, state.filter)
+
+    # Queries
+
+    def _send(
+        self, port: P, group: str, response_time: float, sources: tuple[str, ...] = (), suppress: bool = False
+    ) -> None:
+        interface = self._interfaces[port]
+        version = interface.version if interface.older_router_timer > self._now else 3
+        address, interval = self._settings.querier_address, math.ceil(interface.query_interval)
+        query = Query(
+            address, version, group, response_time, sources, suppress, interface.robustness, interval
+        )
+        self._output.frames.append((port, packets.encode_query(query, self._mac)))
+
+    def _general_query(self, port: P) -> None:
+        interface, settings = self._interfaces[port], self._settings
+        if interface.querier is not None:
+            self._notice("querier", port, f"{interface.querier} has fallen silent, so we are the querier")
+            interface.querier = None
+            interface.robustness, interface.query_interval = settings.robustness, settings.query_interval
+        self._send(port, NO_ADDRESS, settings.query_response_interval)
+        interface.startup_queries = max(interface.startup_queries - 1, 0)
+        self._set_alarm(
+            port,
+            None,
+            interface,
+            self._now + settings.query_interval / (4 if interface.startup_queries else 1),
+        )
+
+    def _specific_query(self, port: P, group: str, state: GroupState, change: Transition) -> None:
+        """Section 6.6.3. It is sent even after an immediate leave, in case we have missed some host's report."""
+        interface = self._interfaces[port]
+        if interface.querier is None and (change.queried or change.query_group):
+            limit = self._now + interface.robustness * self._settings.last_member_interval
+            state.lower_timers(change.queried, change.query_group, limit)
+            asked = [*change.queried, *([None] if change.query_group else [])]
+            kept = {
+                s: n for s, n in (state.retransmissions or {}).items() if s is None or s in state.requested
+            }
+            state.retransmissions = kept | dict.fromkeys(asked, interface.robustness)
+            self._retransmit(port, group, state)
+
+    def _retransmit(self, port: P, group: str, state: GroupState) -> None:
+        interval, pending = self._settings.last_member_interval, state.retransmissions or {}
+        limit = self._now + self._interfaces[port].robustness * interval
+        if None in pending:
+            self._send(port, group, interval, suppress=state.group_timer > limit)
+        for suppress in (True, False):
+            sources = sorted(s for s in pending if s and (state.requested.get(s, 0) > limit) == suppress)
+            for start in range(0, len(sources), SOURCES_PER_QUERY):
+                self._send(port, group, interval, tuple(sources[start : start + SOURCES_PER_QUERY]), suppress)
+        state.retransmissions = {each: left - 1 for each, left in pending.items() if left > 1} or None
+        state.next_query = self._now + interval
+
+    # Timers
+
+    @property
+    def next_deadline(self) -> float:
+        return self._alarms[0][0] if self._alarms else math.inf
+
+    def advance(self, now: float) -> None:
+        self._now = now
+        while self.next_deadline <= now:
+            alarm = _, _, port, group = heapq.heappop(self._alarms)
+            if not self._is_set(alarm):
+                continue
+            if group is None:
+                self._general_query(port)
+                continue
+            state = self._interfaces[port].groups[group]
+            state.alarm = math.inf
+            if state.retransmissions and state.next_query <= now:
+                self._retransmit(port, group, state)
+            self._settle(port, group, state, state.filter)
+
+    def _is_set(self, alarm: tuple[float, int, P, str | None]) -> bool:
+        time, _, port, group = alarm
+        interface = self._interfaces.get(port)
+        owner = interface if interface is None or group is None else interface.groups.get(group)
+        return owner is not None and owner.alarm == time
+
+    def _set_alarm(self, port: P, group: str | None, owner: _Interface | GroupState, time: float) -> None:
+        owner.alarm = time
+        heapq.heappush(self._alarms, (time, next(self._order), port, group))
+        if len(self._alarms) > self._compact_at:
+            self._alarms = sorted(filter(self._is_set, self._alarms))
+            self._compact_at = 1024 + 2 * len(self._alarms)
+
+    def _settle(self, port: P, group: str, state: GroupState, before: tuple[str, Set[str]]) -> None:
+        state.expire(self._now)
+        if state.filter != before:
+            self._output.changed[group] = None
+        if state.empty:
+            self._forget(port, group)
+        elif (deadline := state.next_deadline) < state.alarm:
+            self._set_alarm(port, group, state, deadline)
+
+    def _forget(self, port: P, group: str) -> None:
+        del self._interfaces[port].groups[group], self._by_group[group][port]
+        if not self._by_group[group]:
+            del self._by_group[group]
