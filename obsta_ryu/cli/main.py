@@ -1,6 +1,7 @@
 """Dispatch to a subcommand, and turn errors into one line and an exit status."""
 
 import importlib
+import logging
 import os
 import pkgutil
 import sys
@@ -22,6 +23,8 @@ def build_parser() -> Parser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    logging.basicConfig(format="obsta: %(message)s")
+    logging.getLogger("obsta").setLevel(logging.INFO)
     try:
         arguments = build_parser().parse_args(argv)
         status: int = arguments.run(arguments)

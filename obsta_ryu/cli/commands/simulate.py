@@ -1,0 +1,117 @@
+"""`obsta simulate`: the algorithms on a topology and a trace, without switches."""
+
+import argparse
+import json
+from typing import TYPE_CHECKING
+
+from obsta_ryu.cli import options
+from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.errors import InputError
+from obsta_ryu.files import replacing
+from obsta_ryu.routing import ALGORITHMS
+from obsta_ryu.terminal import print_table, progress
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+    from obsta_ryu.datasets import Trace
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands,
+        "simulate",
+        "compare the algorithms on a trace of joins and leaves",
+        "obsta simulate TataNld --source Delhi --pattern flash --plot costs.png",
+    )
+    options.add_topology(parser)
+    options.add_source(parser)
+    count = options.within(int, 1, 1_000_000)
+    origin = parser.add_mutually_exclusive_group()
+    origin.add_argument("--trace", metavar="FILE", help="CSV events or sessions, or SNDlib demand matrices")
+    origin.add_argument(
+        "--pattern", choices=("grow", "churn", "flash", "daily"), help="generate this trace (default: churn)"
+    )
+    parser.add_argument("--group-size", type=count, metavar="N", help="the peak of a generated trace")
+    parser.add_argument("--slots", type=count, metavar="N", help="default: to the trace's last slot, or 195")
+    cut = parser.add_mutually_exclusive_group()
+    cut.add_argument(
+        "--slot-seconds", type=options.within(float, 1e-6), metavar="S", help="cut sessions by time"
+    )
+    cut.add_argument(
+        "--slot-events", type=count, metavar="N", help="cut sessions after every N joins and leaves"
+    )
+    parser.add_argument(
+        "--algorithm", action="append", choices=ALGORITHMS, help="may be repeated (default: all)"
+    )
+    options.add_parameters(parser)
+    parser.add_argument(
+        "--bound", action="store_true", help="add a lower bound on the total of any algorithm"
+    )
+    parser.add_argument("--plot", metavar="FILE", help="save the costs, budget and deposit over time")
+    parser.add_argument("--trees", metavar="OUT.jsonl", help="save each slot's tree; needs one --algorithm")
+    parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
+    parser.set_defaults(run=run)
+
+
+def _trace(arguments: argparse.Namespace, graph: "nx.Graph", source: str) -> "Trace":
+    from obsta_ryu.datasets import Trace, generate_trace, load_trace
+    from obsta_ryu.datasets.trace import PAPER_SLOTS
+
+    slots, cut = (
+        arguments.slots,
+        {"slot_seconds": arguments.slot_seconds, "slot_events": arguments.slot_events},
+    )
+    if arguments.trace is not None:
+        if arguments.group_size:
+            raise InputError("--group-size is for a generated trace, not for --trace")
+        return load_trace(arguments.trace, graph, source, slots=slots, **cut)
+    if any(cut.values()):
+        raise InputError("--slot-seconds and --slot-events need a --trace of sessions")
+    if graph.graph.get("terminals") and not (arguments.pattern or arguments.group_size):
+        return Trace({1: {node: True for node in graph.graph["terminals"] if node != source}}, slots or 1)
+    pattern, size = arguments.pattern or "churn", arguments.group_size
+    return generate_trace(graph, source, pattern, slots=slots or PAPER_SLOTS, size=size, seed=arguments.seed)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from obsta_ryu.simulation import simulate
+
+    names, parameters = (
+        list(dict.fromkeys(arguments.algorithm or ALGORITHMS)),
+        options.read_parameters(arguments),
+    )
+    if arguments.trees and len(names) > 1:
+        raise InputError("--trees needs exactly one --algorithm")
+    graph = options.read_topology(arguments)
+    source = options.read_source(arguments, graph)
+    trace, bounds = _trace(arguments, graph, source), None
+    if arguments.bound:
+        from obsta_ryu.simulation.bound import lower_bounds
+
+        bounds = list(
+            progress(lower_bounds(graph, source, trace, parameters.alpha), len(trace), "lower bound")
+        )
+    runs = {
+        name: simulate(graph, source, trace, name, parameters) for name in progress(names, len(names), "runs")
+    }
+    if arguments.trees:
+        with replacing(arguments.trees) as path, path.open("w") as file:
+            for number, slot in enumerate(runs[names[0]].slots, 1):
+                edges = sorted([parent, child] for child, parent in slot.parents.items())
+                print(json.dumps({"slot": number, "edges": edges}), file=file)
+    if arguments.plot:
+        from obsta_ryu.simulation.drawing import draw_costs
+
+        draw_costs(runs, arguments.plot, bounds)
+    if arguments.json:
+        results = {
+            name: {**r.totals._asdict(), "seconds_per_slot": r.seconds_per_slot} for name, r in runs.items()
+        }
+        print(json.dumps(results | ({"bound": {"total": sum(bounds)}} if bounds else {})))
+        return 0
+    print(f"{graph.name}, source {source}, {len(trace)} slots, weights by {graph.graph['weights']}")
+    rows: list[list[object]] = [[name, *r.totals, r.seconds_per_slot * 1000] for name, r in runs.items()]
+    rows += [["lower bound", "", "", "", sum(bounds), ""]] if bounds else []
+    print_table(["algorithm", "tree", "branch", "reroute", "total", "ms per slot"], rows)
+    return 0

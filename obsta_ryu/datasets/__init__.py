@@ -1,0 +1,19 @@
+"""Topologies and traces: from files, by name, or generated."""
+
+from obsta_ryu.datasets.geography import positions
+from obsta_ryu.datasets.nodes import datapath_ids, default_source, find_node
+from obsta_ryu.datasets.topologies import load_topology
+from obsta_ryu.datasets.trace import Trace
+from obsta_ryu.datasets.trace_files import load_trace
+from obsta_ryu.datasets.trace_generators import generate_trace
+
+__all__ = [
+    "Trace",
+    "datapath_ids",
+    "default_source",
+    "find_node",
+    "generate_trace",
+    "load_topology",
+    "load_trace",
+    "positions",
+]

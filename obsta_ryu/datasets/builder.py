@@ -1,0 +1,93 @@
+"""Turn what any reader finds into one kind of graph."""
+
+import math
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import networkx as nx
+
+from obsta_ryu.datasets.text import Text
+from obsta_ryu.datasets.weights import weight_from
+
+MAX_NODES = 1_000_000
+
+_COORDINATES = {"longitude": "longitude", "lon": "longitude", "latitude": "latitude", "lat": "latitude"}
+
+
+def node_name(value: object) -> str:
+    return unicodedata.normalize("NFC", str(value)).strip()
+
+
+def _given(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {name.strip().lower(): value for name, value in attributes.items() if value not in (None, "")}
+
+
+class GraphBuilder:
+    """Node ids are text. Self-loops are dropped, and of parallel links the lightest stays."""
+
+    def __init__(self, text: Text, declared_nodes: bool) -> None:
+        self._text = text
+        self._declared_nodes = declared_nodes
+        self._weighted: bool | None = None
+        self.graph = nx.Graph()
+
+    def add_node(self, line: int | None, node: object, attributes: Mapping[str, Any]) -> None:
+        text, name, given = self._text, node_name(node), _given(attributes)
+        if node is None or not name:
+            raise text.error(line, "a node has no id")
+        if name in self.graph:
+            raise text.error(line, f"the node {name!r} is declared twice")
+        if len(self.graph) >= MAX_NODES:
+            raise text.error(line, f"more nodes than the limit of {MAX_NODES:,}")
+        kept: dict[str, Any] = {}
+        if isinstance(given.get("pos"), list | tuple) and len(given["pos"]) == 2:
+            given["longitude"], given["latitude"] = given["pos"]
+        for key in given.keys() & _COORDINATES.keys():
+            kept[_COORDINATES[key]] = text.number(line, f"the {key} of {name!r}", given[key], -math.inf)
+        if len(kept) == 1:
+            kept.clear()
+        if label := node_name(given.get("label", given.get("name", ""))):
+            kept["label"] = label
+        if "branch_cost" in given:
+            kept["branch_cost"] = text.number(line, f"the branch_cost of {name!r}", given["branch_cost"])
+        if "dpid" in given:
+            kept["dpid"] = str(given["dpid"]).strip()
+        self.graph.add_node(name, **kept)
+
+    def add_link(self, line: int | None, one: object, other: object, attributes: Mapping[str, Any]) -> None:
+        ends = node_name(one), node_name(other)
+        if one is None or other is None or not all(ends):
+            raise self._text.error(line, "a link lacks its source or its target")
+        for end in ends:
+            if end not in self.graph:
+                if self._declared_nodes:
+                    raise self._text.error(line, f"a link names the unknown node {end!r}")
+                self.add_node(line, end, {})
+        if ends[0] == ends[1]:
+            return
+        weight = self._weight(line, f"of the link {ends[0]} - {ends[1]}", _given(attributes))
+        if self._weighted not in (None, weight is not None):
+            raise self._text.error(
+                line, f"some links have a weight and some none, as at {ends[0]} - {ends[1]}"
+            )
+        self._weighted = weight is not None
+        if weight is None:
+            self.graph.add_edge(*ends)
+        elif weight < self.graph.get_edge_data(*ends, {"weight": math.inf})["weight"]:
+            self.graph.add_edge(*ends, weight=weight)
+
+    def _weight(self, line: int | None, where: str, given: Mapping[str, Any]) -> float | None:
+        if "weight" in given:
+            return self._text.number(line, f"the weight {where}", given["weight"])
+        if "delay_ms" not in given:
+            return None
+        loss = self._text.number(line, f"the loss {where}", given.get("loss", 0))
+        if loss >= 1:
+            raise self._text.error(line, f"the loss {where} must be a fraction below 1, not {loss:g}")
+        return weight_from(self._text.number(line, f"the delay_ms {where}", given["delay_ms"]), loss)
+
+    def finish(self) -> nx.Graph:
+        if not self.graph:
+            raise self._text.error(None, "there are no nodes in it")
+        return self.graph

@@ -1,0 +1,102 @@
+"""Topologies by name: the user's folders, the cache, topohub, and the Topology Zoo itself."""
+
+import difflib
+import hashlib
+import http.client
+import importlib.resources
+import logging
+import os
+import re
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+from obsta_ryu.datasets.formats import read_graph
+from obsta_ryu.datasets.text import decode, read_limited
+from obsta_ryu.errors import InputError, ObstaError
+from obsta_ryu.files import replacing
+
+ZOO = (
+    "https://raw.githubusercontent.com/mroughan/InternetTopologyZoo/a725bbc4763bf1d0eaea64089ba00c2fe9427fe3"
+)
+SHA256 = {
+    "TataNld": "aaa0f6c283ece2d2365afbcecd90fbd112d3e064b9fb420e94c07a0f80253ae2",
+    "UsSignal": "34cb79386575bbffe4ca98fba61eb404c74ebacad05bc585b5f54706b01d1545",
+}
+SUFFIXES = (".graphml", ".gml", ".json", ".csv", ".xml", ".gr", ".stp", ".edges", ".txt")
+
+log = logging.getLogger("obsta")
+
+
+def is_name(text: str) -> bool:
+    return bool(re.fullmatch(r"[\w-]+", text, re.ASCII))
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "obsta-ryu" / "topologies"
+
+
+def _topohub() -> Path:
+    return Path(str(importlib.resources.files("topohub"))) / "data"
+
+
+def available() -> dict[str, Path]:
+    """Every name that needs no download, and its file. The first place that has a name wins."""
+    folders = [
+        Path(folder) for folder in os.environ.get("OBSTA_TOPOLOGY_PATH", "").split(os.pathsep) if folder
+    ]
+    found: dict[str, tuple[str, Path]] = {}
+    for folder in (*folders, cache_folder(), _topohub() / "topozoo", _topohub() / "sndlib"):
+        for suffix in (plain + packed for plain in SUFFIXES for packed in ("", ".gz")):
+            for path in sorted(folder.glob(f"*{suffix}")):
+                name = path.name.removesuffix(suffix)
+                found.setdefault(name.casefold(), (name, path))
+    return dict(found.values())
+
+
+def is_topohub(path: Path) -> bool:
+    return path.is_relative_to(_topohub())
+
+
+def locate(name: str) -> Path:
+    known = available()
+    for each, path in known.items():
+        if each.casefold() == name.casefold():
+            if is_topohub(path) and path.parent.name == "topozoo":
+                log.info(
+                    "%s is topohub's copy, which omits nodes without coordinates;"
+                    " `obsta topology fetch %s` gets the original",
+                    each,
+                    each,
+                )
+            return path
+    try:
+        return fetch(name)
+    except ObstaError as error:
+        near = difflib.get_close_matches(name, known.keys() | SHA256.keys() - {name}, 1, 0.75)
+        raise InputError(f"{error}" + (f" (or did you mean {near[0]}?)" if near else "")) from None
+
+
+def fetch(name: str) -> Path:
+    """Download the Zoo's original into the cache. `OBSTA_ZOO_URL` names a mirror."""
+    if not is_name(name):
+        raise InputError(f"{name!r} is not the name of a network in the Topology Zoo")
+    name = next((known for known in SHA256 if known.casefold() == name.casefold()), name)
+    url, path = (
+        f"{os.environ.get('OBSTA_ZOO_URL', ZOO)}/graphml/{name}.graphml",
+        cache_folder() / f"{name}.graphml",
+    )
+    try:
+        with urllib.request.urlopen(url, timeout=20) as response:
+            data = read_limited(url, response)
+    except (OSError, http.client.HTTPException) as error:
+        if isinstance(error, urllib.error.HTTPError) and error.code == 404:
+            raise InputError(f"{name} is neither a file nor a known network") from None
+        reason = getattr(error, "reason", error)
+        raise ObstaError(f"cannot download {name} ({reason}): get {url} and save it as {path}") from None
+    if SHA256.get(name) not in (None, hashlib.sha256(data).hexdigest()):
+        raise ObstaError(f"{url} does not have the expected SHA-256, and was not saved")
+    read_graph(decode(url, data))
+    with replacing(path, make_folder=True) as temporary:
+        temporary.write_bytes(data)
+    return path

@@ -1,0 +1,96 @@
+"""The one place where a file becomes text: unpacked, decoded, and within a size limit."""
+
+import codecs
+import gzip
+import io
+import math
+import re
+import zlib
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from obsta_ryu.errors import InputError
+
+MAX_BYTES = 64 << 20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Text(NamedTuple):
+    name: str
+    content: str  # lines end in \n
+
+    def error(self, line: int | None, cause: str) -> InputError:
+        cause = " ".join(cause.split())
+        return InputError(f"{self.name}{f', line {line}' if line else ''}: {cause[:300]}")
+
+    def lines(self) -> list[tuple[int, str]]:
+        """Numbered and stripped, without empty lines and `#` comments."""
+        stripped = (line.partition("#")[0].strip() for line in self.content.split("\n"))
+        return [(number, line) for number, line in enumerate(stripped, 1) if line]
+
+    def number(self, line: int | None, what: str, value: object, least: float = 0) -> float:
+        try:
+            number = float(str(value).replace("−", "-").replace("_", "?"))
+        except ValueError:
+            number = math.nan
+        if not least <= number < math.inf or number == -math.inf:
+            kind = "a number" if least == -math.inf else f"a number of {least:g} or more"
+            raise self.error(line, f"{what} must be {kind}, not {value!r}")
+        return number
+
+
+def read_limited(name: str, file: IO[bytes]) -> bytes:
+    data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{name}: larger than the limit of {MAX_BYTES >> 20} MiB")
+    return data
+
+
+def read_text(path: str | Path) -> Text:
+    try:
+        with open(path, "rb") as file:
+            return decode(str(path), read_limited(str(path), file))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+
+
+def decode(name: str, data: bytes) -> Text:
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = read_limited(name, gzip.GzipFile(fileobj=io.BytesIO(data)))  # type: ignore[arg-type]
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{name}: a damaged or cut-off gzip file ({error})") from None
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{name}: a spreadsheet or an archive, not text: save it as CSV")
+    encoding = _encoding(data)
+    try:
+        content = data.decode(encoding)
+    except (UnicodeError, LookupError):
+        raise InputError(f"{name}: not valid {encoding} text: save it as UTF-8") from None
+    content = content.rstrip("\x1a\0").replace("\ufeff", "")
+    if "\0" in content:
+        raise InputError(f"{name}: not a text file")
+    if not content.strip():
+        raise InputError(f"{name}: the file is empty")
+    return Text(name, re.sub(r"\r+\n|\r", "\n", content))
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        data.decode("utf-8")
+    except UnicodeError:
+        declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", data)
+        return declared[1].decode() if declared else "cp1252"
+    return "utf-8"
