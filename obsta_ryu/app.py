@@ -1,0 +1,127 @@
+"""The Ryu application: `ryu-manager obsta_ryu.app`. Events in, messages out, and nothing else."""
+
+import glob
+import math
+import os
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from obsta_ryu.configuration import make_controller
+from obsta_ryu.control.controller import Controller
+from obsta_ryu.errors import ObstaError
+from obsta_ryu.openflow.driver import Driver
+from obsta_ryu.openflow.framework import App, cfg, event, handler, hub, ofp_event, ofproto
+from obsta_ryu.web.server import serve
+
+BATCH = 256  # events, after which we send what we have even if more are waiting
+
+Result = TypeVar("Result")
+
+
+class EventCall(event.EventBase):  # type: ignore[misc]
+    """Work that another thread hands to the event loop, which alone touches the core."""
+
+    def __init__(self, function: Callable[[], None]) -> None:
+        self.function = function
+
+
+class Obsta(App):  # type: ignore[misc]
+    OFP_VERSIONS = (ofproto.OFP_VERSION,)
+
+    def __init__(self, *args: Any, controller: Controller | None = None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._alarms = hub.Queue()
+        self._alarm = math.inf
+        self._batched = 0
+        try:
+            self._driver = Driver(controller or make_controller(_config_files()))
+            serve(self._driver.controller.settings, self.ask)
+        except ObstaError as error:
+            print(f"obsta: {error}", file=sys.stderr)
+            raise SystemExit(error.exit_status) from None
+
+    def start(self) -> None:
+        super().start()
+        self.threads.append(hub.spawn(self._keep_time))
+
+    def stop(self) -> None:
+        self._alarms.put(None)
+        super().stop()
+
+    def ask(self, function: Callable[[Controller], Result]) -> Result:
+        """From any other thread: run a function on the core, and return or raise what it does."""
+        answer = hub.Queue()
+
+        def call() -> None:
+            try:
+                answer.put((function(self._driver.controller), None))
+            except Exception as error:
+                answer.put((None, error))
+
+        self.send_event(self.name, EventCall(call))
+        result: Result
+        result, error = answer.get()
+        if error is not None:
+            raise error
+        return result
+
+    def _keep_time(self) -> None:
+        """Wake the event loop at the latest alarm, and once a second in case it has failed to set one."""
+        alarm: float | None = 0.0
+        while alarm is not None:
+            try:
+                alarm = self._alarms.get(timeout=min(max(alarm - time.monotonic(), 0), 1))
+            except hub.QueueEmpty:
+                alarm = math.inf
+                self.send_event(self.name, EventCall(self._woken))
+
+    def _woken(self) -> None:
+        self._alarm = math.inf
+
+    def _after_event(self) -> None:
+        self._batched += 1
+        if self._batched >= BATCH or self.events.empty():
+            self._batched = 0
+            deadline = self._driver.advance()
+            if deadline < self._alarm:
+                self._alarm = deadline
+                self._alarms.put(deadline)
+
+    @handler.set_ev_cls(EventCall)  # type: ignore[untyped-decorator]
+    def _call(self, ev: EventCall) -> None:
+        ev.function()
+        self._after_event()
+
+    @handler.set_ev_cls(ofp_event.EventOFPStateChange, [handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER])  # type: ignore[untyped-decorator]
+    def _state_changed(self, ev: Any) -> None:
+        if ev.state == handler.MAIN_DISPATCHER:
+            self._driver.connected(ev.datapath)
+        else:
+            self._driver.disconnected(ev.datapath)
+        self._after_event()
+
+    @handler.set_ev_cls(  # type: ignore[untyped-decorator]
+        [
+            ofp_event.EventOFPBarrierReply,
+            ofp_event.EventOFPErrorMsg,
+            ofp_event.EventOFPFlowRemoved,
+            ofp_event.EventOFPFlowStatsReply,
+            ofp_event.EventOFPGroupDescStatsReply,
+            ofp_event.EventOFPPacketIn,
+            ofp_event.EventOFPPortStatus,
+        ],
+        handler.MAIN_DISPATCHER,
+    )
+    def _message(self, ev: Any) -> None:
+        self._driver.received(ev.msg)
+        self._after_event()
+
+
+def _config_files() -> list[str]:
+    """The files that the framework has read: those of `--config-file`, then those in each `--config-dir`."""
+    files = list(cfg.CONF.config_file)
+    for folder in cfg.CONF.config_dirs:
+        files += sorted(glob.glob(os.path.join(glob.escape(folder), "*.conf")))
+    return files

@@ -1,0 +1,171 @@
+"""The core's front: events and the time go in, messages and log records come out."""
+
+import math
+from typing import NamedTuple
+
+from obsta_ryu.control import events, frames
+from obsta_ryu.control.atlas import Atlas
+from obsta_ryu.control.discovery import Discovery
+from obsta_ryu.control.journal import Journal, Record
+from obsta_ryu.control.liveness import Liveness
+from obsta_ryu.control.recovery import Recovery
+from obsta_ryu.control.sessions import Sessions
+from obsta_ryu.control.settings import Settings
+from obsta_ryu.control.slots import Slots
+from obsta_ryu.control.sources import Sources
+from obsta_ryu.control.throttle import Throttle
+from obsta_ryu.control.topology import Topology
+from obsta_ryu.control.wiring import Wiring
+from obsta_ryu.errors import InputError
+from obsta_ryu.forwarding import addresses, pipeline
+from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.forwarding.pipeline import Priority, Trap
+from obsta_ryu.forwarding.rules import FlowKey, Outgoing, PacketOut, Port
+from obsta_ryu.forwarding.switch import Switch
+from obsta_ryu.membership import Membership
+
+
+class Output(NamedTuple):
+    messages: dict[int, list[Outgoing]]  # by datapath id
+    records: list[Record]
+
+
+class Controller:
+    """Call `handle` for each event, and `advance` after a batch of them and at `next_deadline`."""
+
+    def __init__(self, settings: Settings, atlas: Atlas, secret: bytes) -> None:
+        """`secret` is at least 16 random bytes. It signs the link probes and picks the first ids."""
+        self.settings = settings
+        self.journal = journal = Journal()
+        group_ids = range(settings.first_group_id, settings.first_group_id + settings.group_id_count)
+        first_id = int.from_bytes(secret[-3:], "big")
+        self.fabric = fabric = Fabric(settings.table, group_ids, settings.drain_time, first_id)
+        costs = {_find(atlas, "branch_costs", s): cost for s, cost in settings.parsed_branch_costs().items()}
+        self.topology = topology = Topology(atlas, costs, settings.routing.alpha)
+        self.membership: Membership[Port] = Membership(settings.igmp, addresses.mac_bytes(addresses.ROUTER))
+        self.slots = slots = Slots(settings, topology, fabric, self.membership, journal)
+        self.sources = sources = Sources(settings, topology, fabric, slots, journal)
+        self.recovery = Recovery(settings, topology, fabric, sources, journal)
+        self._discovery = Discovery(topology, fabric, journal, secret[:-3], settings.listed_links_only)
+        stall_rounds = math.ceil(settings.barrier_timeout / settings.probe_interval)
+        self._liveness = Liveness(topology, fabric, stall_rounds)
+        self._throttle = Throttle(fabric, atlas, journal, settings.packet_in_rate)
+        self._wiring = wiring = Wiring(
+            topology, fabric, self._discovery, self._liveness, self.membership, sources, slots, journal
+        )
+        self._sessions = Sessions(
+            settings, topology, fabric, wiring, self.membership, sources, slots, self.recovery, journal
+        )
+        self._next_round = 0.0
+        for join in settings.parsed_static_joins():
+            port = Port(_find(atlas, "static_joins", join.switch), join.port)
+            self.membership.add_static(port, join.group, join.source)
+
+    @property
+    def now(self) -> float:
+        return self.fabric.now
+
+    @property
+    def next_deadline(self) -> float:
+        return min(
+            self._next_round,
+            self.slots.next_deadline,
+            self.fabric.next_deadline,
+            self.membership.next_deadline,
+        )
+
+    def handle(self, event: events.Event, now: float) -> None:
+        self.fabric.now = self.journal.now = now
+        switches = self.fabric.switches
+        match event:
+            case events.PacketIn(port, frame):
+                self._packet_in(port, frame)
+            case events.BarrierAnswered(dpid, sequence):
+                switches[dpid].confirm(sequence)
+            case events.Connected(dpid, ports):
+                self._sessions.connected(dpid, ports)
+            case events.Disconnected(dpid):
+                self._sessions.disconnected(switches[dpid])
+            case events.PortChanged(port, up):
+                self._sessions.port_changed(port, up)
+            case events.Refused(dpid, sequence, reason):
+                self._sessions.refused(switches[dpid], sequence, reason)
+            case events.FlowRemoved(dpid, key, idle):
+                self._flow_removed(switches[dpid], key, idle)
+            case events.TablesRead(dpid, tables):
+                switches[dpid].answer_read(tables)
+
+    def advance(self, now: float) -> Output:
+        """Do what is due, and hand over everything that is to be sent or logged."""
+        self.fabric.now = self.journal.now = now
+        if now >= self._next_round:
+            self._next_round = now + self.settings.probe_interval
+            self._round()
+        if self.topology.stale:
+            self._wiring.refresh(self.settings.slot)
+        if self.recovery.active:
+            self.recovery.advance()
+        self.membership.advance(now)
+        self._follow_membership()
+        self.slots.run_due()
+        self.fabric.collect()
+        return Output(self.fabric.take_output(), self.journal.take())
+
+    def _round(self) -> None:
+        for switch in self._liveness.check_switches():
+            self._sessions.disconnected(switch, stalled=True)
+        for link in self._liveness.check_links():
+            self._wiring.remove_link(link, "it does not return our probes")
+        self._discovery.next_round()
+        self._throttle.next_round()
+        self._sessions.next_round()
+
+    def _packet_in(self, port: Port, frame: bytes) -> None:
+        trap = frames.classify(frame)
+        if trap is None or not self.topology.is_up(port):
+            return
+        if port in self.topology.link_at:
+            if trap is Trap.PROBE and frames.is_echo_reply(frame):
+                self._liveness.echo_returned(port)
+        elif not self._throttle.admit(port, trap):
+            return
+        elif trap is Trap.PROBE:
+            if link := self._discovery.receive(port, frame):
+                self._wiring.add_link(link)
+        elif trap is Trap.IGMP:
+            if not frames.is_igmp_query(frame):
+                self._discovery.host_heard(port)
+            self.membership.receive(port, frame, self.now)
+            self._follow_membership()
+        elif channel := frames.channel_of(frame):
+            self._discovery.host_heard(port)
+            self.sources.data_arrived(channel, port, frame)
+
+    def _follow_membership(self) -> None:
+        output = self.membership.take()
+        for port, frame in output.frames:
+            self.fabric.switches[port.switch].send(PacketOut((port.number,), frame), "query")
+        for notice in output.notices:
+            text = f"{self.topology.atlas.port_title(notice.port)}: {notice.text}"
+            self.journal.warn(notice.kind, notice.port, text)
+        for group in output.changed:
+            for stream in self.sources.by_group.get(group, {}).values():
+                if stream.reported_at is None:
+                    stream.reported_at = self.now
+                self.slots.request(stream, "membership", min(self.settings.gather, self.settings.slot))
+
+    def _flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
+        channel, number = pipeline.channel_of(key), pipeline.port_of(key, Priority.ROOT)
+        if idle and channel and number:
+            self.sources.gone(channel, Port(switch.dpid, number), "the source is silent")
+        elif switch.ready and switch.holds(key):
+            title = self.topology.atlas.switch_title(switch.dpid)
+            self.journal.warn("rules-removed", switch.dpid, f"somebody removed our rules from switch {title}")
+            self._sessions.synchronise(switch)
+
+
+def _find(atlas: Atlas, setting: str, switch: str) -> int:
+    try:
+        return atlas.find(switch)
+    except InputError as error:
+        raise InputError(f"{setting}: {error}") from None

@@ -1,0 +1,114 @@
+"""Find the links.
+
+A hello from one port that arrives at another only suggests a link. It counts once a fresh challenge has
+crossed it in each direction, within a short time, so a recorded frame proves nothing.
+"""
+
+from dataclasses import dataclass, field
+
+from obsta_ryu.control.frames import Probe
+from obsta_ryu.control.journal import Journal
+from obsta_ryu.control.topology import Link, Topology
+from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.forwarding.rules import PacketOut, Port
+
+CHALLENGE_TIME = 0.5  # seconds
+EAGER_ROUNDS = 5  # a new port gets a hello in each of these, and later only in every tenth
+SLOW_ROUNDS = 10
+SETTLING_TIME = 2.0  # until a switch has our rules, it may flood hosts' frames over its links
+HOST_MEMORY = 300.0
+
+
+@dataclass(slots=True)
+class _Challenge:
+    nonce: int
+    deadline: float
+    arrived_at: set[Port] = field(default_factory=set)
+
+
+class Discovery:
+    def __init__(
+        self, topology: Topology, fabric: Fabric, journal: Journal, secret: bytes, listed_only: bool
+    ) -> None:
+        self._topology = topology
+        self._fabric = fabric
+        self._journal = journal
+        self._secret = secret
+        self._listed_only = listed_only
+        self._round = 0
+        self._nonce = 0
+        self._since: dict[Port, tuple[float, int]] = {}  # the time and round of each port's coming up
+        self._host_heard: dict[Port, float] = {}
+        self._challenges: dict[Link, _Challenge] = {}
+
+    def port_up(self, port: Port) -> None:
+        self._since[port] = (self._fabric.now, self._round)
+        self._send(port)
+
+    def port_down(self, port: Port) -> None:
+        self._since.pop(port, None)
+        self._host_heard.pop(port, None)
+
+    def host_heard(self, port: Port) -> None:
+        """A report or multicast data came in by this port. Neither crosses a link of ours."""
+        self._host_heard[port] = self._fabric.now
+
+    def next_round(self) -> None:
+        self._round += 1
+        self._challenges = {k: c for k, c in self._challenges.items() if c.deadline > self._fabric.now}
+        broken = {port for link in self._topology.down for port in link}
+        for port, (_, first) in self._since.items():
+            turn = (self._round + port.switch) % SLOW_ROUNDS == 0
+            if (turn or self._round - first <= EAGER_ROUNDS or port in broken) and self._is_free(port):
+                self._send(port)
+
+    def _is_free(self, port: Port) -> bool:
+        return (
+            port in self._since
+            and self._topology.is_host_port(port)
+            and self._fabric.switches[port.switch].ready
+        )
+
+    def _send(self, port: Port, nonce: int = 0) -> None:
+        frame = Probe(port, nonce).encode(self._secret)
+        self._fabric.switches[port.switch].send(PacketOut((port.number,), frame), "probe")
+
+    def receive(self, port: Port, frame: bytes) -> Link | None:
+        """Returns a link when this probe completes its proof."""
+        title = self._topology.atlas.port_title
+        probe = Probe.decode(frame, self._secret)
+        if probe is None:
+            self._journal.warn("forged-probe", port, f"{title(port)} sent a link probe that is not ours")
+            return None
+        if probe.origin.switch == port.switch or not (self._is_free(port) and self._is_free(probe.origin)):
+            return None
+        link = Link.between(probe.origin, port)
+        if objection := self._objection(link):
+            text = f"no link between {title(link.a)} and {title(link.b)}: {objection}"
+            self._journal.warn("forged-probe", link, text)
+            return None
+        challenge = self._challenges.get(link)
+        if challenge is None or challenge.deadline < self._fabric.now:
+            if probe.nonce == 0:
+                self._challenge(link)
+        elif probe.nonce == challenge.nonce:
+            challenge.arrived_at.add(port)
+            if len(challenge.arrived_at) == 2:
+                del self._challenges[link]
+                return link
+        return None
+
+    def _challenge(self, link: Link) -> None:
+        self._nonce += 1
+        self._challenges[link] = _Challenge(self._nonce, self._fabric.now + CHALLENGE_TIME)
+        for end in link:
+            self._send(end, self._nonce)
+
+    def _objection(self, link: Link) -> str | None:
+        if self._listed_only and not self._topology.atlas.graph.has_edge(*link.switches):
+            return "the topology file does not list it"
+        settled = max(self._since[end][0] for end in link) + SETTLING_TIME
+        recent = max(settled, self._fabric.now - HOST_MEMORY)
+        if any(self._host_heard.get(end, recent) > recent for end in link):
+            return "a host has been heard there"
+        return None

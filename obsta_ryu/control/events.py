@@ -1,0 +1,60 @@
+"""What the switches tell the controller."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from obsta_ryu.forwarding.rules import FlowKey, Port, Tables
+
+
+@dataclass(frozen=True, slots=True)
+class Connected:
+    dpid: int
+    ports: frozenset[int]  # those that are up
+
+
+@dataclass(frozen=True, slots=True)
+class Disconnected:
+    dpid: int
+
+
+@dataclass(frozen=True, slots=True)
+class PortChanged:
+    port: Port
+    up: bool
+
+
+@dataclass(frozen=True, slots=True)
+class PacketIn:
+    port: Port
+    frame: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class BarrierAnswered:
+    dpid: int
+    sequence: int
+
+
+@dataclass(frozen=True, slots=True)
+class Refused:
+    dpid: int
+    sequence: int
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class FlowRemoved:
+    dpid: int
+    key: FlowKey
+    idle: bool
+
+
+@dataclass(frozen=True, slots=True)
+class TablesRead:
+    dpid: int
+    tables: Tables
+
+
+Event: TypeAlias = (
+    Connected | Disconnected | PortChanged | PacketIn | BarrierAnswered | Refused | FlowRemoved | TablesRead
+)

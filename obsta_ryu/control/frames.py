@@ -1,0 +1,94 @@
+"""The few headers that the controller reads and writes itself, within fixed bounds."""
+
+import hmac
+import struct
+from socket import inet_ntoa
+from typing import NamedTuple
+
+from obsta_ryu.forwarding import addresses
+from obsta_ryu.forwarding.addresses import mac_bytes
+from obsta_ryu.forwarding.pipeline import Channel, Trap
+from obsta_ryu.forwarding.rules import Port
+
+NEAREST_BRIDGE = 0x0180C2_00000E
+
+_IPV4 = addresses.IPV4.to_bytes(2, "big")
+_FROM_OUR_PROBE = mac_bytes(addresses.ROUTER) + addresses.LLDP.to_bytes(2, "big")
+_ECHO_REPLY = mac_bytes(addresses.ECHO_REPLY)
+_IPV4_END = 34
+_CHASSIS_ID, _PORT_ID, _TTL, _PORT_DESCRIPTION = 1, 2, 3, 4
+_LOCALLY_ASSIGNED = b"\x07"
+_CLAIM = struct.Struct("!QIQ")
+
+
+def classify(frame: bytes) -> Trap | None:
+    """None for a frame that another app asked for."""
+    if frame[6:14] == _FROM_OUR_PROBE:
+        return Trap.PROBE
+    if frame[12:14] == _IPV4 and len(frame) >= _IPV4_END:
+        if frame[23] == addresses.IGMP:
+            return Trap.IGMP
+        if frame[30] >> 4 == 0xE:
+            return Trap.DATA
+    return None
+
+
+def channel_of(frame: bytes) -> Channel | None:
+    """Whose data a frame is. None if its group is link-local."""
+    if frame[30:33] == b"\xe0\0\0":
+        return None
+    return Channel(inet_ntoa(frame[26:30]), inet_ntoa(frame[30:34]))
+
+
+def is_igmp_query(frame: bytes) -> bool:
+    start = 14 + (frame[14] & 0xF) * 4
+    return frame[start : start + 1] == b"\x11"
+
+
+def for_hosts(frame: bytes, group: str) -> bytes:
+    """A data frame with the addresses that a leaf would give it."""
+    return mac_bytes(addresses.group_mac(group)) + mac_bytes(addresses.ROUTER) + frame[12:]
+
+
+def _lldp(destination: int, port: Port, description: bytes) -> bytes:
+    fields = (
+        (_CHASSIS_ID, _LOCALLY_ASSIGNED + b"obsta:%016x" % port.switch),
+        (_PORT_ID, _LOCALLY_ASSIGNED + b"%010d" % port.number),
+        (_TTL, b"\0\x78"),
+        (_PORT_DESCRIPTION, description),
+        (0, b""),
+    )
+    body = b"".join(struct.pack("!H", kind << 9 | len(value)) + value for kind, value in fields)
+    return mac_bytes(destination) + _FROM_OUR_PROBE + body
+
+
+_DESCRIPTION_START = len(_lldp(0, Port(0, 0), b"")) - 2
+ECHO = _lldp(addresses.ECHO, Port(0, 0), b"echo")
+
+
+def is_echo_reply(frame: bytes) -> bool:
+    return frame[:6] == _ECHO_REPLY
+
+
+class Probe(NamedTuple):
+    """Says which port it left by. A hello's nonce is 0, and a challenge's is used once."""
+
+    origin: Port
+    nonce: int
+
+    def encode(self, secret: bytes) -> bytes:
+        claim = _CLAIM.pack(*self.origin, self.nonce)
+        signed = claim + hmac.digest(secret, claim, "sha256")[:16]
+        return _lldp(NEAREST_BRIDGE, self.origin, signed.hex().encode())
+
+    @classmethod
+    def decode(cls, frame: bytes, secret: bytes) -> "Probe | None":
+        """None unless the frame is one that we made."""
+        text = frame[_DESCRIPTION_START : _DESCRIPTION_START + 2 * _CLAIM.size]
+        try:
+            dpid, number, nonce = _CLAIM.unpack(bytes.fromhex(text.decode("ascii")))
+        except (ValueError, struct.error):
+            return None
+        probe = cls(Port(dpid, number), nonce)
+        genuine = probe.encode(secret)
+        return probe if hmac.compare_digest(frame[: len(genuine)], genuine) else None

@@ -1,0 +1,125 @@
+"""Take over from an earlier run of the controller, with nothing but what the switches hold.
+
+The inherited rules go on forwarding. They say where the links, sources and receivers were. Once those links
+are found again, each source gets a fresh tree, committed at its root, and the inherited rules are removed.
+"""
+
+import math
+from collections import defaultdict
+
+from obsta_ryu.control.journal import Journal
+from obsta_ryu.control.settings import Settings
+from obsta_ryu.control.sources import Sources
+from obsta_ryu.control.stream import Stream
+from obsta_ryu.control.topology import Topology
+from obsta_ryu.forwarding import addresses
+from obsta_ryu.forwarding.addresses import IdPool
+from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.forwarding.pipeline import Channel, Priority, channel_of, port_of
+from obsta_ryu.forwarding.rules import Entry, Flow, Group, Match, Port
+
+V1_RESPONSE_TIME = 10.0  # seconds; an IGMPv1 host ignores the time in a query
+
+
+def response_time(settings: Settings) -> float:
+    """How long after a query every member has answered, even if it is a little late."""
+    return max(settings.igmp.query_response_interval, V1_RESPONSE_TIME) + 2
+
+
+class Recovery:
+    def __init__(
+        self, settings: Settings, topology: Topology, fabric: Fabric, sources: Sources, journal: Journal
+    ) -> None:
+        self._settings = settings
+        self._topology = topology
+        self._fabric = fabric
+        self._sources = sources
+        self._journal = journal
+        self.active = False
+        self._deadline = math.inf
+        self._purge_at = math.inf
+        self._link_ports: set[Port] = set()
+        self._roots: list[tuple[bool, Channel, Port]] = []
+        self._receivers: defaultdict[Channel, set[Port]] = defaultdict(set)
+        self._rebuilding: list[Stream] = []
+        self._reserved: list[tuple[IdPool, int]] = []
+
+    def inherit(self, dpid: int, entries: list[Entry]) -> None:
+        if not entries:
+            return
+        if not self.active:
+            self._journal.note("recovery", "found the rules of an earlier run: they stay while we take over")
+        self.active = True
+        self._deadline, self._purge_at = self._fabric.now + self._settings.recovery_timeout, math.inf
+        buckets = {entry.key: entry.outputs for entry in entries if isinstance(entry, Group)}
+        for flow in entries:
+            if not (isinstance(flow, Flow) and isinstance(flow.key.match, Match)):
+                continue
+            self._reserve(self._fabric.lanes.ids, flow.key.match.eth_dst)
+            self._reserve(self._fabric.replica_ids, flow.key.match.eth_src)
+            if number := port_of(flow.key, Priority.ADMIT_TUNNEL):
+                self._link_ports.add(Port(dpid, number))
+            if channel := channel_of(flow.key):
+                outputs = flow.outputs if flow.group is None else buckets.get(flow.group, ())
+                self._receivers[channel] |= {
+                    Port(dpid, o.port) for o in outputs if o.eth_src == addresses.ROUTER
+                }
+                if number := port_of(flow.key, Priority.ROOT):
+                    self._roots.append((not outputs, channel, Port(dpid, number)))  # a rival's flow drops
+
+    def _reserve(self, pool: IdPool, address: int | None) -> None:
+        if address is not None and pool.reserve(address & addresses.ID_MASK):
+            self._reserved.append((pool, address & addresses.ID_MASK))
+
+    def advance(self) -> None:
+        now = self._fabric.now
+        if self._waiting_for_switches() and now < self._deadline:
+            return
+        if self._link_ports or self._roots:
+            self._rebuild()
+        self._rebuilding = [
+            stream
+            for stream in self._rebuilding
+            if not stream.tree.replicas and self._sources.get(stream.channel) is stream
+        ]
+        if not self._rebuilding or now >= self._deadline:
+            self._purge_at = min(self._purge_at, now + self._settings.drain_time)
+        if now >= self._purge_at:
+            self._purge()
+
+    def _waiting_for_switches(self) -> bool:
+        topology = self._topology
+        if not (self._link_ports or self._roots):
+            return False
+        ports = self._link_ports | {port for *_, port in self._roots}
+        return not all(self._fabric.switches[port.switch].ready for port in ports) or any(
+            topology.is_up(port) and topology.link_at.get(port) not in topology.up
+            for port in self._link_ports
+        )
+
+    def _rebuild(self) -> None:
+        now = self._fabric.now
+        for _, channel, port in sorted(self._roots):
+            if self._topology.is_host_port(port) and (stream := self._sources.found(channel, port)):
+                stream.reason = "recovery"
+                stream.presumed = self._receivers[channel]
+                stream.presumed_until = now + response_time(self._settings)
+                self._rebuilding.append(stream)
+        self._link_ports.clear()
+        self._roots.clear()
+        self._deadline = now + self._settings.recovery_timeout
+
+    def _purge(self) -> None:
+        removed = 0
+        for switch in self._fabric.switches.values():
+            removed += len(switch.inherited)
+            for key in sorted(switch.inherited, key=lambda key: isinstance(key, int)):
+                switch.remove(key, "setup")
+        for pool, reserved in self._reserved:
+            pool.release(reserved)
+        for remembered in (self._reserved, self._receivers, self._rebuilding):
+            remembered.clear()
+        self.active, self._purge_at = False, math.inf
+        self._journal.note(
+            "recovery", f"took over from the earlier run, and removed its last {removed} rules"
+        )

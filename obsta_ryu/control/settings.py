@@ -1,0 +1,167 @@
+"""The controller's settings: their names, defaults, meanings and limits."""
+
+import dataclasses
+import difflib
+import ipaddress
+import math
+import re
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from obsta_ryu.errors import InputError
+from obsta_ryu.forwarding.rules import MAX_PORT
+from obsta_ryu.membership import IgmpSettings
+from obsta_ryu.routing import ALGORITHMS, Parameters
+
+
+def _setting(default: Any, help: str, least: float | None = None, most: float = math.inf) -> Any:
+    return field(default=default, metadata={"help": help, "least": least, "most": most})
+
+
+class StaticJoin(NamedTuple):
+    switch: str
+    port: int
+    group: str
+    source: str | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Times are in seconds. The fields of `routing` and `igmp` are settings under their own names."""
+
+    algorithm: str = _setting("obsta", f"the routing algorithm: {', '.join(ALGORITHMS)}")
+    routing: Parameters = field(default_factory=Parameters)
+    slot: float = _setting(1.0, "the length of a time slot", 0.001)
+    gather: float = _setting(0.002, "how long a join or leave waits for others before it ends the slot", 0)
+    topology: str = _setting("", "a topology file or name, for link weights, labels and coordinates")
+    branch_costs: tuple[str, ...] = _setting((), "SWITCH=COST for switches whose branch cost is not 1")
+    igmp: IgmpSettings = field(default_factory=IgmpSettings)
+    static_joins: tuple[str, ...] = _setting((), "[SOURCE/]GROUP@SWITCH:PORT for receivers without IGMP")
+    source_timeout: int = _setting(210, "how long a silent source keeps its tree", 1, 0xFFFF)
+    probe_interval: float = _setting(1.0, "the time between checks of each link", 0.01)
+    listed_links_only: bool = _setting(False, "accept only the links that the topology file has")
+    barrier_timeout: float = _setting(3.0, "how long a switch may take to answer", 0.01)
+    drain_time: float = _setting(1.0, "how long replaced rules stay, for packets on their way", 0)
+    recovery_timeout: float = _setting(20.0, "how long a restart waits for the switches to connect", 0)
+    max_trees: int = _setting(50_000, "the most (source, group) pairs in the network", 1)
+    max_trees_per_port: int = _setting(4096, "the most (source, group) pairs sent from one port", 1)
+    packet_in_rate: int = _setting(1000, "the most packets a second, of one kind, taken from one port", 1)
+    table: int = _setting(1, "the flow table for tunnels and replicas", 1, 253)
+    first_group_id: int = _setting(0x0B570000, "the first OpenFlow group id that the app owns", 0, 0xFFFFFF00)
+    group_id_count: int = _setting(0x10000, "how many group ids it owns on each switch", 1)
+    api: str = _setting("127.0.0.1:8653", "where the HTTP API listens: HOST:PORT, unix:PATH or off")
+    api_token: str = _setting(
+        "", "the API's bearer token: needed for writes, and for any address but loopback"
+    )
+
+    def __post_init__(self) -> None:
+        if self.algorithm not in ALGORITHMS:
+            raise InputError(f"algorithm must be one of {', '.join(ALGORITHMS)}, not {self.algorithm!r}")
+        for each in dataclasses.fields(self):
+            value, least, most = (
+                getattr(self, each.name),
+                each.metadata.get("least"),
+                each.metadata.get("most"),
+            )
+            if least is not None and not least <= value <= min(most, sys.maxsize):
+                limits = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+                raise InputError(f"{each.name} must be {limits}, not {value}")
+        if self.first_group_id + self.group_id_count - 1 > 0xFFFFFF00:
+            raise InputError("group_id_count runs past OpenFlow's last group id, 0xffffff00")
+        if self.listed_links_only and not self.topology:
+            raise InputError("listed_links_only needs the setting topology")
+        self.parsed_branch_costs()
+        self.parsed_static_joins()
+
+    def parsed_branch_costs(self) -> dict[str, float]:
+        costs = {}
+        for item in self.branch_costs:
+            switch, _, text = item.rpartition("=")
+            try:
+                cost = float(text)
+            except ValueError:
+                cost = math.nan
+            if not (switch and 0 <= cost < math.inf):
+                raise InputError(f"branch_costs: {item!r} is not SWITCH=COST with a cost of 0 or more")
+            costs[switch.strip()] = cost
+        return costs
+
+    def parsed_static_joins(self) -> list[StaticJoin]:
+        joins = []
+        for item in self.static_joins:
+            found = re.fullmatch(r"(?:([\d.]+)/)?([\d.]+)@(.+):(\d+)", item)
+            if not found:
+                raise InputError(f"static_joins: {item!r} is not [SOURCE/]GROUP@SWITCH:PORT")
+            join = StaticJoin(found[3], int(found[4]), found[2], found[1])
+            try:
+                self.check_join(join.port, join.group, join.source)
+            except InputError as error:
+                raise InputError(f"static_joins: {item!r}: {error}") from None
+            joins.append(join)
+        return joins
+
+    def check_join(self, port: int, group: str, source: str | None) -> None:
+        try:
+            ipaddress.IPv4Address(group)
+            if source is not None and ipaddress.IPv4Address(source).is_multicast:
+                raise ValueError(f"the source {source} is a multicast address")
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        if not self.igmp.routable(group):
+            raise InputError(f"{group} is not a multicast group that may be routed")
+        if not 1 <= port <= MAX_PORT:
+            raise InputError(f"{port} is not a port number")
+
+
+class Description(NamedTuple):
+    name: str
+    default: Any
+    help: str
+    part: str | None  # the field of `Settings` that holds it, if it is not one itself
+
+
+_PARTS: dict[str, Any] = {"routing": Parameters, "igmp": IgmpSettings}
+
+
+def describe() -> dict[str, Description]:
+    """Every setting, by name."""
+    found = {}
+    for outer in dataclasses.fields(Settings):
+        part = outer.name if outer.name in _PARTS else None
+        for each in dataclasses.fields(_PARTS[part]) if part else [outer]:
+            found[each.name] = Description(each.name, each.default, each.metadata["help"], part)
+    return found
+
+
+def parse_settings(texts: Mapping[str, str]) -> Settings:
+    """Settings from their text, as a config file or the command line gives it."""
+    known = describe()
+    values: dict[str | None, dict[str, Any]] = {part: {} for part in (None, *_PARTS)}
+    for name, text in texts.items():
+        if name not in known:
+            near = difflib.get_close_matches(name, known, 1)
+            raise InputError(f"there is no setting {name}" + (f": did you mean {near[0]}?" if near else ""))
+        values[known[name].part][name] = _convert(known[name], text.strip())
+    return Settings(**values[None], **{part: kind(**values[part]) for part, kind in _PARTS.items()})
+
+
+_BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
+    ("false", "no", "off", "0"), False
+)
+
+
+def _convert(setting: Description, text: str) -> Any:
+    kind = type(setting.default)
+    try:
+        if kind is tuple:
+            return tuple(item.strip() for item in re.split(r"[,\n]", text) if item.strip())
+        if kind is bool:
+            return _BOOLEANS[text.lower()]
+        if kind is int:
+            return int(text, 16 if text.lower().startswith("0x") else 10)
+        return kind(text)
+    except (KeyError, ValueError):
+        expected = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
+        raise InputError(f"{setting.name} must be {expected}, not {text!r}") from None

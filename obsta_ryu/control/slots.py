@@ -1,0 +1,231 @@
+"""End each stream's time slots: run its algorithm, and deploy the tree that comes out."""
+
+import heapq
+import math
+import time
+from collections import defaultdict
+from itertools import count
+
+from obsta_ryu.control.detour import Receivers, detour
+from obsta_ryu.control.journal import Histogram, Journal
+from obsta_ryu.control.settings import Settings
+from obsta_ryu.control.stream import Stream
+from obsta_ryu.control.topology import Topology
+from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.forwarding.plan import Plan, make_plan
+from obsta_ryu.forwarding.route import Route
+from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.forwarding.switch import Switch
+from obsta_ryu.forwarding.update import Update
+from obsta_ryu.membership import Membership
+from obsta_ryu.routing import Slot, make_router
+
+BATCH = 32  # slots between two looks at the switches' messages
+RETRY_TIME = 1.0  # seconds
+REPAIR = "repair"
+
+
+class Slots:
+    """A stream is looked at only when something has changed or its algorithm asks, not once per slot."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        topology: Topology,
+        fabric: Fabric,
+        membership: Membership[Port],
+        journal: Journal,
+    ) -> None:
+        self._settings = settings
+        self._topology = topology
+        self._fabric = fabric
+        self._membership = membership
+        self._journal = journal
+        self._queue: list[tuple[float, int, Stream]] = []
+        self._order = count()
+        self._compact_at = 1024
+        self._updating: set[Stream] = set()
+        self._obstructed: set[Stream] = set()
+
+    @property
+    def next_deadline(self) -> float:
+        while self._queue and self._queue[0][0] != self._queue[0][2].due:
+            heapq.heappop(self._queue)
+        return self._queue[0][0] if self._queue else math.inf
+
+    def request(self, stream: Stream, reason: str, delay: float = 0.0) -> None:
+        """End the stream's slot within `delay`."""
+        if not stream.outdated or reason == REPAIR:
+            stream.reason = reason
+        stream.outdated = True
+        self._schedule(stream, self._fabric.now + delay)
+
+    def _schedule(self, stream: Stream, due: float) -> None:
+        if due < stream.due:
+            stream.due = due
+            heapq.heappush(self._queue, (due, next(self._order), stream))
+            if len(self._queue) > self._compact_at:
+                self._queue = sorted(item for item in self._queue if item[0] == item[2].due)
+                self._compact_at = 1024 + 2 * len(self._queue)
+
+    def cancel(self, stream: Stream) -> None:
+        if stream.update:
+            stream.update.cancel()
+        stream.due, stream.update = math.inf, None
+        self._updating.discard(stream)
+        self._obstructed.discard(stream)
+
+    def switch_lost(self, switch: Switch) -> None:
+        for stream in tuple(self._updating):
+            if stream.update:
+                stream.update.switch_lost(switch)
+
+    def switch_opened(self) -> None:
+        """Some switch takes rules again."""
+        for stream in self._obstructed:
+            self.request(stream, REPAIR)
+
+    def run_due(self) -> None:
+        for _ in range(BATCH):
+            if self.next_deadline > self._fabric.now:
+                break
+            stream = heapq.heappop(self._queue)[2]
+            stream.due = math.inf
+            if stream.update is None:
+                self._end_slot(stream)
+            else:
+                stream.outdated = True
+
+    def listeners(self, stream: Stream) -> set[Port]:
+        """The host ports that should get a stream."""
+        ports = self._membership.listeners(*stream.channel)
+        if stream.presumed:
+            stream.presumed = stream.presumed - ports if self._fabric.now < stream.presumed_until else set()
+            ports = ports | stream.presumed
+        return {port for port in ports if self._topology.is_host_port(port) and port != stream.ingress}
+
+    def _receivers(self, stream: Stream) -> Receivers:
+        """A switch that we cannot hear keeps the receivers that it has, however long they are silent."""
+        switches = self._fabric.switches
+        ports: defaultdict[int, list[int]] = defaultdict(list)
+        for switch, number in sorted(self.listeners(stream)):
+            ports[switch].append(number)
+        heard = {switch: tuple(numbers) for switch, numbers in ports.items() if switches[switch].ready}
+        return heard | {
+            s: numbers for s, numbers in stream.tree.route.receivers.items() if not switches[s].ready
+        }
+
+    def _end_slot(self, stream: Stream) -> None:
+        reason = stream.reason if stream.outdated else "end of slot"
+        stream.outdated = False
+        route = self._route(stream, self._receivers(stream))
+        if stream.presumed:
+            self._schedule(stream, stream.presumed_until)
+        plan = self._plan(stream, route)
+        if plan is None or not plan.changed:
+            stream.reported_at = None
+            return
+        cause = REPAIR if reason == REPAIR else "reroute" if plan.reroutes else "membership"
+        before, started, reported_at = stream.tree.route, self._fabric.now, stream.reported_at
+
+        def done(committed: bool) -> None:
+            stream.update = None
+            self._updating.discard(stream)
+            stream.failures = 0 if committed else stream.failures + 1
+            if committed:
+                self._journal.updates[cause] += 1
+                self._journal.update_seconds.setdefault(cause, Histogram()).observe(
+                    self._fabric.now - started
+                )
+                if reported_at is not None:
+                    self._journal.change_seconds.observe(self._fabric.now - reported_at)
+                self._journal.note("tree", self._describe(stream, before, plan, reason), stream.channel.group)
+            if not committed:
+                self.request(stream, reason, RETRY_TIME if stream.failures > 2 else 0)
+            elif stream.outdated or not stream.complete:
+                self.request(stream, reason)
+
+        stream.reported_at = None
+        stream.update = Update(self._fabric, stream.tree, plan, cause, done)
+        self._updating.add(stream)
+        stream.update.start()
+
+    def _route(self, stream: Stream, receivers: Receivers) -> Route:
+        if stream.router is None and not receivers:
+            return Route(stream.ingress, {}, {})
+        slot, hops = self._step(stream, receivers), self._topology.hops
+        self._schedule(stream, self._fabric.now + (slot.steady_for + 1) * self._settings.slot)
+        if slot.unreachable:
+            names = ", ".join(map(self._topology.atlas.switch_title, sorted(slot.unreachable)))
+            text = f"{stream.channel} has no path to {names}"
+            self._journal.warn("unreachable", stream.channel, text, stream.channel.group)
+            receivers = {
+                switch: ports for switch, ports in receivers.items() if switch not in slot.unreachable
+            }
+        return Route(stream.ingress, {c: hops[parent, c] for c, parent in slot.parents.items()}, receivers)
+
+    def _step(self, stream: Stream, receivers: Receivers) -> Slot:
+        started = time.perf_counter()
+        settings, network = self._settings, self._topology.network
+        if stream.router is None:
+            stream.router = make_router(settings.algorithm, network, stream.ingress.switch, settings.routing)
+        elif stream.slot is not None:
+            passed = int((self._fabric.now - stream.slot_time) / settings.slot + 1e-6) - 1
+            if (rested := int(min(passed, stream.slot.steady_for))) > 0:
+                stream.router.rest(rested)
+            if stream.network is not network:
+                stream.router.change_network(network)
+        stream.slot = stream.router.step(frozenset(receivers))
+        stream.network, stream.slot_time = network, self._fabric.now
+        self._journal.slot_seconds.observe(time.perf_counter() - started)
+        return stream.slot
+
+    def _plan(self, stream: Stream, route: Route) -> Plan | None:
+        """The way to a route or, if a switch stands in it, to the nearest route that can be deployed."""
+        tree, fabric = stream.tree, self._fabric
+        stream.complete = True
+        self._obstructed.discard(stream)
+        if tree.replicas and route == tree.route:
+            return None
+        tunnels = tree.tunnels()
+        plan = make_plan(tree.route, tunnels, route)
+        if not (obstacles := fabric.obstacles(plan)):
+            return plan
+        stream.complete = False
+        self._obstructed.add(stream)
+        names = ", ".join(map(self._topology.atlas.switch_title, sorted(obstacles)))
+        text = f"{stream.channel} is served by a makeshift tree until {names} takes rules again"
+        self._journal.warn("obstructed", stream.channel, text, stream.channel.group)
+
+        def feasible(candidate: Route) -> bool:
+            return not fabric.obstacles(make_plan(tree.route, tunnels, candidate))
+
+        nearest = detour(tree.route, route.receivers, self._topology, fabric.closed(), feasible)
+        return make_plan(tree.route, tunnels, nearest) if feasible(nearest) else None
+
+    def _describe(self, stream: Stream, before: Route, plan: Plan, reason: str) -> str:
+        old, new = before.receivers, plan.route.receivers
+        name = self._topology.atlas.name
+        changes = [
+            f"{sign}{name(switch)}:{number}"
+            for sign, more, fewer in (("+", new, old), ("-", old, new))
+            for switch, numbers in more.items()
+            if numbers != fewer.get(switch)
+            for number in numbers
+            if number not in fewer.get(switch, ())
+        ]
+        if len(changes) > 6:
+            changes[5:] = [f"and {len(changes) - 5} more"]
+        title = " ".join([str(stream.channel), reason, *changes])
+        if not new:
+            return f"{title}: no receivers, dropped at {self._topology.atlas.port_title(stream.ingress)}"
+        branches = 1 + sum(len(onward) > 1 for onward in list(plan.tunnels.values())[1:])
+        text = (
+            f"{title}: receivers {sum(map(len, new.values()))}, links {len(plan.route.uplinks)},"
+            f" branch nodes {branches}, switches changed {len(plan.changed)}"
+        )
+        if stream.complete and stream.slot:
+            text += (
+                f", tree cost {stream.slot.costs.tree:.4g}, rerouting cost {stream.slot.costs.reroute:.4g}"
+            )
+        return text

@@ -1,0 +1,141 @@
+"""Which sources are sending, and from where."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from obsta_ryu.control import frames
+from obsta_ryu.control.journal import Journal
+from obsta_ryu.control.settings import Settings
+from obsta_ryu.control.slots import REPAIR, Slots
+from obsta_ryu.control.stream import Stream
+from obsta_ryu.control.topology import Topology
+from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.forwarding.pipeline import Channel, root_key
+from obsta_ryu.forwarding.replicas import InstalledTree
+from obsta_ryu.forwarding.route import Route
+from obsta_ryu.forwarding.rules import Flow, PacketOut, Port
+from obsta_ryu.forwarding.update import remove_tree
+
+CONTESTED_TIMEOUT = 2  # seconds
+
+
+class Sources:
+    """One stream per (source, group).
+
+    When a source shows up on a second port, that port is a rival and its packets are dropped. It takes over
+    once the first port is down or has been silent for a moment. So a source can move, but a host that borrows
+    its address cannot take a running stream away, and frames that come back by another port cannot loop.
+    """
+
+    def __init__(
+        self, settings: Settings, topology: Topology, fabric: Fabric, slots: Slots, journal: Journal
+    ) -> None:
+        self._settings = settings
+        self._topology = topology
+        self._fabric = fabric
+        self._slots = slots
+        self._journal = journal
+        self.by_group: dict[str, dict[str, Stream]] = {}
+        self._rivals: dict[Channel, list[Port]] = {}
+        self._per_port: Counter[Port] = Counter()  # streams and rivals
+        self._count = 0
+
+    def __iter__(self) -> Iterator[Stream]:
+        return (stream for streams in self.by_group.values() for stream in streams.values())
+
+    def get(self, channel: Channel) -> Stream | None:
+        return self.by_group.get(channel.group, {}).get(channel.source)
+
+    def data_arrived(self, channel: Channel, port: Port, frame: bytes) -> None:
+        """A packet that no root flow took. Hand it to the receivers, so that a stream loses no start."""
+        stream = self.found(channel, port)
+        if stream is not None:
+            relayed = frames.for_hosts(frame, channel.group)
+            for receiver in self._slots.listeners(stream):
+                self._fabric.switches[receiver.switch].send(PacketOut((receiver.number,), relayed), "relay")
+
+    def found(self, channel: Channel, port: Port) -> Stream | None:
+        """A source sends by this port. Returns its stream, unless the port is a rival or past a limit."""
+        stream = self.get(channel)
+        if stream is not None and stream.ingress == port:
+            return stream
+        if port in self._rivals.get(channel, ()):
+            return None
+        title = self._topology.atlas.port_title(port)
+        if limit := self._limit_reached(channel, port):
+            text = f"{channel} from {title} is refused: {limit} is reached"
+            self._journal.warn("refused", port, text, channel.group)
+            return None
+        self._per_port[port] += 1
+        self._count += 1
+        if stream is None:
+            return self._add(channel, port, "new source")
+        self._rivals.setdefault(channel, []).append(port)
+        drop = Flow(root_key(channel, port.number), idle_timeout=CONTESTED_TIMEOUT, report_removal=True)
+        self._fabric.switches[port.switch].put(drop, "source")
+        self._set_timeout(stream)
+        text = f"{channel} also comes from {title}, which takes over if the first port falls silent"
+        self._journal.warn("rival", channel, text, channel.group)
+        return None
+
+    def _limit_reached(self, channel: Channel, port: Port) -> str | None:
+        settings, others = self._settings, self.by_group.get(channel.group, {})
+        if self._per_port[port] >= settings.max_trees_per_port:
+            return f"max_trees_per_port ({settings.max_trees_per_port})"
+        if self._count >= settings.max_trees:
+            return f"max_trees ({settings.max_trees})"
+        if channel.source not in others and len(others) >= settings.igmp.max_sources_per_group:
+            return f"max_sources_per_group ({settings.igmp.max_sources_per_group})"
+        return None
+
+    def _add(self, channel: Channel, port: Port, reason: str) -> Stream:
+        stream = Stream(InstalledTree(channel, Route(port, {}, {}), self._timeout(channel)), reason=reason)
+        self.by_group.setdefault(channel.group, {})[channel.source] = stream
+        self._slots.request(stream, reason)
+        return stream
+
+    def _timeout(self, channel: Channel) -> int:
+        return CONTESTED_TIMEOUT if channel in self._rivals else self._settings.source_timeout
+
+    def _set_timeout(self, stream: Stream) -> None:
+        tree, switch = stream.tree, self._fabric.switches[stream.ingress.switch]
+        tree.idle_timeout = self._timeout(stream.channel)
+        flow = switch.wanted.get(tree.root_key)
+        if isinstance(flow, Flow) and flow.idle_timeout != tree.idle_timeout:
+            switch.put(flow._replace(idle_timeout=tree.idle_timeout), "source")
+
+    def port_lost(self, port: Port) -> None:
+        if port in self._per_port:
+            rivalled = [channel for channel, ports in self._rivals.items() if port in ports]
+            for channel in rivalled + [stream.channel for stream in self if stream.ingress == port]:
+                self.gone(channel, port, "its port is gone")
+
+    def gone(self, channel: Channel, port: Port, why: str) -> None:
+        """The source no longer sends by this port."""
+        stream, rivals = self.get(channel), self._rivals.get(channel, [])
+        if stream is None or (port != stream.ingress and port not in rivals):
+            return
+        self._count -= 1
+        self._per_port[port] -= 1
+        if not self._per_port[port]:
+            del self._per_port[port]
+        if port in rivals:
+            self._drop_rival(channel, port)
+            self._fabric.switches[port.switch].remove(root_key(channel, port.number), "source")
+            self._set_timeout(stream)
+            return
+        self._slots.cancel(stream)
+        remove_tree(self._fabric, stream.tree, "source")
+        self._journal.note("tree", f"{channel} is removed: {why}", channel.group)
+        del self.by_group[channel.group][channel.source]
+        if rivals:
+            heir = rivals[0]
+            self._drop_rival(channel, heir)
+            self._add(channel, heir, REPAIR)
+        elif not self.by_group[channel.group]:
+            del self.by_group[channel.group]
+
+    def _drop_rival(self, channel: Channel, port: Port) -> None:
+        self._rivals[channel].remove(port)
+        if not self._rivals[channel]:
+            del self._rivals[channel]

@@ -1,0 +1,44 @@
+"""All that the controller keeps for one (source, group)."""
+
+import math
+from collections.abc import Set
+from dataclasses import dataclass
+
+from obsta_ryu.forwarding.pipeline import Channel
+from obsta_ryu.forwarding.replicas import InstalledTree
+from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.forwarding.update import Update
+from obsta_ryu.routing import Network, Router, Slot
+
+
+@dataclass(slots=True, eq=False)
+class Stream:
+    tree: InstalledTree
+    # Routing
+    router: Router | None = None  # from the first receiver on
+    network: Network | None = None  # the one that the router knows
+    slot: Slot | None = None
+    slot_time: float = 0.0
+    # Deployment
+    due: float = math.inf
+    update: Update | None = None
+    outdated: bool = True  # something has changed since the last slot
+    complete: bool = False  # the switches hold the last slot's tree
+    failures: int = 0  # updates in a row
+    reason: str = "new source"
+    reported_at: float | None = None  # the oldest join or leave that no update has taken up
+    # Receivers that had the stream when we could not hear them, and have yet to answer a query
+    presumed: Set[Port] = frozenset()
+    presumed_until: float = 0.0
+
+    @property
+    def channel(self) -> Channel:
+        return self.tree.channel
+
+    @property
+    def ingress(self) -> Port:
+        return self.tree.route.ingress
+
+    @property
+    def settled(self) -> bool:
+        return self.complete and not self.outdated and self.update is None

@@ -1,0 +1,99 @@
+"""The picture of the network: its ports and links, and the weighted graph that routing sees."""
+
+from typing import NamedTuple
+
+import networkx as nx
+
+from obsta_ryu.control.atlas import Atlas
+from obsta_ryu.forwarding.route import Hop
+from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.routing import Network
+
+
+class Link(NamedTuple):
+    """`a` is the lower end."""
+
+    a: Port
+    b: Port
+
+    @classmethod
+    def between(cls, one: Port, other: Port) -> "Link":
+        return cls(*sorted((one, other)))
+
+    @property
+    def switches(self) -> tuple[int, int]:
+        return self.a.switch, self.b.switch
+
+
+class Topology:
+    """Set `stale` after any change. `refresh` then works out `network` and `hops`."""
+
+    def __init__(self, atlas: Atlas, branch_costs: dict[int, float], alpha: float) -> None:
+        self.atlas = atlas
+        self.ports: dict[int, set[int]] = {}  # those that are up, by switch
+        self.link_at: dict[Port, Link] = {}
+        self.up: set[Link] = set()  # both ends admit tunnels
+        self.down: set[Link] = set()  # were up once, and have not been replaced
+        self.weights: dict[tuple[int, int], float] = {}  # an operator's, by pair of switches, lower first
+        self.drained_links: set[tuple[int, int]] = set()
+        self.drained_switches: set[int] = set()
+        self.crowded: set[int] = set()  # switches with a full group table
+        self.stale = False
+        self.graph = nx.Graph()
+        self.network = Network(self.graph)
+        self.hops: dict[tuple[int, int], Hop] = {}
+        self._branch_costs = branch_costs
+        self._alpha = alpha
+
+    def is_up(self, port: Port) -> bool:
+        return port.number in self.ports.get(port.switch, ())
+
+    def is_host_port(self, port: Port) -> bool:
+        return self.is_up(port) and port not in self.link_at
+
+    def host_ports(self, dpid: int) -> list[Port]:
+        ports = (Port(dpid, number) for number in sorted(self.ports.get(dpid, ())))
+        return [port for port in ports if port not in self.link_at]
+
+    def carries(self, hop: Hop) -> bool:
+        return Link.between(*hop) in self.up
+
+    def weight(self, link: Link) -> float:
+        return self.weights.get(link.switches, self.atlas.weight(*link.switches))
+
+    def is_drained(self, link: Link) -> bool:
+        return link.switches in self.drained_links or not self.drained_switches.isdisjoint(link.switches)
+
+    def refresh(self) -> set[Hop]:
+        """Returns the hops that routes may no longer use."""
+        self.stale = False
+        links = self._chosen_links()
+        graph = nx.Graph()
+        graph.add_nodes_from(sorted(self.ports))
+        graph.add_weighted_edges_from((*link.switches, self.weight(link)) for link in sorted(links))
+        # Branching on a crowded switch costs more than the dearest detour.
+        crowded_cost = 1 + graph.size("weight") / (self._alpha or 1)
+        for dpid, node in graph.nodes.items():
+            listed = self._branch_costs.get(dpid, self.atlas.graph.nodes.get(dpid, {}).get("branch_cost", 1))
+            node["branch_cost"] = crowded_cost if dpid in self.crowded else listed
+        if not nx.utils.graphs_equal(graph, self.graph):
+            self.graph, self.network = graph, Network(graph)
+        before = set(self.hops.values())
+        self.hops = {(a.switch, b.switch): Hop(a, b) for link in links for a, b in (link, link[::-1])}
+        return before - set(self.hops.values())
+
+    def _chosen_links(self) -> list[Link]:
+        """One link per pair of switches. A drained one only where nothing else joins its two sides."""
+
+        def rank(link: Link) -> tuple[bool, float, bool, Link]:
+            in_use = self.hops.get(link.switches) == tuple(link)
+            return self.is_drained(link), self.weight(link), not in_use, link
+
+        chosen: dict[tuple[int, int], Link] = {}
+        parts = nx.utils.UnionFind()
+        for link in sorted(self.up, key=rank):
+            one, other = link.switches
+            if link.switches not in chosen and (not self.is_drained(link) or parts[one] != parts[other]):
+                chosen[link.switches] = link
+                parts.union(one, other)
+        return list(chosen.values())

@@ -1,0 +1,114 @@
+"""The controller's state as plain data, ready for JSON."""
+
+from typing import Any
+
+from obsta_ryu.control.controller import Controller
+from obsta_ryu.control.stream import Stream
+from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.forwarding.switch import State, Switch
+from obsta_ryu.routing import Costs
+
+View = dict[str, Any]
+
+
+def topology(controller: Controller) -> View:
+    picture, switches = controller.topology, controller.fabric.switches
+    return {
+        "ready": not controller.recovery.active and not picture.stale,
+        "switches": [_switch(controller, switches[dpid]) for dpid in sorted(switches)],
+        "links": [
+            {
+                "a": link.a.switch,
+                "a_port": link.a.number,
+                "b": link.b.switch,
+                "b_port": link.b.number,
+                "weight": picture.weight(link),
+                "up": link in picture.up,
+                "drained": picture.is_drained(link),
+            }
+            for link in sorted(picture.up | picture.down)
+        ],
+    }
+
+
+def _switch(controller: Controller, switch: Switch) -> View:
+    picture = controller.topology
+    listed = picture.atlas.graph.nodes.get(switch.dpid, {})
+    groups = len(switch.group_ids.used)
+    return {
+        "dpid": switch.dpid,
+        "name": picture.atlas.name(switch.dpid),
+        "label": listed.get("label") or picture.atlas.name(switch.dpid),
+        "state": (State.SYNCING if switch.state is State.READING else switch.state).value,
+        "host_ports": [port.number for port in picture.host_ports(switch.dpid)],
+        "flows": len(switch.wanted) + len(switch.inherited) - groups,
+        "groups": groups,
+        "drained": switch.dpid in picture.drained_switches,
+    }
+
+
+def groups(controller: Controller, group: str | None = None) -> list[View]:
+    known = {*controller.membership.groups(), *controller.sources.by_group}
+    return [
+        {
+            "group": each,
+            "members": [
+                {
+                    **_port(member.port),
+                    "mode": member.mode,
+                    "sources": sorted(member.sources),
+                    "hosts": sorted(member.hosts),
+                    "static": member.static,
+                }
+                for member in controller.membership.members(each)
+            ],
+            "trees": [
+                _tree(controller, s) for _, s in sorted(controller.sources.by_group.get(each, {}).items())
+            ],
+        }
+        for each in sorted(known if group is None else known & {group})
+    ]
+
+
+def _port(port: Port) -> View:
+    return {"switch": port.switch, "port": port.number}
+
+
+def _tree(controller: Controller, stream: Stream) -> View:
+    """What the switches hold. While `settled`, that is the algorithm's latest tree."""
+    route, tunnels, slot = stream.tree.route, stream.tree.tunnels(), stream.slot
+    receivers = route.receiver_ports()
+    return {
+        "source": stream.channel.source,
+        "root": stream.ingress.switch,
+        "port": stream.ingress.number,
+        "settled": stream.settled,
+        "edges": sorted([hop.out.switch, child] for child, hop in route.uplinks.items()),
+        "branch_nodes": sorted(
+            switch
+            for switch, onward in tunnels.items()
+            if len(onward) > 1 or (receivers and switch == stream.ingress.switch)
+        ),
+        "tunnels": [
+            [near, *(hop.switch for hop in tunnel.transit), tunnel.far]
+            for near, onward in tunnels.items()
+            for tunnel in onward
+        ],
+        "receivers": [_port(port) for port in sorted(receivers)],
+        "waiting": [_port(port) for port in sorted(controller.slots.listeners(stream) - receivers)],
+        "costs": (slot.costs if slot else Costs())._asdict(),
+        "budget": slot.budget if slot else 0.0,
+        "deposit": slot.deposit if slot else 0.0,
+    }
+
+
+def statistics(controller: Controller) -> View:
+    """Totals since the start. The causes of tree changes are membership, reroute and repair."""
+    journal = controller.journal
+    return {
+        "messages": dict(journal.messages),
+        "message_bytes": dict(journal.message_bytes),
+        "updates": dict(journal.updates),
+        "update_seconds": {cause: times.sum for cause, times in journal.update_seconds.items()},
+        "problems": dict(journal.problems),
+    }

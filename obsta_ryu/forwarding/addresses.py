@@ -1,0 +1,69 @@
+"""The MAC addresses and other names that the app gives out.
+
+A restarted controller reads them back from the switches, so they are a stored format. Its version is the low
+part of the cookie.
+"""
+
+from socket import inet_aton
+
+COOKIE = 0x0B57A_000_0000_0001
+COOKIE_MASK = 0xFFFFF_000_0000_0000
+
+# Locally administered unicast prefixes of 24 bits, each followed by an id.
+ID_BITS = 24
+ID_MASK = (1 << ID_BITS) - 1
+TUNNEL = 0x0EB57A << ID_BITS  # as destination: a lane
+REPLICA = 0x0EB57B << ID_BITS  # as source: the far switch's entry for a tree
+
+DIRECT_LANE = 0  # between neighbours: no switch is crossed, so no rule is needed
+ECHO = TUNNEL | 1
+ECHO_REPLY = TUNNEL | 2
+FIRST_LANE = 16
+
+ROUTER = 0x0EB57C_000001  # the source of everything that hosts get from us
+MUTED = 0x0EB57C_000002
+
+IPV4 = 0x0800
+LLDP = 0x88CC
+IGMP = 2
+
+
+def mac_bytes(address: int) -> bytes:
+    return address.to_bytes(6, "big")
+
+
+def group_mac(group: str) -> int:
+    """The Ethernet address of an IPv4 group (RFC 1112, section 6.4)."""
+    return 0x01005E_000000 | int.from_bytes(inet_aton(group), "big") & 0x7FFFFF
+
+
+class IdPool:
+    """Hands out ids in a cycle, so that a released one stays unused for as long as possible."""
+
+    def __init__(self, ids: range, start: int = 0) -> None:
+        self.ids = ids
+        self.used: set[int] = set()
+        self._position = start
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self.used) >= len(self.ids)
+
+    def take(self) -> int:
+        if self.exhausted:
+            raise OverflowError(f"all ids in {self.ids} are in use")
+        while (chosen := self.ids[self._position % len(self.ids)]) in self.used:
+            self._position += 1
+        self._position += 1
+        self.used.add(chosen)
+        return chosen
+
+    def reserve(self, taken: int) -> bool:
+        """Keep an id found on a switch from being handed out. False if it is foreign or in use already."""
+        if taken not in self.ids or taken in self.used:
+            return False
+        self.used.add(taken)
+        return True
+
+    def release(self, taken: int) -> None:
+        self.used.discard(taken)

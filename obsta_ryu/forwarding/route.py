@@ -1,0 +1,68 @@
+"""A tree in terms of ports, and its division into replicas and tunnels."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from obsta_ryu.forwarding.rules import Port
+
+
+class Hop(NamedTuple):
+    """A link in the direction of travel."""
+
+    out: Port
+    into: Port
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    """`uplinks` gives the hop that reaches each switch but the root. Every leaf is a key of `receivers`."""
+
+    ingress: Port
+    uplinks: Mapping[int, Hop]
+    receivers: Mapping[int, tuple[int, ...]]
+
+    def receiver_ports(self) -> set[Port]:
+        return {Port(switch, number) for switch, numbers in self.receivers.items() for number in numbers}
+
+    def path_to(self, switch: int) -> list[Hop]:
+        """The hops between a switch and the root, last hop first."""
+        path = []
+        while hop := self.uplinks.get(switch):
+            path.append(hop)
+            switch = hop.out.switch
+        return path
+
+    def with_receivers(self, receivers: Mapping[int, tuple[int, ...]]) -> "Route":
+        """The part of this route that these receivers need."""
+        uplinks = {hop.into.switch: hop for switch in receivers for hop in self.path_to(switch)}
+        return Route(self.ingress, uplinks, receivers)
+
+
+class Tunnel(NamedTuple):
+    """From one replica to the next: out of `port`, then out of each `transit` port, to the `far` switch."""
+
+    port: int
+    transit: tuple[Port, ...]
+    far: int
+
+
+def find_tunnels(route: Route) -> dict[int, tuple[Tunnel, ...]]:
+    """The onward tunnels of each switch that needs a replica, a parent before its children."""
+    onward: defaultdict[int, list[Hop]] = defaultdict(list)
+    for hop in route.uplinks.values():
+        onward[hop.out.switch].append(hop)
+    tunnels: dict[int, tuple[Tunnel, ...]] = {}
+    replicas = [route.ingress.switch]
+    for switch in replicas:
+        found = []
+        for first in sorted(onward[switch]):
+            far, transit = first.into.switch, []
+            while len(hops := onward[far]) == 1 and far not in route.receivers:
+                transit.append(hops[0].out)
+                far = hops[0].into.switch
+            found.append(Tunnel(first.out.number, tuple(transit), far))
+            replicas.append(far)
+        tunnels[switch] = tuple(found)
+    return tunnels

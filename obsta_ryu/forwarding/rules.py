@@ -1,0 +1,126 @@
+"""Table entries and the messages that carry them, as plain data."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+IN_PORT = 0xFFFFFFF8
+CONTROLLER = 0xFFFFFFFD
+MAX_PORT = 0xFFFFFF00
+
+
+class Port(NamedTuple):
+    switch: int
+    number: int
+
+
+class Match(NamedTuple):
+    """MAC addresses are integers and IP addresses dotted text. An IPv4 match takes untagged frames only."""
+
+    in_port: int | None = None
+    eth_dst: int | None = None
+    eth_dst_bits: int = 48
+    eth_src: int | None = None
+    eth_type: int | None = None
+    ip_proto: int | None = None
+    ipv4_src: str | None = None
+    ipv4_dst: str | None = None
+    ipv4_dst_bits: int = 32
+
+
+class Output(NamedTuple):
+    """Send a copy out of a port, after setting those addresses that are given."""
+
+    port: int
+    eth_dst: int | None = None
+    eth_src: int | None = None
+
+
+class FlowKey(NamedTuple):
+    """What identifies a flow. A match read from a switch that `Match` cannot express stays encoded."""
+
+    table: int
+    priority: int
+    match: Match | bytes
+
+
+class Flow(NamedTuple):
+    """A flow with no outputs, group or next table drops what it matches."""
+
+    key: FlowKey
+    outputs: tuple[Output, ...] = ()
+    group: int | None = None
+    goto: int | None = None
+    idle_timeout: int = 0
+    report_removal: bool = False
+
+
+class Group(NamedTuple):
+    """A group of type ALL, keyed by its id."""
+
+    key: int
+    outputs: tuple[Output, ...]
+
+
+Key: TypeAlias = FlowKey | int
+Entry: TypeAlias = Flow | Group
+
+
+class Tables(NamedTuple):
+    """What a switch says it holds: our flows, all groups, and the packets that each flow has matched."""
+
+    flows: list[Flow]
+    groups: list[Group]
+    packets: dict[FlowKey, int]
+
+
+class PortCounters(NamedTuple):
+    sent: int
+    received: int
+    dropped: int  # on the way out
+
+
+@dataclass(slots=True)
+class PutFlow:
+    """Add a flow, or replace the one with the same key in one step."""
+
+    flow: Flow
+
+
+@dataclass(slots=True)
+class PutGroup:
+    group: Group
+    replace: bool
+
+
+@dataclass(slots=True)
+class Delete:
+    key: Key
+
+
+@dataclass(slots=True)
+class PacketOut:
+    ports: tuple[int, ...]
+    frame: bytes
+
+
+class Barrier:
+    """Answered once everything before it is done. Between two barriers a switch may reorder freely."""
+
+
+class ReadTables:
+    """Answered with `Tables`."""
+
+
+class Disconnect:
+    """Close the connection, so that the switch opens a new one."""
+
+
+Message: TypeAlias = PutFlow | PutGroup | Delete | PacketOut | Barrier | ReadTables | Disconnect
+
+
+class Outgoing(NamedTuple):
+    """A message, its number on its switch's connection, and why it is sent."""
+
+    sequence: int
+    message: Message
+    cause: str

@@ -1,0 +1,1 @@
+"""The only code besides the app that knows OpenFlow messages or imports Ryu."""

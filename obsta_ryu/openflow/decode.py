@@ -1,0 +1,89 @@
+"""The framework's ports, flows and groups as the core's plain data."""
+
+from collections.abc import Iterable
+from ipaddress import IPv4Address
+from typing import Any
+
+from obsta_ryu.forwarding.addresses import IPV4
+from obsta_ryu.forwarding.rules import MAX_PORT, Flow, FlowKey, Group, Match, Output, Tables
+from obsta_ryu.openflow.framework import ofproto
+
+_FOREIGN_ACTION = Output(port=0)  # no such port, so that the entry equals none of ours
+
+
+def port_is_up(port: Any) -> bool:
+    down = port.config & ofproto.OFPPC_PORT_DOWN or port.state & ofproto.OFPPS_LINK_DOWN
+    return port.port_no <= MAX_PORT and not down
+
+
+def _mac(text: str) -> int:
+    return int(text.replace(":", ""), 16)
+
+
+def _prefix_length(mask: int, width: int) -> int:
+    bits = mask.bit_count()
+    if mask != (1 << width) - (1 << width - bits):
+        raise ValueError("not a prefix")
+    return bits
+
+
+def _plain_match(fields: dict[str, Any]) -> Match:
+    if fields.pop("vlan_vid", None) != (0 if fields.get("eth_type") == IPV4 else None):
+        raise ValueError("not our use of VLANs")
+    if isinstance(fields.get("eth_dst"), tuple):
+        fields["eth_dst"], mask = fields["eth_dst"]
+        fields["eth_dst_bits"] = _prefix_length(_mac(mask), 48)
+    if isinstance(fields.get("ipv4_dst"), tuple):
+        fields["ipv4_dst"], mask = fields["ipv4_dst"]
+        fields["ipv4_dst_bits"] = _prefix_length(int(IPv4Address(mask)), 32)
+    if not fields.keys() <= set(Match._fields) or any(isinstance(value, tuple) for value in fields.values()):
+        raise ValueError("a field or mask that we never use")
+    for name in fields.keys() & {"eth_dst", "eth_src"}:
+        fields[name] = _mac(fields[name])
+    return Match(**fields)
+
+
+def flow_key(flow: Any) -> FlowKey:
+    try:
+        return FlowKey(flow.table_id, flow.priority, _plain_match(dict(flow.match.items())))
+    except ValueError:
+        encoded = bytearray()
+        flow.match.serialize(encoded, 0)
+        return FlowKey(flow.table_id, flow.priority, bytes(encoded))
+
+
+def _outputs(actions: Iterable[Any]) -> list[Output]:
+    outputs, addresses = [], {}
+    for action in actions:
+        if action.type == ofproto.OFPAT_SET_FIELD and action.key in ("eth_dst", "eth_src"):
+            addresses[action.key] = _mac(action.value)
+        elif action.type == ofproto.OFPAT_OUTPUT:
+            outputs.append(Output(action.port, **addresses))
+        elif action.type != ofproto.OFPAT_GROUP:
+            outputs.append(_FOREIGN_ACTION)
+    return outputs
+
+
+def _flow(stats: Any) -> Flow:
+    actions, goto, foreign = [], None, []
+    for instruction in stats.instructions:
+        if instruction.type == ofproto.OFPIT_APPLY_ACTIONS:
+            actions = instruction.actions
+        elif instruction.type == ofproto.OFPIT_GOTO_TABLE:
+            goto = instruction.table_id
+        else:
+            foreign = [_FOREIGN_ACTION]
+    group = next((action.group_id for action in actions if action.type == ofproto.OFPAT_GROUP), None)
+    reported = bool(stats.flags & ofproto.OFPFF_SEND_FLOW_REM)
+    return Flow(flow_key(stats), (*_outputs(actions), *foreign), group, goto, stats.idle_timeout, reported)
+
+
+def _group(stats: Any) -> Group:
+    outputs = [output for bucket in stats.buckets for output in _outputs(bucket.actions)]
+    return Group(stats.group_id, tuple(outputs) if stats.type == ofproto.OFPGT_ALL else (_FOREIGN_ACTION,))
+
+
+def tables(flow_stats: list[Any], group_stats: list[Any]) -> Tables:
+    flows = list(map(_flow, flow_stats))
+    packets = {flow.key: stats.packet_count for flow, stats in zip(flows, flow_stats, strict=True)}
+    return Tables(flows, list(map(_group, group_stats)), packets)

@@ -1,0 +1,144 @@
+"""The core's messages as OpenFlow 1.3 bytes.
+
+Ryu's message classes would spend more time on this than the controller spends on everything else. The tests
+hold these bytes equal to theirs.
+"""
+
+from socket import inet_aton
+from struct import Struct, pack
+
+from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK, IPV4, mac_bytes
+from obsta_ryu.forwarding.rules import (
+    CONTROLLER,
+    Barrier,
+    Delete,
+    Flow,
+    FlowKey,
+    Match,
+    Message,
+    Output,
+    PacketOut,
+    PutFlow,
+    PutGroup,
+    ReadTables,
+)
+
+# Section and constant names are those of the OpenFlow Switch Specification 1.3, appendix A.
+_VERSION = 4
+_PACKET_OUT, _FLOW_MOD, _GROUP_MOD, _MULTIPART_REQUEST, _BARRIER_REQUEST = 13, 14, 15, 18, 20
+_FC_ADD, _FC_DELETE_STRICT = 0, 4
+_GC_ADD, _GC_MODIFY, _GC_DELETE = 0, 1, 2
+_MP_FLOW, _MP_GROUP_DESC = 1, 7
+_IT_GOTO_TABLE, _IT_APPLY_ACTIONS = 1, 4
+_AT_OUTPUT, _AT_GROUP, _AT_SET_FIELD = 0, 22, 25
+_IN_PORT, _ETH_DST, _ETH_SRC, _ETH_TYPE, _VLAN_VID, _IP_PROTO, _IPV4_SRC, _IPV4_DST = (
+    0,
+    3,
+    4,
+    5,
+    6,
+    10,
+    11,
+    12,
+)
+_GT_ALL, _FF_SEND_FLOW_REM, _TT_ALL, _CML_NO_BUFFER, _ANY = 0, 1, 0xFF, 0xFFFF, 0xFFFFFFFF
+
+_HEADER = Struct("!BBHI")
+_FLOW = Struct("!QQBBHHHIIIH2x")
+_OUTPUT = Struct("!HHIH6x")
+_BUCKET = Struct("!HHII4x")
+
+
+def _field(field: int, value: bytes) -> bytes:
+    return pack("!HBB", 0x8000, field << 1, len(value)) + value
+
+
+def _prefix(field: int, value: bytes, bits: int) -> bytes:
+    width = 8 * len(value)
+    if bits == width:
+        return _field(field, value)
+    mask = ((1 << width) - (1 << width - bits)).to_bytes(len(value), "big")
+    return pack("!HBB", 0x8000, field << 1 | 1, 2 * len(value)) + value + mask
+
+
+def encode_match(match: Match | bytes) -> bytes:
+    if isinstance(match, bytes):
+        return match
+    fields = b""
+    if match.in_port is not None:
+        fields += _field(_IN_PORT, pack("!I", match.in_port))
+    if match.eth_dst is not None:
+        fields += _prefix(_ETH_DST, mac_bytes(match.eth_dst), match.eth_dst_bits)
+    if match.eth_src is not None:
+        fields += _field(_ETH_SRC, mac_bytes(match.eth_src))
+    if match.eth_type is not None:
+        fields += _field(_ETH_TYPE, pack("!H", match.eth_type))
+    if match.eth_type == IPV4:
+        fields += _field(_VLAN_VID, b"\0\0")
+    if match.ip_proto is not None:
+        fields += _field(_IP_PROTO, pack("!B", match.ip_proto))
+    if match.ipv4_src is not None:
+        fields += _field(_IPV4_SRC, inet_aton(match.ipv4_src))
+    if match.ipv4_dst is not None:
+        fields += _prefix(_IPV4_DST, inet_aton(match.ipv4_dst), match.ipv4_dst_bits)
+    length = 4 + len(fields)
+    return pack("!HH", 1, length) + fields + bytes(-length % 8)
+
+
+def _set_address(field: int, address: int | None) -> bytes:
+    return b"" if address is None else pack("!HH10s2x", _AT_SET_FIELD, 16, _field(field, mac_bytes(address)))
+
+
+def _actions(output: Output) -> bytes:
+    send = _OUTPUT.pack(_AT_OUTPUT, 16, output.port, _CML_NO_BUFFER)
+    return _set_address(_ETH_DST, output.eth_dst) + _set_address(_ETH_SRC, output.eth_src) + send
+
+
+def _instructions(flow: Flow) -> bytes:
+    actions = b"".join(map(_actions, flow.outputs))
+    if flow.group is not None:
+        actions += pack("!HHI", _AT_GROUP, 8, flow.group)
+    apply = pack("!HH4x", _IT_APPLY_ACTIONS, 8 + len(actions)) + actions if actions else b""
+    return apply if flow.goto is None else apply + pack("!HHB3x", _IT_GOTO_TABLE, 8, flow.goto)
+
+
+def _flow_mod(command: int, key: FlowKey, idle_timeout: int = 0, flags: int = 0) -> bytes:
+    fixed = _FLOW.pack(
+        COOKIE, COOKIE_MASK, key.table, command, idle_timeout, 0, key.priority, _ANY, _ANY, _ANY, flags
+    )
+    return fixed + encode_match(key.match)
+
+
+def _bodies(message: Message) -> list[tuple[int, bytes]]:
+    match message:
+        case PutFlow(flow):
+            flags = _FF_SEND_FLOW_REM if flow.report_removal else 0
+            return [(_FLOW_MOD, _flow_mod(_FC_ADD, flow.key, flow.idle_timeout, flags) + _instructions(flow))]
+        case Barrier():
+            return [(_BARRIER_REQUEST, b"")]
+        case PutGroup(group, replace):
+            body = pack("!HBxI", _GC_MODIFY if replace else _GC_ADD, _GT_ALL, group.key)
+            for actions in map(_actions, group.outputs):
+                body += _BUCKET.pack(16 + len(actions), 0, _ANY, _ANY) + actions
+            return [(_GROUP_MOD, body)]
+        case Delete(int(group_id)):
+            return [(_GROUP_MOD, pack("!HBxI", _GC_DELETE, _GT_ALL, group_id))]
+        case Delete(FlowKey() as key):
+            return [(_FLOW_MOD, _flow_mod(_FC_DELETE_STRICT, key))]
+        case PacketOut(ports, frame):
+            actions = b"".join([_OUTPUT.pack(_AT_OUTPUT, 16, port, _CML_NO_BUFFER) for port in ports])
+            return [(_PACKET_OUT, pack("!IIH6x", _ANY, CONTROLLER, len(actions)) + actions + frame)]
+        case ReadTables():
+            ours = pack("!B3xII4xQQ", _TT_ALL, _ANY, _ANY, COOKIE, COOKIE_MASK) + encode_match(Match())
+            return [
+                (_MULTIPART_REQUEST, pack("!HH4x", _MP_FLOW, 0) + ours),
+                (_MULTIPART_REQUEST, pack("!HH4x", _MP_GROUP_DESC, 0)),
+            ]
+    raise TypeError(f"{message} is not sent over the wire")
+
+
+def encode(message: Message, xid: int) -> bytes:
+    """Raises `struct.error` if the message passes OpenFlow's 64 KiB."""
+    return b"".join(
+        [_HEADER.pack(_VERSION, kind, 8 + len(body), xid) + body for kind, body in _bodies(message)]
+    )

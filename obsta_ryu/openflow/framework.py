@@ -1,0 +1,47 @@
+"""Ryu or its successor os-ken, under one set of names.
+
+The one that has loaded the app is used. Otherwise it is the one that `OBSTA_FRAMEWORK` names, or else Ryu if
+it is installed.
+"""
+
+import importlib
+import importlib.util
+import os
+import sys
+from typing import Any
+
+from obsta_ryu.errors import InputError, ObstaError
+
+_PACKAGES = {"ryu": "ryu", "os-ken": "os_ken"}
+
+
+def _choose() -> str:
+    for package in _PACKAGES.values():
+        if f"{package}.base.app_manager" in sys.modules:
+            return package
+    name = os.environ.get("OBSTA_FRAMEWORK")
+    if name and name not in _PACKAGES:
+        raise InputError(f"OBSTA_FRAMEWORK must be ryu or os-ken, not {name!r}")
+    for package in [_PACKAGES[name]] if name else _PACKAGES.values():
+        if importlib.util.find_spec(package):
+            return package
+    raise ObstaError(f"{name or 'Ryu or os-ken'} is not installed: run `pip install os-ken`, or use ./run")
+
+
+PACKAGE = _choose()
+NAME = "Ryu" if PACKAGE == "ryu" else "os-ken"
+
+
+def load(module: str) -> Any:
+    return importlib.import_module(f"{PACKAGE}.{module}")
+
+
+hub = load("lib.hub")
+app_manager = load("base.app_manager")
+cfg = load("cfg")
+event = load("controller.event")
+handler = load("controller.handler")
+ofp_event = load("controller.ofp_event")
+ofproto = load("ofproto.ofproto_v1_3")
+
+App: Any = app_manager.RyuApp if PACKAGE == "ryu" else app_manager.OSKenApp

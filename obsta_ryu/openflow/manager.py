@@ -1,0 +1,56 @@
+"""Start the app without `ryu-manager`, which os-ken lacks."""
+
+import logging
+import os
+import signal
+import socket
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from obsta_ryu.control.controller import Controller
+from obsta_ryu.errors import InputError, ObstaError
+from obsta_ryu.openflow import framework
+
+
+def _check_address(host: str, port: int) -> None:
+    """The framework would log a traceback from another thread, or share the port with another controller."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        socket.create_server((host, port), family=family).close()
+    except (OSError, OverflowError) as error:
+        raise ObstaError(f"cannot listen for switches on {host} port {port}: {error}") from None
+
+
+def _stop(*_: object) -> NoReturn:
+    # The switches keep all that matters, and os-ken's threads cannot be stopped.
+    logging.shutdown()
+    os._exit(0)
+
+
+def run(controller: Controller, host: str | None, port: int | None, config_files: Sequence[str]) -> NoReturn:
+    """Serve until SIGINT or SIGTERM. The framework reads its own options from the config files."""
+    framework.load("controller.controller")  # registers the options below
+    conf = framework.cfg.CONF
+    try:
+        conf(args=[f"--config-file={path}" for path in config_files], default_config_files=[])
+    except framework.cfg.ConfigFileParseError as error:
+        raise InputError(str(error)) from None
+    option = "ofp_ssl_listen_port" if conf.ctl_privkey else "ofp_tcp_listen_port"
+    conf.set_override(option, port or conf[option] or framework.ofproto.OFP_TCP_PORT)
+    conf.set_override("ofp_listen_host", host or conf.ofp_listen_host)
+    _check_address(conf.ofp_listen_host, conf[option])
+    if framework.PACKAGE == "ryu":
+        framework.hub.patch()  # green threads and sockets, as under ryu-manager
+    logging.basicConfig(stream=sys.stderr, format="%(asctime)s %(levelname)s %(message)s", force=True)
+    log = logging.getLogger("obsta")
+    log.info(
+        "listening for switches on %s port %d, on %s", conf.ofp_listen_host, conf[option], framework.NAME
+    )
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    manager = framework.app_manager.AppManager.get_instance()
+    manager.load_apps(["obsta_ryu.app"])
+    framework.hub.joinall(manager.instantiate_apps(controller=controller, **manager.create_contexts()))
+    log.error("no longer listening for switches")
+    os._exit(1)

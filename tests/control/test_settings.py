@@ -1,0 +1,102 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from obsta_ryu.configuration import make_controller
+from obsta_ryu.control.settings import describe
+from obsta_ryu.errors import InputError
+
+
+@pytest.fixture
+def config(tmp_path):
+    def write(text, encoding="utf-8"):
+        path = tmp_path / "obsta.conf"
+        path.write_text(text, encoding)
+        return str(path)
+
+    return write
+
+
+def test_file_then_flags(config, tmp_path):
+    (tmp_path / "net.csv").write_text("source,target,weight\ns1,s2,2.5\ns2,s3,0.5\n")
+    path = config(
+        "[DEFAULT]\nofp_tcp_listen_port = 7000\n\n[obsta]\nalpha = 0.5  # dear\nbeta = 2\nalgorithm = 'st'\n"
+        f"topology = {tmp_path / 'net.csv'}\nbranch-costs = s2=4,\n  s3=0\nquery_interval = 60\n",
+        "utf-8-sig",
+    )
+    controller = make_controller([path], {"beta": "3"})
+    settings, topology = controller.settings, controller.topology
+    assert (settings.routing.alpha, settings.routing.beta, settings.algorithm) == (0.5, 3, "st")
+    assert settings.igmp.query_interval == 60
+    assert (topology.atlas.weight(2, 1), topology.atlas.weight(1, 3)) == (2.5, 1.5)
+    topology.ports = {1: set(), 2: set(), 3: set()}
+    topology.refresh()
+    assert dict(topology.graph.nodes(data="branch_cost")) == {1: 1, 2: 4, 3: 0}
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("alpah", "1", "did you mean alpha"),
+        ("alpha", "-1", "-1"),
+        ("beta", "0,6", "a number"),
+        ("gamma", "1.5", "1.5"),
+        ("horizon", "2.5", "whole number"),
+        ("slot", "nan", "nan"),
+        ("slot", "0", "at least"),
+        ("max_trees", "9" * 400, "999"),
+        ("algorithm", "fast", "one of"),
+        ("topology", "./missing.csv", "missing.csv"),
+        ("branch_costs", "s1=-2", "SWITCH=COST"),
+        ("branch_costs", "Delhi=2", "no switch"),
+        ("static_joins", "10.0.0.1@s1:1", "not a multicast group"),
+        ("static_joins", "239.1.1.1", "GROUP@SWITCH:PORT"),
+        ("listed_links_only", "maybe", "true or false"),
+        ("listed_links_only", "yes", "needs the setting topology"),
+        ("table", "0", "from 1 to 253"),
+    ],
+)
+def test_bad_setting_is_named_in_one_line(name, value, cause):
+    with pytest.raises(InputError) as error:
+        make_controller(flags={name: value})
+    assert name in str(error.value)
+    assert cause in str(error.value)
+    assert "\n" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding", "cause"),
+    [
+        ("[obsta]\nalpha = 1\nalpha = 2\n", "utf-8", "line 3"),
+        ("alpha = 1\n", "utf-8", "no section"),
+        ("[obsta]\nalpha = 1\n", "utf-16", "UTF-8"),
+        ("[DEFAULT]\nalpha = 1\n", "utf-8", r"alpha belongs in the section \[obsta\]"),
+        ("[obsat]\nalpha = 1\n", "utf-8", r"alpha belongs in the section \[obsta\]"),
+    ],
+)
+def test_bad_file(config, text, encoding, cause):
+    with pytest.raises(InputError, match=cause):
+        make_controller([config(text, encoding)])
+
+
+def test_ryu_manager_stops_at_a_bad_setting(config):
+    path = config("[obsta]\nbeta = -1\n")
+    command = [sys.executable, "-m", "ryu.cmd.manager", "--ofp-listen-host=127.0.0.1", "--config-file", path]
+    result = subprocess.run([*command, "obsta_ryu.app"], capture_output=True, text=True, timeout=100)
+    assert result.returncode == 2
+    assert result.stderr.splitlines()[-1].startswith(f"obsta: bad setting in {path}: beta")
+    assert "Traceback" not in result.stderr
+
+
+def test_every_setting_is_documented():
+    page = (Path(__file__).parents[2] / "docs" / "settings.md").read_text()
+    assert [name for name in describe() if f"`{name}`" not in page] == []
+
+
+def test_the_core_imports_no_framework():
+    script = "import sys, obsta_ryu.control.views; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert "obsta_ryu.routing" in loaded.split()
+    assert {"ryu", "os_ken", "mininet", "eventlet"}.isdisjoint(loaded.split())

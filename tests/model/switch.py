@@ -1,0 +1,156 @@
+"""A model of an OpenFlow 1.3 switch's tables. It takes the messages as they are on the wire."""
+
+import struct
+from dataclasses import dataclass
+
+IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
+OUTPUT, GROUP, SET_FIELD = 0, 22, 25
+ETH_DST, ETH_SRC = 3, 4
+
+
+class Refusal(Exception):
+    pass
+
+
+def _tlvs(data):
+    while data:
+        kind, length = struct.unpack_from("!HH", data)
+        yield kind, data[4:length]
+        data = data[length:]
+
+
+def _actions(data):
+    actions = []
+    for kind, body in _tlvs(data):
+        if kind == SET_FIELD:
+            actions.append((SET_FIELD, body[2] >> 1, body[4 : 4 + body[3]]))
+        else:
+            assert kind in (OUTPUT, GROUP)
+            actions.append((kind, None, int.from_bytes(body[:4], "big")))
+    return actions
+
+
+def _action_set(actions):
+    """At most one action of each type and field, the last one winning, and the output last (section 5.10)."""
+    unique = {(kind, field): (kind, field, value) for kind, field, value in actions}
+    return sorted(unique.values(), key=lambda action: action[0] == OUTPUT)
+
+
+def _match(data):
+    """Returns (field, value, mask) triples, and what follows the match."""
+    length = struct.unpack_from("!H", data, 2)[0]
+    fields, rest = [], data[4:length]
+    while rest:
+        masked, body, field = rest[2] & 1, rest[4 : 4 + rest[3]], rest[2] >> 1
+        size = len(body) // 2 if masked else len(body)
+        mask = int.from_bytes(body[size:], "big") if masked else (1 << 8 * size) - 1
+        fields.append((field, int.from_bytes(body[:size], "big"), mask))
+        rest = rest[4 + rest[3] :]
+    return frozenset(fields), data[length + -length % 8 :]
+
+
+def _header_fields(in_port, frame):
+    def number(start, end):
+        return int.from_bytes(frame[start:end], "big")
+
+    fields = {0: in_port, ETH_DST: number(0, 6), ETH_SRC: number(6, 12), 5: number(12, 14), 6: 0}
+    if fields[5] == 0x0800:
+        fields |= {10: number(23, 24), 11: number(26, 30), 12: number(30, 34)}
+    return fields
+
+
+@dataclass
+class FlowEntry:
+    actions: list
+    goto: int | None
+    idle_timeout: int
+    used: float
+    note: object  # whatever the caller wants to read back
+
+
+class ModelSwitch:
+    def __init__(self):
+        self.flows = {}  # (table, priority, match) -> FlowEntry
+        self.groups = {}  # id -> (buckets, note)
+        self.flow_limit = self.group_limit = float("inf")
+
+    def execute(self, message, now=0.0, note=None):
+        """Returns the (port, frame) pairs that a packet-out sends."""
+        kind, body = message[1], message[8:]
+        if kind == 13:
+            length = struct.unpack_from("!H", body, 8)[0]
+            return self._apply(_actions(body[16 : 16 + length]), CONTROLLER, body[16 + length :])[0]
+        {14: self._flow_mod, 15: self._group_mod}[kind](body, now, note)
+        return []
+
+    def _flow_mod(self, body, now, note):
+        table, command, idle_timeout, _, priority = struct.unpack_from("!BBHHH", body, 16)
+        match, instructions = _match(body[40:])
+        key = (table, priority, match)
+        if command == 4:
+            self.flows.pop(key, None)
+            return
+        assert command == 0
+        found = dict(_tlvs(instructions))
+        actions = _actions(found[4][4:]) if 4 in found else []
+        if any(kind == GROUP and value not in self.groups for kind, _, value in actions):
+            raise Refusal("BAD_OUT_GROUP")
+        if key not in self.flows and len(self.flows) >= self.flow_limit:
+            raise Refusal("TABLE_FULL")
+        self.flows[key] = FlowEntry(actions, found[1][0] if 1 in found else None, idle_timeout, now, note)
+
+    def _group_mod(self, body, now, note):
+        command, _, group = struct.unpack_from("!HBxI", body)
+        if command == 2:  # also takes the flows that refer to it (section 6.5)
+            self.groups.pop(group, None)
+            self.flows = {k: f for k, f in self.flows.items() if (GROUP, None, group) not in f.actions}
+            return
+        if (group in self.groups) != (command == 1):
+            raise Refusal("GROUP_EXISTS" if command == 0 else "UNKNOWN_GROUP")
+        if command == 0 and len(self.groups) >= self.group_limit:
+            raise Refusal("OUT_OF_GROUPS")
+        buckets, rest = [], body[8:]
+        while rest:
+            length = struct.unpack_from("!H", rest)[0]
+            buckets.append(_action_set(_actions(rest[16:length])))
+            rest = rest[length:]
+        self.groups[group] = (buckets, note)
+
+    def forward(self, in_port, frame, now=0.0):
+        """The (port, frame) pairs that leave when a frame arrives."""
+        sent, table = [], 0
+        while table is not None:
+            fields = _header_fields(in_port, frame)
+            matching = [
+                key
+                for key in self.flows
+                if key[0] == table and all(f in fields and fields[f] & mask == v for f, v, mask in key[2])
+            ]
+            if not matching:
+                break
+            best = max(key[1] for key in matching)
+            (key,) = [key for key in matching if key[1] == best]  # a tie is undefined in OpenFlow
+            flow = self.flows[key]
+            flow.used = now
+            copies, frame = self._apply(flow.actions, in_port, frame)
+            sent += copies
+            table = flow.goto
+        return sent
+
+    def _apply(self, actions, in_port, frame):
+        sent = []
+        for kind, field, value in actions:
+            if kind == SET_FIELD:
+                start = {ETH_DST: 0, ETH_SRC: 6}[field]
+                frame = frame[:start] + value + frame[start + 6 :]
+            elif kind == GROUP:
+                for bucket in self.groups[value][0]:
+                    sent += self._apply(bucket, in_port, frame)[0]
+            elif value != in_port:  # the ingress port can be named only as IN_PORT
+                sent.append((in_port if value == IN_PORT else value, frame))
+        return sent, frame
+
+    def expire(self, now):
+        """Removes the flows that have been idle too long, and returns their notes."""
+        idle = [key for key, flow in self.flows.items() if 0 < flow.idle_timeout <= now - flow.used]
+        return [self.flows.pop(key).note for key in idle]

@@ -1,0 +1,285 @@
+"""The real core, model switches and hosts, with every message and packet moved one step at a time.
+
+A seeded choice decides what happens next, so messages take effect in any order that barriers allow, with
+packets in flight between them.
+"""
+
+import random
+from collections import Counter, defaultdict, deque
+
+import networkx as nx
+
+from obsta_ryu.control import events
+from obsta_ryu.control.atlas import Atlas
+from obsta_ryu.control.controller import Controller
+from obsta_ryu.control.settings import parse_settings
+from obsta_ryu.forwarding import addresses, pipeline
+from obsta_ryu.forwarding.rules import Barrier, Disconnect, Port, PutFlow, PutGroup, ReadTables, Tables
+from obsta_ryu.openflow.encode import encode
+from tests.model import frames
+from tests.model.switch import CONTROLLER, ModelSwitch, Refusal
+
+GROUP = "239.1.1.1"
+HOST_PORTS = (1, 2)
+MAX_HOPS = 100
+
+
+def host(dpid, number=1):
+    return Port(dpid, number)
+
+
+def address(port):
+    return f"10.{port.number}.{port.switch // 256}.{port.switch % 256}"
+
+
+class World:
+    def __init__(self, graph, seed=0, **settings):
+        """`graph` has positive integers for nodes, and may have parallel links."""
+        self.random = random.Random(seed)
+        self.settings = parse_settings({name: str(value) for name, value in settings.items()})
+        self.graph = nx.Graph(graph)
+        for *_, link in self.graph.edges(data=True):
+            link.setdefault("weight", 1.0)
+        self.now = 1000.0
+        self.switches = {dpid: ModelSwitch() for dpid in graph}
+        self.ports = {dpid: set(HOST_PORTS) for dpid in graph}
+        self.cables = {}
+        for ends in graph.edges():
+            a, b = (Port(dpid, max(self.ports[dpid]) + 1) for dpid in ends)
+            self.cables |= {a: b, b: a}
+            for end in (a, b):
+                self.ports[end.switch].add(end.number)
+        self.cut = set()  # ports that send nothing, though they are up
+        self.deaf = set()  # switches that have stopped reading
+        self.mute = set()  # switches that never answer a barrier
+        self.refuse = lambda dpid, message: False
+        self.to_switch, self.to_controller = {}, {}
+        self.in_flight = []
+        self.members = defaultdict(set)
+        self.received = defaultdict(Counter)  # by host port, of packet numbers
+        self.captured = defaultdict(list)  # by host port, other frames
+        self.crossed = Counter()  # of (from, to) by data packets
+        self.sent = []  # (dpid, Outgoing)
+        self.log = []
+        self.packets = 0
+        self.on_step = lambda: None
+        self.start_controller()
+        self.run(0.1)
+
+    # The controller and its connections
+
+    def start_controller(self, connect=None):
+        self.to_switch, self.to_controller = {}, {}
+        self.controller = Controller(self.settings, Atlas(self.graph), self.random.randbytes(32))
+        for dpid in self.switches if connect is None else connect:
+            self.connect(dpid)
+
+    def connect(self, dpid):
+        self.to_switch[dpid] = []
+        self.to_controller[dpid] = deque([events.Connected(dpid, frozenset(self.ports[dpid]))])
+
+    def disconnect(self, dpid):
+        del self.to_switch[dpid], self.to_controller[dpid]
+        self.controller.handle(events.Disconnected(dpid), self.now)
+
+    def tell(self, dpid, event):
+        if dpid in self.to_controller:
+            self.to_controller[dpid].append(event)
+
+    def _advance(self):
+        output = self.controller.advance(self.now)
+        self.log += [record.text for record in output.records]
+        for dpid, batch in output.messages.items():
+            self.sent += [(dpid, outgoing) for outgoing in batch]
+            if any(isinstance(outgoing.message, Disconnect) for outgoing in batch):
+                self.disconnect(dpid)
+            elif dpid in self.to_switch:
+                self.to_switch[dpid] += batch
+
+    # Single steps
+
+    def _switch_step(self, dpid):
+        queue, switch = self.to_switch[dpid], self.switches[dpid]
+        free = next((i for i, item in enumerate(queue) if isinstance(item.message, Barrier)), len(queue))
+        sequence, message, _ = queue.pop(self.random.randrange(free) if free else 0)
+        if isinstance(message, Barrier):
+            if dpid not in self.mute:
+                self.tell(dpid, events.BarrierAnswered(dpid, sequence))
+        elif isinstance(message, ReadTables):
+            self.tell(dpid, events.TablesRead(dpid, Tables(self.flows(dpid), self.groups(dpid), {})))
+        else:
+            try:
+                if self.refuse(dpid, message):
+                    raise Refusal("EPERM")
+                note = getattr(message, "flow", None) or getattr(message, "group", None)
+                self._emit(dpid, None, switch.execute(encode(message, 0), self.now, note), 0)
+            except Refusal as refusal:
+                self.tell(dpid, events.Refused(dpid, sequence, str(refusal)))
+
+    def _packet_step(self):
+        port, frame, hops = self.in_flight.pop(self.random.randrange(len(self.in_flight)))
+        assert hops < MAX_HOPS, "a packet loops"
+        if port.number in self.ports[port.switch]:
+            self._emit(
+                port.switch, port, self.switches[port.switch].forward(port.number, frame, self.now), hops
+            )
+
+    def _emit(self, dpid, in_port, copies, hops):
+        for number, frame in copies:
+            port, packet = Port(dpid, number), frames.read_data(frame)
+            if number == CONTROLLER:
+                self.tell(dpid, events.PacketIn(in_port, frame))
+            elif number not in self.ports[dpid] or port in self.cut:
+                pass
+            elif port in self.cables:
+                self.crossed[dpid, self.cables[port].switch] += packet is not None
+                self.in_flight.append((self.cables[port], frame, hops + 1))
+            elif packet:
+                assert frame[:6] == addresses.mac_bytes(addresses.group_mac(packet[0]))
+                self.received[port][packet[1]] += 1
+            elif frames.is_query(frame):
+                if self.members[port]:
+                    self.inject(port, frames.report(address(port), frames.IS_EXCLUDE, self.members[port]))
+            else:
+                self.captured[port].append(frame)
+
+    def step(self):
+        """Do one thing. False if there is nothing to do."""
+        choices = [("switch", d) for d, queue in self.to_switch.items() if queue and d not in self.deaf]
+        choices += [("controller", dpid) for dpid, queue in self.to_controller.items() if queue]
+        if not choices and not self.in_flight:
+            return False
+        if choices:
+            kind, dpid = self.random.choice(choices)
+            if kind == "switch":
+                self._switch_step(dpid)
+            else:
+                self.controller.handle(self.to_controller[dpid].popleft(), self.now)
+                self._advance()
+            self.on_step()
+        for _ in range(self.random.choice((0, 1, 3, 20)) if choices else 1):
+            if self.in_flight:
+                self._packet_step()
+        return True
+
+    def steps(self, count):
+        """Some steps, in which the clock moves by a few milliseconds: much is left unfinished."""
+        self.now += 0.003
+        self._advance()
+        for _ in range(count):
+            self.step()
+
+    def run(self, seconds):
+        """Finish everything that is due within this time."""
+        end = self.now + seconds
+        while True:
+            self._advance()
+            while self.step():
+                pass
+            if self.now >= end:
+                return
+            self.now = max(self.now, min(self.controller.next_deadline, end))
+            for dpid, switch in self.switches.items():
+                for flow in switch.expire(self.now):
+                    self.tell(dpid, events.FlowRemoved(dpid, flow.key, idle=True))
+
+    # Hosts
+
+    def inject(self, port, frame):
+        self.in_flight.append((port, frame, 0))
+
+    def join(self, port, group=GROUP):
+        self.members[port].add(group)
+        self._report(port, frames.TO_EXCLUDE, group)
+
+    def leave(self, port, group=GROUP):
+        self.members[port].discard(group)
+        self._report(port, frames.TO_INCLUDE, group)
+
+    def _report(self, port, record_type, group):
+        frame = frames.report(address(port), record_type, [group])
+        self._emit(port.switch, port, self.switches[port.switch].forward(port.number, frame, self.now), 0)
+
+    def send(self, port, group=GROUP, source=None):
+        self.packets += 1
+        self.inject(port, frames.data(source or address(port), group, self.packets))
+        return self.packets
+
+    def reached(self, port, group=GROUP, source=None):
+        """Send one packet, and return who got it how often."""
+        self.crossed.clear()
+        number = self.send(port, group, source)
+        self.run(0)
+        return {receiver: counts[number] for receiver, counts in self.received.items() if counts[number]}
+
+    def stream(self, source, receivers, group=GROUP):
+        for receiver in receivers:
+            self.join(receiver, group)
+        self.send(source, group)
+        self.run(0.1)
+
+    # Faults
+
+    def ends(self, one, other):
+        """The two ports of the first cable between two switches."""
+        return next((a, b) for a, b in self.cables.items() if (a.switch, b.switch) == (one, other))
+
+    def set_ports(self, ports, up):
+        for port in ports:
+            (self.ports[port.switch].add if up else self.ports[port.switch].discard)(port.number)
+            self.tell(port.switch, events.PortChanged(port, up))
+
+    def plant(self, dpid, entry):
+        message = PutGroup(entry, replace=False) if isinstance(entry.key, int) else PutFlow(entry)
+        self.switches[dpid].execute(encode(message, 0), self.now, entry)
+
+    # Inspection
+
+    def flows(self, dpid):
+        return [flow.note for flow in self.switches[dpid].flows.values()]
+
+    def groups(self, dpid):
+        return [note for _, note in self.switches[dpid].groups.values()]
+
+    def links_used(self):
+        """By the last packet of `reached`."""
+        return set(+self.crossed)
+
+    def logged(self, text):
+        return [line for line in self.log if text in line]
+
+    def assert_tables_as_wanted(self):
+        for dpid, switch in self.controller.fabric.switches.items():
+            held = {entry.key: entry for entry in self.flows(dpid) + self.groups(dpid)}
+            assert held == switch.wanted
+
+    def assert_nothing_left(self):
+        """For after every source has gone."""
+        fabric = self.controller.fabric
+        for dpid in self.switches:
+            links = [p.number for p in self.controller.topology.link_at if p.switch == dpid]
+            fixed = pipeline.fixed_flows(fabric.table) + [pipeline.admit_flow(fabric.table, n) for n in links]
+            assert set(self.flows(dpid)) == set(fixed)
+            assert self.groups(dpid) == []
+            assert fabric.switches[dpid].group_ids.used == set()
+        assert fabric.lanes.ids.used == set()
+        assert fabric.replica_ids.used == set()
+        assert self.controller.sources.by_group == {}
+
+
+def weighted(seed, nodes=12, links=22):
+    """A connected random graph."""
+    choose = random.Random(seed)
+    graph = nx.Graph((node, choose.randrange(1, node)) for node in range(2, nodes + 1))
+    while graph.number_of_edges() < links:
+        graph.add_edge(*choose.sample(range(1, nodes + 1), 2))
+    nx.set_edge_attributes(graph, {link: choose.uniform(0.1, 1) for link in graph.edges}, "weight")
+    return graph
+
+
+def ring(size):
+    return nx.cycle_graph(range(1, size + 1))
+
+
+def line(size):
+    return nx.path_graph(range(1, size + 1))

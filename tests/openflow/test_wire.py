@@ -1,0 +1,144 @@
+"""Our bytes against those of the framework's message classes, and back through its parser."""
+
+import struct
+
+import pytest
+from os_ken.ofproto import ofproto_parser, ofproto_protocol
+from os_ken.ofproto import ofproto_v1_3 as of
+from os_ken.ofproto import ofproto_v1_3_parser as parser
+
+from obsta_ryu.forwarding import pipeline
+from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK
+from obsta_ryu.forwarding.pipeline import Channel, Trap
+from obsta_ryu.forwarding.rules import (
+    Barrier,
+    Delete,
+    Flow,
+    Group,
+    Output,
+    PacketOut,
+    PutFlow,
+    PutGroup,
+    ReadTables,
+)
+from obsta_ryu.openflow import decode
+from obsta_ryu.openflow.encode import encode
+
+DATAPATH = ofproto_protocol.ProtocolDesc(of.OFP_VERSION)
+CHANNEL = Channel("10.0.0.1", "239.1.2.3")
+COPY = Output(7, 0x0EB57A000010, 0x0EB57B000005)
+COPY_ACTIONS = [
+    parser.OFPActionSetField(eth_dst="0e:b5:7a:00:00:10"),
+    parser.OFPActionSetField(eth_src="0e:b5:7b:00:00:05"),
+    parser.OFPActionOutput(7, of.OFPCML_NO_BUFFER),
+]
+OF_CHANNEL = {"eth_type": 0x800, "vlan_vid": 0, "ipv4_src": "10.0.0.1", "ipv4_dst": "239.1.2.3"}
+
+
+def theirs(*messages):
+    for message in messages:
+        message.set_xid(9)
+        message.serialize()
+    return b"".join(bytes(message.buf) for message in messages)
+
+
+def flow_mod(key, match, instructions=(), **more):
+    return parser.OFPFlowMod(
+        DATAPATH,
+        COOKIE,
+        COOKIE_MASK,
+        key.table,
+        priority=key.priority,
+        out_port=of.OFPP_ANY,
+        out_group=of.OFPG_ANY,
+        match=parser.OFPMatch(**match),
+        instructions=list(instructions),
+        **more,
+    )
+
+
+def applying(actions):
+    return [parser.OFPInstructionActions(of.OFPIT_APPLY_ACTIONS, actions)]
+
+
+ROOT = Flow(pipeline.root_key(CHANNEL, 3), group=44, idle_timeout=210, report_removal=True)
+LEAF = Flow(pipeline.replica_key(1, CHANNEL, 5), (COPY, COPY))
+ADMIT, BLOCK = pipeline.admit_flow(1, 4), pipeline.block_flow(Trap.DATA, 2)
+CASES = [
+    (
+        PutFlow(ROOT),
+        flow_mod(
+            ROOT.key,
+            {"in_port": 3, **OF_CHANNEL},
+            applying([parser.OFPActionGroup(44)]),
+            idle_timeout=210,
+            flags=of.OFPFF_SEND_FLOW_REM,
+        ),
+    ),
+    (
+        PutFlow(LEAF),
+        flow_mod(LEAF.key, {"eth_src": "0e:b5:7b:00:00:05", **OF_CHANNEL}, applying(COPY_ACTIONS * 2)),
+    ),
+    (
+        PutFlow(ADMIT),
+        flow_mod(
+            ADMIT.key,
+            {"in_port": 4, "eth_dst": ("0e:b5:7a:00:00:00", "ff:ff:ff:00:00:00")},
+            [parser.OFPInstructionGotoTable(1)],
+        ),
+    ),
+    (
+        Delete(BLOCK.key),
+        flow_mod(
+            BLOCK.key,
+            {"in_port": 2, "eth_type": 0x800, "vlan_vid": 0, "ipv4_dst": ("224.0.0.0", "240.0.0.0")},
+            command=of.OFPFC_DELETE_STRICT,
+        ),
+    ),
+    (
+        PutGroup(Group(44, (COPY,)), replace=True),
+        parser.OFPGroupMod(
+            DATAPATH, of.OFPGC_MODIFY, of.OFPGT_ALL, 44, [parser.OFPBucket(actions=COPY_ACTIONS)]
+        ),
+    ),
+    (Delete(44), parser.OFPGroupMod(DATAPATH, of.OFPGC_DELETE, of.OFPGT_ALL, 44)),
+    (Barrier(), parser.OFPBarrierRequest(DATAPATH)),
+    (
+        PacketOut((7,), b"frame"),
+        parser.OFPPacketOut(DATAPATH, of.OFP_NO_BUFFER, of.OFPP_CONTROLLER, COPY_ACTIONS[2:], b"frame"),
+    ),
+]
+
+
+@pytest.mark.parametrize(("message", "expected"), CASES)
+def test_same_bytes_as_the_framework(message, expected):
+    assert encode(message, 9) == theirs(expected)
+
+
+def test_reading_asks_for_our_flows_only():
+    flows = parser.OFPFlowStatsRequest(DATAPATH, cookie=COOKIE, cookie_mask=COOKIE_MASK)
+    assert encode(ReadTables(), 9) == theirs(flows, parser.OFPGroupDescStatsRequest(DATAPATH))
+
+
+def read_back(wire):
+    stats = ofproto_parser.msg(DATAPATH, *ofproto_parser.header(wire), wire)
+    stats.packet_count = 0
+    return decode.tables([stats], []).flows[0]
+
+
+@pytest.mark.parametrize("flow", [*pipeline.fixed_flows(1), ROOT, LEAF, ADMIT, BLOCK])
+def test_every_kind_of_flow_reads_back_equal(flow):
+    assert read_back(encode(PutFlow(flow), 9)) == flow
+
+
+@pytest.mark.parametrize(
+    "match", [{"metadata": 5}, {"eth_type": 0x800}, {"eth_dst": ("02:00:00:00:00:01", "0f:00:00:00:00:0f")}]
+)
+def test_a_stale_flow_of_another_shape_can_still_be_deleted(match):
+    stale = read_back(theirs(flow_mod(LEAF.key, match)))
+    assert encode(Delete(stale.key), 9) == theirs(flow_mod(LEAF.key, match, command=of.OFPFC_DELETE_STRICT))
+
+
+def test_an_overlong_message_is_an_error():
+    with pytest.raises(struct.error):
+        encode(PutGroup(Group(1, (COPY,) * 1100), replace=False), 9)
