@@ -10,12 +10,15 @@ Item = TypeVar("Item")
 LOG_INTERVAL = 10  # seconds between lines of progress, when standard error is no terminal
 
 
+def printable(text: str) -> str:
+    """Control characters in names never reach the terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Numbers go to the right. Control characters in names never reach the terminal."""
+    """Numbers go to the right."""
     body = list(rows)
-    cells = [
-        ["".join(c if c.isprintable() else "?" for c in _cell(v)) for v in row] for row in [header, *body]
-    ]
+    cells = [[printable(_cell(v)) for v in row] for row in [header, *body]]
     for column in range(len(header)):
         width = max(len(row[column]) for row in cells)
         numeric = any(isinstance(row[column], int | float) for row in body)

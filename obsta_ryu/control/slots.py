@@ -142,7 +142,10 @@ class Slots:
                 self._journal.note("tree", self._describe(stream, before, plan, reason), stream.channel.group)
             if not committed:
                 self.request(stream, reason, RETRY_TIME if stream.failures > 2 else 0)
-            elif stream.outdated or not stream.complete:
+            elif stream.outdated or (
+                not stream.complete and before.receiver_ports() - plan.route.receiver_ports()
+            ):
+                # A makeshift tree first lets go of receivers that are cut off, and then attaches them anew.
                 self.request(stream, reason)
 
         stream.reported_at = None

@@ -5,7 +5,7 @@ from statistics import fmean
 
 import networkx as nx
 
-from obsta_ryu.datasets.geography import located, link_length
+from obsta_ryu.datasets.geography import link_length, located
 from obsta_ryu.datasets.nodes import natural_order
 from obsta_ryu.errors import InputError
 

@@ -8,6 +8,7 @@ import importlib
 import importlib.util
 import os
 import sys
+import warnings
 from typing import Any
 
 from obsta_ryu.errors import InputError, ObstaError
@@ -36,7 +37,9 @@ def load(module: str) -> Any:
     return importlib.import_module(f"{PACKAGE}.{module}")
 
 
-hub = load("lib.hub")
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", r"\s*Eventlet is deprecated")  # nothing that our user can act on
+    hub = load("lib.hub")
 app_manager = load("base.app_manager")
 cfg = load("cfg")
 event = load("controller.event")

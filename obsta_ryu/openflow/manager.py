@@ -37,7 +37,7 @@ def run(controller: Controller, host: str | None, port: int | None, config_files
     except framework.cfg.ConfigFileParseError as error:
         raise InputError(str(error)) from None
     option = "ofp_ssl_listen_port" if conf.ctl_privkey else "ofp_tcp_listen_port"
-    conf.set_override(option, port or conf[option] or framework.ofproto.OFP_TCP_PORT)
+    conf.set_override(option, port or conf[option] or framework.load("ofproto.ofproto_common").OFP_TCP_PORT)
     conf.set_override("ofp_listen_host", host or conf.ofp_listen_host)
     _check_address(conf.ofp_listen_host, conf[option])
     if framework.PACKAGE == "ryu":

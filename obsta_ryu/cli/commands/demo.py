@@ -1,0 +1,51 @@
+"""`obsta demo`: stream a video over an emulated network."""
+
+import argparse
+from pathlib import Path
+
+from obsta_ryu.cli import options
+from obsta_ryu.cli.emulation_options import add_emulation, read_setup
+from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.errors import InputError
+from obsta_ryu.files import output_folder
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands,
+        "demo",
+        "stream a video over an emulated network, and check every frame",
+        "sudo obsta demo UsSignal --video film.mp4",
+    )
+    options.add_topology(parser, default="TataNld")
+    options.add_source(parser)
+    parser.add_argument(
+        "--video", metavar="FILE", help="anything that ffmpeg reads (default: a test pattern)"
+    )
+    parser.add_argument(
+        "--seconds",
+        type=options.within(float, 1, 600),
+        help="at most this much video (default: 12; of a file, 60)",
+    )
+    parser.add_argument(
+        "--receivers", type=options.within(int, 1, 200), default=15, metavar="N", help="default: 15"
+    )
+    parser.add_argument(
+        "--output", metavar="FOLDER", help="for the videos and the picture (default: a new obsta-demo)"
+    )
+    add_emulation(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from obsta_ryu.emulation.demo import choose_viewers, run_demo
+    from obsta_ryu.emulation.namespaces import isolated
+
+    if arguments.video is not None and not Path(arguments.video).is_file():
+        raise InputError(f"{arguments.video}: no such file")
+    setup = read_setup(arguments, "ffmpeg")
+    source = options.read_source(arguments, setup.graph)
+    viewers = choose_viewers(setup.graph, source, arguments.receivers, arguments.seed)
+    seconds = arguments.seconds or (60 if arguments.video else 12)
+    with output_folder(arguments.output, "obsta-demo") as output:
+        return isolated(lambda: run_demo(setup, source, viewers, arguments.video, seconds, output))

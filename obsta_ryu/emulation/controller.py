@@ -1,0 +1,132 @@
+"""The controller of an emulated network: one that we start, or one that the user has."""
+
+import contextlib
+import json
+import logging
+import os
+import secrets
+import subprocess
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from obsta_ryu.address import Address
+from obsta_ryu.emulation import system
+from obsta_ryu.emulation.host import Host
+from obsta_ryu.emulation.network import OPENFLOW_PORT, Network
+from obsta_ryu.emulation.relay import Relay
+from obsta_ryu.errors import ObstaError
+from obsta_ryu.web.client import Client
+
+log = logging.getLogger("obsta")
+
+
+class Observer:
+    """Waits for a controller, through its API."""
+
+    def __init__(self, network: Network, api: Client) -> None:
+        self.network = network
+        self.api = api
+
+    def _poll(self, path: str, **query: object) -> Any:
+        return self.api.get(path, **query)
+
+    def wait_ready(self) -> None:
+        """Until it has every switch, every link that is up, and every host's port."""
+        network = self.network
+        links = {
+            frozenset((end.switch, end.port) for end in link) for link in set(network.links) - network.down
+        }
+        ports = {(host.switch, host.port) for host in network.hosts.values()}
+
+        def ready() -> bool:
+            seen = self._poll("topology")
+            if not (seen and seen["ready"]):
+                return False
+            switches = [switch for switch in seen["switches"] if switch["state"] == "ready"]
+            up = {frozenset([(k["a"], k["a_port"]), (k["b"], k["b_port"])]) for k in seen["links"] if k["up"]}
+            return links <= up and ports <= {(s["dpid"], port) for s in switches for port in s["host_ports"]}
+
+        system.wait_until(ready, "the controller to find the whole network", 120, 0.1)
+
+    def wait_tree(self, source: Host, group: str, receivers: Iterable[Host]) -> dict[str, Any]:
+        """The tree, once the switches have confirmed it for just these receivers."""
+        wanted = {(host.switch, host.port) for host in receivers}
+
+        def settled() -> dict[str, Any] | None:
+            tree: dict[str, Any]
+            for tree in (tree for each in self._poll("groups", group=group) or () for tree in each["trees"]):
+                served = {(receiver["switch"], receiver["port"]) for receiver in tree["receivers"]}
+                if (
+                    (tree["root"], tree["port"]) == (source.switch, source.port)
+                    and tree["settled"]
+                    and served == wanted
+                ):
+                    return tree
+            return None
+
+        return system.wait_until(
+            settled, f"the tree from {source} to {len(wanted)} receivers of {group}", 60, 0.02
+        )
+
+
+class UserController(Observer):
+    def __init__(self, network: Network, openflow: Address, api: Address) -> None:
+        super().__init__(network, Client(api, os.environ.get("OBSTA_API_TOKEN", "")))
+        with network.entered():
+            listener = Address("127.0.0.1", OPENFLOW_PORT).listen()
+        network.cleanup.callback(Relay(listener, openflow).close)
+
+
+class ControllerProcess(Observer):
+    """Runs in the network's namespace, with its weights and labels, and ends with it."""
+
+    def __init__(
+        self, network: Network, settings: Mapping[str, object] | None = None, command: Sequence[str] = ()
+    ) -> None:
+        """`command` stands in for `obsta controller`, and is given `--config-file FILE`."""
+        super().__init__(
+            network, Client(Address(str(network.folder / "api.sock"), None), secrets.token_hex(12))
+        )
+        self._command = command or (sys.executable, "-m", "obsta_ryu", "controller")
+        self.log_file = network.folder / "controller.log"
+        self.config_file = network.folder / "controller.conf"
+        self.process: subprocess.Popen[Any] | None = None
+        atlas = network.folder / "topology.json"
+        nodes = [{**data, "id": str(n), "dpid": network.dpids[n]} for n, data in network.graph.nodes.items()]
+        weights = network.graph.edges(data="weight", default=1)
+        edges = [{"source": str(a), "target": str(b), "weight": weight} for a, b, weight in weights]
+        atlas.write_text(json.dumps({"nodes": nodes, "edges": edges}))
+        ours = {"topology": atlas, "api": self.api.address, "api_token": self.api.token}
+        lines = [f"{name} = {value}" for name, value in {**ours, **(settings or {})}.items()]
+        self.config_file.write_text("\n".join(["[obsta]", *lines, ""]))
+        network.cleanup.callback(self.kill)
+
+    def start(self, **environment: str) -> None:
+        with self.network.namespace.entered(), self.log_file.open("ab") as output:
+            command = [*self._command, "--config-file", self.config_file]
+            self.process = system.spawn(command, stdout=output, stderr=output, env=os.environ | environment)
+        system.wait_until(lambda: self._poll("topology"), "the controller to start")
+        self.network.reconnect()
+
+    def kill(self) -> None:
+        if self.process:
+            system.end(self.process)
+
+    def log(self) -> str:
+        return self.log_file.read_text(errors="replace")
+
+    def _poll(self, path: str, **query: object) -> Any:
+        if self.process is None or self.process.poll() is not None:
+            raise ObstaError(f"the controller has stopped: {system.last_line(self.log())}")
+        with contextlib.suppress(ObstaError):
+            return self.api.get(path, **query)
+
+    def publish(self, address: Address) -> bool:
+        """Make the API reachable from outside the namespace."""
+        try:
+            self.network.cleanup.callback(Relay(address.listen(), self.api.address).close)
+        except OSError as error:
+            log.warning("the dashboard cannot listen on %s (%s); choose another with --api", address, error)
+            return False
+        return True

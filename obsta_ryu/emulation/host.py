@@ -1,0 +1,110 @@
+"""A host of an emulated network."""
+
+import itertools
+import socket
+import subprocess
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+from obsta_ryu.emulation import system
+from obsta_ryu.emulation.namespaces import NetworkNamespace
+from obsta_ryu.emulation.traffic import PORT, Receiver, Sender, Tap, Traffic
+
+ETH_P_IP = 0x0800
+
+
+def tap(namespace: NetworkNamespace, traffic: Traffic) -> Tap:
+    with namespace.entered():
+        recorder = Tap(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_IP)))
+    traffic.recorders.append(recorder)
+    return recorder
+
+
+class Host:
+    """It is plugged into port `port` of the switch with datapath id `switch`, which is the graph's `node`."""
+
+    def __init__(self, shell: Any, node: Hashable, traffic: Traffic) -> None:
+        far_end = shell.defaultIntf().link.intf2
+        self.name: str = shell.name
+        self.address: str = shell.IP()
+        self.interface: str = shell.defaultIntf().name
+        self.node = node
+        self.switch = int(far_end.node.dpid, 16)
+        self.port: int = far_end.node.ports[far_end]
+        self.switch_interface: str = far_end.name
+        self.namespace = NetworkNamespace(shell.pid)
+        self._traffic = traffic
+        self._processes: list[subprocess.Popen[Any]] = []
+        self.namespace.sysctl("net.ipv4.igmp_max_memberships", 4096)
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def use_igmp(self, version: int) -> None:
+        """Speak IGMP version 1, 2 or 3 from now on."""
+        self.namespace.sysctl(f"net.ipv4.conf.{self.interface}.force_igmp_version", version % 3)
+
+    def join(
+        self,
+        group: str,
+        *,
+        include: Sequence[str] = (),
+        exclude: Sequence[str] = (),
+        port: int = PORT,
+        sink: Callable[[bytes], object] | None = None,
+    ) -> Receiver:
+        """Join for the sources in `include`, or for all but those in `exclude`. `sink` gets each datagram."""
+        receiver = Receiver(self._socket(), self.address, group, port, include, exclude, sink)
+        self._traffic.recorders.append(receiver)
+        return receiver
+
+    def connect(self, group: str, port: int = PORT, ttl: int = 1) -> socket.socket:
+        """A UDP socket that sends to a group."""
+        connection = self._socket()
+        connection.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
+        connection.connect((group, port))
+        return connection
+
+    def _socket(self) -> socket.socket:
+        with self.namespace.entered():
+            return socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+
+    def send(
+        self,
+        group: str,
+        *,
+        rate: float = 500,
+        count: int | None = None,
+        size: int = 1500,
+        ttl: int = 1,
+        port: int = PORT,
+        payloads: Iterable[bytes] | None = None,
+    ) -> Sender:
+        """Start sending `rate` numbered packets a second: `count` of them, by default five minutes' worth.
+
+        They are IP packets of `size` bytes, unless `payloads` gives what follows each one's number.
+        """
+        if payloads is None:
+            payloads = itertools.repeat(Sender.padding(size), round(300 * rate) if count is None else count)
+        sender = Sender(self.connect(group, port, ttl), rate, payloads)
+        self._traffic.senders.append(sender)
+        return sender
+
+    def tap(self) -> Tap:
+        """Record the numbered packets that reach this host's interface, without joining anything."""
+        return tap(self.namespace, self._traffic)
+
+    def run(self, *command: object) -> str:
+        with self.namespace.entered():
+            return system.run(command)
+
+    def spawn(self, *command: object, **options: Any) -> "subprocess.Popen[Any]":
+        """Start a program, with the options of `subprocess.Popen`. It ends with the network at the latest."""
+        with self.namespace.entered():
+            self._processes.append(system.spawn(command, **options))
+        return self._processes[-1]
+
+    def close(self) -> None:
+        for process in self._processes:
+            system.end(process)
+        self.namespace.close()

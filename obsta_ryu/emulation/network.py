@@ -1,0 +1,209 @@
+"""A running Mininet network, in a network namespace of its own, on a private Open vSwitch."""
+
+import contextlib
+import functools
+import os
+import resource
+import signal
+import tempfile
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import networkx as nx
+from mininet.net import Mininet
+from mininet.node import OVSSwitch, RemoteController
+
+from obsta_ryu.emulation import system
+from obsta_ryu.emulation.host import Host, tap
+from obsta_ryu.emulation.namespaces import NetworkNamespace
+from obsta_ryu.emulation.ovs import Flow, Group, OpenVSwitch, parse_flows, parse_groups
+from obsta_ryu.emulation.topology import GraphTopo
+from obsta_ryu.emulation.traffic import Tap, Traffic
+from obsta_ryu.errors import ObstaError
+
+Result = TypeVar("Result")
+
+OPENFLOW_PORT = 6653
+
+
+class End(NamedTuple):
+    node: Hashable
+    switch: int
+    port: int
+    interface: str
+
+
+class Link(NamedTuple):
+    a: End
+    b: End
+
+
+class Count(NamedTuple):
+    packets: int
+    bytes: int
+
+
+class _Mininet(Mininet):  # type: ignore[misc]
+    @classmethod
+    def init(cls) -> None:
+        """Mininet's own also changes the machine's sysctls. Ours raises this process's limit alone."""
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 0x10000), most))
+
+    def addHost(self, name: str, cls: Any = None, **params: Any) -> Any:
+        host = super().addHost(name, cls, **params)
+        with contextlib.closing(NetworkNamespace(host.pid)) as namespace:
+            namespace.silence_ipv6()
+        return host
+
+
+class _Controller(RemoteController):  # type: ignore[misc]
+    def checkListening(self) -> None:
+        """The switches retry until there is one."""
+
+
+class Network:
+    """A context manager. Switches and hosts are addressed by the graph's nodes.
+
+    The switches connect to 127.0.0.1:6653 in the network's namespace: see `ControllerProcess`.
+    """
+
+    def __init__(
+        self, graph: nx.Graph, hosts: Iterable[Hashable] | None = None, *, datapath: str = "user"
+    ) -> None:
+        """`hosts` names a node once for each host on its switch. The default is one on every switch."""
+        self.graph = graph
+        self._given = list(graph if hosts is None else hosts)
+        self._topo = GraphTopo(graph, self._given)
+        self._datapath = datapath
+        self.dpids: dict[Hashable, int] = self._topo.dpids
+        self.nodes: dict[int, Hashable] = {dpid: node for node, dpid in self.dpids.items()}
+        self.bridges: dict[Hashable, str] = self._topo.switch_names
+        self.hosts: dict[str, Host] = {}
+        self.links: list[Link] = []
+        self.down: set[Link] = set()
+
+    def __enter__(self) -> "Network":
+        system.require()
+        with contextlib.ExitStack() as stack:
+            self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="obsta-")))
+            self.namespace = stack.enter_context(contextlib.closing(NetworkNamespace()))
+            self.namespace.silence_ipv6()
+            self.ovs = OpenVSwitch(self.namespace, self.folder)
+            stack.callback(self.ovs.stop)
+            self.run("ip", "link", "set", "lo", "up")
+            self.ovs.start(kernel_datapath=self._datapath == "kernel")
+            self.mininet = _Mininet(
+                self._topo,
+                switch=functools.partial(
+                    OVSSwitch, datapath=self._datapath, protocols="OpenFlow13", batch=True
+                ),
+                controller=functools.partial(_Controller, port=OPENFLOW_PORT),
+                autoSetMacs=True,
+                build=False,
+            )
+            stack.callback(self._end_shells)
+            with self.entered():
+                self.mininet.start()
+            self._check_bridges()
+            self.ovs.enlarge_port_buffers()
+            self.traffic = stack.enter_context(contextlib.closing(Traffic()))
+            for node, names in self._topo.host_names.items():
+                for name in names:
+                    self.hosts[name] = Host(self.mininet[name], node, self.traffic)
+                    stack.callback(self.hosts[name].close)
+            self.links = [
+                Link(self._end(link.intf1), self._end(link.intf2))
+                for link in self.mininet.links
+                if link.intf1.node.name not in self.hosts
+            ]
+            self.cleanup = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.cleanup.close()
+
+    def _check_bridges(self) -> None:
+        if not all((self.folder / f"{bridge}.mgmt").exists() for bridge in self.bridges.values()):
+            advice = "is /dev/net/tun there?"
+            if self._datapath == "kernel":
+                advice = "run `modprobe openvswitch`, or use the userspace datapath"
+            errors = [line.rpartition("|")[2] for line in self.ovs.log().splitlines() if "|ERR|" in line]
+            raise ObstaError(
+                f"Open vSwitch made no bridge ({errors[0] if errors else 'no message'}): {advice}"
+            )
+
+    def _end(self, interface: Any) -> End:
+        dpid = int(interface.node.dpid, 16)
+        return End(self.nodes[dpid], dpid, interface.node.ports[interface], interface.name)
+
+    def _end_shells(self) -> None:
+        """The links vanish with the namespaces, far sooner than Mininet would delete them one by one."""
+        shells = [node for node in self.mininet.nameToNode.values() if node.shell]
+        for node in shells:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(node.pid, signal.SIGKILL)
+        for node in shells:
+            node.cleanup()
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        """Within this, sockets and programs see the switches' network, and Open vSwitch's tools see ours."""
+        before = dict(os.environ)
+        os.environ.update(self.ovs.environment)
+        try:
+            with self.namespace.entered():
+                yield
+        finally:
+            for name in self.ovs.environment:
+                del os.environ[name]
+            os.environ.update(before)
+
+    def run(self, *command: object) -> str:
+        """Run a command, such as `ip` or `tc`, beside the switches."""
+        with self.entered():
+            return system.run(command)
+
+    def host(self, node: Hashable, index: int = 0) -> Host:
+        return self.hosts[self._topo.host_names[node][index]]
+
+    def hosts_as_given(self) -> list[Host]:
+        """In the order of the constructor's `hosts`."""
+        remaining = {node: iter(names) for node, names in self._topo.host_names.items()}
+        return [self.hosts[next(remaining[node])] for node in self._given]
+
+    def reconnect(self) -> None:
+        """Have the switches call their controller now, and not after their back-off of up to 8 s."""
+        self.ovs.appctl("bridge/reconnect")
+
+    def links_between(self, a: Hashable, b: Hashable) -> list[Link]:
+        return [link for link in self.links if {link.a.node, link.b.node} == {a, b}]
+
+    def set_link(self, a: Hashable, b: Hashable, *, up: bool, index: int = 0) -> None:
+        """Pull or plug a cable. `index` chooses among parallel links."""
+        link = self.links_between(a, b)[index]
+        self.run("ip", "link", "set", link.a.interface, "up" if up else "down")
+        (self.down.discard if up else self.down.add)(link)
+
+    def flows(self, node: Hashable) -> list[Flow]:
+        return parse_flows(self.ovs.ofctl("dump-flows", self.bridges[node]))
+
+    def groups(self, node: Hashable) -> list[Group]:
+        return parse_groups(self.ovs.ofctl("dump-groups", self.bridges[node]))
+
+    def each_switch(self, read: Callable[[Hashable], Result]) -> dict[Hashable, Result]:
+        """For example `network.each_switch(network.flows)`."""
+        with ThreadPoolExecutor(16) as pool:
+            return dict(zip(self.bridges, pool.map(read, self.bridges), strict=True))
+
+    def counters(self) -> dict[str, Count]:
+        """What each of the switches' interfaces has sent, the controller's probes included."""
+        with self.namespace.entered():
+            rows = Path("/proc/thread-self/net/dev").read_text().replace(":", " ").splitlines()[2:]
+        return {row[0]: Count(int(row[10]), int(row[9])) for row in map(str.split, rows)}
+
+    def tap(self) -> Tap:
+        """Record the numbered packets that arrive at any port of any switch."""
+        return tap(self.namespace, self.traffic)

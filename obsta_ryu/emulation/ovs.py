@@ -1,0 +1,134 @@
+"""A private Open vSwitch, and what its tables hold."""
+
+import contextlib
+import ctypes
+import os
+import re
+import socket
+import subprocess
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from obsta_ryu.emulation import system
+from obsta_ryu.emulation.namespaces import NetworkNamespace
+from obsta_ryu.errors import ObstaError
+
+SO_RCVBUFFORCE = 33
+PORT_BUFFER = 16 << 20
+_SYS_PIDFD_GETFD = 438
+
+
+class Flow(NamedTuple):
+    cookie: int
+    table: int
+    priority: int
+    match: dict[str, str]  # as ovs-ofctl names the fields; a bare word such as "ip" maps to ""
+    actions: str
+    packets: int
+    age: float
+
+
+class Group(NamedTuple):
+    id: int
+    type: str
+    buckets: list[str]
+
+
+def parse_flows(dump: str) -> list[Flow]:
+    flows = []
+    for head, actions in re.findall(r"^ *(cookie=.*) actions=(.*)$", dump, re.MULTILINE):
+        fields = dict(word.partition("=")[::2] for word in re.findall(r"[^, ]+", head))
+        flows.append(
+            Flow(
+                cookie=int(fields["cookie"], 16),
+                table=int(fields["table"]),
+                priority=int(fields.get("priority", 32768)),
+                match={name: value for name, value in fields.items() if not _NOT_MATCH.fullmatch(name)},
+                actions=actions,
+                packets=int(fields["n_packets"]),
+                age=float(fields["duration"].rstrip("s")),
+            )
+        )
+    return flows
+
+
+_NOT_MATCH = re.compile(
+    r"cookie|duration|table|priority|importance|n_\w+|\w+_(timeout|age|counts)|send_flow_rem|check_overlap"
+)
+
+
+def parse_groups(dump: str) -> list[Group]:
+    return [
+        Group(int(number), kind, rest.split(",bucket=")[1:])
+        for number, kind, rest in re.findall(r"^ *group_id=(\d+),type=(\w+)(.*)$", dump, re.MULTILINE)
+    ]
+
+
+class OpenVSwitch:
+    """`ovsdb-server` and `ovs-vswitchd`, in a network namespace, with all their files in one folder."""
+
+    def __init__(self, namespace: NetworkNamespace, folder: Path) -> None:
+        self.environment = dict.fromkeys(
+            ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"), str(folder)
+        )
+        self._namespace = namespace
+        self._folder = folder
+        self._daemons: dict[str, subprocess.Popen[Any]] = {}
+
+    def start(self, kernel_datapath: bool) -> None:
+        self._run("ovsdb-tool", "create")
+        self._start("ovsdb-server", f"--remote=punix:{self._folder}/db.sock")
+        self.vsctl("--retry", "--no-wait", "init")
+        self._start("ovs-vswitchd", *([] if kernel_datapath else ["--disable-system"]))
+        with contextlib.suppress(PermissionError):  # it stands in for hardware, which no other work slows
+            os.setpriority(os.PRIO_PROCESS, self._daemons["ovs-vswitchd"].pid, -10)
+
+    def _start(self, daemon: str, *flags: str) -> None:
+        with self._namespace.entered(), open(self._folder / f"{daemon}.log", "ab") as log:
+            process = self._daemons[daemon] = system.spawn(
+                [daemon, "--pidfile", "-vsyslog:off", *flags],
+                env=os.environ | self.environment,
+                stdout=log,
+                stderr=log,
+            )
+        control = self._folder / f"{daemon}.{process.pid}.ctl"
+        system.wait_until(lambda: control.exists() or process.poll() is not None, daemon, interval=0.01)
+        if process.poll() is not None:
+            raise ObstaError(f"{daemon} did not start: {system.last_line(self.log(daemon))}")
+
+    def stop(self) -> None:
+        while self._daemons:
+            system.end(self._daemons.popitem()[1])
+
+    def log(self, daemon: str = "ovs-vswitchd") -> str:
+        return (self._folder / f"{daemon}.log").read_text(errors="replace")
+
+    def _run(self, *command: object) -> str:
+        with self._namespace.entered():
+            return system.run(command, env=os.environ | self.environment)
+
+    def vsctl(self, *arguments: object) -> str:
+        return self._run("ovs-vsctl", "--timeout=120", *arguments)
+
+    def ofctl(self, *arguments: object) -> str:
+        return self._run("ovs-ofctl", "--timeout=120", "-OOpenFlow13", "--no-names", *arguments)
+
+    def appctl(self, *arguments: object) -> str:
+        return self._run("ovs-appctl", "--timeout=120", *arguments)
+
+    def enlarge_port_buffers(self) -> None:
+        """Give each port of the userspace datapath a queue that outlasts a pause of the process.
+
+        A port is a packet socket with the machine's default buffer, about 90 full frames, and Open vSwitch has
+        no setting for it. So borrow its sockets, where the kernel allows that (Linux 5.6 and later).
+        """
+        pid = self._daemons["ovs-vswitchd"].pid
+        syscall = ctypes.CDLL(None).syscall
+        with contextlib.suppress(OSError), open(os.pidfd_open(pid), "rb", buffering=0) as process:
+            for entry in Path(f"/proc/{pid}/fd").iterdir():
+                if entry.is_socket():
+                    copy = syscall(_SYS_PIDFD_GETFD, process.fileno(), int(entry.name), 0)
+                    if copy >= 0:
+                        with socket.socket(fileno=copy) as port:
+                            if port.family == socket.AF_PACKET:
+                                port.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, PORT_BUFFER)

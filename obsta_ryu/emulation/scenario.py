@@ -1,0 +1,59 @@
+"""What `obsta emulate` and `obsta demo` share: a network with its controller, and the wait for a source."""
+
+import contextlib
+import logging
+from collections.abc import Hashable, Iterable, Iterator
+from typing import NamedTuple
+
+import networkx as nx
+
+from obsta_ryu.address import Address
+from obsta_ryu.emulation import system
+from obsta_ryu.emulation.controller import ControllerProcess, Observer, UserController
+from obsta_ryu.emulation.host import Host
+from obsta_ryu.emulation.network import Network
+from obsta_ryu.emulation.video import NULL_PACKET
+
+GROUP = "239.1.1.1"
+
+log = logging.getLogger("obsta")
+
+
+class Setup(NamedTuple):
+    graph: nx.Graph
+    settings: dict[str, str]
+    datapath: str = "user"
+    api: Address | None = None  # where to publish our controller's API, or to find that of the user's
+    controller: Address | None = None  # the user's
+
+
+@contextlib.contextmanager
+def running(setup: Setup, hosts: Iterable[Hashable] | None = None) -> Iterator[Observer]:
+    graph = setup.graph
+    log.info("starting %s: %d switches and %d links", graph.name, len(graph), graph.number_of_edges())
+    with Network(graph, hosts, datapath=setup.datapath) as network:
+        controller: Observer
+        if setup.controller and setup.api:
+            controller = UserController(network, setup.controller, setup.api)
+        else:
+            controller = ControllerProcess(network, setup.settings)
+            controller.start()
+            if setup.api and controller.publish(setup.api):
+                log.info(
+                    "dashboard and API: http://%s/ (token for writes: %s)", setup.api, controller.api.token
+                )
+        controller.wait_ready()
+        log.info("the controller has found every link")
+        yield controller
+
+
+def announce(controller: Observer, source: Host, group: str) -> None:
+    """Let the controller find a source, so that the stream proper runs on its tree from the first packet."""
+    with source.connect(group) as connection:
+
+        def found() -> bool:
+            connection.send(NULL_PACKET)
+            trees = [tree for each in controller.api.get("groups", group=group) for tree in each["trees"]]
+            return any(tree["source"] == source.address for tree in trees)
+
+        system.wait_until(found, f"the controller to find the source {source}")

@@ -1,0 +1,56 @@
+"""A graph as a Mininet topology. It works in any Mininet, also without the rest of this package's emulation."""
+
+import ipaddress
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import networkx as nx
+from mininet.node import Host
+from mininet.topo import Topo
+
+from obsta_ryu.datasets import datapath_ids
+from obsta_ryu.errors import InputError
+
+_FIRST_ADDRESS = ipaddress.IPv4Address("10.0.0.0")
+
+
+class MulticastHost(Host):  # type: ignore[misc]
+    """A host on which ordinary multicast programs work."""
+
+    def config(self, **params: Any) -> Any:
+        result = super().config(**params)
+        interface = self.defaultIntf()
+        # The userspace datapath does not finish the checksums that a veth leaves to hardware.
+        self.cmd(f"ethtool -K {interface} tx off; ip route add 224.0.0.0/4 dev {interface}")
+        return result
+
+
+class GraphTopo(Topo):  # type: ignore[misc]
+    """The switch with datapath id N is sN. Its hosts are hN (10.0.0.N), hN_2 (10.1.0.N) and so on.
+
+    Hosts take a switch's first ports. Where ids are too long for names, N counts the switches instead.
+    """
+
+    def build(self, graph: nx.Graph, hosts: Iterable[Hashable] | None = None) -> None:
+        """`hosts` names a node once for each host on its switch. The default is one on every switch."""
+        by_text = datapath_ids(nx.relabel_nodes(graph, str))
+        self.dpids: dict[Hashable, int] = {node: by_text[str(node)] for node in graph}
+        numbers = self.dpids
+        if max(numbers.values(), default=0) > 0xFFFF:
+            numbers = {node: n for n, node in enumerate(sorted(graph, key=self.dpids.__getitem__), 1)}
+        self.switch_names: dict[Hashable, str] = {
+            node: self.addSwitch(f"s{numbers[node]}", dpid=f"{self.dpids[node]:016x}") for node in graph
+        }
+        self.host_names: dict[Hashable, list[str]] = {node: [] for node in graph}
+        for node, count in Counter(graph if hosts is None else hosts).items():
+            if node not in graph:
+                raise InputError(f"there is no node {node!r} to put a host on")
+            for index in range(count):
+                name = f"h{numbers[node]}" + (f"_{index + 1}" if index else "")
+                address = _FIRST_ADDRESS + (index << 16) + numbers[node]
+                self.addHost(name, cls=MulticastHost, ip=f"{address}/8")
+                self.addLink(name, self.switch_names[node])
+                self.host_names[node].append(name)
+        for a, b in graph.edges():
+            self.addLink(self.switch_names[a], self.switch_names[b])

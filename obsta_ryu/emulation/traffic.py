@@ -1,0 +1,285 @@
+"""Numbered UDP packets: who sends them, and who records them.
+
+Everything runs in threads of the calling process, on sockets that were opened inside the hosts.
+"""
+
+import itertools
+import math
+import socket
+import struct
+import threading
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from obsta_ryu.emulation import system
+from obsta_ryu.emulation.ovs import SO_RCVBUFFORCE
+from obsta_ryu.errors import ObstaError
+
+PORT = 5004
+BUFFER = 64 << 20
+IP_AND_UDP = 28
+
+_HEADER = struct.Struct("!4sII")  # the mark, the sender's id, the packet's number
+_MARK = b"obst"
+_TIMESPEC = struct.Struct("@ll")
+_ANCILLARY = socket.CMSG_SPACE(_TIMESPEC.size)
+_SO_TIMESTAMPNS, _SO_MEMINFO = 35, 55
+_IP_BLOCK_SOURCE, _IP_ADD_SOURCE_MEMBERSHIP, _IP_MULTICAST_ALL = 38, 39, 49
+_sender_ids = itertools.count()
+
+
+class Sender:
+    """Sends one packet for each payload, evenly paced, in the background. Packets count from 0."""
+
+    def __init__(self, connection: socket.socket, rate: float, payloads: Iterable[bytes]) -> None:
+        self.id = next(_sender_ids)
+        self.times: list[float] = []  # when each packet was sent, by `time.time()`
+        self._socket = connection
+        self._stopping = False
+        self._error: OSError | None = None
+        self._thread = threading.Thread(target=self._send, args=(rate, payloads), daemon=True)
+        self._thread.start()
+
+    @staticmethod
+    def padding(size: int) -> bytes:
+        """The payload that makes an IP packet of this size."""
+        return bytes(size - IP_AND_UDP - _HEADER.size)
+
+    @property
+    def sent(self) -> int:
+        """How many packets have left, which is also the number of the next."""
+        return len(self.times)
+
+    @property
+    def running(self) -> bool:
+        return self._thread.is_alive()
+
+    def _send(self, rate: float, payloads: Iterable[bytes]) -> None:
+        start = time.monotonic()
+        with self._socket:
+            for number, payload in enumerate(payloads):
+                early = start + number / rate - time.monotonic()
+                if early > 0:
+                    time.sleep(max(early, 0.002))
+                if self._stopping:
+                    return
+                now = time.time()
+                try:
+                    self._socket.send(_HEADER.pack(_MARK, self.id, number) + payload)
+                except OSError as error:
+                    self._error = error
+                    return
+                self.times.append(now)
+
+    def wait(self) -> None:
+        """Until every packet has left."""
+        self._thread.join()
+        if self._error:
+            raise ObstaError(f"sending failed at packet {self.sent}: {self._error.strerror}")
+
+    def stop(self) -> None:
+        self.close()
+        self.wait()
+
+    def close(self) -> None:
+        self._stopping = True
+        self._thread.join()
+
+
+class Delivery(NamedTuple):
+    """What became of a range of one sender's packets."""
+
+    expected: int
+    lost: list[int]
+    duplicated: list[int]
+    longest_gap: float  # in seconds, between two arrivals
+
+    @property
+    def exactly_once(self) -> bool:
+        return self.expected > 0 and not self.lost and not self.duplicated
+
+
+class Recorder:
+    """Empties a socket now and then. The kernel stamps the arrival times, so they do not depend on when."""
+
+    def __init__(self, connection: socket.socket, length: int) -> None:
+        self._socket = connection
+        self._length = length
+        self._lock = threading.Lock()
+        connection.setblocking(False)
+        connection.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, BUFFER)
+        connection.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        self._overflow = 0
+
+    def _record(self, data: bytes, arrival: float, address: Sequence[object]) -> None:
+        raise NotImplementedError
+
+    def drain(self) -> None:
+        with self._lock:
+            if self._socket.fileno() < 0:
+                return
+            try:
+                for _ in range(BUFFER // 512):
+                    data, ancillary, _, address = self._socket.recvmsg(self._length, _ANCILLARY)
+                    seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
+                    self._record(data, seconds + nanoseconds * 1e-9, address)
+            except OSError:  # empty, or its interface went down
+                pass
+            self._overflow = struct.unpack("9I", self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[
+                8
+            ]
+
+    def _catch_up(self) -> None:
+        self.drain()
+        if self._overflow:
+            raise ObstaError(f"a host dropped {self._overflow} packets that the network had delivered")
+
+    def close(self) -> None:
+        self.drain()
+        with self._lock:
+            self._socket.close()
+
+
+class Receiver(Recorder):
+    """A member of a group, as the host's kernel reports it by IGMP. Its records outlast `leave()`."""
+
+    def __init__(
+        self,
+        connection: socket.socket,
+        address: str,
+        group: str,
+        port: int,
+        include: Sequence[str],
+        exclude: Sequence[str],
+        sink: Callable[[bytes], object] | None,
+    ) -> None:
+        super().__init__(connection, 0xFFFF if sink else _HEADER.size)
+        self._name = f"{address} in {group}"
+        self._sink = sink
+        self._numbers: dict[int, list[int]] = defaultdict(list)
+        self._times: dict[int, list[float]] = defaultdict(list)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        connection.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+        connection.bind((group, port))
+        request = socket.inet_aton(group) + socket.inet_aton(address)
+        self.joined = time.time()
+        self.left = math.inf
+        for source in include:
+            connection.setsockopt(
+                socket.IPPROTO_IP, _IP_ADD_SOURCE_MEMBERSHIP, request + socket.inet_aton(source)
+            )
+        if not include:
+            connection.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+        for source in exclude:
+            connection.setsockopt(socket.IPPROTO_IP, _IP_BLOCK_SOURCE, request + socket.inet_aton(source))
+
+    def _record(self, data: bytes, arrival: float, address: Sequence[object]) -> None:
+        if self._sink:
+            self._sink(data)
+        if data.startswith(_MARK) and len(data) >= _HEADER.size:
+            _, sender, number = _HEADER.unpack_from(data)
+            self._numbers[sender].append(number)
+            self._times[sender].append(arrival)
+
+    def leave(self) -> None:
+        self.left = min(self.left, time.time())
+        self.close()
+
+    def numbers(self, sender: Sender) -> list[int]:
+        """The sender's packets, in the order of their arrival."""
+        self._catch_up()
+        return self._numbers[sender.id][:]
+
+    def times(self, sender: Sender) -> list[float]:
+        """When each of `numbers` arrived, by `time.time()`."""
+        self._catch_up()
+        return self._times[sender.id][:]
+
+    def wait_for(self, sender: Sender, timeout: float = 30) -> None:
+        """Until a packet arrives that is sent from now on, or the last one of a sender that has finished."""
+        wanted = sender.sent
+
+        def arrived() -> bool:
+            self._catch_up()
+            least = wanted if sender.running else min(wanted, sender.sent - 1)
+            return max(self._numbers[sender.id], default=-2) >= least
+
+        system.wait_until(arrived, f"packet {wanted} at {self._name}", timeout, 0.01)
+
+    def delivery(self, sender: Sender, start: int = 0, stop: int | None = None) -> Delivery:
+        """Judge the packets in `range(start, stop)`: by default, all that have been sent."""
+        expected = range(start, sender.sent if stop is None else stop)
+        arrivals = [
+            (number, arrival)
+            for number, arrival in zip(self.numbers(sender), self.times(sender), strict=False)
+            if number in expected
+        ]
+        counts = Counter(number for number, _ in arrivals)
+        return Delivery(
+            expected=len(expected),
+            lost=[number for number in expected if number not in counts],
+            duplicated=[number for number, count in counts.items() if count > 1],
+            longest_gap=max((b[1] - a[1] for a, b in itertools.pairwise(arrivals)), default=0.0),
+        )
+
+
+class Frame(NamedTuple):
+    interface: str
+    number: int
+    time: float
+    size: int  # of the IP packet
+    ttl: int
+    eth_dst: str
+    eth_src: str
+
+
+class Tap(Recorder):
+    """Every numbered packet that arrives at a namespace's interfaces, wanted there or not."""
+
+    _HEADERS = 14 + IP_AND_UDP
+
+    def __init__(self, connection: socket.socket) -> None:
+        super().__init__(connection, self._HEADERS + _HEADER.size)
+        self._frames: dict[int, list[Frame]] = defaultdict(list)
+
+    def _record(self, data: bytes, arrival: float, address: Sequence[object]) -> None:
+        if len(data) == self._length and data.startswith(_MARK, self._HEADERS):
+            _, sender, number = _HEADER.unpack_from(data, self._HEADERS)
+            size, ttl = int.from_bytes(data[16:18], "big"), data[22]
+            self._frames[sender].append(
+                Frame(str(address[0]), number, arrival, size, ttl, data[:6].hex(":"), data[6:12].hex(":"))
+            )
+
+    def frames(self, sender: Sender) -> list[Frame]:
+        self._catch_up()
+        return self._frames[sender.id][:]
+
+
+class Traffic:
+    """The senders and recorders of one network, and the thread that keeps the recorders' sockets empty."""
+
+    def __init__(self) -> None:
+        self.senders: list[Sender] = []
+        self.recorders: list[Recorder] = []
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._drain, daemon=True)
+        self._thread.start()
+
+    def _drain(self) -> None:
+        while not self._closing.wait(0.1):
+            for recorder in self.recorders[:]:
+                recorder.drain()
+
+    def clear(self) -> None:
+        """Stop every sender, and leave every group."""
+        while self.senders:
+            self.senders.pop().close()
+        while self.recorders:
+            self.recorders.pop().close()
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+        self.clear()

@@ -1,0 +1,50 @@
+"""The API's answers as text for people."""
+
+from collections import defaultdict
+from typing import Any
+
+from obsta_ryu.terminal import printable
+from obsta_ryu.web.client import Client
+
+
+def switch_titles(api: Client) -> dict[int, str]:
+    return {
+        switch["dpid"]: switch["name"]
+        + (f" ({switch['label']})" if switch["label"] != switch["name"] else "")
+        for switch in api.get("topology")["switches"]
+    }
+
+
+def print_trees(api: Client, group: str) -> None:
+    trees = [tree for each in api.get("groups", group=group) for tree in each["trees"]]
+    if not trees:
+        print(f"{group} has no tree: no source has sent to it")
+    titles = switch_titles(api)
+    for tree in trees:
+        print(
+            f"({tree['source']}, {group}): receivers {len(tree['receivers'])}, waiting {len(tree['waiting'])},"
+            f" links {len(tree['edges'])}, branch nodes {len(tree['branch_nodes'])},"
+            f" cost {tree['costs']['total']:.2f}, budget {tree['budget']:.2f}, deposit {tree['deposit']:.2f}"
+        )
+        _print_tree(tree, titles)
+
+
+def _print_tree(tree: dict[str, Any], titles: dict[int, str]) -> None:
+    onward, ports = defaultdict(list), defaultdict(list)
+    for tunnel in tree["tunnels"]:
+        onward[tunnel[0]].append(tunnel)
+    for receiver in tree["receivers"]:
+        ports[receiver["switch"]].append(str(receiver["port"]))
+    stack = [([tree["root"]], "", "")]
+    while stack:
+        tunnel, lead, indent = stack.pop()
+        switch = tunnel[-1]
+        notes = [f"source on port {tree['port']}"] * (switch == tree["root"])
+        notes += ["branch"] * (switch in tree["branch_nodes"])
+        notes += [f"receiver on port {port}" for port in ports[switch]]
+        notes += [f"tunnel of {len(tunnel) - 1} links"] * (len(tunnel) > 2)
+        print(printable(f"{lead}{titles.get(switch, switch)}: {', '.join(notes)}"))
+        for position, each in enumerate(reversed(onward[switch])):
+            stack.append(
+                (each, indent + ("|- " if position else "`- "), indent + ("|  " if position else "   "))
+            )

@@ -1,0 +1,69 @@
+import sys
+
+import networkx as nx
+
+from obsta_ryu.emulation.scenario import GROUP, announce
+from obsta_ryu.emulation.system import wait_until
+
+RYU_MANAGER = (sys.executable, "-m", "ryu.cmd.manager")
+
+
+def ring(size):
+    return nx.cycle_graph([f"s{n}" for n in range(1, size + 1)])
+
+
+def line(size):
+    return nx.path_graph([f"s{n}" for n in range(1, size + 1)])
+
+
+def set_up_tree(controller, source, hosts, group=GROUP):
+    """Returns the hosts' sockets, and the tree."""
+    receivers = [host.join(group) for host in hosts]
+    announce(controller, source, group)
+    return receivers, controller.wait_tree(source, group, hosts)
+
+
+def assert_exactly_once(sender, receivers, start=0):
+    """Stops the sender."""
+    sender.stop()
+    for receiver in receivers:
+        receiver.wait_for(sender)
+        delivery = receiver.delivery(sender, start)
+        assert delivery.exactly_once, delivery
+
+
+def burst(source, receivers, group=GROUP, count=20):
+    sender = source.send(group, count=count)
+    sender.wait()
+    assert_exactly_once(sender, receivers)
+    return sender
+
+
+def links_taken(network, source, receivers, group=GROUP):
+    """Sends some packets. Returns the (from, to) pairs of datapath ids, each of which carried all of them."""
+    tap = network.tap()
+    sender = burst(source, receivers, group)
+    hops = {
+        into.interface: (out.switch, into.switch)
+        for link in network.links
+        for out, into in (link, link[::-1])
+    }
+    crossings = [hops[frame.interface] for frame in tap.frames(sender) if frame.interface in hops]
+    tap.close()
+    assert len(crossings) == len(set(crossings)) * sender.sent
+    return set(crossings)
+
+
+def holders(network, group=GROUP):
+    """The switches that have a flow for the group, once for each, and those with a group entry likewise."""
+    flows, groups = network.each_switch(network.flows), network.each_switch(network.groups)
+    return (
+        sorted(
+            network.dpids[node] for node in flows for flow in flows[node] if flow.match.get("nw_dst") == group
+        ),
+        sorted(network.dpids[node] for node in groups for _ in groups[node]),
+    )
+
+
+def wait_log(controller, text, count=1):
+    wait_until(lambda: controller.log().count(text) >= count, f"{text!r} in the log", 30)

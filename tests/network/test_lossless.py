@@ -1,0 +1,73 @@
+"""Staying receivers on Open vSwitch lose nothing and get nothing twice."""
+
+import random
+
+import pytest
+
+from obsta_ryu.datasets import default_source, load_topology
+from obsta_ryu.emulation.scenario import GROUP
+from obsta_ryu.emulation.system import wait_until
+from tests.network.support import assert_exactly_once, holders, set_up_tree, wait_log
+
+
+@pytest.mark.parametrize("algorithm", ["obsta", "st"])
+def test_200_membership_changes_on_tatanld(emulate, shared, algorithm):
+    graph, choose = (
+        load_topology(shared / "topologies" / "TataNld.graphml", weights="paper"),
+        random.Random(3),
+    )
+    origin = default_source(graph)
+    nodes = choose.sample(sorted(set(graph) - {origin}), 40)
+    network, controller = emulate(graph, [origin, *nodes], algorithm=algorithm)
+    source, *hosts = network.hosts_as_given()
+    staying, visitors, visiting = hosts[:8], hosts[8:], {}
+    receivers, _ = set_up_tree(controller, source, staying)
+    sender = source.send(GROUP, rate=500)
+    for _ in range(200):
+        if len(visiting) > choose.randrange(4, 12):
+            visiting.pop(choose.choice(list(visiting))).leave()
+        else:
+            host = choose.choice([host for host in visitors if host not in visiting])
+            visiting[host] = host.join(GROUP)
+        controller.wait_tree(source, GROUP, [*staying, *visiting])
+    wait_until(lambda count=sender.sent + 750: sender.sent > count, "the last replaced rules to go")
+    assert_exactly_once(sender, receivers)
+    updates = controller.api.get("statistics")["updates"]
+    print(f"{algorithm}: {sender.sent} packets to each of {len(receivers)} receivers, through {updates}")
+    assert sum(updates.values()) >= 200
+    assert algorithm != "st" or updates["reroute"] > 30
+
+
+def test_kill_and_restart(emulate):
+    network, controller = emulate(load_topology("random:12,20"))
+    source, leaver, joiner, *staying = list(network.hosts.values())[:8]
+    (leaving, *receivers), _ = set_up_tree(controller, source, [leaver, *staying])
+
+    def tagged():
+        flows = network.each_switch(network.flows)
+        return {
+            (node, value)
+            for node in flows
+            for flow in flows[node]
+            for value in flow.match.values()
+            if value.startswith("0e:b5:7b")
+        }
+
+    before, sender = tagged(), source.send(GROUP, rate=500)
+    receivers[0].wait_for(sender)
+    controller.kill()
+    receivers[0].wait_for(sender)
+    controller.start()
+    wait_log(controller, "took over from the earlier run")
+    assert before
+    assert before.isdisjoint(tagged())
+    leaving.leave()
+    joined = joiner.join(GROUP)
+    tree = controller.wait_tree(source, GROUP, [joiner, *staying])
+    joined.wait_for(sender)
+    assert_exactly_once(sender, receivers)
+    replicas = sorted({tree["root"], *(tunnel[-1] for tunnel in tree["tunnels"])})
+    wait_until(lambda: holders(network) == (replicas, tree["branch_nodes"]), "no stale replica")
+    transit = sum(len(tunnel) - 2 for tunnel in tree["tunnels"])
+    flows = [flow for flows in network.each_switch(network.flows).values() for flow in flows]
+    assert len(flows) == 7 * 12 + 2 * 20 + len(replicas) + transit
