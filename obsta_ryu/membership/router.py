@@ -331,7 +331,9 @@ class Membership(Generic[P]):
         owner.alarm = time
         heapq.heappush(self._alarms, (time, next(self._order), port, group))
         if len(self._alarms) > self._compact_at:
-            self._alarms = sorted(filter(self._is_set, self._alarms))
+            self._alarms = sorted(
+                {alarm[2:]: alarm for alarm in self._alarms if self._is_set(alarm)}.values()
+            )
             self._compact_at = 1024 + 2 * len(self._alarms)
 
     def _settle(self, port: P, group: str, state: GroupState, before: tuple[str, Set[str]]) -> None:

@@ -1,5 +1,6 @@
 """Pictures of networks, trees and costs. Matplotlib is slow to import, so import this module late."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Mapping
 from itertools import accumulate
@@ -58,10 +59,16 @@ def draw_network(
         nodes(receivers, s=60, color="#009e73", edgecolor="white", label=f"receiver ({len(receivers)})")
         nodes([source], s=380, marker="*", color="#d55e00", edgecolor="black", label="source")
         figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    near = max(max(axis) - min(axis) for axis in zip(*places.values(), strict=True)) / 70
+    labelled: list[tuple[float, float]] = []  # a label goes beneath those of close neighbours
     hubs = sorted(graph, key=graph.degree, reverse=True)[:15]
     for node in graph if len(graph) < LABEL_ALL_BELOW else hubs if source is None else {source, *receivers}:
         label = str(graph.nodes[node].get("label", node))
-        axes.annotate(label, places[node], (6, 5), textcoords="offset points", fontsize=8, parse_math=False)
+        crowd = sum(math.dist(places[node], other) < near for other in labelled)
+        labelled.append(places[node])
+        axes.annotate(
+            label, places[node], (8, 5 - 10 * crowd), textcoords="offset points", fontsize=8, parse_math=False
+        )
     axes.set_title(title or graph.graph.get("name", ""), parse_math=False)
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()

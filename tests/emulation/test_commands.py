@@ -1,0 +1,193 @@
+"""`obsta demo`, `obsta emulate` and the scripts, as a user runs them."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from obsta_ryu.emulation import video
+from obsta_ryu.emulation.namespaces import NetworkNamespace
+from obsta_ryu.emulation.system import wait_until
+
+ROOT = Path(__file__).parents[2]
+OBSTA = (sys.executable, "-m", "obsta_ryu")
+CAMPUS = ROOT / "topologies" / "campus.csv"
+PRIVATE = ("unshare", "--net", "--pid", "--mount", "--fork", "--kill-child", "--mount-proc")
+
+
+def run(*command, **options):
+    return subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=300, **options)
+
+
+@pytest.fixture(autouse=True)
+def _own_loopback(ovs):
+    """So that the default ports are free, whatever else the machine runs."""
+    namespace = NetworkNamespace()
+    with namespace.entered():
+        subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+        yield
+    namespace.close()
+
+
+def test_demo_with_no_arguments(tmp_path):
+    (tmp_path / "obsta-demo").mkdir()
+    result = run(*OBSTA, "demo", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert (result.stdout.count("identical"), result.stdout.count("a part")) == (10, 5)
+    output = tmp_path / "obsta-demo-2"
+    original = video.decode(output / "source.ts")
+    assert len(original) == 300
+    sizes = sorted(path.stat().st_size for path in output.glob("h*.ts"))
+    assert len(sizes) == 15
+    assert 0 < sizes[0] <= sizes[4] < sizes[5]
+    assert (output / "tree.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_demo_of_a_file_fails_when_the_network_loses_packets(tmp_path):
+    """The source is forgotten in every pause, and the limit then keeps most of its packets from being relayed."""
+    film = tmp_path / "my film.mkv"
+    run(
+        *video.FFMPEG,
+        "-f",
+        "lavfi",
+        "-i",
+        "testsrc2=641x361:0.4",
+        "-t",
+        "6",
+        "-c:v",
+        "ffv1",
+        film,
+        check=True,
+    )
+    command = (*OBSTA, "demo", CAMPUS, "--video", film, "--receivers", "2")
+    assert run(*command, cwd=tmp_path).returncode == 0
+    result = run(*command, "--set", "source_timeout=1", "--set", "packet_in_rate=8", cwd=tmp_path)
+    assert result.returncode == 1
+    assert "DAMAGED" in result.stdout
+
+
+def test_a_lost_datagram_is_seen_in_the_frames(tmp_path):
+    clip, copy = tmp_path / "clip.ts", tmp_path / "copy.ts"
+    video.make_clip(clip, 2)
+    data, cut = clip.read_bytes(), 40 * video.DATAGRAM
+    copy.write_bytes(data[:cut] + data[cut + video.DATAGRAM :])
+    verdict = video.judge(video.decode(clip), video.decode(copy))
+    assert not verdict.whole
+    assert verdict.damaged > 0
+    assert verdict.intact >= 25
+
+
+def test_refusals_are_one_line(tmp_path):
+    (tmp_path / "notes.txt").write_text("no video")
+    for arguments, environment, status, advice in (
+        ((), {"PATH": str(tmp_path)}, 1, "sudo apt-get install"),
+        (("--set", "alpha=-1"), {}, 2, "alpha"),
+        (("--video", "notes.txt"), {}, 2, "notes.txt cannot be made a video"),
+        (("--output", "."), {}, 2, "not empty"),
+    ):
+        result = run(*OBSTA, "demo", CAMPUS, *arguments, cwd=tmp_path, env=os.environ | environment)
+        assert result.returncode == status
+        assert advice in result.stderr.splitlines()[-1]
+        assert "Traceback" not in result.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
+
+
+def test_without_root(obsta, monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    assert obsta("emulate", CAMPUS) == (1, "", "obsta: emulation needs root: run this command with sudo\n")
+
+
+def descendants(pid):
+    children = [
+        int(c)
+        for task in Path(f"/proc/{pid}/task").iterdir()
+        for c in (task / "children").read_text().split()
+    ]
+    return children + [each for child in children for each in descendants(child)]
+
+
+@pytest.mark.parametrize("death", [signal.SIGINT, signal.SIGKILL])
+def test_nothing_is_left_behind(tmp_path, death):
+    interfaces, command = (
+        socket.if_nameindex(),
+        (*OBSTA, "demo", CAMPUS, "--seconds", "30", "--receivers", "2"),
+    )
+    with subprocess.Popen(
+        command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True
+    ) as demo:
+        assert any("streaming" in line for line in demo.stderr)
+        started = descendants(demo.pid)
+        assert len(started) > 8
+        demo.send_signal(death)
+        assert "Traceback" not in demo.stderr.read()
+    wait_until(
+        lambda: not any(Path(f"/proc/{pid}/ns/net").exists() for pid in started), "its processes to end", 20
+    )
+    assert socket.if_nameindex() == interfaces
+    assert list(Path("/run/obsta").iterdir()) == []
+
+
+def test_prompt_with_ordinary_programs():
+    script = """
+        join halls h5
+        join nowhere
+        stream studio
+        h4 iperf -s -u -B 239.5.5.5 -t 20 &
+        sh sleep 4
+        h8 iperf -c 239.5.5.5 -u -t 1 -b 1M
+        tree
+        tree 239.5.5.5
+        received
+        leave h5
+        stop studio
+        log
+        exit
+    """
+    result = run(*OBSTA, "emulate", CAMPUS, input="\n".join(map(str.strip, script.splitlines())))
+    output = result.stdout + result.stderr
+    assert result.returncode == 0, output
+    assert "error: there is no node 'nowhere'" in output
+    assert "(10.0.0.8, 239.1.1.1): receivers 2" in output
+    assert "(10.0.0.8, 239.5.5.5): receivers 1" in output
+    counts = [
+        int(line.split()[-1]) for line in output.splitlines() if line.startswith("h") and "239.1.1.1" in line
+    ]
+    assert len(counts) == 2
+    assert min(counts) > 100
+
+
+def test_scripts_with_the_users_controller(shared):
+    environment = os.environ | {"OBSTA_TOPOLOGY_PATH": str(shared / "topologies")}
+    with subprocess.Popen(
+        [*OBSTA, "controller", "--listen-host", "127.0.0.1"], stderr=subprocess.DEVNULL
+    ) as controller:
+        try:
+            script = ROOT / "mininet_scripts" / "video.py"
+            result = run(sys.executable, script, CAMPUS, "--controller", "127.0.0.1:6653")
+        finally:
+            controller.kill()
+    assert "decoded 75 of 75 frames intact" in result.stdout, result.stderr
+    for name, last_host in (("ussignal", "h63"), ("tatanld", "h145")):
+        result = run(sys.executable, ROOT / "mininet_scripts" / f"{name}.py", input="exit\n", env=environment)
+        assert f"join {last_host}" in result.stdout, result.stderr
+
+
+def test_custom_file_for_mn():
+    scope = {}
+    exec((ROOT / "mininet_scripts" / "custom.py").read_text(), scope)  # as mn does
+    topology = scope["topos"]["obsta"]("random:6", 9)
+    assert (len(topology.switches()), len(topology.hosts()), len(topology.links())) == (6, 6, 15)
+
+
+def test_ryu_manager_serves_a_stock_network(tmp_path):
+    """OBSTA_RYU_MANAGER names another installation's."""
+    manager = os.environ.get("OBSTA_RYU_MANAGER", Path(sys.executable).with_name("ryu-manager"))
+    folders = dict.fromkeys(("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"), str(tmp_path))
+    script = Path(__file__).with_name("stock_network.py")
+    result = run(*PRIVATE, sys.executable, script, manager, cwd=tmp_path, env=os.environ | folders)
+    assert "received in order: True True True" in result.stdout, result.stderr
+    assert "Traceback" not in result.stderr

@@ -1,0 +1,229 @@
+import pytest
+
+from obsta_ryu.errors import InputError
+from obsta_ryu.membership import IgmpSettings, Membership
+from obsta_ryu.membership.packets import NO_ADDRESS, Query, RecordType, decode, encode_query
+from tests.membership.wire import frame, older, v3
+
+IS_IN, IS_EX, TO_IN, TO_EX, ALLOW, BLOCK = RecordType
+G, HOST, OTHER = "239.1.1.1", "10.9.0.1", "10.9.0.2"
+SOURCES = {letter: f"10.0.0.{ord(letter)}" for letter in "abcdez"}
+ALL = "abcdez"
+
+
+class Port:
+    """A router with one port. Sources are letters, and z is one that no report names."""
+
+    def __init__(self, **settings):
+        self.router, self.now, self.notices = Membership(IgmpSettings(**settings), bytes(6)), 0, []
+        self.router.port_up(1, 0)
+        self.first = self.queries()
+
+    def hear(self, kind, letters="", host=HOST, group=G):
+        message = (
+            older(kind, group) if isinstance(kind, str) else v3((kind, group, [SOURCES[x] for x in letters]))
+        )
+        self.router.receive(1, frame(host, message), self.now)
+
+    def hear_query(self, *fields):
+        self.router.receive(1, encode_query(Query(*fields), bytes(6)), self.now)
+
+    def until(self, time):
+        while self.router.next_deadline <= time:
+            self.router.advance(self.router.next_deadline)
+        self.now = time
+        return self.forwarded()
+
+    def forwarded(self, group=G):
+        return "".join(letter for letter, source in SOURCES.items() if self.router.listeners(source, group))
+
+    def queries(self):
+        output = self.router.take()
+        self.notices += [notice.kind for notice in output.notices]
+        return [decode(each) for _, each in output.frames]
+
+    def asked(self):
+        letters = {source: letter for letter, source in SOURCES.items()}
+        return sorted(
+            "".join(sorted(letters[s] for s in q.sources)) or "G" for q in self.queries() if q.group == G
+        )
+
+
+# The state is INCLUDE {a, b}, or EXCLUDE with X = {a, b} and Y = {c, d}, set at time 0. The record, at time 100,
+# names {b, c, e}. Nobody answers. Forwarded: at once; after the queries; and once the first state has run out.
+@pytest.mark.parametrize(
+    ("mode", "kind", "asked", "at_once", "after_queries", "later"),
+    [
+        ("include", IS_IN, [], "abce", "abce", "bce"),
+        ("include", ALLOW, [], "abce", "abce", "bce"),
+        ("include", IS_EX, [], "abdz", "abdz", "adz"),
+        ("include", TO_EX, ["b"], "abdz", "adz", "adz"),
+        ("include", BLOCK, ["b"], "ab", "a", ""),
+        ("include", TO_IN, ["a"], "abce", "bce", "bce"),
+        ("exclude", IS_IN, [], "abcez", "abcez", "bce"),
+        ("exclude", ALLOW, [], "abcez", "abcez", "bce"),
+        ("exclude", IS_EX, [], "abdez", "abdez", "adez"),
+        ("exclude", TO_EX, ["be"], "abdez", "adz", "adz"),
+        ("exclude", BLOCK, ["be"], "abez", "az", ""),
+        ("exclude", TO_IN, ["G", "a"], "abcez", "bce", "bce"),
+    ],
+)
+def test_the_tables_of_section_6_4(mode, kind, asked, at_once, after_queries, later):
+    port = Port()
+    if mode == "exclude":
+        port.hear(IS_EX, "cd", NO_ADDRESS)
+    port.hear(IS_IN, "ab", NO_ADDRESS)
+    port.until(100)
+    port.queries()
+    port.hear(kind, "bce", NO_ADDRESS)
+    assert (port.asked(), port.forwarded()) == (asked, at_once)
+    assert port.until(101.9) == at_once
+    assert port.asked() == asked
+    assert (port.until(102), port.until(259), port.until(260)) == (after_queries, after_queries, later)
+    assert port.until(360) == ""
+    assert port.router.groups() == set()
+
+
+def test_general_queries():
+    port = Port()
+    assert port.first == [Query(NO_ADDRESS, 3, NO_ADDRESS, 10, (), False, 2, 125)]
+    counts = [(port.until(time), len(port.queries()))[1] for time in (31, 31.25, 156, 156.25, 281.25)]
+    assert counts == [0, 1, 0, 1, 1]
+
+
+def test_the_last_hosts_leave_is_immediate_and_no_other_is():
+    port = Port()
+    port.hear(TO_EX)
+    port.hear(TO_EX, "a", OTHER)
+    port.hear(TO_IN)
+    assert port.forwarded() == "bcdez"
+    port.hear(IS_EX, "a", OTHER)
+    assert port.until(10) == "bcdez"
+    port.hear(TO_IN, host=OTHER)
+    assert port.forwarded() == ""
+    assert "G" in port.asked()
+
+
+def test_sources_are_tracked_by_host():
+    port = Port()
+    port.hear(ALLOW, "ab")
+    port.hear(ALLOW, "b", OTHER)
+    port.hear(BLOCK, "ab")
+    assert port.forwarded() == "b"
+    port.hear(IS_IN, "b", OTHER)
+    port.until(5)
+    assert [q.suppress for q in port.queries() if q.sources == (SOURCES["b"],)] == [True]
+    assert port.forwarded() == "b"
+
+
+@pytest.mark.parametrize("settings", [{}, {"max_hosts_per_port": 1}])
+def test_an_untracked_host_is_not_cut_off(settings):
+    port = Port(**settings)
+    port.hear(TO_EX)
+    port.hear(TO_EX, host=OTHER if settings else NO_ADDRESS)
+    port.hear(TO_IN)
+    assert (port.until(1.9), port.until(2)) == (ALL, "")
+
+
+def test_older_hosts():
+    port = Port()
+    port.hear("v2")
+    port.hear(BLOCK, "a", OTHER)
+    port.hear(TO_EX, "a", OTHER)
+    assert (port.asked(), port.until(10)) == ([], ALL)
+    port.hear("leave")
+    assert (port.until(11.9), port.until(12)) == (ALL, "")
+    port.hear("v1")
+    port.hear("leave", host=OTHER)
+    port.hear(TO_IN, host=OTHER)
+    assert (port.until(271), port.until(272)) == (ALL, "")
+
+
+def test_empty_include_keeps_nothing_alive():
+    port = Port()
+    port.hear(IS_IN)
+    assert port.router.groups() == set()
+    port.hear(IS_EX)
+    port.until(200)
+    port.hear(IS_IN)
+    assert port.until(260) == ""
+
+
+def test_a_refresh_is_no_change():
+    port = Port()
+    port.hear(TO_EX)
+    assert list(port.router.take().changed) == [G]
+    port.hear(IS_EX)
+    assert not port.router.take().changed
+
+
+def test_ssm_range_needs_sources():
+    port, group = Port(), "232.1.1.1"
+    for kind in (TO_EX, IS_EX, "v1", "v2"):
+        port.hear(kind, group=group)
+    assert port.forwarded(group) == ""
+    port.hear(ALLOW, "a", group=group)
+    port.hear("leave", host=OTHER, group=group)
+    port.until(10)
+    assert port.forwarded(group) == "a"
+
+
+def test_querier_election():
+    port = Port(querier_address="10.0.0.5")
+    port.hear_query("10.0.0.6", 3, NO_ADDRESS, 10)
+    port.hear_query(NO_ADDRESS, 3, NO_ADDRESS, 10)
+    port.until(40)
+    assert len(port.queries()) == 1
+    port.hear_query("10.0.0.4", 3, NO_ADDRESS, 10, (), False, 3, 60)
+    port.hear("v2")
+    port.hear("leave")
+    assert port.until(50) == ALL
+    port.hear_query("10.0.0.4", 3, G, 1, (), True, 3, 60)
+    assert port.until(60) == ALL
+    port.hear_query("10.0.0.4", 3, G, 1, (), False, 3, 60)
+    assert (port.until(62.9), port.until(63), port.until(244)) == (ALL, "", "")
+    assert port.queries() == []
+    port.until(245)
+    assert [(query.robustness, query.interval) for query in port.queries()] == [(2, 125)]
+
+
+def test_without_an_address_we_defer_to_any_router_and_follow_its_version():
+    port = Port()
+    port.hear_query("192.0.2.200", 2, NO_ADDRESS, 10)
+    port.until(254)
+    assert port.queries() == []
+    port.until(400)
+    assert [query.version for query in port.queries()] == [2, 3]
+
+
+def test_limits_and_ranges():
+    port = Port(max_groups_per_port=2, max_sources_per_group=2, denied_groups=("239.9.0.0/16",))
+    port.hear(ALLOW, "ab")
+    port.hear(ALLOW, "c")
+    for group in ("239.9.1.1", "224.0.0.251", "239.2.0.1", "239.2.0.2"):
+        port.hear(TO_EX, group=group)
+    port.queries()
+    assert (port.forwarded(), port.router.groups()) == ("ab", {G, "239.2.0.1"})
+    assert port.notices == ["refused", "filtered", "refused"]
+
+
+def test_timers_of_departed_groups_do_not_pile_up():
+    port = Port()
+    for _ in range(3000):
+        port.hear(TO_EX)
+        port.hear(TO_IN)
+    assert len(port.router._alarms) < 1100
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"robustness": 0},
+        {"query_response_interval": 200},
+        {"querier_address": "x"},
+        {"ssm_range": ("10.0.0.0/8",)},
+    ],
+)
+def test_bad_settings(settings):
+    with pytest.raises(InputError, match=next(iter(settings))):
+        IgmpSettings(**settings)
