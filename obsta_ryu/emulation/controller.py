@@ -29,7 +29,10 @@ class Observer:
         self.api = api
 
     def _poll(self, path: str, **query: object) -> Any:
-        return self.api.get(path, **query)
+        """None if the controller does not answer."""
+        with contextlib.suppress(ObstaError):
+            return self.api.get(path, **query)
+        return None
 
     def wait_ready(self) -> None:
         """Until it has every switch, every link that is up, and every host's port."""
@@ -76,6 +79,8 @@ class UserController(Observer):
         with network.entered():
             listener = Address("127.0.0.1", OPENFLOW_PORT).listen()
         network.cleanup.callback(Relay(listener, openflow).close)
+        system.wait_until(lambda: self._poll("topology"), f"your controller's API at {api}", 20)
+        network.reconnect()
 
 
 class ControllerProcess(Observer):
@@ -119,8 +124,7 @@ class ControllerProcess(Observer):
     def _poll(self, path: str, **query: object) -> Any:
         if self.process is None or self.process.poll() is not None:
             raise ObstaError(f"the controller has stopped: {system.last_line(self.log())}")
-        with contextlib.suppress(ObstaError):
-            return self.api.get(path, **query)
+        return super()._poll(path, **query)
 
     def publish(self, address: Address) -> bool:
         """Make the API reachable from outside the namespace."""

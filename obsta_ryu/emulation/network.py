@@ -46,11 +46,12 @@ class Count(NamedTuple):
 
 
 class _Mininet(Mininet):  # type: ignore[misc]
-    @classmethod
-    def init(cls) -> None:
-        """Mininet's own also changes the machine's sysctls. Ours raises this process's limit alone."""
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        # Mininet would raise the whole machine's limits. Raise this process's alone.
+        Mininet.inited = True
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 0x10000), most))
+        super().__init__(*args, **kwargs)
 
     def addHost(self, name: str, cls: Any = None, **params: Any) -> Any:
         host = super().addHost(name, cls, **params)

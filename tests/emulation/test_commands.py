@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from obsta_ryu.cli.main import main
 from obsta_ryu.emulation import video
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.system import wait_until
@@ -47,27 +48,23 @@ def test_demo_with_no_arguments(tmp_path):
     assert (output / "tree.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_demo_of_a_file_fails_when_the_network_loses_packets(tmp_path):
-    """The source is forgotten in every pause, and the limit then keeps most of its packets from being relayed."""
-    film = tmp_path / "my film.mkv"
-    run(
-        *video.FFMPEG,
-        "-f",
-        "lavfi",
-        "-i",
-        "testsrc2=641x361:0.4",
-        "-t",
-        "6",
-        "-c:v",
-        "ffv1",
-        film,
-        check=True,
-    )
-    command = (*OBSTA, "demo", CAMPUS, "--video", film, "--receivers", "2")
-    assert run(*command, cwd=tmp_path).returncode == 0
-    result = run(*command, "--set", "source_timeout=1", "--set", "packet_in_rate=8", cwd=tmp_path)
-    assert result.returncode == 1
-    assert "DAMAGED" in result.stdout
+def test_demo_of_a_file_fails_when_the_network_loses_packets(tmp_path, monkeypatch, capfd):
+    film, stream = tmp_path / "my film.mkv", video.stream
+    run(*video.FFMPEG, "-f", "lavfi", "-i", "testsrc=641x361:25", "-t", "2", "-c:v", "ffv1", film, check=True)
+    command = ["demo", str(CAMPUS), "--video", str(film), "--receivers", "2"]
+    monkeypatch.chdir(tmp_path)
+    assert main(command) == 0
+    assert capfd.readouterr().out.count("identical") == 2
+
+    def through_a_bottleneck(host, *arguments):
+        host.run(
+            "tc", "qdisc", "add", "dev", host.interface, "root", *"tbf rate 50kbit burst 3k limit 3k".split()
+        )
+        return stream(host, *arguments)
+
+    monkeypatch.setattr(video, "stream", through_a_bottleneck)
+    assert main(command) == 1
+    assert capfd.readouterr().out.count("DAMAGED") == 2
 
 
 def test_a_lost_datagram_is_seen_in_the_frames(tmp_path):
@@ -116,6 +113,7 @@ def test_nothing_is_left_behind(tmp_path, death):
         socket.if_nameindex(),
         (*OBSTA, "demo", CAMPUS, "--seconds", "30", "--receivers", "2"),
     )
+    command = ("env", "--default-signal=INT", *command)  # a shell's background job ignores it
     with subprocess.Popen(
         command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True
     ) as demo:
@@ -124,6 +122,7 @@ def test_nothing_is_left_behind(tmp_path, death):
         assert len(started) > 8
         demo.send_signal(death)
         assert "Traceback" not in demo.stderr.read()
+    assert demo.returncode == (130 if death == signal.SIGINT else -death)
     wait_until(
         lambda: not any(Path(f"/proc/{pid}/ns/net").exists() for pid in started), "its processes to end", 20
     )

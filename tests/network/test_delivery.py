@@ -69,16 +69,11 @@ def test_a_tunnel_that_is_no_shortest_path(emulate):
     """s4 joins by way of s3. When s3 leaves, the tunnel stays on that path, though s1 - s4 is shorter."""
     graph = nx.Graph()
     graph.add_weighted_edges_from([("s1", "s2", 1), ("s2", "s3", 1), ("s3", "s4", 1), ("s1", "s4", 2.9)])
-    network, controller = emulate(graph, algorithm="obsta", slot=3600)
+    network, controller = emulate(graph, algorithm="obsta", beta=0.2, slot=3600)
     source, third, fourth = map(network.host, ("s1", "s3", "s4"))
     (first,), _ = set_up_tree(controller, source, [third])
     receiver = fourth.join(GROUP)
     controller.wait_tree(source, GROUP, [third, fourth])
-    for _ in range(3):  # more slots, in which the deposit grows
-        visitor = network.host("s2").join(GROUP)
-        controller.wait_tree(source, GROUP, [third, fourth, network.host("s2")])
-        visitor.leave()
-        controller.wait_tree(source, GROUP, [third, fourth])
     first.leave()
     assert controller.wait_tree(source, GROUP, [fourth])["tunnels"] == [[1, 2, 3, 4]]
     assert links_taken(network, source, [receiver]) == {(1, 2), (2, 3), (3, 4)}
