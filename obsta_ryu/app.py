@@ -13,6 +13,7 @@ from obsta_ryu.control.controller import Controller
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.openflow.driver import Driver
 from obsta_ryu.openflow.framework import App, cfg, event, handler, hub, ofp_event, ofproto
+from obsta_ryu.warmup import warm_up
 from obsta_ryu.web.server import serve
 
 BATCH = 256  # events, after which we send what we have even if more are waiting
@@ -37,6 +38,7 @@ class Obsta(App):  # type: ignore[misc]
         self._batched = 0
         try:
             self._driver = Driver(controller or make_controller(_config_files()))
+            warm_up(self._driver.controller.settings.algorithm)
             serve(self._driver.controller.settings, self.ask)
         except ObstaError as error:
             print(f"obsta: {error}", file=sys.stderr)

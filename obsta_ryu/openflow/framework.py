@@ -8,6 +8,7 @@ import importlib
 import importlib.util
 import os
 import sys
+import threading
 import warnings
 from typing import Any
 
@@ -47,4 +48,10 @@ handler = load("controller.handler")
 ofp_event = load("controller.ofp_event")
 ofproto = load("ofproto.ofproto_v1_3")
 
+# A thread that the operating system schedules, also where Ryu has made all others green.
+NativeThread: Any = (
+    importlib.import_module("eventlet.patcher").original("threading").Thread
+    if PACKAGE == "ryu"
+    else threading.Thread
+)
 App: Any = app_manager.RyuApp if PACKAGE == "ryu" else app_manager.OSKenApp

@@ -4,11 +4,12 @@ import importlib
 from collections.abc import Hashable
 
 from obsta_ryu.errors import InputError
-from obsta_ryu.routing import obsta
+from obsta_ryu.routing.engine import ENGINE, decide_plainly
+from obsta_ryu.routing.lifetime import Lifetime
 from obsta_ryu.routing.network import Network
 from obsta_ryu.routing.parameters import Parameters
 from obsta_ryu.routing.router import Choice, Router
-from obsta_ryu.routing.trees import EPSILON, Tree, attach_greedily, prune
+from obsta_ryu.routing.trees import EPSILON, attach_greedily, prune
 
 
 class ShortestPathTree(Router):
@@ -38,21 +39,39 @@ class Greedy(Router):
 
 class Obsta(Router):
     uses_stability = True
+    plain = False  # set it to run the readable code in place of the kernels
 
     def choose(self, destinations: frozenset[int]) -> Choice:
         ledger = self.ledger
         stability = {node: self.stability.index(ledger.network.nodes[node]) for node in destinations}
-        tree, limited = self.decide(stability)
+        lifetime = self.lifetime(destinations)
+        decide = decide_plainly if self.plain else ENGINE.decide
+        tree, limited = decide(ledger, stability, lifetime)
         # A deposit that grows raises every score alike, so it matters only where it has been a limit.
         steady = not limited and destinations == ledger.destinations and tree == ledger.tree
         return Choice(tree, steady and ledger.deposit_after(tree, destinations) >= ledger.deposit - EPSILON)
 
-    def decide(self, stability: dict[int, float]) -> tuple[Tree, bool]:
-        trees, limited = obsta.patched_candidates(self.ledger, stability)
-        return obsta.select(self.ledger, trees, stability.keys()), limited
+    def lifetime(self, destinations: frozenset[int]) -> float | None:
+        """How long a move of the local search is expected to last. None for no local search."""
+        return None
+
+
+class ObstaPlus(Obsta):
+    def __init__(self, network: Network, source: Hashable, parameters: Parameters, slots: int | None) -> None:
+        super().__init__(network, source, parameters, slots)
+        self._lifetime = Lifetime()
+
+    def lifetime(self, destinations: frozenset[int]) -> float:
+        before, now = self.ledger.destinations, self.stability.now
+        self._lifetime.observe(now, len(before), len(destinations ^ before))
+        return self._lifetime.slots(now)
+
+    def inputs_unchanged_for(self) -> float:
+        return min(super().inputs_unchanged_for(), self._lifetime.unchanged_for(self.stability.now - 1))
 
 
 ALGORITHMS: dict[str, type[Router]] = {
+    "obsta+": ObstaPlus,
     "obsta": Obsta,
     "spt": ShortestPathTree,
     "st": SteinerTree,
@@ -74,7 +93,13 @@ def make_router(
     return ALGORITHMS[name](network, source, parameters or Parameters(), slots)
 
 
+def is_compiled(name: str) -> bool:
+    return issubclass(ALGORITHMS.get(name, Router), Obsta)
+
+
 def prepare(name: str) -> None:
     """Load what an algorithm needs, so that its first slot is no slower than the rest."""
     if name == "st":
         importlib.import_module("obsta_ryu.routing.steiner")
+    elif is_compiled(name):
+        ENGINE.load()

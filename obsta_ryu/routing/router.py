@@ -40,6 +40,11 @@ class Router:
     def choose(self, destinations: frozenset[int]) -> Choice:
         raise NotImplementedError
 
+    def inputs_unchanged_for(self) -> float:
+        """After a slot: for how many more `choose` is given the same, if nobody joins or leaves."""
+        nodes = [self.ledger.network.nodes[number] for number in self.ledger.destinations]
+        return self.stability.unchanged_for(nodes, self.ledger.parameters.stability_threshold)
+
     def step(self, destinations: Set[Any]) -> Slot:
         """One time slot."""
         ledger, nodes = self.ledger, self.ledger.network.nodes
@@ -50,8 +55,7 @@ class Router:
         self._close(tree, reachable, costs, budget, 1)
         steady_for = math.inf if steady else 0
         if steady and self.uses_stability:
-            threshold = ledger.parameters.stability_threshold
-            steady_for = self.stability.unchanged_for([nodes[number] for number in reachable], threshold)
+            steady_for = self.inputs_unchanged_for()
         parents = {nodes[child]: nodes[parent] for child, parent in tree.items()}
         unreachable = frozenset([nodes[number] for number in numbers - reachable])
         return Slot(parents, costs, budget, self.ledger.deposit, unreachable, steady_for)

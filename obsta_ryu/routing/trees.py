@@ -90,11 +90,12 @@ def span(network: Network, shortest: ShortestPaths, tree: Tree, destinations: It
     waiting = {node for node in destinations if node not in tree and node != shortest.source}
     best: dict[int, Bridge] = {}
     toward: defaultdict[int, list[Bridge]] = defaultdict(list)  # by the end that is attached first
+    away: defaultdict[int, list[Bridge]] = defaultdict(list)  # the same edges, reversed
     for node in sorted(waiting):
         best[node], nearer = contract(network, shortest, tree, node, waiting)
         for bridge in nearer:
             toward[bridge.path[-1]].append(bridge)
-            toward[node].append(Bridge(bridge.length, bridge.path[::-1]))
+            away[node].append(Bridge(bridge.length, bridge.path[::-1]))
     spanned = dict(tree)
     heap = sorted((bridge.length, node) for node, bridge in best.items())
     while heap:
@@ -102,7 +103,7 @@ def span(network: Network, shortest: ShortestPaths, tree: Tree, destinations: It
         if node in waiting:
             waiting.remove(node)
             graft_path(spanned, shortest.source, best[node].path)
-            for bridge in toward[node]:
+            for bridge in toward[node] + away[node]:
                 if bridge.path[0] in waiting and bridge.length < best[bridge.path[0]].length:
                     best[bridge.path[0]] = bridge
                     heapq.heappush(heap, (bridge.length, bridge.path[0]))

@@ -46,6 +46,7 @@ def test_the_referee_agrees(obsta, shared, tmp_path, number):
         for part in ("tree", "branch", "reroute", "total"):
             assert ours[part] == pytest.approx(theirs[part], abs=1e-6)
         totals[name] = ours["total"]
+    assert min(totals, key=totals.get) == "obsta+"
     assert totals["spt"] == pytest.approx(float(case["spt_total"]), abs=1e-3)
     assert totals["st"] == pytest.approx(float(case["st_total"]), abs=1e-3)
 
@@ -55,6 +56,20 @@ def small_runs(shared, name):
         graph = load_topology(shared / "workloads" / case["topology"])
         trace = load_trace(shared / "workloads" / case["trace"], graph, case["source"], slots=195)
         yield case, simulate(graph, case["source"], trace, name).totals
+
+
+def test_obsta_plus_on_steiner_instances(shared):
+    with (shared / "steiner" / "optima.csv").open() as file:
+        optima = {row["file"]: float(row["optimum"]) for row in csv.DictReader(file)}
+    ratios = []
+    for name, optimum in optima.items():
+        graph = load_topology(shared / "steiner" / name)
+        source, *others = graph.graph["terminals"]
+        ratios.append(
+            simulate(graph, source, [set(others)], "obsta+", Parameters(0, 0)).totals.tree / optimum
+        )
+    assert min(ratios) >= 1
+    assert fmean(ratios) <= 1.02
 
 
 def test_obsta_against_the_baselines(shared):

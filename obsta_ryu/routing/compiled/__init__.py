@@ -1,0 +1,1 @@
+"""`obsta` and `obsta+` on arrays, compiled by Numba. They choose the same trees as the plain code beside them."""

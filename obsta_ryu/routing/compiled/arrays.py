@@ -1,0 +1,111 @@
+"""The arrays that the kernels work on, and a binary heap. Arrays without a comment are indexed by node."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numba
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+OUTSIDE = -1  # as a parent: the node is not in the tree
+ROOT = -2
+
+
+def kernel(function: Function) -> Function:
+    """Numba notices a change to a kernel's own file only. After editing one, delete `__pycache__` here."""
+    try:
+        return numba.njit(cache=True)(function)  # type: ignore[return-value]
+    except RuntimeError:  # there is nowhere to write the cache
+        return numba.njit(function)  # type: ignore[return-value]
+
+
+class Graph(NamedTuple):
+    first: Array  # a node's links are those from first[node] up to first[node + 1]
+    head: Array  # by link
+    weight: Array  # by link
+    branch_cost: Array
+
+
+class Tree(NamedTuple):
+    parent: Array
+    weight: Array  # of the link to the parent
+    nodes: Array  # a list of those in the tree, the source first
+    size: Array  # its one element is the length of that list
+
+
+class Group(NamedTuple):
+    """One group in one slot."""
+
+    shortest: Tree
+    distance: Array  # from the source
+    old: Tree
+    stayed: Array  # whether a node was a destination in the last slot
+    alpha: float
+    beta: float
+    per_branch: float  # the budget for each destination's branch node
+    deposit: float
+
+
+class Scratch(NamedTuple):
+    """Between uses, `best` holds infinity and the three counts hold zero."""
+
+    best: Array
+    link: Array
+    before: Array
+    touched: Array  # a list
+    stack: Array  # a list
+    keys: Array  # of the heap
+    items: Array  # of the heap
+    count: Array
+    other_count: Array
+    mark: Array
+
+
+class Balls(NamedTuple):
+    """The start of each node's Dijkstra search, kept from slot to slot and shared by all groups."""
+
+    start: Array
+    length: Array
+    # By entry
+    owner: Array
+    node: Array
+    distance: Array
+    before: Array  # the predecessor's entry
+    weight: Array  # of the link to it
+    used: Array  # its one element is the number of entries
+
+
+@kernel
+def push(keys: Array, items: Array, size: int, key: float, item: int) -> int:
+    """Returns the new size. Of equal keys, the lower item comes first."""
+    place = size
+    while place:
+        above = (place - 1) >> 1
+        if keys[above] < key or (keys[above] == key and items[above] <= item):
+            break
+        keys[place], items[place] = keys[above], items[above]
+        place = above
+    keys[place], items[place] = key, item
+    return size + 1
+
+
+@kernel
+def pop(keys: Array, items: Array, size: int) -> int:
+    """Removes the first element, and returns the new size."""
+    size -= 1
+    key, item, place = keys[size], items[size], 0
+    while 2 * place + 1 < size:
+        below = 2 * place + 1
+        if below + 1 < size and (
+            keys[below + 1] < keys[below]
+            or (keys[below + 1] == keys[below] and items[below + 1] < items[below])
+        ):
+            below += 1
+        if key < keys[below] or (key == keys[below] and item <= items[below]):
+            break
+        keys[place], items[place] = keys[below], items[below]
+        place = below
+    keys[place], items[place] = key, item
+    return size

@@ -1,0 +1,185 @@
+"""Between the routers' dictionaries and the kernels' arrays."""
+
+import threading
+from collections.abc import Mapping
+from weakref import WeakKeyDictionary
+
+import networkx as nx
+import numpy as np
+
+from obsta_ryu.routing import trees
+from obsta_ryu.routing.compiled import local_search, obsta, spanning
+from obsta_ryu.routing.compiled import trees as kernels
+from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Group, Scratch, Tree, kernel
+from obsta_ryu.routing.costs import Ledger
+from obsta_ryu.routing.local_search import kicks_allowed
+from obsta_ryu.routing.network import CACHED_NODES, Network, ShortestPaths
+from obsta_ryu.routing.obsta import stable_destinations
+from obsta_ryu.routing.parameters import Parameters
+
+MOST_ENTRIES = 1 << 21  # of the kept searches, 40 bytes each; more only if a single slot needs them
+
+
+def _tree(size: int) -> Tree:
+    # An exchange lists its new nodes before it drops the old ones.
+    return Tree(np.full(size, OUTSIDE), np.zeros(size), np.zeros(2 * size, np.int64), np.zeros(1, np.int64))
+
+
+@kernel
+def _fill(graph: Graph, tree: Tree, source: int, children: Array, parents: Array) -> None:
+    kernels.reset(tree, source)
+    for place, node in enumerate(children):
+        link = graph.first[node]
+        while graph.head[link] != parents[place]:
+            link += 1
+        tree.parent[node], tree.weight[node], tree.nodes[place + 1] = parents[place], graph.weight[link], node
+    tree.size[0] = len(children) + 1
+
+
+class Workspace:
+    """All that the kernels need for one network. Its groups take turns."""
+
+    def __init__(self, network: Network) -> None:
+        size, links = len(network.nodes), [sorted(each.items()) for each in network.links]
+        heads = np.array([head for each in links for head, _ in each], np.int64)
+        weights = np.array([weight for each in links for _, weight in each], float)
+        self.graph = Graph(np.cumsum([0, *map(len, links)]), heads, weights, np.array(network.branch_costs))
+        self.lock = threading.Lock()
+        self.old, self.best, self.trial = (_tree(size) for _ in range(3))
+        self.stayed = np.zeros(size, bool)
+        self.work = np.zeros((5, size), np.int64)
+        lists = (
+            np.zeros(len(heads), np.int64),
+            np.zeros(len(heads)),
+            np.zeros((size, 6), np.int64),
+            np.zeros(size),
+        )
+        self.search_arrays = (self.work, _tree(size), _tree(size), *lists)
+        self._shortest: dict[int, tuple[Tree, Array]] = {}
+        self.clear_balls(min(4 * size * size, MOST_ENTRIES))
+
+    def clear_balls(self, entries: int) -> None:
+        size = len(self.stayed)
+        heap = 2 * entries + size + len(self.graph.head)
+
+        def zeros(length: int, kind: type = np.int64) -> Array:
+            return np.zeros(length, kind)
+
+        owner, node, before = (zeros(entries, np.int32) for _ in range(3))
+        self.balls = Balls(
+            zeros(size),
+            zeros(size),
+            owner,
+            node,
+            zeros(entries, float),
+            before,
+            zeros(entries, float),
+            zeros(1),
+        )
+        self.chain = zeros(entries)
+        self.scratch = Scratch(
+            np.full(size, np.inf),
+            zeros(size, float),
+            zeros(size),
+            zeros(size),
+            zeros(size),
+            zeros(heap, float),
+            zeros(heap),
+            zeros(size),
+            zeros(size),
+            zeros(size),
+        )
+
+    def load(self, tree: Tree, source: int, parents: trees.Tree) -> None:
+        _fill(
+            self.graph, tree, source, np.fromiter(parents, np.int64), np.fromiter(parents.values(), np.int64)
+        )
+
+    def shortest(self, paths: ShortestPaths) -> tuple[Tree, Array]:
+        if paths.source not in self._shortest:
+            if len(self._shortest) * len(self.stayed) > CACHED_NODES:
+                del self._shortest[next(iter(self._shortest))]
+            tree, distance = _tree(len(self.stayed)), np.full(len(self.stayed), np.inf)
+            self.load(tree, paths.source, paths.parents)
+            distance[list(paths.distance)] = list(paths.distance.values())
+            self._shortest[paths.source] = tree, distance
+        return self._shortest[paths.source]
+
+    def decide(
+        self, ledger: Ledger, stability: Mapping[int, float], lifetime: float | None
+    ) -> tuple[trees.Tree, bool]:
+        parameters, distance = ledger.parameters, ledger.shortest.distance
+        nearest_first = [node for _, node in sorted([(distance[node], node) for node in stability])]
+        destinations = np.array(nearest_first, np.int64)
+        staying = np.array([node for node in nearest_first if node in ledger.destinations], np.int64)
+        stable = np.array(stable_destinations(ledger, stability), np.int64)
+        self.load(self.old, ledger.shortest.source, ledger.tree)
+        self.stayed[destinations], self.stayed[staying] = False, True
+        numbers = (
+            parameters.alpha,
+            parameters.beta,
+            parameters.alpha * ledger.network.dearest_branch,
+            ledger.deposit,
+        )
+        group = Group(*self.shortest(ledger.shortest), self.old, self.stayed, *map(float, numbers))
+        emptied = False
+        while (
+            limited := self._run(group, float(parameters.gamma), destinations, staying, stable, lifetime)
+        ) is None:
+            self.clear_balls(len(self.chain) * (2 if emptied else 1))
+            emptied = True
+        nodes = self.best.nodes[1 : self.best.size[0]]
+        return dict(zip(nodes.tolist(), self.best.parent[nodes].tolist(), strict=True)), limited
+
+    def _run(
+        self,
+        group: Group,
+        gamma: float,
+        destinations: Array,
+        staying: Array,
+        stable: Array,
+        lifetime: float | None,
+    ) -> bool | None:
+        """None if the kept searches have run out of room."""
+        graph, balls, scratch, best, trial, work = (
+            self.graph,
+            self.balls,
+            self.scratch,
+            self.best,
+            self.trial,
+            self.work,
+        )
+        limited = obsta.decide(
+            graph, balls, scratch, group, gamma, destinations, staying, stable, best, trial, work, self.chain
+        )
+        if balls.used[0] > len(self.chain):
+            return None
+        if lifetime is None:
+            return limited
+        kernels.reset(trial, self.old.nodes[0])
+        kernels.graft(trial, self.old, staying)
+        if not spanning.attach_greedily(graph, balls, scratch, trial, group.distance, destinations, work):
+            return None
+        search = local_search.Search(
+            destinations, stable, float(lifetime), *self.search_arrays, np.array([limited])
+        )
+        local_search.improve(
+            graph, group, scratch, search, kicks_allowed(len(destinations), len(staying)), best, trial
+        )
+        return bool(search.limited[0])
+
+
+_workspaces: WeakKeyDictionary[Network, Workspace] = WeakKeyDictionary()
+
+
+def decide(ledger: Ledger, stability: Mapping[int, float], lifetime: float | None) -> tuple[trees.Tree, bool]:
+    if (workspace := _workspaces.get(ledger.network)) is None:
+        workspace = _workspaces[ledger.network] = Workspace(ledger.network)
+    with workspace.lock:
+        return workspace.decide(ledger, stability, lifetime)
+
+
+def warm_up() -> None:
+    """Have Numba compile the kernels, or load them from its cache."""
+    network = Network(nx.cycle_graph(3))
+    decide(Ledger(network, network.shortest_paths(0), Parameters(), {}, frozenset(), 0.0), {1: 0.0}, 1.0)

@@ -1,0 +1,150 @@
+"""What `obsta+` adds to OBSTA: moves to cheaper trees, paid for from the deposit.
+
+A move adds a bridge, a path between two nodes of the tree. That closes a cycle, and one segment of the cycle
+goes. One move exchanges a key path. A move that does not pay by itself (a kick), followed by those that then
+do, eliminates or inserts a branch node.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Set
+from itertools import pairwise
+from typing import NamedTuple
+
+from obsta_ryu.routing.costs import Ledger
+from obsta_ryu.routing.trees import EPSILON, Tree, path_back, prune
+
+REACH = 1.5  # a bridge is at most this many times as long as the longest key path
+TOLERANCE = 0.5  # a kick may lose this share of its bridge's length
+FRAILTY = 0.3  # the share of the lifetime that a link with one unstable destination is not expected to last
+STABLE_WEIGHT = 3  # a stable destination holds a link as well as this many others
+KICKS = 12  # in a slot
+FRESH_KICKS = 300  # more, for a tree that is all new
+
+
+class Crossing(NamedTuple):
+    """A link between the regions of two tree nodes, and the path from each of its ends to its tree node."""
+
+    length: float
+    link: tuple[int, int]
+    sides: tuple[list[int], list[int]]
+
+
+class Move(NamedTuple):
+    saving: float  # per slot
+    tree: Tree
+
+
+def kicks_allowed(destinations: int, staying: int) -> int:
+    return KICKS + FRESH_KICKS * (destinations - staying) ** 2 // destinations**2
+
+
+class LocalSearch:
+    """Lowers the outlay, and takes only trees that keep the invariant."""
+
+    def __init__(self, ledger: Ledger, destinations: Set[int], stable: Set[int], lifetime: float) -> None:
+        self._ledger = ledger
+        self._source = ledger.shortest.source
+        self._destinations = destinations
+        self._stable = stable
+        self._lifetime = lifetime
+        self._distance: dict[int, float] = {}
+        self.limited = False  # the deposit has ruled a tree out
+
+    def outlay(self, tree: Tree) -> float:
+        """The cost of moving to a tree, and of keeping it for as many slots as it is expected to last."""
+        costs, parameters = self._ledger.price(tree, self._destinations), self._ledger.parameters
+        holders: Counter[tuple[int, int]] = Counter()
+        for node in self._destinations:
+            holders.update(
+                dict.fromkeys(prune(tree, [node]).items(), STABLE_WEIGHT if node in self._stable else 1)
+            )
+        frail = sum(self._ledger.network.links[a][b] / count for (a, b), count in holders.items())
+        per_slot = costs.tree + parameters.alpha * costs.branch
+        return costs.total + (self._lifetime - 1) * (per_slot - FRAILTY * frail)
+
+    def better(self, tree: Tree, rival: Tree) -> Tree:
+        least = self.outlay(tree)
+        if self.outlay(rival) >= least - EPSILON * (1 + least):
+            return tree
+        if self._ledger.affords(rival, self._destinations):
+            return rival
+        self.limited = True
+        return tree
+
+    def improve(self, tree: Tree) -> Tree:
+        kicks = kicks_allowed(len(self._destinations), len(self._destinations & self._ledger.destinations))
+        previous = None
+        while tree is not previous:
+            previous, crossings = tree, self._crossings(tree)
+            tree = self._sweep(tree, crossings)
+            if tree is previous:
+                moves = [move for crossing in crossings for move in self._moves(tree, crossing, TOLERANCE)]
+                for move in sorted(moves, key=lambda move: -move.saving)[:kicks]:
+                    kicks -= 1
+                    if (tree := self.better(previous, self._sweep(move.tree, crossings))) is not previous:
+                        break
+        return tree
+
+    def _sweep(self, tree: Tree, crossings: list[Crossing]) -> Tree:
+        for crossing in crossings:
+            for move in self._moves(tree, crossing, 0):
+                tree = self.better(tree, move.tree)
+        return tree
+
+    def _key_nodes(self, degree: Counter[int]) -> set[int]:
+        return {self._source, *self._destinations, *(node for node, links in degree.items() if links > 2)}
+
+    def _crossings(self, tree: Tree) -> list[Crossing]:
+        """Give each node to its nearest tree node. The links between regions that promise a move, shortest first."""
+        network, distance = self._ledger.network, self._distance
+        region: dict[int, int] = {}
+        before: dict[int, int] = {}
+        for far, node, predecessor in network.nearest_first(self._source, *tree):
+            distance[node], before[node] = far, predecessor
+            region[node] = node if predecessor < 0 else region[predecessor]
+        longest, key_nodes = 0.0, self._key_nodes(Counter([*tree, *tree.values()]))
+        for node in key_nodes - {self._source}:
+            length, top = network.links[node][tree[node]], tree[node]
+            while top not in key_nodes:
+                length, top = length + network.links[top][tree[top]], tree[top]
+            longest = max(longest, length)
+        reach = REACH * longest + 2 * (self._ledger.parameters.alpha * network.dearest_branch)
+        crossings = sorted(
+            Crossing(length, (a, b), (path_back(before, a)[::-1], path_back(before, b)[::-1]))
+            for a in region
+            for b, link in network.links[a].items()
+            if a < b and region[a] != region[b] and (length := distance[a] + link + distance[b]) < reach
+        )
+        return [crossing for crossing in crossings if any(self._moves(tree, crossing, TOLERANCE))]
+
+    def _moves(self, tree: Tree, crossing: Crossing, tolerance: float) -> Iterator[Move]:
+        """The tree may have changed since the crossing was found, so its bridge ends wherever it meets it."""
+        network, (a, b), halves = self._ledger.network, crossing.link, []
+        for side in crossing.sides:
+            met = [place for place, node in enumerate(side) if node in tree or node == self._source]
+            if not met or tree.get(a) == b or tree.get(b) == a:
+                return
+            halves.append(side[: met[0] + 1])
+        bridge, degree = halves[0][::-1] + halves[1], Counter([*tree, *tree.values()])
+        length, key_nodes = (
+            crossing.length - self._distance[bridge[0]] - self._distance[bridge[-1]],
+            self._key_nodes(degree),
+        )
+        for path in (bridge, bridge[::-1]):
+            above_other = {self._source, *prune(tree, path[-1:])}
+            climb, start, saving = [path[0]], 0, -length
+            while climb[-1] not in above_other:
+                climb.append(top := tree[climb[-1]])
+                saving += network.links[climb[-2]][top]
+                if top in above_other or top in key_nodes:
+                    branching = 0.0
+                    for gains, loses in ((path[0], climb[start]), (path[-1], top)):
+                        if gains != loses and gains != self._source and degree[gains] == 2:
+                            branching += network.branch_costs[gains]
+                        if gains != loses and loses != self._source and degree[loses] == 3:
+                            branching -= network.branch_costs[loses]
+                    saving -= self._ledger.parameters.alpha * branching
+                    if saving > EPSILON - tolerance * length:
+                        kept = {node: parent for node, parent in tree.items() if node not in climb[start:-1]}
+                        yield Move(saving, kept | dict(pairwise(climb[start::-1] + path[1:])))
+                    start, saving = len(climb) - 1, -length

@@ -1,0 +1,40 @@
+"""Get the controller's algorithm ready without making a join wait for the compiler."""
+
+import logging
+import subprocess
+import sys
+import threading
+import time
+
+from obsta_ryu.openflow.framework import NativeThread
+from obsta_ryu.routing.algorithms import is_compiled, prepare
+from obsta_ryu.routing.engine import ENGINE
+
+log = logging.getLogger("obsta")
+
+
+def warm_up(algorithm: str) -> None:
+    """Returns at once. Until the kernels are there, the plain code chooses the same trees."""
+    if is_compiled(algorithm):
+        ENGINE.defer()
+        threading.Thread(target=_load_kernels, daemon=True).start()
+    else:
+        prepare(algorithm)
+
+
+def _load_kernels() -> None:
+    """Another process compiles into Numba's cache, and a native thread then reads from it."""
+    command = [sys.executable, "-m", "obsta_ryu.routing.compiled"]
+    compiler = subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    while compiler.poll() is None:
+        time.sleep(0.1)
+    loader = NativeThread(target=ENGINE.load, daemon=True)
+    loader.start()
+    while loader.is_alive():
+        time.sleep(0.1)
+    if ENGINE.compiled:
+        log.info("routing now runs on compiled kernels")
+    else:
+        log.warning("the compiled kernels did not load: routing goes on with the same trees, but slower")
