@@ -32,21 +32,14 @@ def rows_of(path):
 
 def instance(folder, case):
     graph = load_topology(folder / case["topology"])
-    return (
-        graph,
-        case["source"],
-        load_trace(folder / case["trace"], graph, case["source"], slots=int(case["slots"])),
-    )
+    return (graph, case["source"], load_trace(folder / case["trace"], graph, case["source"], slots=int(case["slots"])))
 
 
 def costs(arguments):
     cases = rows_of(arguments.workloads / "suite.csv")
-    totals = [
-        {name: simulate(*instance(arguments.workloads, c), name).totals for name in ALGORITHMS} for c in cases
-    ]
+    totals = [{name: simulate(*instance(arguments.workloads, c), name).totals for name in ALGORITHMS} for c in cases]
     rows = [
-        [c["trace"], *(each.total for each in t.values()), c["lower_bound"]]
-        for c, t in zip(cases, totals, strict=True)
+        [c["trace"], *(each.total for each in t.values()), c["lower_bound"]] for c, t in zip(cases, totals, strict=True)
     ]
     print_table(["total", *ALGORITHMS, "bound"], rows)
     bounded = [(float(c["lower_bound"]), t) for c, t in zip(cases, totals, strict=True) if c["lower_bound"]]
@@ -68,13 +61,9 @@ def steiner(arguments):
         source, *others = graph.graph["terminals"]
         for name, found in ratios.items():
             found.append(
-                simulate(graph, source, [set(others)], name, Parameters(0, 0)).totals.tree
-                / float(case["optimum"])
+                simulate(graph, source, [set(others)], name, Parameters(0, 0)).totals.tree / float(case["optimum"])
             )
-    print_table(
-        ["tree/optimum", "mean", "worst"],
-        [[n, f"{fmean(r):.4f}", f"{max(r):.4f}"] for n, r in ratios.items()],
-    )
+    print_table(["tree/optimum", "mean", "worst"], [[n, f"{fmean(r):.4f}", f"{max(r):.4f}"] for n, r in ratios.items()])
 
 
 def peer_seconds(graph, source, trace):
@@ -104,14 +93,7 @@ def speed(arguments):
 
 def peak_megabytes(*arguments):
     """Of `obsta simulate`, or of an earlier and larger child."""
-    command = [
-        sys.executable,
-        "-m",
-        "obsta_ryu",
-        "simulate",
-        *arguments,
-        *(f"--algorithm={name}" for name in OURS),
-    ]
+    command = [sys.executable, "-m", "obsta_ryu", "simulate", *arguments, *(f"--algorithm={name}" for name in OURS)]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     return resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1000
 
@@ -121,12 +103,8 @@ def size(arguments):
     for nodes in (5000, 50_000):
         graph = load_topology(f"ba:{nodes}")
         trace = generate_trace(graph, source := default_source(graph), size=200)
-        times.append(
-            {n: median(simulate(graph, source, trace, n).seconds_per_slot for _ in range(3)) for n in OURS}
-        )
-    rows = [
-        [name, times[0][name] * 1000, times[1][name] * 1000, times[1][name] / times[0][name]] for name in OURS
-    ]
+        times.append({n: median(simulate(graph, source, trace, n).seconds_per_slot for _ in range(3)) for n in OURS})
+    rows = [[name, times[0][name] * 1000, times[1][name] * 1000, times[1][name] / times[0][name]] for name in OURS]
     print_table(["200 destinations", "ms at 5,000 nodes", "ms at 50,000", "ratio"], rows)
     print(f"peak memory: {peak_megabytes('ba:50000'):.0f} MB")
 

@@ -19,9 +19,7 @@ SECTION = "obsta"
 
 def read_config(path: str) -> dict[str, str]:
     """The `[obsta]` section of a config file. `[DEFAULT]` is Ryu's, and nothing is inherited from it."""
-    parser = configparser.ConfigParser(
-        interpolation=None, inline_comment_prefixes=("#", ";"), default_section=""
-    )
+    parser = configparser.ConfigParser(interpolation=None, inline_comment_prefixes=("#", ";"), default_section="")
     try:
         parser.read_string(Path(path).read_text(encoding="utf-8-sig"), path)
     except OSError as error:

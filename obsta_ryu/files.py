@@ -35,14 +35,12 @@ def replacing(target: str | Path, make_folder: bool = False) -> Iterator[Path]:
 def output_folder(chosen: str | None, default: str) -> Iterator[Path]:
     """A folder that holds nothing yet. Under sudo it goes to the user afterwards, and if left empty it goes."""
     names = [chosen] if chosen else (default if n == 1 else f"{default}-{n}" for n in count(1))
-    path = next((path for path in map(Path, names) if chosen or not path.exists()))
+    path = next(path for path in map(Path, names) if chosen or not path.exists())
     existed = path.exists()
     try:
         path.mkdir(parents=True, exist_ok=True)
         if any(path.iterdir()):
-            raise InputError(
-                f"{path} is not empty, and its files could be overwritten: choose another folder"
-            )
+            raise InputError(f"{path} is not empty, and its files could be overwritten: choose another folder")
     except OSError as error:
         raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
     try:

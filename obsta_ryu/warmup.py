@@ -25,9 +25,7 @@ def warm_up(algorithm: str) -> None:
 def _load_kernels() -> None:
     """Another process compiles into Numba's cache, and a native thread then reads from it."""
     command = [sys.executable, "-m", "obsta_ryu.routing.compiled"]
-    compiler = subprocess.Popen(
-        command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
+    compiler = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while compiler.poll() is None:
         time.sleep(0.1)
     loader = NativeThread(target=ENGINE.load, daemon=True)

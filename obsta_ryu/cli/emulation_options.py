@@ -33,9 +33,7 @@ def read_setup(arguments: argparse.Namespace, *tools: str) -> "Setup":
     from obsta_ryu.emulation import system
     from obsta_ryu.emulation.scenario import Setup
 
-    settings = {
-        name.strip().replace("-", "_"): text for name, _, text in (s.partition("=") for s in arguments.set)
-    }
+    settings = {name.strip().replace("-", "_"): text for name, _, text in (s.partition("=") for s in arguments.set)}
     settings |= {"algorithm": arguments.algorithm} if arguments.algorithm else {}
     if reserved := settings.keys() & {"api", "api_token", "topology"}:
         raise InputError(f"--set: the emulation chooses {min(reserved)} itself")

@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     import networkx as nx
 
 
+PATTERNS = ("grow", "churn", "flash", "daily")
+
+
 def within(kind: Callable[[str], Any], least: float, most: float = math.inf) -> Callable[[str], Any]:
     """An argument type for a number with limits."""
 
@@ -48,9 +51,7 @@ def read_topology(arguments: argparse.Namespace) -> "nx.Graph":
 
 
 def add_source(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--source", metavar="NODE", help="an id or a label (default: the best-connected node)"
-    )
+    parser.add_argument("--source", metavar="NODE", help="an id or a label (default: the best-connected node)")
 
 
 def read_source(arguments: argparse.Namespace, graph: "nx.Graph") -> str:

@@ -67,12 +67,7 @@ class Controller:
 
     @property
     def next_deadline(self) -> float:
-        return min(
-            self._next_round,
-            self.slots.next_deadline,
-            self.fabric.next_deadline,
-            self.membership.next_deadline,
-        )
+        return min(self._next_round, self.slots.next_deadline, self.fabric.next_deadline, self.membership.next_deadline)
 
     def handle(self, event: events.Event, now: float) -> None:
         self.fabric.now = self.journal.now = now

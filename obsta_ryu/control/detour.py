@@ -19,11 +19,7 @@ Receivers = Mapping[int, tuple[int, ...]]
 
 
 def detour(
-    installed: Route,
-    wanted: Receivers,
-    topology: Topology,
-    closed: set[int],
-    feasible: Callable[[Route], bool],
+    installed: Route, wanted: Receivers, topology: Topology, closed: set[int], feasible: Callable[[Route], bool]
 ) -> Route:
     """A feasible route near the installed one that serves as many of the wanted receivers as it can."""
     around = _around(installed, wanted, topology, closed)
@@ -33,9 +29,7 @@ def detour(
     for switch, ports in installed.receivers.items():
         severed = not all(map(topology.carries, installed.path_to(switch)))
         if severed or ports != wanted.get(switch):
-            route = next(
-                filter(feasible, _changes(route, switch, None if severed else wanted.get(switch))), route
-            )
+            route = next(filter(feasible, _changes(route, switch, None if severed else wanted.get(switch))), route)
     for switch in sorted(wanted.keys() - route.receivers.keys()):
         attachments = islice(_attachments(route, switch, wanted[switch], topology, closed), ATTEMPTS)
         route = next(filter(feasible, attachments), route)

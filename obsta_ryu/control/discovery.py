@@ -27,9 +27,7 @@ class _Challenge:
 
 
 class Discovery:
-    def __init__(
-        self, topology: Topology, fabric: Fabric, journal: Journal, secret: bytes, listed_only: bool
-    ) -> None:
+    def __init__(self, topology: Topology, fabric: Fabric, journal: Journal, secret: bytes, listed_only: bool) -> None:
         self._topology = topology
         self._fabric = fabric
         self._journal = journal
@@ -63,11 +61,7 @@ class Discovery:
                 self._send(port)
 
     def _is_free(self, port: Port) -> bool:
-        return (
-            port in self._since
-            and self._topology.is_host_port(port)
-            and self._fabric.switches[port.switch].ready
-        )
+        return port in self._since and self._topology.is_host_port(port) and self._fabric.switches[port.switch].ready
 
     def _send(self, port: Port, nonce: int = 0) -> None:
         frame = Probe(port, nonce).encode(self._secret)

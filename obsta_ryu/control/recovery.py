@@ -61,9 +61,7 @@ class Recovery:
                 self._link_ports.add(Port(dpid, number))
             if channel := channel_of(flow.key):
                 outputs = flow.outputs if flow.group is None else buckets.get(flow.group, ())
-                self._receivers[channel] |= {
-                    Port(dpid, o.port) for o in outputs if o.eth_src == addresses.ROUTER
-                }
+                self._receivers[channel] |= {Port(dpid, o.port) for o in outputs if o.eth_src == addresses.ROUTER}
                 if number := port_of(flow.key, Priority.ROOT):
                     self._roots.append((not outputs, channel, Port(dpid, number)))  # a rival's flow drops
 
@@ -93,8 +91,7 @@ class Recovery:
             return False
         ports = self._link_ports | {port for *_, port in self._roots}
         return not all(self._fabric.switches[port.switch].ready for port in ports) or any(
-            topology.is_up(port) and topology.link_at.get(port) not in topology.up
-            for port in self._link_ports
+            topology.is_up(port) and topology.link_at.get(port) not in topology.up for port in self._link_ports
         )
 
     def _rebuild(self) -> None:
@@ -120,6 +117,4 @@ class Recovery:
         for remembered in (self._reserved, self._receivers, self._rebuilding):
             remembered.clear()
         self.active, self._purge_at = False, math.inf
-        self._journal.note(
-            "recovery", f"took over from the earlier run, and removed its last {removed} rules"
-        )
+        self._journal.note("recovery", f"took over from the earlier run, and removed its last {removed} rules")

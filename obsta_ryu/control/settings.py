@@ -53,19 +53,13 @@ class Settings:
     first_group_id: int = _setting(0x0B570000, "the first OpenFlow group id that the app owns", 0, 0xFFFFFF00)
     group_id_count: int = _setting(0x10000, "how many group ids it owns on each switch", 1)
     api: str = _setting(DEFAULT, "where the HTTP API listens: HOST:PORT, unix:PATH or off")
-    api_token: str = _setting(
-        "", "the API's bearer token: needed for writes, and for any address but loopback"
-    )
+    api_token: str = _setting("", "the API's bearer token: needed for writes, and for any address but loopback")
 
     def __post_init__(self) -> None:
         if self.algorithm not in ALGORITHMS:
             raise InputError(f"algorithm must be one of {', '.join(ALGORITHMS)}, not {self.algorithm!r}")
         for each in dataclasses.fields(self):
-            value, least, most = (
-                getattr(self, each.name),
-                each.metadata.get("least"),
-                each.metadata.get("most"),
-            )
+            value, least, most = (getattr(self, each.name), each.metadata.get("least"), each.metadata.get("most", 0))
             if least is not None and not least <= value <= min(most, sys.maxsize):
                 limits = f"at least {least}" if most == math.inf else f"from {least} to {most}"
                 raise InputError(f"{each.name} must be {limits}, not {value}")
@@ -150,9 +144,7 @@ def parse_settings(texts: Mapping[str, str]) -> Settings:
     return Settings(**values[None], **{part: kind(**values[part]) for part, kind in _PARTS.items()})
 
 
-_BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
-    ("false", "no", "off", "0"), False
-)
+_BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
 def _convert(setting: Description, text: str) -> Any:

@@ -29,12 +29,7 @@ class Slots:
     """A stream is looked at only when something has changed or its algorithm asks, not once per slot."""
 
     def __init__(
-        self,
-        settings: Settings,
-        topology: Topology,
-        fabric: Fabric,
-        membership: Membership[Port],
-        journal: Journal,
+        self, settings: Settings, topology: Topology, fabric: Fabric, membership: Membership[Port], journal: Journal
     ) -> None:
         self._settings = settings
         self._topology = topology
@@ -111,9 +106,7 @@ class Slots:
         for switch, number in sorted(self.listeners(stream)):
             ports[switch].append(number)
         heard = {switch: tuple(numbers) for switch, numbers in ports.items() if switches[switch].ready}
-        return heard | {
-            s: numbers for s, numbers in stream.tree.route.receivers.items() if not switches[s].ready
-        }
+        return heard | {s: numbers for s, numbers in stream.tree.route.receivers.items() if not switches[s].ready}
 
     def _end_slot(self, stream: Stream) -> None:
         reason = stream.reason if stream.outdated else "end of slot"
@@ -134,17 +127,13 @@ class Slots:
             stream.failures = 0 if committed else stream.failures + 1
             if committed:
                 self._journal.updates[cause] += 1
-                self._journal.update_seconds.setdefault(cause, Histogram()).observe(
-                    self._fabric.now - started
-                )
+                self._journal.update_seconds.setdefault(cause, Histogram()).observe(self._fabric.now - started)
                 if reported_at is not None:
                     self._journal.change_seconds.observe(self._fabric.now - reported_at)
                 self._journal.note("tree", self._describe(stream, before, plan, reason), stream.channel.group)
             if not committed:
                 self.request(stream, reason, RETRY_TIME if stream.failures > 2 else 0)
-            elif stream.outdated or (
-                not stream.complete and before.receiver_ports() - plan.route.receiver_ports()
-            ):
+            elif stream.outdated or (not stream.complete and before.receiver_ports() - plan.route.receiver_ports()):
                 # A makeshift tree first lets go of receivers that are cut off, and then attaches them anew.
                 self.request(stream, reason)
 
@@ -162,9 +151,7 @@ class Slots:
             names = ", ".join(map(self._topology.atlas.switch_title, sorted(slot.unreachable)))
             text = f"{stream.channel} has no path to {names}"
             self._journal.warn("unreachable", stream.channel, text, stream.channel.group)
-            receivers = {
-                switch: ports for switch, ports in receivers.items() if switch not in slot.unreachable
-            }
+            receivers = {switch: ports for switch, ports in receivers.items() if switch not in slot.unreachable}
         return Route(stream.ingress, {c: hops[parent, c] for c, parent in slot.parents.items()}, receivers)
 
     def _step(self, stream: Stream, receivers: Receivers) -> Slot:
@@ -228,7 +215,5 @@ class Slots:
             f" branch nodes {branches}, switches changed {len(plan.changed)}"
         )
         if stream.complete and stream.slot:
-            text += (
-                f", tree cost {stream.slot.costs.tree:.4g}, rerouting cost {stream.slot.costs.reroute:.4g}"
-            )
+            text += f", tree cost {stream.slot.costs.tree:.4g}, rerouting cost {stream.slot.costs.reroute:.4g}"
         return text

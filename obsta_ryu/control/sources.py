@@ -27,9 +27,7 @@ class Sources:
     its address cannot take a running stream away, and frames that come back by another port cannot loop.
     """
 
-    def __init__(
-        self, settings: Settings, topology: Topology, fabric: Fabric, slots: Slots, journal: Journal
-    ) -> None:
+    def __init__(self, settings: Settings, topology: Topology, fabric: Fabric, slots: Slots, journal: Journal) -> None:
         self._settings = settings
         self._topology = topology
         self._fabric = fabric

@@ -19,9 +19,7 @@ def add_static_join(controller: Controller, port: Port, group: str, source: str 
 def remove_static_join(controller: Controller, port: Port, group: str, source: str | None = None) -> None:
     if not controller.membership.remove_static(port, group, source):
         raise InputError(f"{controller.topology.atlas.port_title(port)} has no such static join")
-    _note(
-        controller, f"static join of {controller.topology.atlas.port_title(port)} to {group} removed", group
-    )
+    _note(controller, f"static join of {controller.topology.atlas.port_title(port)} to {group} removed", group)
 
 
 def set_weight(controller: Controller, one: int, other: int, weight: float | None) -> None:

@@ -62,9 +62,7 @@ def groups(controller: Controller, group: str | None = None) -> list[View]:
                 }
                 for member in controller.membership.members(each)
             ],
-            "trees": [
-                _tree(controller, s) for _, s in sorted(controller.sources.by_group.get(each, {}).items())
-            ],
+            "trees": [_tree(controller, s) for _, s in sorted(controller.sources.by_group.get(each, {}).items())],
         }
         for each in sorted(known if group is None else known & {group})
     ]

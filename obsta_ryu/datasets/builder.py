@@ -68,9 +68,7 @@ class GraphBuilder:
             return
         weight = self._weight(line, f"of the link {ends[0]} - {ends[1]}", _given(attributes))
         if self._weighted not in (None, weight is not None):
-            raise self._text.error(
-                line, f"some links have a weight and some none, as at {ends[0]} - {ends[1]}"
-            )
+            raise self._text.error(line, f"some links have a weight and some none, as at {ends[0]} - {ends[1]}")
         self._weighted = weight is not None
         if weight is None:
             self.graph.add_edge(*ends)

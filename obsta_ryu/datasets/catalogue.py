@@ -16,9 +16,7 @@ from obsta_ryu.datasets.text import decode, read_limited
 from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.files import replacing
 
-ZOO = (
-    "https://raw.githubusercontent.com/mroughan/InternetTopologyZoo/a725bbc4763bf1d0eaea64089ba00c2fe9427fe3"
-)
+ZOO = "https://raw.githubusercontent.com/mroughan/InternetTopologyZoo/a725bbc4763bf1d0eaea64089ba00c2fe9427fe3"
 SHA256 = {
     "TataNld": "aaa0f6c283ece2d2365afbcecd90fbd112d3e064b9fb420e94c07a0f80253ae2",
     "UsSignal": "34cb79386575bbffe4ca98fba61eb404c74ebacad05bc585b5f54706b01d1545",
@@ -42,9 +40,7 @@ def _topohub() -> Path:
 
 def available() -> dict[str, Path]:
     """Every name that needs no download, and its file. The first place that has a name wins."""
-    folders = [
-        Path(folder) for folder in os.environ.get("OBSTA_TOPOLOGY_PATH", "").split(os.pathsep) if folder
-    ]
+    folders = [Path(folder) for folder in os.environ.get("OBSTA_TOPOLOGY_PATH", "").split(os.pathsep) if folder]
     found: dict[str, tuple[str, Path]] = {}
     for folder in (*folders, cache_folder(), _topohub() / "topozoo", _topohub() / "sndlib"):
         for suffix in (plain + packed for plain in SUFFIXES for packed in ("", ".gz")):
@@ -82,10 +78,7 @@ def fetch(name: str) -> Path:
     if not is_name(name):
         raise InputError(f"{name!r} is not the name of a network in the Topology Zoo")
     name = next((known for known in SHA256 if known.casefold() == name.casefold()), name)
-    url, path = (
-        f"{os.environ.get('OBSTA_ZOO_URL', ZOO)}/graphml/{name}.graphml",
-        cache_folder() / f"{name}.graphml",
-    )
+    url, path = (f"{os.environ.get('OBSTA_ZOO_URL', ZOO)}/graphml/{name}.graphml", cache_folder() / f"{name}.graphml")
     try:
         with urllib.request.urlopen(url, timeout=20) as response:
             data = read_limited(url, response)

@@ -23,9 +23,7 @@ MAX_TOTAL_BYTES = 512 << 20
 
 
 def is_collection(path: Path) -> bool:
-    return path.is_dir() or path.name.lower().endswith(
-        (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
-    )
+    return path.is_dir() or path.name.lower().endswith((".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz"))
 
 
 def _is_matrix(name: str) -> bool:
@@ -69,15 +67,7 @@ def _texts(path: Path) -> Iterator[Text]:
             characters += len(text.content)  # members may be gzipped in their turn
             total = max(total, characters)
             yield text
-    except (
-        OSError,
-        EOFError,
-        RuntimeError,
-        tarfile.TarError,
-        zipfile.BadZipFile,
-        zlib.error,
-        lzma.LZMAError,
-    ) as error:
+    except (OSError, EOFError, RuntimeError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
         raise InputError(f"{path}: cannot be read as an archive: {str(error).splitlines()[0]}") from None
 
 
@@ -99,6 +89,4 @@ def busy_nodes(path: Path, slots: int) -> tuple[list[str], list[set[str]]]:
     day = [matrices[name] for name in sorted(matrices, key=natural_order)]
     means = {node: fmean(matrix[node] for matrix in day) * (1 + 1e-9) for node in nodes}
     sampled = (day[slot * len(day) // slots] for slot in range(slots))
-    return sorted(nodes, key=natural_order), [
-        {n for n in nodes if matrix[n] > means[n]} for matrix in sampled
-    ]
+    return sorted(nodes, key=natural_order), [{n for n in nodes if matrix[n] > means[n]} for matrix in sampled]

@@ -58,9 +58,7 @@ def _edge_list(text: Text) -> nx.Graph:
         if as_networkx := re.fullmatch(r"(\S+)\s+(\S+)\s+\{(?:'weight': (\S+))?\}", content):
             words = [word for word in as_networkx.groups() if word]
         if len(words) not in (2, 3):
-            raise text.error(
-                line, "not a known format, nor an edge list with SOURCE TARGET [WEIGHT] on each line"
-            )
+            raise text.error(line, "not a known format, nor an edge list with SOURCE TARGET [WEIGHT] on each line")
         builder.add_link(line, words[0], words[1], {"weight": words[2]} if words[2:] else {})
     return builder.finish()
 
@@ -69,19 +67,12 @@ def _graphml(text: Text, root: Element) -> nx.Graph:
     keys = {key.get("id"): key for key in root.iter("key")}
     names = {each: key.get("attr.name") or str(each) for each, key in keys.items()}
     defaults = {
-        kind: {
-            names[each]: key.findtext("default")
-            for each, key in keys.items()
-            if key.get("for") in (kind, "all")
-        }
+        kind: {names[each]: key.findtext("default") for each, key in keys.items() if key.get("for") in (kind, "all")}
         for kind in ("node", "edge")
     }
 
     def attributes(element: Element) -> dict[str, Any]:
-        data = {
-            names.get(d.get("key"), d.get("key", "")): (d.text or "").strip()
-            for d in element.iterfind("data")
-        }
+        data = {names.get(d.get("key"), d.get("key", "")): (d.text or "").strip() for d in element.iterfind("data")}
         return defaults[element.tag] | data
 
     builder = GraphBuilder(text, declared_nodes=True)
@@ -125,15 +116,9 @@ def _json(text: Text) -> nx.Graph:
 
 
 def read_node_link(text: Text, data: Any) -> nx.Graph:
-    nodes, links = (
-        (data.get("nodes"), data.get("edges", data.get("links"))) if isinstance(data, dict) else (0, 0)
-    )
-    if not all(
-        isinstance(items, list) and all(isinstance(i, dict) for i in items) for items in (nodes, links)
-    ):
-        raise text.error(
-            None, "node-link JSON is an object with the lists nodes, and edges or links, of objects"
-        )
+    nodes, links = (data.get("nodes"), data.get("edges", data.get("links"))) if isinstance(data, dict) else (0, 0)
+    if not all(isinstance(items, list) and all(isinstance(i, dict) for i in items) for items in (nodes, links)):
+        raise text.error(None, "node-link JSON is an object with the lists nodes, and edges or links, of objects")
     builder = GraphBuilder(text, declared_nodes=True)
     for node in nodes:  # type: ignore[union-attr]
         builder.add_node(None, node.get("id"), node)

@@ -31,7 +31,7 @@ class NodeFinder:
     def find(self, text: str) -> str:
         if text in self._graph:
             return text
-        found = sorted(self._labelled.get(text) or self._folded.get(text.casefold(), ()), key=natural_order)
+        found = sorted(self._labelled.get(text) or self._folded.get(text.casefold(), set()), key=natural_order)
         if len(found) > 1:
             raise InputError(f"{text!r} could be any of the nodes {', '.join(found[:8])}: name one by its id")
         if found:

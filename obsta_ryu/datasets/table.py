@@ -38,16 +38,10 @@ class Table:
             for row in reader:
                 line, cells = self.header_line + reader.line_num, [cell.strip() for cell in row]
                 comment = cells and cells[0].startswith("#") and (cells[0][1:2] == " " or not any(cells[1:]))
-                if (
-                    not any(cells)
-                    or comment
-                    or all(_column(c) == n for c, n in zip(cells, self.columns, strict=False))
-                ):
+                if not any(cells) or comment or all(_column(c) == n for c, n in zip(cells, self.columns, strict=False)):
                     continue
                 if any(cells[len(self.columns) :]):
-                    raise self.text.error(
-                        line, "more cells than the header has: is a decimal comma unquoted?"
-                    )
+                    raise self.text.error(line, "more cells than the header has: is a decimal comma unquoted?")
                 if len(cells) <= max(places.values()):
                     raise self.text.error(line, "fewer cells than the header has: is the file cut off?")
                 yield line, {name: cells[place] for name, place in places.items()}
@@ -61,9 +55,7 @@ class Table:
         if len(self._decimal_marks) > 1:
             raise self.text.error(line, f"{column} {cell!r}: the file has both '.' and ',' in its numbers")
         if self._separator != ";" and re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
-            raise self.text.error(
-                line, f"{column} {cell!r} is ambiguous: write it with a decimal point, or none"
-            )
+            raise self.text.error(line, f"{column} {cell!r} is ambiguous: write it with a decimal point, or none")
         number = self.text.number(line, column, cell.replace(",", "."))
         return number / 100 if row[column].endswith("%") else number
 

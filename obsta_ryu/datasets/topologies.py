@@ -27,8 +27,6 @@ def load_topology(topology: str | Path, *, weights: str | None = None, seed: int
     place = {node: number for number, node in enumerate(sorted(found, key=natural_order))}
     graph = nx.Graph(**found.graph | {"name": name})
     graph.add_nodes_from((node, found.nodes[node]) for node in place)
-    graph.add_edges_from(
-        sorted(found.edges(data=True), key=lambda link: sorted([place[link[0]], place[link[1]]]))
-    )
+    graph.add_edges_from(sorted(found.edges(data=True), key=lambda link: sorted([place[link[0]], place[link[1]]])))
     assign_weights(graph, weights, seed)
     return graph

@@ -18,6 +18,9 @@ class Trace:
     def __len__(self) -> int:
         return self.slots
 
+    def __contains__(self, members: object) -> bool:
+        return any(members == each for each in self)
+
     def __iter__(self) -> Iterator[frozenset[str]]:
         members: frozenset[str] = frozenset()
         for slot in range(1, self.slots + 1):

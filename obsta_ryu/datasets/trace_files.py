@@ -97,9 +97,7 @@ def _time(table: Table, line: int, row: dict[str, str], column: str) -> tuple[fl
     try:
         moment = datetime.fromisoformat(re.sub(r"(?i)\s*(Z|UTC)$", "+00:00", cell))
     except ValueError:
-        raise table.text.error(
-            line, f"write {column} {cell!r} as seconds, or as YYYY-MM-DD HH:MM:SS"
-        ) from None
+        raise table.text.error(line, f"write {column} {cell!r} as seconds, or as YYYY-MM-DD HH:MM:SS") from None
     notation = "timestamps with a zone" if moment.tzinfo else "timestamps without a zone"
     return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp(), notation
 
@@ -160,7 +158,5 @@ def _demands(path: Path, destinations: _Destinations, slots: int) -> Trace:
         ours = sorted(destinations.reachable, key=natural_order)
         nodes = {name: ours[place % len(ours)] for place, name in enumerate(names)}
     if stranded := set(nodes.values()) - destinations.reachable:
-        raise InputError(
-            f"{path}: {min(stranded)!r} cannot be reached from the source, {destinations.source}"
-        )
+        raise InputError(f"{path}: {min(stranded)!r} cannot be reached from the source, {destinations.source}")
     return Trace.of_sets({nodes[name] for name in members} for members in sets)

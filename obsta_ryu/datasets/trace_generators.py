@@ -46,9 +46,7 @@ def generate_trace(
     return Trace.of_sets(_sets(nodes, PATTERNS[pattern], slots, size, random.Random(seed)))
 
 
-def _sets(
-    nodes: list[str], pattern: Pattern, slots: int, size: int, choose: random.Random
-) -> Iterator[set[str]]:
+def _sets(nodes: list[str], pattern: Pattern, slots: int, size: int, choose: random.Random) -> Iterator[set[str]]:
     loyal = {node for node in nodes if choose.random() < LOYAL_SHARE}
     members: list[str] = []
     for slot in range(1, slots + 1):

@@ -37,9 +37,7 @@ class Observer:
     def wait_ready(self) -> None:
         """Until it has every switch, every link that is up, and every host's port."""
         network = self.network
-        links = {
-            frozenset((end.switch, end.port) for end in link) for link in set(network.links) - network.down
-        }
+        links = {frozenset((end.switch, end.port) for end in link) for link in set(network.links) - network.down}
         ports = {(host.switch, host.port) for host in network.hosts.values()}
 
         def ready() -> bool:
@@ -68,9 +66,7 @@ class Observer:
                     return tree
             return None
 
-        return system.wait_until(
-            settled, f"the tree from {source} to {len(wanted)} receivers of {group}", 60, 0.02
-        )
+        return system.wait_until(settled, f"the tree from {source} to {len(wanted)} receivers of {group}", 60, 0.02)
 
 
 class UserController(Observer):
@@ -90,9 +86,7 @@ class ControllerProcess(Observer):
         self, network: Network, settings: Mapping[str, object] | None = None, command: Sequence[str] = ()
     ) -> None:
         """`command` stands in for `obsta controller`, and is given `--config-file FILE`."""
-        super().__init__(
-            network, Client(Address(str(network.folder / "api.sock"), None), secrets.token_hex(12))
-        )
+        super().__init__(network, Client(Address(str(network.folder / "api.sock"), None), secrets.token_hex(12)))
         self._command = command or (sys.executable, "-m", "obsta_ryu", "controller")
         self.log_file = network.folder / "controller.log"
         self.config_file = network.folder / "controller.conf"

@@ -49,9 +49,7 @@ def choose_viewers(graph: nx.Graph, source: str, count: int, seed: int) -> list[
     return [Viewer(nodes[n % len(nodes)], *visit) for n, visit in enumerate(visits)]
 
 
-def run_demo(
-    setup: Setup, source: str, viewers: list[Viewer], file: str | None, seconds: float, output: Path
-) -> int:
+def run_demo(setup: Setup, source: str, viewers: list[Viewer], file: str | None, seconds: float, output: Path) -> int:
     with tempfile.TemporaryDirectory() as scratch:
         clip = Path(scratch, "source.ts")
         log.info("encoding %s", file or "a test pattern")
@@ -78,9 +76,7 @@ def run_demo(
     ]
     print_table(["receiver", "at", "watches", f"intact of {len(original)}", "damaged", "video"], rows)
     print("\nA receiver that joins or leaves in the middle of a frame may have a damaged one there.")
-    print(
-        f"The last tree has {len(tree['edges'])} links and {len(tree['branch_nodes'])} branch nodes. {rules}"
-    )
+    print(f"The last tree has {len(tree['edges'])} links and {len(tree['branch_nodes'])} branch nodes. {rules}")
     _draw(setup.graph, tree, nodes, output / "tree.png")
     print(f"The received videos and tree.png are in {output}")
     if damaged := sum(row[-1] == "DAMAGED" for row in rows):
@@ -114,10 +110,7 @@ def _stream(
         announce(controller, source, GROUP)
         controller.wait_tree(source, GROUP, [hosts[number] for number in watching])
         log.info(
-            "streaming %.0f s of video from %s at %s",
-            seconds,
-            source,
-            network.graph.nodes[origin].get("label", origin),
+            "streaming %.0f s of video from %s at %s", seconds, source, network.graph.nodes[origin].get("label", origin)
         )
         sender, started = video.stream(source, clip, GROUP), time.monotonic()
         for tick in progress(range(TICKS), TICKS, "streaming"):

@@ -71,9 +71,7 @@ class Network:
     The switches connect to 127.0.0.1:6653 in the network's namespace: see `ControllerProcess`.
     """
 
-    def __init__(
-        self, graph: nx.Graph, hosts: Iterable[Hashable] | None = None, *, datapath: str = "user"
-    ) -> None:
+    def __init__(self, graph: nx.Graph, hosts: Iterable[Hashable] | None = None, *, datapath: str = "user") -> None:
         """`hosts` names a node once for each host on its switch. The default is one on every switch."""
         self.graph = graph
         self._given = list(graph if hosts is None else hosts)
@@ -98,9 +96,7 @@ class Network:
             self.ovs.start(kernel_datapath=self._datapath == "kernel")
             self.mininet = _Mininet(
                 self._topo,
-                switch=functools.partial(
-                    OVSSwitch, datapath=self._datapath, protocols="OpenFlow13", batch=True
-                ),
+                switch=functools.partial(OVSSwitch, datapath=self._datapath, protocols="OpenFlow13", batch=True),
                 controller=functools.partial(_Controller, port=OPENFLOW_PORT),
                 autoSetMacs=True,
                 build=False,
@@ -132,9 +128,7 @@ class Network:
             if self._datapath == "kernel":
                 advice = "run `modprobe openvswitch`, or use the userspace datapath"
             errors = [line.rpartition("|")[2] for line in self.ovs.log().splitlines() if "|ERR|" in line]
-            raise ObstaError(
-                f"Open vSwitch made no bridge ({errors[0] if errors else 'no message'}): {advice}"
-            )
+            raise ObstaError(f"Open vSwitch made no bridge ({errors[0] if errors else 'no message'}): {advice}")
 
     def _end(self, interface: Any) -> End:
         dpid = int(interface.node.dpid, 16)

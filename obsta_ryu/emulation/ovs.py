@@ -68,9 +68,7 @@ class OpenVSwitch:
     """`ovsdb-server` and `ovs-vswitchd`, in a network namespace, with all their files in one folder."""
 
     def __init__(self, namespace: NetworkNamespace, folder: Path) -> None:
-        self.environment = dict.fromkeys(
-            ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"), str(folder)
-        )
+        self.environment = dict.fromkeys(("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"), str(folder))
         self._namespace = namespace
         self._folder = folder
         self._daemons: dict[str, subprocess.Popen[Any]] = {}
@@ -86,10 +84,7 @@ class OpenVSwitch:
     def _start(self, daemon: str, *flags: str) -> None:
         with self._namespace.entered(), open(self._folder / f"{daemon}.log", "ab") as log:
             process = self._daemons[daemon] = system.spawn(
-                [daemon, "--pidfile", "-vsyslog:off", *flags],
-                env=os.environ | self.environment,
-                stdout=log,
-                stderr=log,
+                [daemon, "--pidfile", "-vsyslog:off", *flags], env=os.environ | self.environment, stdout=log, stderr=log
             )
         control = self._folder / f"{daemon}.{process.pid}.ctl"
         system.wait_until(lambda: control.exists() or process.poll() is not None, daemon, interval=0.01)

@@ -127,9 +127,7 @@ class Recorder:
                     self._record(data, seconds + nanoseconds * 1e-9, address)
             except OSError:  # empty, or its interface went down
                 pass
-            self._overflow = struct.unpack("9I", self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[
-                8
-            ]
+            self._overflow = struct.unpack("9I", self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8]
 
     def _catch_up(self) -> None:
         self.drain()
@@ -167,9 +165,7 @@ class Receiver(Recorder):
         self.joined = time.time()
         self.left = math.inf
         for source in include:
-            connection.setsockopt(
-                socket.IPPROTO_IP, _IP_ADD_SOURCE_MEMBERSHIP, request + socket.inet_aton(source)
-            )
+            connection.setsockopt(socket.IPPROTO_IP, _IP_ADD_SOURCE_MEMBERSHIP, request + socket.inet_aton(source))
         if not include:
             connection.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
         for source in exclude:

@@ -15,13 +15,9 @@ DATAGRAM = 7 * 188  # bytes of MPEG-TS
 NULL_PACKET = b"\x47\x1f\xff\x10" + b"\xff" * 184  # which every decoder skips
 
 
-def make_clip(
-    path: Path, seconds: float, video: str | None = None, bits_per_second: int | None = None
-) -> float:
+def make_clip(path: Path, seconds: float, video: str | None = None, bits_per_second: int | None = None) -> float:
     """H.264 in MPEG-TS with a key frame each second, from a file or a test pattern. Returns its length."""
-    source = (
-        ("-i", f"file:{Path(video).resolve()}") if video else ("-f", "lavfi", "-i", "testsrc2=640x360:25")
-    )
+    source = ("-i", f"file:{Path(video).resolve()}") if video else ("-f", "lavfi", "-i", "testsrc2=640x360:25")
     rate: tuple[object, ...] = ("-maxrate", "8M", "-bufsize", "4M")
     filters = "crop=trunc(iw/2)*2:trunc(ih/2)*2,format=yuv420p"
     if bits_per_second:
@@ -29,12 +25,8 @@ def make_clip(
         rate = ("-b:v", bits_per_second, "-maxrate", bits_per_second, "-bufsize", bits_per_second // 4)
     coding = ("-c:v", "libx264", "-preset", "ultrafast", "-force_key_frames", "expr:gte(t,n_forced)", *rate)
     try:
-        system.run(
-            [*FFMPEG, *source, "-t", seconds, "-map", "0:v:0", "-vf", filters, *coding, "-f", "mpegts", path]
-        )
-        return float(
-            system.run(["ffprobe", "-v", "error", "-show_entries", "format=duration", "-of", "csv=p=0", path])
-        )
+        system.run([*FFMPEG, *source, "-t", seconds, "-map", "0:v:0", "-vf", filters, *coding, "-f", "mpegts", path])
+        return float(system.run(["ffprobe", "-v", "error", "-show_entries", "format=duration", "-of", "csv=p=0", path]))
     except (ObstaError, ValueError) as error:
         raise InputError(f"{video or 'the test pattern'} cannot be made a video: {error}") from None
 
@@ -42,17 +34,13 @@ def make_clip(
 def stream(host: Host, clip: Path, group: str, loop: bool = False) -> "subprocess.Popen[Any]":
     target = f"udp://{group}:{PORT}?pkt_size={DATAGRAM}&ttl=1&buffer_size=4000000"
     reading = ("-re", "-stream_loop", -1 if loop else 0, "-i", clip)
-    return host.spawn(
-        *FFMPEG, *reading, "-c", "copy", "-f", "mpegts", target, stderr=subprocess.PIPE, text=True
-    )
+    return host.spawn(*FFMPEG, *reading, "-c", "copy", "-f", "mpegts", target, stderr=subprocess.PIPE, text=True)
 
 
 def decode(path: Path) -> list[str]:
     """A hash of each picture. What cannot be decoded at all has none."""
     try:
-        listing = system.run(
-            [*FFMPEG, "-f", "mpegts", "-i", path, "-vsync", "passthrough", "-f", "framemd5", "-"]
-        )
+        listing = system.run([*FFMPEG, "-f", "mpegts", "-i", path, "-vsync", "passthrough", "-f", "framemd5", "-"])
     except ObstaError:
         return []
     return [line.rpartition(",")[2].strip() for line in listing.splitlines() if not line.startswith("#")]

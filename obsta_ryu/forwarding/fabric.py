@@ -69,9 +69,7 @@ class Fabric:
         for dpid in plan.changed:
             tunnels, kept = plan.tunnels[dpid], replicas.get(dpid)
             lanes = tuple([self.lanes.acquire(tunnel, cause) for tunnel in tunnels])
-            outputs = [
-                tunnel_output(t, lane, replicas[t.far]) for t, lane in zip(tunnels, lanes, strict=True)
-            ]
+            outputs = [tunnel_output(t, lane, replicas[t.far]) for t, lane in zip(tunnels, lanes, strict=True)]
             outputs += [host_output(port, tree.channel.group) for port in plan.route.receivers.get(dpid, ())]
             branches = bool(outputs) if dpid == root else len(tunnels) > 1
             group = self._group_for(self.switches[dpid], kept) if branches else None

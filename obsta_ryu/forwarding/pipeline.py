@@ -93,9 +93,7 @@ def root_key(channel: Channel, port: int) -> FlowKey:
 
 
 def replica_key(table: int, channel: Channel, replica: int) -> FlowKey:
-    match = Match(
-        eth_src=addresses.REPLICA | replica, eth_type=IPV4, ipv4_src=channel.source, ipv4_dst=channel.group
-    )
+    match = Match(eth_src=addresses.REPLICA | replica, eth_type=IPV4, ipv4_src=channel.source, ipv4_dst=channel.group)
     return FlowKey(table, Priority.REPLICA, match)
 
 

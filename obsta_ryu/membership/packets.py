@@ -126,17 +126,11 @@ def _query(sender: str, message: bytes) -> Query:
         raise Malformed(f"no version has a query of {len(message)} bytes")
     flags, interval, count = struct.unpack_from("!BBH", message, 8)
     sources = _addresses(message, 12, count)
-    return Query(
-        sender, 3, group, _expand(message[1]) / 10, sources, bool(flags & 8), flags & 7, _expand(interval)
-    )
+    return Query(sender, 3, group, _expand(message[1]) / 10, sources, bool(flags & 8), flags & 7, _expand(interval))
 
 
 def encode_query(query: Query, mac: bytes) -> bytes:
-    code = (
-        _compress(query.response_time * 10)
-        if query.version == 3
-        else min(round(query.response_time * 10), 255)
-    )
+    code = _compress(query.response_time * 10) if query.version == 3 else min(round(query.response_time * 10), 255)
     message = struct.pack("!BB2x4s", _QUERY, code if query.version > 1 else 0, inet_aton(query.group))
     if query.version == 3:
         flags = query.suppress << 3 | query.robustness

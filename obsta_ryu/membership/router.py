@@ -9,15 +9,7 @@ from socket import inet_aton
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from obsta_ryu.membership import packets
-from obsta_ryu.membership.filters import (
-    EXCLUDE,
-    INCLUDE,
-    NONE,
-    TRANSITIONS,
-    GroupState,
-    HostFilter,
-    Transition,
-)
+from obsta_ryu.membership.filters import EXCLUDE, INCLUDE, NONE, TRANSITIONS, GroupState, HostFilter, Transition
 from obsta_ryu.membership.packets import NO_ADDRESS, SOURCES_PER_QUERY, Query, Record, RecordType, Report
 from obsta_ryu.membership.settings import IgmpSettings, is_link_local
 
@@ -95,9 +87,7 @@ class Membership(Generic[P]):
         ]
         for port, wanted in self._static.get(group, {}).items():
             sources = NONE if None in wanted else {source for source in wanted if source}
-            members.append(
-                Member(port, group, EXCLUDE if None in wanted else INCLUDE, sources, NONE, 3, True)
-            )
+            members.append(Member(port, group, EXCLUDE if None in wanted else INCLUDE, sources, NONE, 3, True))
         return members
 
     def take(self) -> Output[P]:
@@ -208,9 +198,7 @@ class Membership(Generic[P]):
         self._notice("refused", port, f"a join to {group} is refused: {limit} is reached")
         return True
 
-    def _track(
-        self, state: GroupState, report: Report, kind: RecordType, sources: Set[str], expires: float
-    ) -> None:
+    def _track(self, state: GroupState, report: Report, kind: RecordType, sources: Set[str], expires: float) -> None:
         """Older hosts keep quiet when another has reported, and hosts without an address all look alike."""
         if report.version == 1:
             state.v1_host_timer = expires
@@ -218,9 +206,7 @@ class Membership(Generic[P]):
             state.v2_host_timer = expires
         wish = state.hosts.pop(report.sender, HostFilter()).after(kind, sources, expires)
         fits = len(state.hosts) < self._settings.max_hosts_per_port
-        trackable = (
-            fits and report.sender != NO_ADDRESS and len(wish.sources) <= self._settings.max_sources_per_group
-        )
+        trackable = fits and report.sender != NO_ADDRESS and len(wish.sources) <= self._settings.max_sources_per_group
         if report.version < 3 or not trackable:
             state.untracked_timer = expires
         if trackable and (wish.mode == EXCLUDE or wish.sources):
@@ -255,9 +241,7 @@ class Membership(Generic[P]):
         interface = self._interfaces[port]
         version = interface.version if interface.older_router_timer > self._now else 3
         address, interval = self._settings.querier_address, math.ceil(interface.query_interval)
-        query = Query(
-            address, version, group, response_time, sources, suppress, interface.robustness, interval
-        )
+        query = Query(address, version, group, response_time, sources, suppress, interface.robustness, interval)
         self._output.frames.append((port, packets.encode_query(query, self._mac)))
 
     def _general_query(self, port: P) -> None:
@@ -269,10 +253,7 @@ class Membership(Generic[P]):
         self._send(port, NO_ADDRESS, settings.query_response_interval)
         interface.startup_queries = max(interface.startup_queries - 1, 0)
         self._set_alarm(
-            port,
-            None,
-            interface,
-            self._now + settings.query_interval / (4 if interface.startup_queries else 1),
+            port, None, interface, self._now + settings.query_interval / (4 if interface.startup_queries else 1)
         )
 
     def _specific_query(self, port: P, group: str, state: GroupState, change: Transition) -> None:
@@ -282,9 +263,7 @@ class Membership(Generic[P]):
             limit = self._now + interface.robustness * self._settings.last_member_interval
             state.lower_timers(change.queried, change.query_group, limit)
             asked = [*change.queried, *([None] if change.query_group else [])]
-            kept = {
-                s: n for s, n in (state.retransmissions or {}).items() if s is None or s in state.requested
-            }
+            kept = {s: n for s, n in (state.retransmissions or {}).items() if s is None or s in state.requested}
             state.retransmissions = kept | dict.fromkeys(asked, interface.robustness)
             self._retransmit(port, group, state)
 
@@ -331,9 +310,7 @@ class Membership(Generic[P]):
         owner.alarm = time
         heapq.heappush(self._alarms, (time, next(self._order), port, group))
         if len(self._alarms) > self._compact_at:
-            self._alarms = sorted(
-                {alarm[2:]: alarm for alarm in self._alarms if self._is_set(alarm)}.values()
-            )
+            self._alarms = sorted({alarm[2:]: alarm for alarm in self._alarms if self._is_set(alarm)}.values())
             self._compact_at = 1024 + 2 * len(self._alarms)
 
     def _settle(self, port: P, group: str, state: GroupState, before: tuple[str, Set[str]]) -> None:

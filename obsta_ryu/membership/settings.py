@@ -26,9 +26,7 @@ def _setting(default: Any, help: str) -> Any:
 
 @dataclass(frozen=True)
 class IgmpSettings:
-    querier_address: str = _setting(
-        "0.0.0.0", "the source of our queries; with 0.0.0.0, any real querier wins"
-    )
+    querier_address: str = _setting("0.0.0.0", "the source of our queries; with 0.0.0.0, any real querier wins")
     robustness: int = _setting(2, "one more than the number of lost IGMP packets that is tolerated")
     query_interval: float = _setting(125.0, "the time between general queries")
     query_response_interval: float = _setting(10.0, "how long hosts may take to answer one")

@@ -40,9 +40,7 @@ class Connection:
 
     def connected(self) -> events.Connected:
         ports = list(self.datapath.ports.values())
-        return events.Connected(
-            self.dpid, frozenset(port.port_no for port in ports if decode.port_is_up(port))
-        )
+        return events.Connected(self.dpid, frozenset(port.port_no for port in ports if decode.port_is_up(port)))
 
     def send(self, batch: list[Outgoing], journal: Journal) -> list[events.Refused]:
         """Queue messages for `write`. Returns a refusal for each one that is too long to encode."""

@@ -31,16 +31,7 @@ _GC_ADD, _GC_MODIFY, _GC_DELETE = 0, 1, 2
 _MP_FLOW, _MP_GROUP_DESC = 1, 7
 _IT_GOTO_TABLE, _IT_APPLY_ACTIONS = 1, 4
 _AT_OUTPUT, _AT_GROUP, _AT_SET_FIELD = 0, 22, 25
-_IN_PORT, _ETH_DST, _ETH_SRC, _ETH_TYPE, _VLAN_VID, _IP_PROTO, _IPV4_SRC, _IPV4_DST = (
-    0,
-    3,
-    4,
-    5,
-    6,
-    10,
-    11,
-    12,
-)
+_IN_PORT, _ETH_DST, _ETH_SRC, _ETH_TYPE, _VLAN_VID, _IP_PROTO, _IPV4_SRC, _IPV4_DST = (0, 3, 4, 5, 6, 10, 11, 12)
 _GT_ALL, _FF_SEND_FLOW_REM, _TT_ALL, _CML_NO_BUFFER, _ANY = 0, 1, 0xFF, 0xFFFF, 0xFFFFFFFF
 
 _HEADER = Struct("!BBHI")
@@ -103,9 +94,7 @@ def _instructions(flow: Flow) -> bytes:
 
 
 def _flow_mod(command: int, key: FlowKey, idle_timeout: int = 0, flags: int = 0) -> bytes:
-    fixed = _FLOW.pack(
-        COOKIE, COOKIE_MASK, key.table, command, idle_timeout, 0, key.priority, _ANY, _ANY, _ANY, flags
-    )
+    fixed = _FLOW.pack(COOKIE, COOKIE_MASK, key.table, command, idle_timeout, 0, key.priority, _ANY, _ANY, _ANY, flags)
     return fixed + encode_match(key.match)
 
 
@@ -139,6 +128,4 @@ def _bodies(message: Message) -> list[tuple[int, bytes]]:
 
 def encode(message: Message, xid: int) -> bytes:
     """Raises `struct.error` if the message passes OpenFlow's 64 KiB."""
-    return b"".join(
-        [_HEADER.pack(_VERSION, kind, 8 + len(body), xid) + body for kind, body in _bodies(message)]
-    )
+    return b"".join([_HEADER.pack(_VERSION, kind, 8 + len(body), xid) + body for kind, body in _bodies(message)])

@@ -50,8 +50,6 @@ ofproto = load("ofproto.ofproto_v1_3")
 
 # A thread that the operating system schedules, also where Ryu has made all others green.
 NativeThread: Any = (
-    importlib.import_module("eventlet.patcher").original("threading").Thread
-    if PACKAGE == "ryu"
-    else threading.Thread
+    importlib.import_module("eventlet.patcher").original("threading").Thread if PACKAGE == "ryu" else threading.Thread
 )
 App: Any = app_manager.RyuApp if PACKAGE == "ryu" else app_manager.OSKenApp

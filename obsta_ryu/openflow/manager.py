@@ -44,9 +44,7 @@ def run(controller: Controller, host: str | None, port: int | None, config_files
         framework.hub.patch()  # green threads and sockets, as under ryu-manager
     logging.basicConfig(stream=sys.stderr, format="%(asctime)s %(levelname)s %(message)s", force=True)
     log = logging.getLogger("obsta")
-    log.info(
-        "listening for switches on %s port %d, on %s", conf.ofp_listen_host, conf[option], framework.NAME
-    )
+    log.info("listening for switches on %s port %d, on %s", conf.ofp_listen_host, conf[option], framework.NAME)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     manager = framework.app_manager.AppManager.get_instance()

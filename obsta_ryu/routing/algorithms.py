@@ -80,12 +80,7 @@ ALGORITHMS: dict[str, type[Router]] = {
 
 
 def make_router(
-    name: str,
-    network: Network,
-    source: Hashable,
-    parameters: Parameters | None = None,
-    *,
-    slots: int | None = None,
+    name: str, network: Network, source: Hashable, parameters: Parameters | None = None, *, slots: int | None = None
 ) -> Router:
     """A router for one group. `slots` is the length of a simulated run, and None for a live one."""
     if name not in ALGORITHMS:

@@ -44,9 +44,7 @@ def difference(one: Tree, other: Tree) -> list[tuple[int, int]]:
     ]
 
 
-def potential_reroute(
-    network: Network, shortest: ShortestPaths, tree: Tree, destinations: Iterable[int]
-) -> float:
+def potential_reroute(network: Network, shortest: ShortestPaths, tree: Tree, destinations: Iterable[int]) -> float:
     """prc: the weight of the links in which some destination's path differs from its shortest one."""
     links = {
         (min(link), max(link))

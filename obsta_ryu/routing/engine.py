@@ -10,9 +10,7 @@ from obsta_ryu.routing.trees import Tree, attach_greedily, prune
 Decide = Callable[[Ledger, Mapping[int, float], float | None], tuple[Tree, bool]]
 
 
-def decide_plainly(
-    ledger: Ledger, stability: Mapping[int, float], lifetime: float | None
-) -> tuple[Tree, bool]:
+def decide_plainly(ledger: Ledger, stability: Mapping[int, float], lifetime: float | None) -> tuple[Tree, bool]:
     """A slot's tree, and whether a larger deposit could have changed it. With a lifetime, that of `obsta+`."""
     destinations = frozenset(stability)
     trees, limited = obsta.patched_candidates(ledger, stability)
@@ -29,9 +27,7 @@ class Engine:
     def __init__(self) -> None:
         self._decide: Decide | None = None
 
-    def decide(
-        self, ledger: Ledger, stability: Mapping[int, float], lifetime: float | None
-    ) -> tuple[Tree, bool]:
+    def decide(self, ledger: Ledger, stability: Mapping[int, float], lifetime: float | None) -> tuple[Tree, bool]:
         return (self._decide or self.load())(ledger, stability, lifetime)
 
     @property

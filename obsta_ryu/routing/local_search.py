@@ -55,9 +55,7 @@ class LocalSearch:
         costs, parameters = self._ledger.price(tree, self._destinations), self._ledger.parameters
         holders: Counter[tuple[int, int]] = Counter()
         for node in self._destinations:
-            holders.update(
-                dict.fromkeys(prune(tree, [node]).items(), STABLE_WEIGHT if node in self._stable else 1)
-            )
+            holders.update(dict.fromkeys(prune(tree, [node]).items(), STABLE_WEIGHT if node in self._stable else 1))
         frail = sum(self._ledger.network.links[a][b] / count for (a, b), count in holders.items())
         per_slot = costs.tree + parameters.alpha * costs.branch
         return costs.total + (self._lifetime - 1) * (per_slot - FRAILTY * frail)

@@ -67,9 +67,7 @@ def select(ledger: Ledger, trees: list[Tree], destinations: Set[int]) -> Tree:
     gamma = ledger.parameters.gamma
     best, best_score = prune(ledger.shortest.parents, destinations), -float("inf")  # this always qualifies
     for tree in trees:
-        score = gamma * ledger.deposit_after(tree, destinations) - (1 - gamma) * ledger.reserve(
-            tree, destinations
-        )
+        score = gamma * ledger.deposit_after(tree, destinations) - (1 - gamma) * ledger.reserve(tree, destinations)
         if score > best_score + EPSILON:
             best, best_score = tree, score
     return best
@@ -79,7 +77,5 @@ def patched_candidates(ledger: Ledger, stability: Mapping[int, float]) -> tuple[
     """Phases 1 to 3, those that reroute least first. Also says whether the deposit limited any."""
     destinations = frozenset(stability)
     reference = reference_tree(ledger, stability)
-    patched = [
-        patch(ledger, each, reference, destinations) for each in generate_candidates(ledger, destinations)
-    ]
+    patched = [patch(ledger, each, reference, destinations) for each in generate_candidates(ledger, destinations)]
     return [tree for tree, _ in reversed(patched) if tree is not None], any(each.limited for each in patched)

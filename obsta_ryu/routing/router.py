@@ -63,9 +63,7 @@ class Router:
     def rest(self, slots: int) -> None:
         """Keep the tree and the destinations for some slots, in a time that does not depend on how many."""
         tree, destinations = self.ledger.tree, self.ledger.destinations
-        self._close(
-            tree, destinations, self.ledger.price(tree, destinations), self.ledger.budget(destinations), slots
-        )
+        self._close(tree, destinations, self.ledger.price(tree, destinations), self.ledger.budget(destinations), slots)
 
     def _close(self, tree: Tree, destinations: Set[int], costs: Costs, budget: float, slots: int) -> None:
         old = self.ledger
@@ -87,9 +85,7 @@ class Router:
         """
         old = self.ledger
         shortest = network.shortest_paths(network.number_of(self.source))
-        renumbered = {
-            n: network.index.get(old.network.nodes[n], -1) for n in (old.shortest.source, *old.tree)
-        }
+        renumbered = {n: network.index.get(old.network.nodes[n], -1) for n in (old.shortest.source, *old.tree)}
         tree = {
             renumbered[child]: renumbered[parent]
             for child, parent in old.tree.items()

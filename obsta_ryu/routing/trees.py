@@ -110,9 +110,7 @@ def span(network: Network, shortest: ShortestPaths, tree: Tree, destinations: It
     return spanned
 
 
-def attach_greedily(
-    network: Network, shortest: ShortestPaths, tree: Tree, destinations: Iterable[int]
-) -> Tree:
+def attach_greedily(network: Network, shortest: ShortestPaths, tree: Tree, destinations: Iterable[int]) -> Tree:
     """Join each destination by its shortest path to the tree, those nearest the source first."""
     grown = dict(tree)
     for node in sorted(destinations, key=lambda node: (shortest.distance[node], node)):

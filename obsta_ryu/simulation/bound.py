@@ -16,9 +16,7 @@ MAX_LINKS = 1000
 MAX_PAIRED_DEGREE = 8
 
 
-def lower_bounds(
-    graph: nx.Graph, source: Hashable, trace: Collection[Set[Any]], alpha: float
-) -> Iterator[float]:
+def lower_bounds(graph: nx.Graph, source: Hashable, trace: Collection[Set[Any]], alpha: float) -> Iterator[float]:
     """One for each slot, as they become known. Uses all cores."""
     if graph.number_of_edges() > MAX_LINKS:
         raise InputError(f"the lower bound is limited to networks of {MAX_LINKS} links")
@@ -36,9 +34,7 @@ def _reduce(graph: nx.Graph, terminals: Set[Any]) -> nx.Graph:
     """Without the nodes at which no tree can end or branch."""
     reduced = nx.Graph()
     reduced.add_nodes_from(graph.nodes.items())
-    reduced.add_weighted_edges_from(
-        link for link in graph.edges(data="weight", default=1) if link[0] != link[1]
-    )
+    reduced.add_weighted_edges_from(link for link in graph.edges(data="weight", default=1) if link[0] != link[1])
     suspects = list(reduced)
     while suspects:
         node = suspects.pop()
@@ -61,9 +57,7 @@ def _slot_bound(graph: nx.Graph, source: Hashable, destinations: Set[Any], alpha
     arcs = [(a, b) for link in reduced.edges for a, b in (link, link[::-1]) if b != source]
     nodes, count = len(number), len(targets)
     tails, heads = (
-        sparse.csr_matrix(
-            ([1] * len(arcs), ([number[arc[end]] for arc in arcs], range(len(arcs)))), (nodes, len(arcs))
-        )
+        sparse.csr_matrix(([1] * len(arcs), ([number[arc[end]] for arc in arcs], range(len(arcs)))), (nodes, len(arcs)))
         for end in (0, 1)
     )
     demand = np.zeros((count, nodes))

@@ -21,9 +21,7 @@ class Client:
 
     def request(self, method: str, path: str, body: object = None) -> Any:
         """`path` is what follows /api/v1/."""
-        connection = http.client.HTTPConnection(
-            "localhost" if self.address.port is None else str(self.address)
-        )
+        connection = http.client.HTTPConnection("localhost" if self.address.port is None else str(self.address))
         headers = {"Content-Type": "application/json"} | (
             {"Authorization": f"Bearer {self.token}"} if self.token else {}
         )

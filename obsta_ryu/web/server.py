@@ -28,11 +28,7 @@ def serve(settings: Settings, ask: Ask) -> None:
         return
     logging.getLogger("waitress").setLevel(logging.ERROR)
     server = create_server(
-        make_app(settings, ask),
-        sockets=[listener],
-        max_request_body_size=1 << 16,
-        channel_timeout=30,
-        ident="",
+        make_app(settings, ask), sockets=[listener], max_request_body_size=1 << 16, channel_timeout=30, ident=""
     )
     threading.Thread(target=server.run, daemon=True).start()
     log.info("the API listens on %s", address)

@@ -9,8 +9,7 @@ from obsta_ryu.web.client import Client
 
 def switch_titles(api: Client) -> dict[int, str]:
     return {
-        switch["dpid"]: switch["name"]
-        + (f" ({switch['label']})" if switch["label"] != switch["name"] else "")
+        switch["dpid"]: switch["name"] + (f" ({switch['label']})" if switch["label"] != switch["name"] else "")
         for switch in api.get("topology")["switches"]
     }
 
@@ -45,6 +44,4 @@ def _print_tree(tree: dict[str, Any], titles: dict[int, str]) -> None:
         notes += [f"tunnel of {len(tunnel) - 1} links"] * (len(tunnel) > 2)
         print(printable(f"{lead}{titles.get(switch, switch)}: {', '.join(notes)}"))
         for position, each in enumerate(reversed(onward[switch])):
-            stack.append(
-                (each, indent + ("|- " if position else "`- "), indent + ("|  " if position else "   "))
-            )
+            stack.append((each, indent + ("|- " if position else "`- "), indent + ("|  " if position else "   ")))

@@ -32,9 +32,7 @@ class Audience:
 
     def send(self):
         if len(self.world.in_flight) < 40 and any(
-            isinstance(item.message, PutFlow | PutGroup)
-            for queue in self.world.to_switch.values()
-            for item in queue
+            isinstance(item.message, PutFlow | PutGroup) for queue in self.world.to_switch.values() for item in queue
         ):
             for port in self.joined & self.installed():
                 self.owed.setdefault(port, [])

@@ -88,9 +88,7 @@ def test_many_groups_and_sources_share_tunnel_rules():
             assert world.reached(source, group) == dict.fromkeys(receivers, 1)
     trees = [tree for group in views.groups(world.controller) for tree in group["trees"]]
     transit_hops = sum(len(tunnel) - 2 for tree in trees for tunnel in tree["tunnels"])
-    lane_rules = [
-        f for d in world.switches for f in world.flows(d) if f.key.priority == pipeline.Priority.LANE
-    ]
+    lane_rules = [f for d in world.switches for f in world.flows(d) if f.key.priority == pipeline.Priority.LANE]
     assert len(lane_rules) - 2 * len(world.switches) < transit_hops / 2
 
 

@@ -57,9 +57,7 @@ def test_demo_of_a_file_fails_when_the_network_loses_packets(tmp_path, monkeypat
     assert capfd.readouterr().out.count("identical") == 2
 
     def through_a_bottleneck(host, *arguments):
-        host.run(
-            "tc", "qdisc", "add", "dev", host.interface, "root", *"tbf rate 50kbit burst 3k limit 3k".split()
-        )
+        host.run(*f"tc qdisc add dev {host.interface} root tbf rate 50kbit burst 3k limit 3k".split())
         return stream(host, *arguments)
 
     monkeypatch.setattr(video, "stream", through_a_bottleneck)
@@ -99,33 +97,22 @@ def test_without_root(obsta, monkeypatch):
 
 
 def descendants(pid):
-    children = [
-        int(c)
-        for task in Path(f"/proc/{pid}/task").iterdir()
-        for c in (task / "children").read_text().split()
-    ]
+    children = [int(c) for task in Path(f"/proc/{pid}/task").iterdir() for c in (task / "children").read_text().split()]
     return children + [each for child in children for each in descendants(child)]
 
 
 @pytest.mark.parametrize("death", [signal.SIGINT, signal.SIGKILL])
 def test_nothing_is_left_behind(tmp_path, death):
-    interfaces, command = (
-        socket.if_nameindex(),
-        (*OBSTA, "demo", CAMPUS, "--seconds", "30", "--receivers", "2"),
-    )
+    interfaces, command = (socket.if_nameindex(), (*OBSTA, "demo", CAMPUS, "--seconds", "30", "--receivers", "2"))
     command = ("env", "--default-signal=INT", *command)  # a shell's background job ignores it
-    with subprocess.Popen(
-        command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True
-    ) as demo:
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, start_new_session=True) as demo:
         assert any("streaming" in line for line in demo.stderr)
         started = descendants(demo.pid)
         assert len(started) > 8
         demo.send_signal(death)
         assert "Traceback" not in demo.stderr.read()
     assert demo.returncode == (130 if death == signal.SIGINT else -death)
-    wait_until(
-        lambda: not any(Path(f"/proc/{pid}/ns/net").exists() for pid in started), "its processes to end", 20
-    )
+    wait_until(lambda: not any(Path(f"/proc/{pid}/ns/net").exists() for pid in started), "its processes to end", 20)
     assert socket.if_nameindex() == interfaces
     assert list(Path("/run/obsta").iterdir()) == []
 
@@ -152,9 +139,7 @@ def test_prompt_with_ordinary_programs():
     assert "error: there is no node 'nowhere'" in output
     assert "(10.0.0.8, 239.1.1.1): receivers 2" in output
     assert "(10.0.0.8, 239.5.5.5): receivers 1" in output
-    counts = [
-        int(line.split()[-1]) for line in output.splitlines() if line.startswith("h") and "239.1.1.1" in line
-    ]
+    counts = [int(line.split()[-1]) for line in output.splitlines() if line.startswith("h") and "239.1.1.1" in line]
     assert len(counts) == 2
     assert min(counts) > 100
 

@@ -51,17 +51,13 @@ def test_captures_decode_as_tcpdump_says(shared):
 def test_trailing_bytes_are_checksummed_and_then_ignored():
     message = v3((RecordType.ALLOW, "232.1.1.1", ["10.0.0.1"])) + b"odd"
     good = frame("0.0.0.0", message)
-    assert decode(good + b"\xaa" * 9) == Report(
-        "0.0.0.0", 3, [Record(RecordType.ALLOW, "232.1.1.1", ("10.0.0.1",))]
-    )
+    assert decode(good + b"\xaa" * 9) == Report("0.0.0.0", 3, [Record(RecordType.ALLOW, "232.1.1.1", ("10.0.0.1",))])
     with pytest.raises(Malformed, match="checksum"):
         decode(good[:-1] + b"x")
 
 
 def test_unknown_types_and_auxiliary_data_are_skipped():
-    records = bytes(
-        [9, 0, 0, 0, 239, 0, 0, 1, 2, 1, 0, 0, 239, 0, 0, 2, 7, 7, 7, 7, 4, 0, 0, 0, 239, 0, 0, 3]
-    )
+    records = bytes([9, 0, 0, 0, 239, 0, 0, 1, 2, 1, 0, 0, 239, 0, 0, 2, 7, 7, 7, 7, 4, 0, 0, 0, 239, 0, 0, 3])
     report = decode(frame("10.0.0.1", b"\x22\0\0\0\0\0\0\x03" + records))
     assert [record.group for record in report.records] == ["239.0.0.2", "239.0.0.3"]
     assert decode(frame("10.0.0.1", b"\x13" + bytes(7))) is None
@@ -90,9 +86,7 @@ def test_fuzz():
         message = bytearray(choose.choice(samples))
         for _ in range(choose.randrange(4)):
             message[choose.randrange(len(message))] = choose.choice((0, 1, 255, choose.randrange(256)))
-        data = bytearray(
-            frame("10.0.0.1", bytes(message[: choose.randint(4, 60)]))
-        )  # with a correct checksum
+        data = bytearray(frame("10.0.0.1", bytes(message[: choose.randint(4, 60)])))  # with a correct checksum
         if choose.random() < 0.2:
             data[choose.randrange(len(data))] = choose.randrange(256)
         try:

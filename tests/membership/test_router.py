@@ -20,9 +20,7 @@ class Port:
         self.first = self.queries()
 
     def hear(self, kind, letters="", host=HOST, group=G):
-        message = (
-            older(kind, group) if isinstance(kind, str) else v3((kind, group, [SOURCES[x] for x in letters]))
-        )
+        message = older(kind, group) if isinstance(kind, str) else v3((kind, group, [SOURCES[x] for x in letters]))
         self.router.receive(1, frame(host, message), self.now)
 
     def hear_query(self, *fields):
@@ -44,9 +42,7 @@ class Port:
 
     def asked(self):
         letters = {source: letter for letter, source in SOURCES.items()}
-        return sorted(
-            "".join(sorted(letters[s] for s in q.sources)) or "G" for q in self.queries() if q.group == G
-        )
+        return sorted("".join(sorted(letters[s] for s in q.sources)) or "G" for q in self.queries() if q.group == G)
 
 
 # The state is INCLUDE {a, b}, or EXCLUDE with X = {a, b} and Y = {c, d}, set at time 0. The record, at time 100,
@@ -217,12 +213,7 @@ def test_timers_of_departed_groups_do_not_pile_up():
 
 @pytest.mark.parametrize(
     "settings",
-    [
-        {"robustness": 0},
-        {"query_response_interval": 200},
-        {"querier_address": "x"},
-        {"ssm_range": ("10.0.0.0/8",)},
-    ],
+    [{"robustness": 0}, {"query_response_interval": 200}, {"querier_address": "x"}, {"ssm_range": ("10.0.0.0/8",)}],
 )
 def test_bad_settings(settings):
     with pytest.raises(InputError, match=next(iter(settings))):

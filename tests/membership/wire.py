@@ -12,9 +12,7 @@ def checksummed(data, at):
 
 
 def frame(sender, message):
-    header = struct.pack(
-        "!BxH4xBB2x4s4s", 0x45, 20 + len(message), 1, 2, inet_aton(sender), inet_aton("224.0.0.22")
-    )
+    header = struct.pack("!BxH4xBB2x4s4s", 0x45, 20 + len(message), 1, 2, inet_aton(sender), inet_aton("224.0.0.22"))
     return bytes(12) + b"\x08\0" + checksummed(header, 10) + checksummed(message, 2)
 
 

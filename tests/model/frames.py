@@ -13,16 +13,7 @@ def _with_checksum(data, at):
 
 def _ipv4(source, destination, protocol, payload):
     header = struct.pack(
-        "!BBHIBBH4s4s",
-        0x45,
-        0,
-        20 + len(payload),
-        0,
-        1,
-        protocol,
-        0,
-        inet_aton(source),
-        inet_aton(destination),
+        "!BBHIBBH4s4s", 0x45, 0, 20 + len(payload), 0, 1, protocol, 0, inet_aton(source), inet_aton(destination)
     )
     group_mac = b"\x01\x00\x5e" + bytes([header[17] & 0x7F]) + header[18:20]
     return group_mac + b"\x02\x00" + header[12:16] + b"\x08\x00" + _with_checksum(header, 10) + payload
@@ -30,9 +21,7 @@ def _ipv4(source, destination, protocol, payload):
 
 def report(host, record_type, groups):
     records = b"".join(struct.pack("!BBH4s", record_type, 0, 0, inet_aton(group)) for group in groups)
-    return _ipv4(
-        host, "224.0.0.22", 2, _with_checksum(struct.pack("!BxHxxH", 0x22, 0, len(groups)) + records, 2)
-    )
+    return _ipv4(host, "224.0.0.22", 2, _with_checksum(struct.pack("!BxHxxH", 0x22, 0, len(groups)) + records, 2))
 
 
 def data(source, group, number):

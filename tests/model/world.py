@@ -120,9 +120,7 @@ class World:
         port, frame, hops = self.in_flight.pop(self.random.randrange(len(self.in_flight)))
         assert hops < MAX_HOPS, "a packet loops"
         if port.number in self.ports[port.switch]:
-            self._emit(
-                port.switch, port, self.switches[port.switch].forward(port.number, frame, self.now), hops
-            )
+            self._emit(port.switch, port, self.switches[port.switch].forward(port.number, frame, self.now), hops)
 
     def _emit(self, dpid, in_port, copies, hops):
         for number, frame in copies:

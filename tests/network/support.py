@@ -43,11 +43,7 @@ def links_taken(network, source, receivers, group=GROUP):
     """Sends some packets. Returns the (from, to) pairs of datapath ids, each of which carried all of them."""
     tap = network.tap()
     sender = burst(source, receivers, group)
-    hops = {
-        into.interface: (out.switch, into.switch)
-        for link in network.links
-        for out, into in (link, link[::-1])
-    }
+    hops = {into.interface: (out.switch, into.switch) for link in network.links for out, into in (link, link[::-1])}
     crossings = [hops[frame.interface] for frame in tap.frames(sender) if frame.interface in hops]
     tap.close()
     assert len(crossings) == len(set(crossings)) * sender.sent
@@ -58,9 +54,7 @@ def holders(network, group=GROUP):
     """The switches that have a flow for the group, once for each, and those with a group entry likewise."""
     flows, groups = network.each_switch(network.flows), network.each_switch(network.groups)
     return (
-        sorted(
-            network.dpids[node] for node in flows for flow in flows[node] if flow.match.get("nw_dst") == group
-        ),
+        sorted(network.dpids[node] for node in flows for flow in flows[node] if flow.match.get("nw_dst") == group),
         sorted(network.dpids[node] for node in groups for _ in groups[node]),
     )
 

@@ -10,25 +10,14 @@ from obsta_ryu.datasets import default_source, load_topology
 from obsta_ryu.emulation.scenario import GROUP, announce
 from obsta_ryu.emulation.system import wait_until
 from obsta_ryu.routing import Network, make_router
-from tests.network.support import (
-    RYU_MANAGER,
-    assert_exactly_once,
-    burst,
-    holders,
-    line,
-    links_taken,
-    ring,
-    set_up_tree,
-)
+from tests.network.support import RYU_MANAGER, assert_exactly_once, burst, holders, line, links_taken, ring, set_up_tree
 
 
 @pytest.mark.parametrize("name", ["TataNld", "UsSignal"])
 def test_fifteen_receivers_on_the_whole_network(emulate, shared, name):
     graph = load_topology(shared / "topologies" / f"{name}.graphml", weights="paper")
     origin = default_source(graph)
-    *members, outsider = random.Random(1).sample(
-        sorted(nx.node_connected_component(graph, origin) - {origin}), 16
-    )
+    *members, outsider = random.Random(1).sample(sorted(nx.node_connected_component(graph, origin) - {origin}), 16)
     # With slots this long only the joins end one, so the same steps can be taken here.
     command = (*RYU_MANAGER, "--observe-links", "obsta_ryu.app")
     network, controller = emulate(graph, command=command, algorithm="obsta", slot=3600)
@@ -84,9 +73,7 @@ def test_many_groups_and_sources_from_their_first_packet(emulate, framework):
     network, controller = emulate(ring(6), environment={"OBSTA_FRAMEWORK": framework})
     assert f"on {framework}" in controller.log().lower()
     hosts, choose = list(network.hosts.values()), random.Random(2)
-    groups = {
-        f"239.2.0.{n}": [host.join(f"239.2.0.{n}") for host in choose.sample(hosts[2:], 3)] for n in range(8)
-    }
+    groups = {f"239.2.0.{n}": [host.join(f"239.2.0.{n}") for host in choose.sample(hosts[2:], 3)] for n in range(8)}
     wait_until(lambda: sum(len(g["members"]) for g in controller.api.get("groups")) == 24, "the joins")
     senders = [(host.send(group, rate=50, count=50), group) for group in groups for host in hosts[:2]]
     for sender, group in senders:
@@ -125,9 +112,7 @@ def test_igmp_versions_filters_and_timeouts_of_linux_hosts(emulate):
 
 def test_beside_a_learning_switch(emulate):
     network, controller = emulate(
-        line(3),
-        ["s1", "s1", "s2", "s3", "s3"],
-        command=(*RYU_MANAGER, "obsta_ryu.app", "ryu.app.simple_switch_13"),
+        line(3), ["s1", "s1", "s2", "s3", "s3"], command=(*RYU_MANAGER, "obsta_ryu.app", "ryu.app.simple_switch_13")
     )
     source, *bystanders, member = network.hosts.values()
     taps = [host.tap() for host in bystanders]

@@ -43,9 +43,7 @@ class Ring:
             self.controller.wait_ready()
         else:
             wait_until(
-                lambda: (
-                    self.controller.api.get("topology")["switches"][int(switch[1:]) - 1]["state"] != "ready"
-                ),
+                lambda: self.controller.api.get("topology")["switches"][int(switch[1:]) - 1]["state"] != "ready",
                 "the loss",
             )
 
@@ -83,7 +81,7 @@ def test_link_dies_silently(six):
 def test_switch_goes_and_returns(six):
     six.network.ovs.vsctl("del-br", "s2")
     six.expect(LONG)
-    bridge = "add-br s2 -- set bridge s2 datapath_type=netdev fail_mode=secure other-config:datapath-id=0000000000000002"
+    bridge = f"add-br s2 -- set bridge s2 datapath_type=netdev fail_mode=secure other-config:datapath-id={2:016}"
     ports = [f"-- add-port s2 s2-eth{n} -- set interface s2-eth{n} ofport_request={n}" for n in (1, 2, 3)]
     six.network.ovs.vsctl(*" ".join([bridge, *ports]).split())
     six.control("s2", connected=True)
@@ -195,9 +193,7 @@ def test_hosts_can_neither_inject_nor_forge_nor_flood(six):
         addresses = bytes.fromhex((tunnelled.eth_dst + tunnelled.eth_src).replace(":", ""))
         for _ in range(5):
             one.send(addresses + frames.data(six.source.address, GROUP, 0)[12:])
-        wait_until(
-            lambda: [f.packets for f in network.flows("s2") if f.priority == 60080] == [5], "the drops", 20
-        )
+        wait_until(lambda: [f.packets for f in network.flows("s2") if f.priority == 60080] == [5], "the drops", 20)
 
         malformed = frames.report(attacker.address, frames.TO_EXCLUDE, [GROUP])[:-1] + b"\xff"
 
@@ -220,9 +216,7 @@ def test_tls(ovs, tmp_path):
     with Network(line(2)) as network:
         controller = ControllerProcess(network)
         with controller.config_file.open("a") as file:
-            file.write(
-                f"[DEFAULT]\nctl_privkey = {tmp_path}/controller.key\nctl_cert = {tmp_path}/controller.pem\n"
-            )
+            file.write(f"[DEFAULT]\nctl_privkey = {tmp_path}/controller.key\nctl_cert = {tmp_path}/controller.pem\n")
             file.write(f"ca_certs = {tmp_path}/switch.pem\nofp_ssl_listen_port = 6653\n")
 
         def identify_as(name):

@@ -12,10 +12,7 @@ from tests.network.support import assert_exactly_once, holders, set_up_tree, wai
 
 @pytest.mark.parametrize("algorithm", ["obsta", "st"])
 def test_200_membership_changes_on_tatanld(emulate, shared, algorithm):
-    graph, choose = (
-        load_topology(shared / "topologies" / "TataNld.graphml", weights="paper"),
-        random.Random(3),
-    )
+    graph, choose = (load_topology(shared / "topologies" / "TataNld.graphml", weights="paper"), random.Random(3))
     origin = default_source(graph)
     nodes = choose.sample(sorted(set(graph) - {origin}), 40)
     network, controller = emulate(graph, [origin, *nodes], algorithm=algorithm)

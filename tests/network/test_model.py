@@ -50,9 +50,7 @@ class RealSwitch:
 
     def forward(self, in_port, frame, expected):
         actions = [parser.OFPActionOutput(of.OFPP_TABLE)]
-        answers = self.exchange(
-            theirs(parser.OFPPacketOut(DATAPATH, of.OFP_NO_BUFFER, in_port, actions, frame))
-        )
+        answers = self.exchange(theirs(parser.OFPPacketOut(DATAPATH, of.OFP_NO_BUFFER, in_port, actions, frame)))
         sent = []
 
         def collect():
@@ -107,15 +105,11 @@ def test_the_corners_of_the_specification(both):
     first, second = (parser.OFPActionSetField(eth_dst=f"02:00:00:00:00:0{n}") for n in (1, 2))
 
     def flow(actions):
-        return theirs(
-            parser.OFPFlowMod(DATAPATH, match=parser.OFPMatch(in_port=1), instructions=applying(actions))
-        )
+        return theirs(parser.OFPFlowMod(DATAPATH, match=parser.OFPMatch(in_port=1), instructions=applying(actions)))
 
     def group(command, *buckets):
         return theirs(
-            parser.OFPGroupMod(
-                DATAPATH, command, of.OFPGT_ALL, 5, [parser.OFPBucket(actions=b) for b in buckets]
-            )
+            parser.OFPGroupMod(DATAPATH, command, of.OFPGT_ALL, 5, [parser.OFPBucket(actions=b) for b in buckets])
         )
 
     def copies():

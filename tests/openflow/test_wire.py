@@ -10,17 +10,7 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 from obsta_ryu.forwarding import pipeline
 from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK
 from obsta_ryu.forwarding.pipeline import Channel, Trap
-from obsta_ryu.forwarding.rules import (
-    Barrier,
-    Delete,
-    Flow,
-    Group,
-    Output,
-    PacketOut,
-    PutFlow,
-    PutGroup,
-    ReadTables,
-)
+from obsta_ryu.forwarding.rules import Barrier, Delete, Flow, Group, Output, PacketOut, PutFlow, PutGroup, ReadTables
 from obsta_ryu.openflow import decode
 from obsta_ryu.openflow.encode import encode
 
@@ -75,10 +65,7 @@ CASES = [
             flags=of.OFPFF_SEND_FLOW_REM,
         ),
     ),
-    (
-        PutFlow(LEAF),
-        flow_mod(LEAF.key, {"eth_src": "0e:b5:7b:00:00:05", **OF_CHANNEL}, applying(COPY_ACTIONS * 2)),
-    ),
+    (PutFlow(LEAF), flow_mod(LEAF.key, {"eth_src": "0e:b5:7b:00:00:05", **OF_CHANNEL}, applying(COPY_ACTIONS * 2))),
     (
         PutFlow(ADMIT),
         flow_mod(
@@ -97,9 +84,7 @@ CASES = [
     ),
     (
         PutGroup(Group(44, (COPY,)), replace=True),
-        parser.OFPGroupMod(
-            DATAPATH, of.OFPGC_MODIFY, of.OFPGT_ALL, 44, [parser.OFPBucket(actions=COPY_ACTIONS)]
-        ),
+        parser.OFPGroupMod(DATAPATH, of.OFPGC_MODIFY, of.OFPGT_ALL, 44, [parser.OFPBucket(actions=COPY_ACTIONS)]),
     ),
     (Delete(44), parser.OFPGroupMod(DATAPATH, of.OFPGC_DELETE, of.OFPGT_ALL, 44)),
     (Barrier(), parser.OFPBarrierRequest(DATAPATH)),

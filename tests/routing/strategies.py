@@ -38,9 +38,7 @@ def graphs(draw, most=12, branch_costs=True):
 def instances(draw, most=12, slots=12, branch_costs=True):
     """A graph, whose node 0 is the source, and a trace."""
     graph, members, trace = draw(graphs(most, branch_costs)), frozenset(), []
-    for changes in draw(
-        st.lists(st.sets(st.sampled_from(list(graph)), max_size=4), min_size=2, max_size=slots)
-    ):
+    for changes in draw(st.lists(st.sets(st.sampled_from(list(graph)), max_size=4), min_size=2, max_size=slots)):
         members ^= changes
         trace.append(members)
     return graph, trace

@@ -80,9 +80,7 @@ def test_resting_equals_stepping(name, instance, parameters, pauses):
             slot = resting.step(members)
             skipped = int(min(slot.steady_for, pause))
             resting.rest(skipped)
-            assert [stepping.step(members).parents for _ in range(1 + skipped)] == [slot.parents] * (
-                1 + skipped
-            )
+            assert [stepping.step(members).parents for _ in range(1 + skipped)] == [slot.parents] * (1 + skipped)
             pause -= 1 + skipped
         assert resting.totals == pytest.approx(stepping.totals)
 
@@ -104,9 +102,7 @@ def offline_optimum(graph, trace, parameters):
             forks = {node for node in tree if list(tree.values()).count(node) > 1}
             own = weight(tree.items()) + parameters.alpha * (len(forks) + 1) * bool(members)
             kept = reaching(tree, members & before)
-            moves = (
-                cost + parameters.beta * weight(kept ^ reaching(old, members & before)) for old, cost in best
-            )
+            moves = (cost + parameters.beta * weight(kept ^ reaching(old, members & before)) for old, cost in best)
             following.append((tree, own + min(moves)))
         best, before = following, members
     return min(cost for _, cost in best)

@@ -26,11 +26,7 @@ def test_figure_2(shared, name, second):
 
 @pytest.mark.parametrize("number", range(8))
 def test_the_referee_agrees(obsta, shared, tmp_path, number):
-    case, referee, trees = (
-        suite(shared)[number],
-        runpy.run_path(str(shared / "referee.py")),
-        tmp_path / "trees.jsonl",
-    )
+    case, referee, trees = (suite(shared)[number], runpy.run_path(str(shared / "referee.py")), tmp_path / "trees.jsonl")
     topology, trace = (shared / "workloads" / case[column] for column in ("topology", "trace"))
     instance = referee["read_topology"](topology), case["source"], referee["read_trace"](trace, 195)
     totals = {}
@@ -38,10 +34,7 @@ def test_the_referee_agrees(obsta, shared, tmp_path, number):
         flags = ("--source", case["source"], "--slots", 195, "--algorithm", name, "--trees", trees, "--json")
         status, output, _ = obsta("simulate", topology, "--trace", trace, *flags)
         assert status == 0
-        ours, edges = (
-            json.loads(output)[name],
-            [json.loads(line)["edges"] for line in trees.read_text().splitlines()],
-        )
+        ours, edges = (json.loads(output)[name], [json.loads(line)["edges"] for line in trees.read_text().splitlines()])
         theirs = referee["price"](*instance, edges, check_deposit=name.startswith("obsta"))
         for part in ("tree", "branch", "reroute", "total"):
             assert ours[part] == pytest.approx(theirs[part], abs=1e-6)
@@ -65,9 +58,7 @@ def test_obsta_plus_on_steiner_instances(shared):
     for name, optimum in optima.items():
         graph = load_topology(shared / "steiner" / name)
         source, *others = graph.graph["terminals"]
-        ratios.append(
-            simulate(graph, source, [set(others)], "obsta+", Parameters(0, 0)).totals.tree / optimum
-        )
+        ratios.append(simulate(graph, source, [set(others)], "obsta+", Parameters(0, 0)).totals.tree / optimum)
     assert min(ratios) >= 1
     assert fmean(ratios) <= 1.02
 

@@ -19,20 +19,12 @@ def register(commands: Commands) -> None:
     )
     options.add_topology(parser, default="TataNld")
     options.add_source(parser)
+    parser.add_argument("--video", metavar="FILE", help="anything that ffmpeg reads (default: a test pattern)")
     parser.add_argument(
-        "--video", metavar="FILE", help="anything that ffmpeg reads (default: a test pattern)"
+        "--seconds", type=options.within(float, 1, 600), help="at most this much video (default: 12; of a file, 60)"
     )
-    parser.add_argument(
-        "--seconds",
-        type=options.within(float, 1, 600),
-        help="at most this much video (default: 12; of a file, 60)",
-    )
-    parser.add_argument(
-        "--receivers", type=options.within(int, 1, 200), default=15, metavar="N", help="default: 15"
-    )
-    parser.add_argument(
-        "--output", metavar="FOLDER", help="for the videos and the picture (default: a new obsta-demo)"
-    )
+    parser.add_argument("--receivers", type=options.within(int, 1, 200), default=15, metavar="N", help="default: 15")
+    parser.add_argument("--output", metavar="FOLDER", help="for the videos and the picture (default: a new obsta-demo)")
     add_emulation(parser)
     parser.set_defaults(run=run)
 

@@ -29,25 +29,15 @@ def register(commands: Commands) -> None:
     count = options.within(int, 1, 1_000_000)
     origin = parser.add_mutually_exclusive_group()
     origin.add_argument("--trace", metavar="FILE", help="CSV events or sessions, or SNDlib demand matrices")
-    origin.add_argument(
-        "--pattern", choices=("grow", "churn", "flash", "daily"), help="generate this trace (default: churn)"
-    )
+    origin.add_argument("--pattern", choices=options.PATTERNS, help="generate this trace (default: churn)")
     parser.add_argument("--group-size", type=count, metavar="N", help="the peak of a generated trace")
     parser.add_argument("--slots", type=count, metavar="N", help="default: to the trace's last slot, or 195")
     cut = parser.add_mutually_exclusive_group()
-    cut.add_argument(
-        "--slot-seconds", type=options.within(float, 1e-6), metavar="S", help="cut sessions by time"
-    )
-    cut.add_argument(
-        "--slot-events", type=count, metavar="N", help="cut sessions after every N joins and leaves"
-    )
-    parser.add_argument(
-        "--algorithm", action="append", choices=ALGORITHMS, help="may be repeated (default: all)"
-    )
+    cut.add_argument("--slot-seconds", type=options.within(float, 1e-6), metavar="S", help="cut sessions by time")
+    cut.add_argument("--slot-events", type=count, metavar="N", help="cut sessions after every N joins and leaves")
+    parser.add_argument("--algorithm", action="append", choices=ALGORITHMS, help="may be repeated (default: all)")
     options.add_parameters(parser)
-    parser.add_argument(
-        "--bound", action="store_true", help="add a lower bound on the total of any algorithm"
-    )
+    parser.add_argument("--bound", action="store_true", help="add a lower bound on the total of any algorithm")
     parser.add_argument("--plot", metavar="FILE", help="save the costs, budget and deposit over time")
     parser.add_argument("--trees", metavar="OUT.jsonl", help="save each slot's tree; needs one --algorithm")
     parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
@@ -58,10 +48,7 @@ def _trace(arguments: argparse.Namespace, graph: "nx.Graph", source: str) -> "Tr
     from obsta_ryu.datasets import Trace, generate_trace, load_trace
     from obsta_ryu.datasets.trace import PAPER_SLOTS
 
-    slots, cut = (
-        arguments.slots,
-        {"slot_seconds": arguments.slot_seconds, "slot_events": arguments.slot_events},
-    )
+    slots, cut = (arguments.slots, {"slot_seconds": arguments.slot_seconds, "slot_events": arguments.slot_events})
     if arguments.trace is not None:
         if arguments.group_size:
             raise InputError("--group-size is for a generated trace, not for --trace")
@@ -77,10 +64,7 @@ def _trace(arguments: argparse.Namespace, graph: "nx.Graph", source: str) -> "Tr
 def run(arguments: argparse.Namespace) -> int:
     from obsta_ryu.simulation import simulate
 
-    names, parameters = (
-        list(dict.fromkeys(arguments.algorithm or ALGORITHMS)),
-        options.read_parameters(arguments),
-    )
+    names, parameters = (list(dict.fromkeys(arguments.algorithm or ALGORITHMS)), options.read_parameters(arguments))
     if arguments.trees and len(names) > 1:
         raise InputError("--trees needs exactly one --algorithm")
     graph = options.read_topology(arguments)
@@ -89,12 +73,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.bound:
         from obsta_ryu.simulation.bound import lower_bounds
 
-        bounds = list(
-            progress(lower_bounds(graph, source, trace, parameters.alpha), len(trace), "lower bound")
-        )
-    runs = {
-        name: simulate(graph, source, trace, name, parameters) for name in progress(names, len(names), "runs")
-    }
+        bounds = list(progress(lower_bounds(graph, source, trace, parameters.alpha), len(trace), "lower bound"))
+    runs = {name: simulate(graph, source, trace, name, parameters) for name in progress(names, len(names), "runs")}
     if arguments.trees:
         with replacing(arguments.trees) as path, path.open("w") as file:
             for number, slot in enumerate(runs[names[0]].slots, 1):
@@ -105,9 +85,7 @@ def run(arguments: argparse.Namespace) -> int:
 
         draw_costs(runs, arguments.plot, bounds)
     if arguments.json:
-        results = {
-            name: {**r.totals._asdict(), "seconds_per_slot": r.seconds_per_slot} for name, r in runs.items()
-        }
+        results = {name: {**r.totals._asdict(), "seconds_per_slot": r.seconds_per_slot} for name, r in runs.items()}
         print(json.dumps(results | ({"bound": {"total": sum(bounds)}} if bounds else {})))
         return 0
     print(f"{graph.name}, source {source}, {len(trace)} slots, weights by {graph.graph['weights']}")

@@ -9,28 +9,18 @@ from obsta_ryu.terminal import print_table
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(
-        commands, "topology", "list, describe, fetch or draw networks", "obsta topology info TataNld"
-    )
+    parser = add_command(commands, "topology", "list, describe, fetch or draw networks", "obsta topology info TataNld")
     actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
-    add_command(actions, "list", "list the names that need no download", "obsta topology list").set_defaults(
-        run=_list
-    )
-    info = add_command(
-        actions, "info", "count a network's nodes and links", "obsta topology info ba:1000 --json"
-    )
+    add_command(actions, "list", "list the names that need no download", "obsta topology list").set_defaults(run=_list)
+    info = add_command(actions, "info", "count a network's nodes and links", "obsta topology info ba:1000 --json")
     options.add_topology(info)
     info.add_argument("--nodes", action="store_true", help="also list each node's id, label and datapath id")
     info.add_argument("--json", action="store_true", help="print JSON in place of text")
     info.set_defaults(run=_info)
-    fetch = add_command(
-        actions, "fetch", "download the Topology Zoo's original", "obsta topology fetch UsSignal"
-    )
+    fetch = add_command(actions, "fetch", "download the Topology Zoo's original", "obsta topology fetch UsSignal")
     fetch.add_argument("name")
     fetch.set_defaults(run=_fetch)
-    draw = add_command(
-        actions, "draw", "save a picture of a network", "obsta topology draw TataNld -o tata.png"
-    )
+    draw = add_command(actions, "draw", "save a picture of a network", "obsta topology draw TataNld -o tata.png")
     options.add_topology(draw)
     draw.add_argument("-o", "--output", metavar="FILE", help="a .png, .svg or .pdf file (default: NAME.png)")
     draw.set_defaults(run=_draw)
@@ -41,7 +31,7 @@ def _list(arguments: argparse.Namespace) -> int:
     from obsta_ryu.datasets.generators import GENERATORS
 
     places = {name: f"topohub ({p.parent.name})" if is_topohub(p) else p for name, p in available().items()}
-    print_table(["name", "from"], sorted(places.items(), key=lambda item: item[0].casefold()))
+    print_table(["name", "from"], [(name, places[name]) for name in sorted(places, key=str.casefold)])
     print("\ngenerators:", *(usage for _, usage in GENERATORS.values()), sep="\n  ")
     return 0
 
@@ -61,10 +51,7 @@ def _info(arguments: argparse.Namespace) -> int:
         "total_weight": round(graph.size("weight"), 6),
     }
     dpids = datapath_ids(graph) if arguments.nodes else {}
-    nodes = [
-        {"id": node, "label": graph.nodes[node].get("label", ""), "dpid": dpid}
-        for node, dpid in dpids.items()
-    ]
+    nodes = [{"id": node, "label": graph.nodes[node].get("label", ""), "dpid": dpid} for node, dpid in dpids.items()]
     if arguments.json:
         print(json.dumps(facts | ({"node_list": nodes} if nodes else {})))
         return 0

@@ -11,6 +11,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 OUTSIDE = -1  # as a parent: the node is not in the tree
 ROOT = -2
+EMPTY: Any = np.int64(0)  # a heap's size; for a literal 0, Numba would compile `push` a second time
 
 
 def kernel(function: Function) -> Function:
@@ -18,7 +19,7 @@ def kernel(function: Function) -> Function:
     try:
         return numba.njit(cache=True)(function)  # type: ignore[return-value]
     except RuntimeError:  # there is nowhere to write the cache
-        return numba.njit(function)  # type: ignore[return-value]
+        return numba.njit(function)  # type: ignore[no-any-return]
 
 
 class Graph(NamedTuple):
@@ -49,7 +50,7 @@ class Group(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Between uses, `best` holds infinity and the three counts hold zero."""
+    """Between uses, `best` holds infinity and the tallies and `mark` hold zero."""
 
     best: Array
     link: Array
@@ -58,8 +59,8 @@ class Scratch(NamedTuple):
     stack: Array  # a list
     keys: Array  # of the heap
     items: Array  # of the heap
-    count: Array
-    other_count: Array
+    tally: Array
+    other_tally: Array
     mark: Array
 
 
@@ -99,8 +100,7 @@ def pop(keys: Array, items: Array, size: int) -> int:
     while 2 * place + 1 < size:
         below = 2 * place + 1
         if below + 1 < size and (
-            keys[below + 1] < keys[below]
-            or (keys[below + 1] == keys[below] and items[below + 1] < items[below])
+            keys[below + 1] < keys[below] or (keys[below + 1] == keys[below] and items[below + 1] < items[below])
         ):
             below += 1
         if key < keys[below] or (key == keys[below] and item <= items[below]):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Graph, Group, Scratch, Tree, kernel, pop, push
+from obsta_ryu.routing.compiled.arrays import EMPTY, OUTSIDE, Array, Graph, Group, Scratch, Tree, kernel, pop, push
 from obsta_ryu.routing.compiled.trees import copy, deposit_after, price
 from obsta_ryu.routing.local_search import FRAILTY, REACH, STABLE_WEIGHT, TOLERANCE
 from obsta_ryu.routing.trees import EPSILON
@@ -59,11 +59,9 @@ def survey(tree: Tree, destinations: Array, work: Array) -> float:
 
 
 @kernel
-def find_regions(
-    graph: Graph, scratch: Scratch, tree: Tree, radius: float, work: Array, reached: Array
-) -> int:
+def find_regions(graph: Graph, scratch: Scratch, tree: Tree, radius: float, work: Array, reached: Array) -> int:
     """Give each node within the radius to its nearest tree node. Lists them, and returns how many there are."""
-    best, keys, items, size, count = scratch.best, scratch.keys, scratch.items, np.int64(0), 0
+    best, keys, items, size, count = scratch.best, scratch.keys, scratch.items, EMPTY, 0
     for node in tree.nodes[: tree.size[0]]:
         best[node], work[REGION, node], work[BEFORE, node] = 0.0, node, -1
         size = push(keys, items, size, 0.0, node)
@@ -164,7 +162,7 @@ def make_move(tree: Tree, move: Array, weight: float, before: Array, link: Array
 @kernel
 def outlay(graph: Graph, group: Group, scratch: Scratch, search: Search, tree: Tree) -> float:
     per_slot, reroute = price(graph, group, scratch, tree, search.destinations)
-    parent, holders, frail = tree.parent, scratch.count, 0.0
+    parent, holders, frail = tree.parent, scratch.tally, 0.0
     for nodes, weight in ((search.destinations, 1), (search.stable, STABLE_WEIGHT - 1)):
         for node in nodes:
             while parent[node] >= 0:
@@ -218,43 +216,22 @@ def sweep(graph: Graph, group: Group, scratch: Scratch, search: Search, crossing
 
 
 @kernel
-def improve(
-    graph: Graph, group: Group, scratch: Scratch, search: Search, kicks: int, tree: Tree, kicked: Tree
-) -> None:
+def improve(graph: Graph, group: Group, scratch: Scratch, search: Search, kicks: int, tree: Tree, kicked: Tree) -> None:
     """Start from the better of `tree` and `kicked`, and leave the result in `tree`."""
-    least = take_better(
-        graph, group, scratch, search, tree, outlay(graph, group, scratch, search, tree), kicked
-    )
+    least = take_better(graph, group, scratch, search, tree, outlay(graph, group, scratch, search, tree), kicked)
     work, moves, savings, parent, weight = search.work, search.moves, search.savings, tree.parent, tree.weight
-    distance, keys, items, reached, head = (
-        scratch.best,
-        scratch.keys,
-        scratch.items,
-        scratch.stack,
-        graph.head,
-    )
+    distance, keys, items, reached, head = (scratch.best, scratch.keys, scratch.items, scratch.stack, graph.head)
     branch_cost, alpha, previous = graph.branch_cost, group.alpha, np.inf
     while least < previous:
         reach = REACH * survey(tree, search.destinations, work) + 2 * group.per_branch
-        count, size = find_regions(graph, scratch, tree, reach / 2, work, reached), np.int64(0)
+        count, size = find_regions(graph, scratch, tree, reach / 2, work, reached), EMPTY
         for a in reached[:count]:
             for link in range(graph.first[a], graph.first[a + 1]):
                 b = head[link]
                 length = distance[a] + graph.weight[link] + distance[b]
                 crosses = a < b and length < reach and work[REGION, a] != work[REGION, b]
                 if crosses and find_moves(
-                    parent,
-                    weight,
-                    work,
-                    branch_cost,
-                    alpha,
-                    distance,
-                    a,
-                    b,
-                    length,
-                    TOLERANCE,
-                    moves,
-                    savings,
+                    parent, weight, work, branch_cost, alpha, distance, a, b, length, TOLERANCE, moves, savings
                 ):
                     size = push(keys, items, size, length, link << 32 | a)  # links are in order of (a, b)
         crossings = size

@@ -63,9 +63,7 @@ def decide(
             graft(tree, group.shortest, destinations)
             deposit, sufficient = deposit_after(graph, group, scratch, tree, destinations)
         if sufficient and gamma * deposit > best_score + EPSILON:  # prc can only lower the score
-            score = gamma * deposit - (1 - gamma) * group.beta * potential_reroute(
-                group, scratch, tree, destinations
-            )
+            score = gamma * deposit - (1 - gamma) * group.beta * potential_reroute(group, scratch, tree, destinations)
             if score > best_score + EPSILON:
                 best_score = score
                 copy(best, tree)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Scratch, Tree, kernel, pop, push
+from obsta_ryu.routing.compiled.arrays import EMPTY, OUTSIDE, Array, Balls, Graph, Scratch, Tree, kernel, pop, push
 from obsta_ryu.routing.trees import EPSILON
 
 FIRST_BALL = 8
@@ -18,7 +18,7 @@ def grow(graph: Graph, balls: Balls, scratch: Scratch, origin: int) -> bool:
         return False
     best, keys, items, touched = scratch.best, scratch.keys, scratch.items, scratch.touched
     best[origin], scratch.before[origin], touched[0] = 0.0, -1, origin
-    size, reached, end = push(keys, items, np.int64(0), 0.0, origin), 1, start
+    size, reached, end = push(keys, items, EMPTY, 0.0, origin), 1, start
     while size:
         distance, node = keys[0], items[0]
         size = pop(keys, items, size)
@@ -119,7 +119,7 @@ def span(
             count += 1
     if not contract(graph, balls, scratch, tree, from_source, waiting[:count], via, met):
         return False
-    best, keys, items, found, size = scratch.best, scratch.keys, scratch.items, balls.node, np.int64(0)
+    best, keys, items, found, size = scratch.best, scratch.keys, scratch.items, balls.node, EMPTY
     for node in waiting[:count]:  # a node is waiting for as long as its best edge is finite
         best[node], incoming[node] = balls.distance[met[node]], -1
         size = push(keys, items, size, best[node], node)
@@ -137,9 +137,9 @@ def span(
         entry, own = incoming[node], balls.start[node] + 1
         while entry >= 0 or own < met[node]:
             if entry >= 0:
-                edge, other, entry = entry, np.int64(balls.owner[entry]), chain[entry]
+                edge, other, entry = entry, int(balls.owner[entry]), chain[entry]
             else:
-                edge, other, own = own, np.int64(found[own]), own + 1
+                edge, other, own = own, int(found[own]), own + 1
             if balls.distance[edge] < best[other] < np.inf:
                 best[other], via[other] = balls.distance[edge], edge
                 size = push(keys, items, size, best[other], other)
@@ -148,13 +148,7 @@ def span(
 
 @kernel
 def attach_greedily(
-    graph: Graph,
-    balls: Balls,
-    scratch: Scratch,
-    tree: Tree,
-    from_source: Array,
-    destinations: Array,
-    work: Array,
+    graph: Graph, balls: Balls, scratch: Scratch, tree: Tree, from_source: Array, destinations: Array, work: Array
 ) -> bool:
     for place, node in enumerate(destinations):
         if tree.parent[node] == OUTSIDE:

@@ -35,11 +35,9 @@ def graft(tree: Tree, other: Tree, destinations: Array) -> None:
 
 
 @kernel
-def price(
-    graph: Graph, group: Group, scratch: Scratch, tree: Tree, destinations: Array
-) -> tuple[float, float]:
+def price(graph: Graph, group: Group, scratch: Scratch, tree: Tree, destinations: Array) -> tuple[float, float]:
     """The tree's weight with α times its branch cost, and its rerouting cost."""
-    parent, old_parent, children, mark = tree.parent, group.old.parent, scratch.count, scratch.mark
+    parent, old_parent, children, mark = tree.parent, group.old.parent, scratch.tally, scratch.mark
     nodes = tree.nodes[: tree.size[0]]
     links, branches, reroute = 0.0, graph.branch_cost[nodes[0]], 0.0
     for node in nodes[1:]:
@@ -66,9 +64,7 @@ def price(
             reroute += tree.weight[node]
     for node in old_nodes[1:]:
         up = old_parent[node]
-        if mark[node] & 2 and not (
-            (mark[node] & 1 and parent[node] == up) or (mark[up] & 1 and parent[up] == node)
-        ):
+        if mark[node] & 2 and not ((mark[node] & 1 and parent[node] == up) or (mark[up] & 1 and parent[up] == node)):
             reroute += group.old.weight[node]
     for node in nodes:
         children[node] = mark[node] = 0
@@ -83,8 +79,8 @@ def potential_reroute(group: Group, scratch: Scratch, tree: Tree, destinations: 
     parent, shortest, beneath, beneath_shortest = (
         tree.parent,
         group.shortest.parent,
-        scratch.count,
-        scratch.other_count,
+        scratch.tally,
+        scratch.other_tally,
     )
     mark, on_shortest, found = scratch.mark, scratch.touched, 0
     for destination in destinations:
@@ -119,17 +115,13 @@ def potential_reroute(group: Group, scratch: Scratch, tree: Tree, destinations: 
 
 
 @kernel
-def deposit_after(
-    graph: Graph, group: Group, scratch: Scratch, tree: Tree, destinations: Array
-) -> tuple[float, bool]:
+def deposit_after(graph: Graph, group: Group, scratch: Scratch, tree: Tree, destinations: Array) -> tuple[float, bool]:
     """Also says whether it is sufficient. prc is worked out only if a simple bound on it does not settle that."""
     per_slot, reroute = price(graph, group, scratch, tree, destinations)
     distances = 0.0
     for node in destinations:
         distances += group.distance[node]
-    deposit = (
-        group.deposit + distances + group.per_branch * len(destinations) - per_slot - group.beta * reroute
-    )
+    deposit = group.deposit + distances + group.per_branch * len(destinations) - per_slot - group.beta * reroute
     if deposit >= group.beta * (per_slot + distances):
         return deposit, True
     return deposit, deposit >= group.beta * potential_reroute(group, scratch, tree, destinations) - EPSILON

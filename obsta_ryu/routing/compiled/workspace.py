@@ -48,12 +48,7 @@ class Workspace:
         self.old, self.best, self.trial = (_tree(size) for _ in range(3))
         self.stayed = np.zeros(size, bool)
         self.work = np.zeros((5, size), np.int64)
-        lists = (
-            np.zeros(len(heads), np.int64),
-            np.zeros(len(heads)),
-            np.zeros((size, 6), np.int64),
-            np.zeros(size),
-        )
+        lists = (np.zeros(len(heads), np.int64), np.zeros(len(heads)), np.zeros((size, 6), np.int64), np.zeros(size))
         self.search_arrays = (self.work, _tree(size), _tree(size), *lists)
         self._shortest: dict[int, tuple[Tree, Array]] = {}
         self.clear_balls(min(4 * size * size, MOST_ENTRIES))
@@ -67,14 +62,7 @@ class Workspace:
 
         owner, node, before = (zeros(entries, np.int32) for _ in range(3))
         self.balls = Balls(
-            zeros(size),
-            zeros(size),
-            owner,
-            node,
-            zeros(entries, float),
-            before,
-            zeros(entries, float),
-            zeros(1),
+            zeros(size), zeros(size), owner, node, zeros(entries, float), before, zeros(entries, float), zeros(1)
         )
         self.chain = zeros(entries)
         self.scratch = Scratch(
@@ -91,9 +79,7 @@ class Workspace:
         )
 
     def load(self, tree: Tree, source: int, parents: trees.Tree) -> None:
-        _fill(
-            self.graph, tree, source, np.fromiter(parents, np.int64), np.fromiter(parents.values(), np.int64)
-        )
+        _fill(self.graph, tree, source, np.fromiter(parents, np.int64), np.fromiter(parents.values(), np.int64))
 
     def shortest(self, paths: ShortestPaths) -> tuple[Tree, Array]:
         if paths.source not in self._shortest:
@@ -105,9 +91,7 @@ class Workspace:
             self._shortest[paths.source] = tree, distance
         return self._shortest[paths.source]
 
-    def decide(
-        self, ledger: Ledger, stability: Mapping[int, float], lifetime: float | None
-    ) -> tuple[trees.Tree, bool]:
+    def decide(self, ledger: Ledger, stability: Mapping[int, float], lifetime: float | None) -> tuple[trees.Tree, bool]:
         parameters, distance = ledger.parameters, ledger.shortest.distance
         nearest_first = [node for _, node in sorted([(distance[node], node) for node in stability])]
         destinations = np.array(nearest_first, np.int64)
@@ -115,30 +99,17 @@ class Workspace:
         stable = np.array(stable_destinations(ledger, stability), np.int64)
         self.load(self.old, ledger.shortest.source, ledger.tree)
         self.stayed[destinations], self.stayed[staying] = False, True
-        numbers = (
-            parameters.alpha,
-            parameters.beta,
-            parameters.alpha * ledger.network.dearest_branch,
-            ledger.deposit,
-        )
+        numbers = (parameters.alpha, parameters.beta, parameters.alpha * ledger.network.dearest_branch, ledger.deposit)
         group = Group(*self.shortest(ledger.shortest), self.old, self.stayed, *map(float, numbers))
         emptied = False
-        while (
-            limited := self._run(group, float(parameters.gamma), destinations, staying, stable, lifetime)
-        ) is None:
+        while (limited := self._run(group, float(parameters.gamma), destinations, staying, stable, lifetime)) is None:
             self.clear_balls(len(self.chain) * (2 if emptied else 1))
             emptied = True
         nodes = self.best.nodes[1 : self.best.size[0]]
         return dict(zip(nodes.tolist(), self.best.parent[nodes].tolist(), strict=True)), limited
 
     def _run(
-        self,
-        group: Group,
-        gamma: float,
-        destinations: Array,
-        staying: Array,
-        stable: Array,
-        lifetime: float | None,
+        self, group: Group, gamma: float, destinations: Array, staying: Array, stable: Array, lifetime: float | None
     ) -> bool | None:
         """None if the kept searches have run out of room."""
         graph, balls, scratch, best, trial, work = (
@@ -160,12 +131,8 @@ class Workspace:
         kernels.graft(trial, self.old, staying)
         if not spanning.attach_greedily(graph, balls, scratch, trial, group.distance, destinations, work):
             return None
-        search = local_search.Search(
-            destinations, stable, float(lifetime), *self.search_arrays, np.array([limited])
-        )
-        local_search.improve(
-            graph, group, scratch, search, kicks_allowed(len(destinations), len(staying)), best, trial
-        )
+        search = local_search.Search(destinations, stable, float(lifetime), *self.search_arrays, np.array([limited]))
+        local_search.improve(graph, group, scratch, search, kicks_allowed(len(destinations), len(staying)), best, trial)
         return bool(search.limited[0])
 
 

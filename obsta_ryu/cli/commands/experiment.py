@@ -1,0 +1,92 @@
+"""`obsta experiment`: the paper's evaluation."""
+
+import argparse
+import logging
+import os
+import platform
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from obsta_ryu import __version__
+from obsta_ryu.cli import options
+from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.errors import InputError
+from obsta_ryu.terminal import print_table
+
+if TYPE_CHECKING:
+    from obsta_ryu.experiment.studies import Real
+
+STUDIES = ("real", "size", "beta", "slot-length", "time")
+PAPER_NETWORKS = ("TataNld", "UsSignal")
+
+log = logging.getLogger("obsta")
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands, "experiment", "repeat the paper's evaluation, and write a report", "obsta experiment --quick"
+    )
+    count = options.within(int, 1, 100_000)
+    parser.add_argument("--quick", action="store_true", help="3 samples, shorter traces and smaller groups")
+    parser.add_argument("--samples", type=count, metavar="N", help="default: 100")
+    parser.add_argument("--study", action="append", choices=STUDIES, help="may be repeated (default: all)")
+    parser.add_argument("--topology", action="append", help="in place of TataNld and UsSignal; may be repeated")
+    parser.add_argument("--trace", metavar="FILE", help="for those networks, in place of generated traces")
+    parser.add_argument(
+        "--pattern", choices=options.PATTERNS, default="grow", help="of generated traces (default: grow)"
+    )
+    options.add_parameters(parser)
+    parser.add_argument("--seed", type=options.within(int, 0), default=0, metavar="N", help="the first sample's")
+    parser.add_argument("--output", metavar="FOLDER", default="obsta-experiment", help="run again with it to resume")
+    parser.add_argument("--jobs", type=count, default=-1, metavar="N", help="processes (default: one per core)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    parser.set_defaults(run=run)
+
+
+def _real_networks(arguments: argparse.Namespace, method: dict[str, object]) -> "list[Real]":
+    from obsta_ryu.datasets import default_source, load_topology, load_trace
+    from obsta_ryu.experiment.studies import Real
+
+    reals: dict[str, Real] = {}
+    for topology in arguments.topology or PAPER_NETWORKS:
+        try:
+            graph = load_topology(topology)
+        except InputError as error:
+            if arguments.topology:
+                raise
+            log.warning("%s is left out: %s", topology, error)
+            method[topology] = "left out, since it could not be loaded"
+            continue
+        if graph.name in reals:
+            raise InputError(f"two topologies are named {graph.name}")
+        trace = load_trace(arguments.trace, graph, default_source(graph)) if arguments.trace else None
+        reals[graph.name] = Real(graph, trace)
+        method[graph.name] = f"{len(graph)} nodes, {graph.number_of_edges()} links"
+    return list(reals.values())
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from obsta_ryu.experiment import claims, report, studies
+    from obsta_ryu.experiment.summary import Summary
+    from obsta_ryu.experiment.sweep import sweep
+
+    parameters, folder, chosen = options.read_parameters(arguments), Path(arguments.output), arguments.study or STUDIES
+    scale, count = (studies.QUICK, 3) if arguments.quick else (studies.FULL, 100)
+    seeds = range(arguments.seed, arguments.seed + (arguments.samples or count))
+    method: dict[str, object] = {
+        "samples": f"{len(seeds)}, with their own weights and sources; {min(len(seeds), studies.TIMED_SAMPLES)} timed",
+        "weights": "(delay / 100 ms) / (1 − loss), with delay from 10 to 100 ms and loss from 1% to 10%",
+        "traces": f"{scale.slots} slots of the pattern {arguments.pattern}; churn for slot length and running time",
+        "groups": f"up to a quarter of a real network, and {scale.group} nodes of a Barabási–Albert one",
+        "parameters": parameters,
+        "program": f"obsta-ryu {__version__}, Python {platform.python_version()}, {os.cpu_count()} cores",
+    } | ({"trace on the real networks": Path(arguments.trace).name} if arguments.trace else {})
+    reals = _real_networks(arguments, method) if "real" in chosen else []
+    samples = list(studies.plan(chosen, reals, scale, seeds, parameters, arguments.pattern))
+    summary = Summary(samples, sweep(samples, folder, arguments.scheduler, arguments.jobs))
+    summary.write(folder)
+    report.write_report(summary, folder, method)
+    rows = [(c.subject, c.paper, *c.measured, "holds" if c.holds else "differs") for c in claims.claims(summary)]
+    print_table(["ratio", "the paper", *claims.OURS, "for obsta"], rows)
+    print(f"\nThe report is {folder / 'report.html'}")
+    return 0

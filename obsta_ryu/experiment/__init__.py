@@ -1,0 +1,1 @@
+"""The paper's evaluation: its studies, a sweep that runs them, and a report."""
