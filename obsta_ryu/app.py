@@ -1,5 +1,6 @@
 """The Ryu application: `ryu-manager obsta_ryu.app`. Events in, messages out, and nothing else."""
 
+import gc
 import glob
 import math
 import os
@@ -45,6 +46,9 @@ class Obsta(App):  # type: ignore[misc]
             raise SystemExit(error.exit_status) from None
 
     def start(self) -> None:
+        # A full collection walks every tree and stops the loop for long, and the core makes next to no cycles.
+        gc.freeze()
+        gc.set_threshold(5000, 10, 1000)
         super().start()
         self.threads.append(hub.spawn(self._keep_time))
 

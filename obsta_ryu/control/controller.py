@@ -97,7 +97,7 @@ class Controller:
             self._next_round = now + self.settings.probe_interval
             self._round()
         if self.topology.stale:
-            self._wiring.refresh(self.settings.slot)
+            self._wiring.refresh()
         if self.recovery.active:
             self.recovery.advance()
         self.membership.advance(now)

@@ -1,11 +1,9 @@
 """End each stream's time slots: run its algorithm, and deploy the tree that comes out."""
 
-import heapq
-import math
 import time
 from collections import defaultdict
-from itertools import count
 
+from obsta_ryu.agenda import Agenda
 from obsta_ryu.control.detour import Receivers, detour
 from obsta_ryu.control.journal import Histogram, Journal
 from obsta_ryu.control.settings import Settings
@@ -20,7 +18,8 @@ from obsta_ryu.forwarding.update import Update
 from obsta_ryu.membership import Membership
 from obsta_ryu.routing import Slot, make_router
 
-BATCH = 32  # slots between two looks at the switches' messages
+REVIEW_PATIENCE = 5.0  # seconds for which a review gives way to updates that are under way
+BATCH = 8  # slots between two looks at the switches' messages
 RETRY_TIME = 1.0  # seconds
 REPAIR = "repair"
 
@@ -36,37 +35,36 @@ class Slots:
         self._fabric = fabric
         self._membership = membership
         self._journal = journal
-        self._queue: list[tuple[float, int, Stream]] = []
-        self._order = count()
-        self._compact_at = 1024
+        self._changes: Agenda[Stream] = Agenda()
+        self._reviews: Agenda[Stream] = Agenda()  # nobody is waiting for these, so they come second
         self._updating: set[Stream] = set()
         self._obstructed: set[Stream] = set()
 
     @property
     def next_deadline(self) -> float:
-        while self._queue and self._queue[0][0] != self._queue[0][2].due:
-            heapq.heappop(self._queue)
-        return self._queue[0][0] if self._queue else math.inf
+        return min(self._changes.next_deadline, self._reviews.next_deadline + self._review_delay)
+
+    @property
+    def _review_delay(self) -> float:
+        return REVIEW_PATIENCE if self._updating else 0
 
     def request(self, stream: Stream, reason: str, delay: float = 0.0) -> None:
         """End the stream's slot within `delay`."""
         if not stream.outdated or reason == REPAIR:
             stream.reason = reason
         stream.outdated = True
-        self._schedule(stream, self._fabric.now + delay)
+        self._changes.bring_forward(stream, self._fabric.now + delay)
 
-    def _schedule(self, stream: Stream, due: float) -> None:
-        if due < stream.due:
-            stream.due = due
-            heapq.heappush(self._queue, (due, next(self._order), stream))
-            if len(self._queue) > self._compact_at:
-                self._queue = sorted(item for item in self._queue if item[0] == item[2].due)
-                self._compact_at = 1024 + 2 * len(self._queue)
+    def review(self, stream: Stream) -> None:
+        """End the stream's slot at its usual time."""
+        self._reviews.bring_forward(stream, self._fabric.now + self._settings.slot)
 
     def cancel(self, stream: Stream) -> None:
         if stream.update:
             stream.update.cancel()
-        stream.due, stream.update = math.inf, None
+        stream.update = None
+        self._changes.discard(stream)
+        self._reviews.discard(stream)
         self._updating.discard(stream)
         self._obstructed.discard(stream)
 
@@ -81,11 +79,13 @@ class Slots:
             self.request(stream, REPAIR)
 
     def run_due(self) -> None:
-        for _ in range(BATCH):
-            if self.next_deadline > self._fabric.now:
+        now = self._fabric.now
+        for done in range(BATCH):
+            stream = self._changes.pop_due(now)
+            if stream is None and not done and self._reviews.next_deadline + self._review_delay <= now:
+                stream = self._reviews.pop_due(now)
+            if stream is None:
                 break
-            stream = heapq.heappop(self._queue)[2]
-            stream.due = math.inf
             if stream.update is None:
                 self._end_slot(stream)
             else:
@@ -111,9 +111,11 @@ class Slots:
     def _end_slot(self, stream: Stream) -> None:
         reason = stream.reason if stream.outdated else "end of slot"
         stream.outdated = False
+        self._changes.discard(stream)
+        self._reviews.discard(stream)
         route = self._route(stream, self._receivers(stream))
         if stream.presumed:
-            self._schedule(stream, stream.presumed_until)
+            self._reviews.bring_forward(stream, stream.presumed_until)
         plan = self._plan(stream, route)
         if plan is None or not plan.changed:
             stream.reported_at = None
@@ -146,7 +148,7 @@ class Slots:
         if stream.router is None and not receivers:
             return Route(stream.ingress, {}, {})
         slot, hops = self._step(stream, receivers), self._topology.hops
-        self._schedule(stream, self._fabric.now + (slot.steady_for + 1) * self._settings.slot)
+        self._reviews.bring_forward(stream, self._fabric.now + (slot.steady_for + 1) * self._settings.slot)
         if slot.unreachable:
             names = ", ".join(map(self._topology.atlas.switch_title, sorted(slot.unreachable)))
             text = f"{stream.channel} has no path to {names}"

@@ -1,6 +1,5 @@
 """All that the controller keeps for one (source, group)."""
 
-import math
 from collections.abc import Set
 from dataclasses import dataclass
 
@@ -20,7 +19,6 @@ class Stream:
     slot: Slot | None = None
     slot_time: float = 0.0
     # Deployment
-    due: float = math.inf
     update: Update | None = None
     outdated: bool = True  # something has changed since the last slot
     complete: bool = False  # the switches hold the last slot's tree

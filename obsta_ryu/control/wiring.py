@@ -103,7 +103,7 @@ class Wiring:
     def _title(self, link: Link) -> str:
         return "the link between {} and {}".format(*map(self._topology.atlas.port_title, link))
 
-    def refresh(self, slot: float) -> None:
+    def refresh(self) -> None:
         """Repair at once the trees that a change of the topology breaks, and review the others in a slot."""
         network = self._topology.network
         lost = self._topology.refresh()
@@ -115,4 +115,4 @@ class Wiring:
             if broken or not stream.complete or stream.update or (stream.slot and stream.slot.unreachable):
                 self._slots.request(stream, REPAIR)
             elif network is not self._topology.network:
-                self._slots.request(stream, "topology change", slot)
+                self._slots.review(stream)

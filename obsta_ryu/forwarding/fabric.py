@@ -49,17 +49,17 @@ class Fabric:
 
     def closed(self) -> set[int]:
         """The switches that take no new flow now."""
-        return {dpid for dpid, switch in self.switches.items() if not (switch.ready and switch.takes_flows)}
+        return {dpid for dpid, switch in self.switches.items() if not switch.open}
 
     def obstacles(self, plan: Plan) -> set[int]:
         """The switches that a plan needs to write to, and that cannot be written to now."""
-        closed = self.closed()
-        found = set()
-        for dpid in plan.changed if closed else ():
-            if dpid in closed and not (dpid in plan.kept and self.switches[dpid].ready):
+        switches, found = self.switches, set()
+        for dpid in plan.changed:
+            if not (switches[dpid].ready if dpid in plan.kept else switches[dpid].open):
                 found.add(dpid)  # a full table still lets an entry be replaced
             for tunnel in plan.tunnels[dpid]:
-                found |= closed.intersection(hop.switch for hop in self.lanes.unconfirmed_hops(tunnel))
+                if not all(switches[hop.switch].open for hop in tunnel.transit):
+                    found.update(h.switch for h in self.lanes.unconfirmed_hops(tunnel) if not switches[h.switch].open)
         return found
 
     def allot(self, tree: InstalledTree, plan: Plan, cause: str) -> dict[int, Replica]:

@@ -57,6 +57,11 @@ class Switch:
         return self.state is State.READY
 
     @property
+    def open(self) -> bool:
+        """Whether it takes new flows now."""
+        return self.state is State.READY and self.takes_flows
+
+    @property
     def oldest_barrier(self) -> int | None:
         """The number of the barrier that has waited longest for its answer."""
         return self._barriers[0] if self._barriers else None

@@ -72,7 +72,6 @@ class GroupState:
     untracked_timer: float = 0.0  # runs while some member may be missing from `hosts`
     retransmissions: dict[str | None, int] | None = None  # queries still to send; None is the group's own
     next_query: float = 0.0
-    alarm: float = float("inf")
 
     def forwards(self, source: str) -> bool:
         return source in self.requested if self.mode == INCLUDE else source not in self.excluded

@@ -1,13 +1,12 @@
 """An IGMP router with many ports: reports and the clock go in, queries and changes of membership come out."""
 
-import heapq
 import math
 from collections.abc import Hashable, Set
 from dataclasses import dataclass, field
-from itertools import count
 from socket import inet_aton
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from obsta_ryu.agenda import Agenda
 from obsta_ryu.membership import packets
 from obsta_ryu.membership.filters import EXCLUDE, INCLUDE, NONE, TRANSITIONS, GroupState, HostFilter, Transition
 from obsta_ryu.membership.packets import NO_ADDRESS, SOURCES_PER_QUERY, Query, Record, RecordType, Report
@@ -48,7 +47,6 @@ class _Interface:
     querier: str | None = None  # another router, while it is the querier
     version: int = 3  # of our queries: that of the oldest router heard (section 7.3.1)
     older_router_timer: float = 0.0
-    alarm: float = math.inf  # the next general query, or the end of the other querier's term
     groups: dict[str, GroupState] = field(default_factory=dict)
 
     @property
@@ -65,9 +63,7 @@ class Membership(Generic[P]):
         self._interfaces: dict[P, _Interface] = {}
         self._by_group: dict[str, dict[P, GroupState]] = {}
         self._static: dict[str, dict[P, set[str | None]]] = {}
-        self._alarms: list[tuple[float, int, P, str | None]] = []
-        self._compact_at = 1024
-        self._order = count()
+        self._alarms: Agenda[tuple[P, str | None]] = Agenda()  # None: the next general query
         self._output: Output[P] = Output()
         self._now = 0.0
 
@@ -110,6 +106,7 @@ class Membership(Generic[P]):
                 self._forget(port, group)
                 self._output.changed[group] = None
             del self._interfaces[port]
+            self._alarms.discard((port, None))
 
     def query(self, port: P, now: float) -> None:
         """Ask at once, even beside another querier: reports may have been missed."""
@@ -224,7 +221,7 @@ class Membership(Generic[P]):
             interface.robustness = query.robustness or self._settings.robustness
             interface.query_interval = query.interval or self._settings.query_interval
             term = interface.membership_interval - interface.response_interval / 2
-            self._set_alarm(port, None, interface, self._now + term)
+            self._alarms.set((port, None), self._now + term)
         if query.version < 3 and query.group == NO_ADDRESS:
             interface.version = query.version
             interface.older_router_timer = self._now + interface.membership_interval
@@ -252,9 +249,7 @@ class Membership(Generic[P]):
             interface.robustness, interface.query_interval = settings.robustness, settings.query_interval
         self._send(port, NO_ADDRESS, settings.query_response_interval)
         interface.startup_queries = max(interface.startup_queries - 1, 0)
-        self._set_alarm(
-            port, None, interface, self._now + settings.query_interval / (4 if interface.startup_queries else 1)
-        )
+        self._alarms.set((port, None), self._now + settings.query_interval / (4 if interface.startup_queries else 1))
 
     def _specific_query(self, port: P, group: str, state: GroupState, change: Transition) -> None:
         """Section 6.6.3. It is sent even after an immediate leave, in case we have missed some host's report."""
@@ -283,35 +278,19 @@ class Membership(Generic[P]):
 
     @property
     def next_deadline(self) -> float:
-        return self._alarms[0][0] if self._alarms else math.inf
+        return self._alarms.next_deadline
 
     def advance(self, now: float) -> None:
         self._now = now
-        while self.next_deadline <= now:
-            alarm = _, _, port, group = heapq.heappop(self._alarms)
-            if not self._is_set(alarm):
-                continue
+        while alarm := self._alarms.pop_due(now):
+            port, group = alarm
             if group is None:
                 self._general_query(port)
                 continue
             state = self._interfaces[port].groups[group]
-            state.alarm = math.inf
             if state.retransmissions and state.next_query <= now:
                 self._retransmit(port, group, state)
             self._settle(port, group, state, state.filter)
-
-    def _is_set(self, alarm: tuple[float, int, P, str | None]) -> bool:
-        time, _, port, group = alarm
-        interface = self._interfaces.get(port)
-        owner = interface if interface is None or group is None else interface.groups.get(group)
-        return owner is not None and owner.alarm == time
-
-    def _set_alarm(self, port: P, group: str | None, owner: _Interface | GroupState, time: float) -> None:
-        owner.alarm = time
-        heapq.heappush(self._alarms, (time, next(self._order), port, group))
-        if len(self._alarms) > self._compact_at:
-            self._alarms = sorted({alarm[2:]: alarm for alarm in self._alarms if self._is_set(alarm)}.values())
-            self._compact_at = 1024 + 2 * len(self._alarms)
 
     def _settle(self, port: P, group: str, state: GroupState, before: tuple[str, Set[str]]) -> None:
         state.expire(self._now)
@@ -319,10 +298,11 @@ class Membership(Generic[P]):
             self._output.changed[group] = None
         if state.empty:
             self._forget(port, group)
-        elif (deadline := state.next_deadline) < state.alarm:
-            self._set_alarm(port, group, state, deadline)
+        else:
+            self._alarms.bring_forward((port, group), state.next_deadline)
 
     def _forget(self, port: P, group: str) -> None:
+        self._alarms.discard((port, group))
         del self._interfaces[port].groups[group], self._by_group[group][port]
         if not self._by_group[group]:
             del self._by_group[group]

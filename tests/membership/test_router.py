@@ -203,14 +203,6 @@ def test_limits_and_ranges():
     assert port.notices == ["refused", "filtered", "refused"]
 
 
-def test_timers_of_departed_groups_do_not_pile_up():
-    port = Port()
-    for _ in range(3000):
-        port.hear(TO_EX)
-        port.hear(TO_IN)
-    assert len(port.router._alarms) < 1100
-
-
 @pytest.mark.parametrize(
     "settings",
     [{"robustness": 0}, {"query_response_interval": 200}, {"querier_address": "x"}, {"ssm_range": ("10.0.0.0/8",)}],

@@ -1,0 +1,241 @@
+"""A network of stand-in switches and hosts that speaks OpenFlow 1.3 and IGMPv3 to a controller on loopback.
+
+It forwards nothing but link probes. It keeps the keys of its tables, so that it can count the rules and tell
+when a change has been committed.
+"""
+
+import heapq
+import itertools
+import random
+import selectors
+import socket
+import struct
+import time
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import networkx as nx
+
+from obsta_ryu.forwarding import addresses
+from tests.model import frames
+
+HELLO, ECHO_REQUEST, FEATURES_REQUEST, PACKET_IN, PACKET_OUT, FLOW_MOD, GROUP_MOD = 0, 2, 5, 10, 13, 14, 15
+MULTIPART_REQUEST, BARRIER_REQUEST, PORT_DESC = 18, 20, 13
+IPV4_DST = b"\x80\x00\x18\x04"
+SOURCE_PORT, RECEIVER_PORT = 1, 2
+SAME_COMMIT = 0.02  # seconds within which edits on several switches are taken as one commit
+RESPONSE_TIME = 10
+
+
+@dataclass
+class Change:
+    reported: float
+    first_barrier: float | None = None
+    last_barrier: float | None = None
+
+
+@dataclass(eq=False)
+class Switch:
+    dpid: int
+    connection: socket.socket
+    peers: dict = field(default_factory=dict)  # port -> (switch, port)
+    incoming: bytearray = field(default_factory=bytearray)
+    outgoing: bytearray = field(default_factory=bytearray)
+    flows: set = field(default_factory=set)
+    groups: dict = field(default_factory=dict)  # id -> the multicast group that uses it
+    committed: list = field(default_factory=list)  # changes that the next barrier completes
+    joined: set = field(default_factory=set)
+
+
+class LoadGenerator:
+    def __init__(self, graph: nx.Graph, port: int, seed: int = 0):
+        """The graph's nodes are datapath ids."""
+        self.random = random.Random(seed)
+        self.selector = selectors.DefaultSelector()
+        self.switches = {}
+        self.writable = set()
+        self.answers = []  # a heap of (time, order, switch, groups)
+        self.order = itertools.count()
+        self.receivers = defaultdict(list)
+        self.sources = {}
+        self.latest = {}  # the latest change of each group
+        self.pending = set()  # the groups whose latest change is not committed
+        self.last_rule = 0.0
+        for dpid in graph:
+            connection = socket.create_connection(("127.0.0.1", port))
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            connection.setblocking(False)
+            switch = self.switches[dpid] = Switch(dpid, connection)
+            self.selector.register(connection, selectors.EVENT_READ, switch)
+            self.send(switch, HELLO, 0)
+        for ends in graph.edges:
+            a, b = ((switch, RECEIVER_PORT + 1 + len(switch.peers)) for switch in map(self.switches.get, ends))
+            a[0].peers[a[1]], b[0].peers[b[1]] = b, a
+
+    def close(self):
+        for switch in self.switches.values():
+            switch.connection.close()
+
+    # OpenFlow
+
+    def send(self, switch, kind, xid, body=b""):
+        switch.outgoing += struct.pack("!BBHI", 4, kind, 8 + len(body), xid) + body
+        self.writable.add(switch)
+
+    def packet_in(self, switch, port, frame):
+        head = struct.pack("!IHBBQHHII6x", 0xFFFFFFFF, len(frame), 1, 0, 0, 1, 12, 0x80000004, port)
+        self.send(switch, PACKET_IN, 0, head + frame)
+
+    def poll(self, timeout):
+        while self.answers and self.answers[0][0] <= time.monotonic():
+            *_, switch, groups = heapq.heappop(self.answers)
+            if groups := switch.joined.intersection(groups):
+                self.report(switch, frames.IS_EXCLUDE, groups)
+        self.flush()
+        for key, _ in self.selector.select(timeout):
+            switch = key.data
+            if not (data := switch.connection.recv(1 << 18)):
+                raise ConnectionError(f"the controller closed the connection of switch {switch.dpid}")
+            switch.incoming += data
+            while len(switch.incoming) >= 8:
+                _, kind, length, xid = struct.unpack_from("!BBHI", switch.incoming)
+                if len(switch.incoming) < length:
+                    break
+                self.handle(switch, kind, xid, bytes(switch.incoming[8:length]))
+                del switch.incoming[:length]
+        self.flush()
+
+    def flush(self):
+        for switch in tuple(self.writable):
+            try:
+                del switch.outgoing[: switch.connection.send(switch.outgoing)]
+            except BlockingIOError:
+                continue
+            if not switch.outgoing:
+                self.writable.remove(switch)
+
+    def handle(self, switch, kind, xid, body):
+        if kind == BARRIER_REQUEST:
+            self.send(switch, kind + 1, xid)
+            for group, change in switch.committed:
+                change.last_barrier = time.monotonic()
+                if change.first_barrier is None:
+                    change.first_barrier = change.last_barrier
+                    self.pending.discard(group)
+            switch.committed.clear()
+        elif kind == FLOW_MOD:
+            self.flow_mod(switch, body)
+        elif kind == GROUP_MOD:
+            command, _, group_id = struct.unpack_from("!HBxI", body)
+            if command == 0:
+                switch.groups[group_id] = None
+            elif command == 1:
+                self.edited(switch, switch.groups[group_id])
+            else:
+                del switch.groups[group_id]
+        elif kind == PACKET_OUT:
+            length = struct.unpack_from("!H", body, 8)[0]
+            for at in range(20, 16 + length, 16):
+                self.packet_out(switch, int.from_bytes(body[at : at + 4], "big"), body[16 + length :])
+        elif kind == ECHO_REQUEST:
+            self.send(switch, kind + 1, xid, body)
+        elif kind == FEATURES_REQUEST:
+            self.send(switch, kind + 1, xid, struct.pack("!QIBB2xII", switch.dpid, 0, 254, 0, 0, 0))
+        elif kind == MULTIPART_REQUEST:
+            numbers = (SOURCE_PORT, RECEIVER_PORT, *switch.peers) if body[1] == PORT_DESC else ()
+            self.send(switch, kind + 1, xid, body[:8] + b"".join(struct.pack("!I60x", n) for n in numbers))
+
+    def flow_mod(self, switch, body):
+        self.last_rule = time.monotonic()
+        match = body[40 : 40 + struct.unpack_from("!H", body, 42)[0]]
+        key = body[16:17] + body[22:24] + match
+        if body[17] != 0:
+            switch.flows.discard(key)
+            return
+        group = socket.inet_ntoa(match[-4:]) if match[-8:-4] == IPV4_DST else None
+        if body[-8:-4] == b"\0\x16\0\x08":
+            switch.groups[int.from_bytes(body[-4:], "big")] = group
+        if key in switch.flows or (group and body[16] == 0):
+            self.edited(switch, group)
+        switch.flows.add(key)
+
+    def edited(self, switch, group):
+        """Building adds entries. Only a commit edits one, or writes the root's flow."""
+        change = self.latest.get(group)
+        if change and (change.first_barrier is None or time.monotonic() < change.first_barrier + SAME_COMMIT):
+            switch.committed.append((group, change))
+
+    def packet_out(self, switch, port, frame):
+        if frame[:6] == addresses.mac_bytes(addresses.ECHO):
+            self.packet_in(switch, port, addresses.mac_bytes(addresses.ECHO_REPLY) + frame[6:])
+        elif port in switch.peers:
+            self.packet_in(*switch.peers[port], frame)
+        elif port == RECEIVER_PORT and frames.is_query(frame) and frame[30:34] == b"\xe0\0\0\1":
+            groups, due = sorted(switch.joined), time.monotonic() + self.random.uniform(0, RESPONSE_TIME)
+            for start in range(0, len(groups), 180):  # as many records as fit a frame
+                heapq.heappush(self.answers, (due, next(self.order), switch, groups[start : start + 180]))
+
+    # Hosts
+
+    def report(self, switch, record_type, groups):
+        host = f"10.2.{switch.dpid >> 8}.{switch.dpid & 255}"
+        self.packet_in(switch, RECEIVER_PORT, frames.report(host, record_type, groups))
+
+    def _expect(self, group):
+        self.pending.add(group)
+        change = self.latest[group] = Change(time.monotonic())
+        return change
+
+    def _join(self, group):
+        receivers = self.receivers[group]
+        while (switch := self.switches[self.random.choice(list(self.switches))]) in receivers:
+            pass
+        receivers.append(switch)
+        switch.joined.add(group)
+        self.report(switch, frames.TO_EXCLUDE, [group])
+
+    def add_group(self, size):
+        number = len(self.sources) + 1
+        group = f"239.1.{number >> 8}.{number & 255}"
+        for _ in range(size):
+            self._join(group)
+        self.sources[group] = self.random.choice(list(self.switches.values()))
+        return group
+
+    def start_source(self, group):
+        switch = self.sources[group]
+        self.packet_in(switch, SOURCE_PORT, frames.data(f"10.1.{switch.dpid >> 8}.{switch.dpid & 255}", group, 0))
+        self._expect(group)
+
+    def change(self, group, size):
+        """One join or leave, such that the group keeps about this size."""
+        receivers = self.receivers[group]
+        if len(receivers) < size or (len(receivers) == size and self.random.random() < 0.5):
+            self._join(group)
+        else:
+            switch = receivers.pop(self.random.randrange(len(receivers)))
+            switch.joined.remove(group)
+            self.report(switch, frames.TO_INCLUDE, [group])
+        return self._expect(group)
+
+    # Counting
+
+    def run_for(self, seconds):
+        end = time.monotonic() + seconds
+        while time.monotonic() < end:
+            self.poll(0.02)
+
+    def run_until(self, condition, what, timeout=120):
+        end = time.monotonic() + timeout
+        while not condition():
+            if time.monotonic() > end:
+                raise TimeoutError(what)
+            self.poll(0.005)
+
+    def rules(self):
+        keys = [key for switch in self.switches.values() for key in switch.flows]
+        return {
+            "flows": len(keys),
+            "tree_flows": sum(key[-8:-4] == IPV4_DST for key in keys),
+            "groups": sum(len(switch.groups) for switch in self.switches.values()),
+        }
