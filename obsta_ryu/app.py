@@ -116,6 +116,7 @@ class Obsta(App):  # type: ignore[misc]
             ofp_event.EventOFPFlowStatsReply,
             ofp_event.EventOFPGroupDescStatsReply,
             ofp_event.EventOFPPacketIn,
+            ofp_event.EventOFPPortStatsReply,
             ofp_event.EventOFPPortStatus,
         ],
         handler.MAIN_DISPATCHER,

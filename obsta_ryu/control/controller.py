@@ -7,6 +7,7 @@ from obsta_ryu.control import events, frames
 from obsta_ryu.control.atlas import Atlas
 from obsta_ryu.control.discovery import Discovery
 from obsta_ryu.control.journal import Journal, Record
+from obsta_ryu.control.live_weights import LiveWeights
 from obsta_ryu.control.liveness import Liveness
 from obsta_ryu.control.recovery import Recovery
 from obsta_ryu.control.sessions import Sessions
@@ -49,6 +50,7 @@ class Controller:
         self._discovery = Discovery(topology, fabric, journal, secret[:-3], settings.listed_links_only)
         stall_rounds = math.ceil(settings.barrier_timeout / settings.probe_interval)
         self._liveness = Liveness(topology, fabric, stall_rounds)
+        self._live_weights = LiveWeights(topology, fabric, journal) if settings.live_weights else None
         self._throttle = Throttle(fabric, atlas, journal, settings.packet_in_rate)
         self._wiring = wiring = Wiring(
             topology, fabric, self._discovery, self._liveness, self.membership, sources, slots, journal
@@ -89,6 +91,8 @@ class Controller:
                 self._flow_removed(switches[dpid], key, idle)
             case events.TablesRead(dpid, tables):
                 switches[dpid].answer_read(tables)
+            case events.CountersRead(dpid, counters) if self._live_weights:
+                self._live_weights.counters_read(dpid, counters)
 
     def advance(self, now: float) -> Output:
         """Do what is due, and hand over everything that is to be sent or logged."""
@@ -111,6 +115,8 @@ class Controller:
             self._sessions.disconnected(switch, stalled=True)
         for link in self._liveness.check_links():
             self._wiring.remove_link(link, "it does not return our probes")
+        if self._live_weights:
+            self._live_weights.next_round()
         self._discovery.next_round()
         self._throttle.next_round()
         self._sessions.next_round()
@@ -122,6 +128,8 @@ class Controller:
         if port in self.topology.link_at:
             if trap is Trap.PROBE and frames.is_echo_reply(frame):
                 self._liveness.echo_returned(port)
+                if self._live_weights:
+                    self._live_weights.echo_returned(port)
         elif not self._throttle.admit(port, trap):
             return
         elif trap is Trap.PROBE:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from obsta_ryu.forwarding.rules import FlowKey, Port, Tables
+from obsta_ryu.forwarding.rules import FlowKey, Port, PortCounters, Tables
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +55,20 @@ class TablesRead:
     tables: Tables
 
 
+@dataclass(frozen=True, slots=True)
+class CountersRead:
+    dpid: int
+    counters: dict[int, PortCounters]
+
+
 Event: TypeAlias = (
-    Connected | Disconnected | PortChanged | PacketIn | BarrierAnswered | Refused | FlowRemoved | TablesRead
+    Connected
+    | Disconnected
+    | PortChanged
+    | PacketIn
+    | BarrierAnswered
+    | Refused
+    | FlowRemoved
+    | TablesRead
+    | CountersRead
 )

@@ -13,7 +13,8 @@ from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.rules import PacketOut, Port
 from obsta_ryu.forwarding.switch import Switch
 
-LOST_ECHOES = 3
+LOST_ECHOES = 3  # rounds
+REPEATS = 4  # echoes from each end after a lost one, so that a congested link is not taken for a dead one
 BARRIER_ROUNDS = 30  # even an idle switch must answer this often
 
 
@@ -67,7 +68,9 @@ class Liveness:
                 self._awaited.add(link)
                 del ends[1:]
             for end in ends:
-                echoes.setdefault(switches[end.switch], []).append(end.number)
+                echoes.setdefault(switches[end.switch], []).extend(
+                    [end.number] * (REPEATS if link in self._watches else 1)
+                )
         for switch, ports in echoes.items():
             switch.send(PacketOut(tuple(ports), frames.ECHO), "probe")
         for switch, watch in confirmations:

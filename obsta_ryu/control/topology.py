@@ -35,6 +35,8 @@ class Topology:
         self.up: set[Link] = set()  # both ends admit tunnels
         self.down: set[Link] = set()  # were up once, and have not been replaced
         self.weights: dict[tuple[int, int], float] = {}  # an operator's, by pair of switches, lower first
+        self.measured: dict[Link, float] = {}
+        self.unmeasured_weight: float | None = None  # with live weights, in place of the file's
         self.drained_links: set[tuple[int, int]] = set()
         self.drained_switches: set[int] = set()
         self.crowded: set[int] = set()  # switches with a full group table
@@ -59,7 +61,11 @@ class Topology:
         return Link.between(*hop) in self.up
 
     def weight(self, link: Link) -> float:
-        return self.weights.get(link.switches, self.atlas.weight(*link.switches))
+        own = self.measured.get(link) or self.unmeasured_weight or self.atlas.weight(*link.switches)
+        return self.weights.get(link.switches, own)
+
+    def link_title(self, link: Link) -> str:
+        return "the link between {} and {}".format(*map(self.atlas.port_title, link))
 
     def is_drained(self, link: Link) -> bool:
         return link.switches in self.drained_links or not self.drained_switches.isdisjoint(link.switches)

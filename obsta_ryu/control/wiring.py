@@ -78,7 +78,7 @@ class Wiring:
                 topology.down = {old for old in topology.down if set(old).isdisjoint(link)}
                 topology.up.add(link)
                 topology.stale = True
-                self._journal.note("link", f"{self._title(link)} is {'up again' if returned else 'up'}")
+                self._journal.note("link", f"{topology.link_title(link)} is {'up again' if returned else 'up'}")
 
         for end in link:
             topology.link_at[end] = link
@@ -93,15 +93,12 @@ class Wiring:
         topology.down.add(link)
         topology.stale = True
         self._liveness.forget(link)
-        self._journal.warn("link-down", link, f"{self._title(link)} is down: {why}")
+        self._journal.warn("link-down", link, f"{topology.link_title(link)} is down: {why}")
         for end in link:
             del topology.link_at[end]
             self._fabric.switches[end.switch].remove(admit_flow(self._fabric.table, end.number).key, "setup")
             if topology.is_up(end):
                 self._open_to_hosts(end)
-
-    def _title(self, link: Link) -> str:
-        return "the link between {} and {}".format(*map(self._topology.atlas.port_title, link))
 
     def refresh(self) -> None:
         """Repair at once the trees that a change of the topology breaks, and review the others in a slot."""

@@ -15,12 +15,10 @@ import networkx as nx
 
 from obsta_ryu.emulation import video
 from obsta_ryu.emulation.controller import Observer
-from obsta_ryu.emulation.network import Network
-from obsta_ryu.emulation.scenario import GROUP, Setup, announce, running
+from obsta_ryu.emulation.scenario import GROUP, Rules, Setup, announce, count_rules, running
 from obsta_ryu.emulation.system import last_line
 from obsta_ryu.emulation.traffic import Receiver
 from obsta_ryu.errors import ObstaError
-from obsta_ryu.forwarding.pipeline import Priority
 from obsta_ryu.terminal import print_table, progress
 
 # When the receivers that do not stay join and leave, as shares of the video's length.
@@ -76,7 +74,11 @@ def run_demo(setup: Setup, source: str, viewers: list[Viewer], file: str | None,
     ]
     print_table(["receiver", "at", "watches", f"intact of {len(original)}", "damaged", "video"], rows)
     print("\nA receiver that joins or leaves in the middle of a frame may have a damaged one there.")
-    print(f"The last tree has {len(tree['edges'])} links and {len(tree['branch_nodes'])} branch nodes. {rules}")
+    print(f"The last tree has {len(tree['edges'])} links and {len(tree['branch_nodes'])} branch nodes.")
+    print(
+        f"The switches hold {rules.groups} group entries and {rules.tree_flows} flows for it,"
+        f" {rules.tunnel_flows} tunnel rules that any group can share, and {rules.fixed_flows} fixed flows."
+    )
     _draw(setup.graph, tree, nodes, output / "tree.png")
     print(f"The received videos and tree.png are in {output}")
     if damaged := sum(row[-1] == "DAMAGED" for row in rows):
@@ -86,7 +88,7 @@ def run_demo(setup: Setup, source: str, viewers: list[Viewer], file: str | None,
 
 def _stream(
     controller: Observer, origin: str, viewers: list[Viewer], clip: Path, seconds: float
-) -> tuple[list[Path], dict[str, Any], str]:
+) -> tuple[list[Path], dict[str, Any], Rules]:
     network = controller.network
     source, *hosts = network.hosts_as_given()
     recordings = [clip.with_name(f"{host}.ts") for host in hosts]
@@ -122,18 +124,7 @@ def _stream(
         tree = controller.wait_tree(source, GROUP, [hosts[number] for number in watching])
         time.sleep(1.5)  # for the last packets, and for replaced rules to go
         network.traffic.clear()
-    return recordings, tree, _count_rules(network)
-
-
-def _count_rules(network: Network) -> str:
-    flows = [flow for flows in network.each_switch(network.flows).values() for flow in flows]
-    groups = sum(map(len, network.each_switch(network.groups).values()))
-    own = sum(flow.match.get("nw_dst") == GROUP for flow in flows)
-    tunnels = sum(flow.priority == Priority.LANE and flow.actions.startswith("output:") for flow in flows)
-    return (
-        f"The switches hold {groups} group entries and {own} flows for it, {tunnels} tunnel rules that any group"
-        f" can share, and {len(flows) - own - tunnels} fixed flows."
-    )
+    return recordings, tree, count_rules(network)
 
 
 def _draw(graph: nx.Graph, tree: dict[str, Any], nodes: dict[int, Any], path: Path) -> None:

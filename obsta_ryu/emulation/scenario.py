@@ -13,6 +13,7 @@ from obsta_ryu.emulation.controller import ControllerProcess, Observer, UserCont
 from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.network import Network
 from obsta_ryu.emulation.video import NULL_PACKET
+from obsta_ryu.forwarding.pipeline import Priority
 
 GROUP = "239.1.1.1"
 
@@ -55,3 +56,18 @@ def announce(controller: Observer, source: Host, group: str) -> None:
             return any(tree["source"] == source.address for tree in trees)
 
         system.wait_until(found, f"the controller to find the source {source}")
+
+
+class Rules(NamedTuple):
+    groups: int
+    tree_flows: int
+    tunnel_flows: int  # which any group can share
+    fixed_flows: int
+
+
+def count_rules(network: Network) -> Rules:
+    """From the switches' own tables."""
+    flows = [flow for flows in network.each_switch(network.flows).values() for flow in flows]
+    own = sum("nw_src" in flow.match for flow in flows)
+    tunnels = sum(flow.priority == Priority.LANE and flow.actions.startswith("output:") for flow in flows)
+    return Rules(sum(map(len, network.each_switch(network.groups).values())), own, tunnels, len(flows) - own - tunnels)

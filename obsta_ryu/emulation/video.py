@@ -1,5 +1,6 @@
 """Making, sending and judging video, with ffmpeg."""
 
+import re
 import subprocess
 from collections import Counter
 from pathlib import Path
@@ -29,6 +30,12 @@ def make_clip(path: Path, seconds: float, video: str | None = None, bits_per_sec
         return float(system.run(["ffprobe", "-v", "error", "-show_entries", "format=duration", "-of", "csv=p=0", path]))
     except (ObstaError, ValueError) as error:
         raise InputError(f"{video or 'the test pattern'} cannot be made a video: {error}") from None
+
+
+def frame_starts(path: Path) -> list[tuple[int, bool]]:
+    """Where in the file each frame starts, and whether it is a key frame."""
+    listing = system.run(["ffprobe", "-v", "error", "-show_entries", "packet=pos,flags", "-of", "csv=p=0", path])
+    return [(int(start), key == "K") for start, key in re.findall(r"^(\d+),(.)", listing, re.MULTILINE)]
 
 
 def stream(host: Host, clip: Path, group: str, loop: bool = False) -> "subprocess.Popen[Any]":

@@ -49,7 +49,7 @@ class Trap(Enum):
         self.match = match
 
 
-_TUNNELLED = Match(eth_dst=addresses.TUNNEL, eth_dst_bits=48 - addresses.ID_BITS)
+TUNNELLED = Match(eth_dst=addresses.TUNNEL, eth_dst_bits=48 - addresses.ID_BITS)
 _LINK_LOCAL = Match(eth_type=IPV4, ipv4_dst="224.0.0.0", ipv4_dst_bits=24)
 _TO_CONTROLLER = (Output(CONTROLLER),)
 # Every app sees every packet-in. A learning switch filters a frame that is addressed to its own sender, and
@@ -62,7 +62,7 @@ def fixed_flows(table: int) -> list[Flow]:
     bounce = (Output(IN_PORT, eth_dst=addresses.ECHO_REPLY),)
     return [
         # The report of this one's removal tells us that somebody has emptied the table.
-        Flow(FlowKey(0, Priority.DROP_TUNNEL, _TUNNELLED), report_removal=True),
+        Flow(FlowKey(0, Priority.DROP_TUNNEL, TUNNELLED), report_removal=True),
         Flow(FlowKey(0, Priority.SIGNALS, Trap.PROBE.match), _TO_CONTROLLER),
         Flow(FlowKey(0, Priority.SIGNALS, Trap.IGMP.match), _TO_US_ALONE),
         # Never routed by us. Other apps get it unchanged, as from a table miss.
@@ -75,7 +75,7 @@ def fixed_flows(table: int) -> list[Flow]:
 
 def admit_flow(table: int, port: int) -> Flow:
     """Let tunnelled frames in from a link."""
-    return Flow(FlowKey(0, Priority.ADMIT_TUNNEL, _TUNNELLED._replace(in_port=port)), goto=table)
+    return Flow(FlowKey(0, Priority.ADMIT_TUNNEL, TUNNELLED._replace(in_port=port)), goto=table)
 
 
 def block_flow(trap: Trap, port: int) -> Flow:

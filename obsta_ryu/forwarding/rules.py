@@ -77,6 +77,8 @@ class PortCounters(NamedTuple):
     sent: int
     received: int
     dropped: int  # on the way out
+    received_bytes: int
+    tunnelled_bytes: int  # of those, the ones that our trees sent
 
 
 @dataclass(slots=True)
@@ -111,11 +113,15 @@ class ReadTables:
     """Answered with `Tables`."""
 
 
+class ReadCounters:
+    """Answered with `PortCounters` for each port."""
+
+
 class Disconnect:
     """Close the connection, so that the switch opens a new one."""
 
 
-Message: TypeAlias = PutFlow | PutGroup | Delete | PacketOut | Barrier | ReadTables | Disconnect
+Message: TypeAlias = PutFlow | PutGroup | Delete | PacketOut | Barrier | ReadTables | ReadCounters | Disconnect
 
 
 class Outgoing(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 from obsta_ryu.control import events
 from obsta_ryu.control.journal import Journal
 from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK
-from obsta_ryu.forwarding.rules import Disconnect, Outgoing, Port, ReadTables
+from obsta_ryu.forwarding.rules import Disconnect, Outgoing, Port, ReadCounters, ReadTables
 from obsta_ryu.openflow import decode
 from obsta_ryu.openflow.encode import encode
 from obsta_ryu.openflow.framework import ofproto
@@ -20,10 +20,11 @@ QUEUED_WRITES = 8  # the framework's queue holds 16, and blocks when it is full
 
 @dataclass(slots=True)
 class _Reading:
-    """The two multipart replies that answer `ReadTables`."""
+    """The two multipart replies that answer `ReadTables` or `ReadCounters`."""
 
+    request: ReadTables | ReadCounters
     flows: list[Any] = field(default_factory=list)
-    groups: list[Any] = field(default_factory=list)
+    others: list[Any] = field(default_factory=list)
     unfinished: int = 2
 
 
@@ -55,8 +56,8 @@ class Connection:
             except struct.error:
                 refusals.append(events.Refused(self.dpid, self._sequence, "longer than an OpenFlow message"))
                 continue
-            if isinstance(message, ReadTables):
-                self._readings[xid] = _Reading()
+            if isinstance(message, ReadTables | ReadCounters):
+                self._readings[xid] = _Reading(message)
             self.backlog += encoded
             journal.messages[cause] += 1
             journal.message_bytes[cause] += len(encoded)
@@ -101,15 +102,17 @@ class Connection:
             return events.Refused(self.dpid, self._sequence_of(message.xid), code)
         return None
 
-    def _read(self, message: Any) -> events.TablesRead | None:
+    def _read(self, message: Any) -> events.Event | None:
         """An error in place of a reply, as from a switch without groups, counts as an empty one."""
         reading = self._readings[message.xid]
         if message.msg_type == ofproto.OFPT_MULTIPART_REPLY:
-            (reading.flows if message.type == ofproto.OFPMP_FLOW else reading.groups).extend(message.body)
+            (reading.flows if message.type == ofproto.OFPMP_FLOW else reading.others).extend(message.body)
             if message.flags & ofproto.OFPMPF_REPLY_MORE:
                 return None
         reading.unfinished -= 1
         if reading.unfinished:
             return None
         del self._readings[message.xid]
-        return events.TablesRead(self.dpid, decode.tables(reading.flows, reading.groups))
+        if isinstance(reading.request, ReadCounters):
+            return events.CountersRead(self.dpid, decode.port_counters(reading.flows, reading.others))
+        return events.TablesRead(self.dpid, decode.tables(reading.flows, reading.others))

@@ -5,7 +5,7 @@ from ipaddress import IPv4Address
 from typing import Any
 
 from obsta_ryu.forwarding.addresses import IPV4
-from obsta_ryu.forwarding.rules import MAX_PORT, Flow, FlowKey, Group, Match, Output, Tables
+from obsta_ryu.forwarding.rules import MAX_PORT, Flow, FlowKey, Group, Match, Output, PortCounters, Tables
 from obsta_ryu.openflow.framework import ofproto
 
 _FOREIGN_ACTION = Output(port=0)  # no such port, so that the entry equals none of ours
@@ -87,3 +87,13 @@ def tables(flow_stats: list[Any], group_stats: list[Any]) -> Tables:
     flows = list(map(_flow, flow_stats))
     packets = {flow.key: stats.packet_count for flow, stats in zip(flows, flow_stats, strict=True)}
     return Tables(flows, list(map(_group, group_stats)), packets)
+
+
+def port_counters(admit_stats: list[Any], port_stats: list[Any]) -> dict[int, PortCounters]:
+    tunnelled = {stats.match.get("in_port"): stats.byte_count for stats in admit_stats}
+    return {
+        port.port_no: PortCounters(
+            port.tx_packets, port.rx_packets, port.tx_dropped, port.rx_bytes, tunnelled.get(port.port_no, 0)
+        )
+        for port in port_stats
+    }

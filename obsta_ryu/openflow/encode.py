@@ -8,6 +8,7 @@ from socket import inet_aton
 from struct import Struct, pack
 
 from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK, IPV4, mac_bytes
+from obsta_ryu.forwarding.pipeline import TUNNELLED
 from obsta_ryu.forwarding.rules import (
     CONTROLLER,
     Barrier,
@@ -20,6 +21,7 @@ from obsta_ryu.forwarding.rules import (
     PacketOut,
     PutFlow,
     PutGroup,
+    ReadCounters,
     ReadTables,
 )
 
@@ -28,7 +30,7 @@ _VERSION = 4
 _PACKET_OUT, _FLOW_MOD, _GROUP_MOD, _MULTIPART_REQUEST, _BARRIER_REQUEST = 13, 14, 15, 18, 20
 _FC_ADD, _FC_DELETE_STRICT = 0, 4
 _GC_ADD, _GC_MODIFY, _GC_DELETE = 0, 1, 2
-_MP_FLOW, _MP_GROUP_DESC = 1, 7
+_MP_FLOW, _MP_PORT_STATS, _MP_GROUP_DESC = 1, 4, 7
 _IT_GOTO_TABLE, _IT_APPLY_ACTIONS = 1, 4
 _AT_OUTPUT, _AT_GROUP, _AT_SET_FIELD = 0, 22, 25
 _IN_PORT, _ETH_DST, _ETH_SRC, _ETH_TYPE, _VLAN_VID, _IP_PROTO, _IPV4_SRC, _IPV4_DST = (0, 3, 4, 5, 6, 10, 11, 12)
@@ -98,6 +100,11 @@ def _flow_mod(command: int, key: FlowKey, idle_timeout: int = 0, flags: int = 0)
     return fixed + encode_match(key.match)
 
 
+def _our_flows(table: int, match: Match) -> tuple[int, bytes]:
+    request = pack("!HH4xB3xII4xQQ", _MP_FLOW, 0, table, _ANY, _ANY, COOKIE, COOKIE_MASK)
+    return _MULTIPART_REQUEST, request + encode_match(match)
+
+
 def _bodies(message: Message) -> list[tuple[int, bytes]]:
     match message:
         case PutFlow(flow):
@@ -118,11 +125,9 @@ def _bodies(message: Message) -> list[tuple[int, bytes]]:
             actions = b"".join([_OUTPUT.pack(_AT_OUTPUT, 16, port, _CML_NO_BUFFER) for port in ports])
             return [(_PACKET_OUT, pack("!IIH6x", _ANY, CONTROLLER, len(actions)) + actions + frame)]
         case ReadTables():
-            ours = pack("!B3xII4xQQ", _TT_ALL, _ANY, _ANY, COOKIE, COOKIE_MASK) + encode_match(Match())
-            return [
-                (_MULTIPART_REQUEST, pack("!HH4x", _MP_FLOW, 0) + ours),
-                (_MULTIPART_REQUEST, pack("!HH4x", _MP_GROUP_DESC, 0)),
-            ]
+            return [_our_flows(_TT_ALL, Match()), (_MULTIPART_REQUEST, pack("!HH4x", _MP_GROUP_DESC, 0))]
+        case ReadCounters():
+            return [_our_flows(0, TUNNELLED), (_MULTIPART_REQUEST, pack("!HH4xI4x", _MP_PORT_STATS, 0, _ANY))]
     raise TypeError(f"{message} is not sent over the wire")
 
 

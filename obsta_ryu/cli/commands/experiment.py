@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from obsta_ryu import __version__
-from obsta_ryu.cli import options
+from obsta_ryu.cli import options, testbed
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import InputError
 from obsta_ryu.terminal import print_table
@@ -41,6 +41,7 @@ def register(commands: Commands) -> None:
     parser.add_argument("--jobs", type=count, default=-1, metavar="N", help="processes (default: one per core)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     parser.set_defaults(run=run)
+    testbed.register(parser.add_subparsers(title="on switches", metavar="[testbed]"))
 
 
 def _real_networks(arguments: argparse.Namespace, method: dict[str, object]) -> "list[Real]":

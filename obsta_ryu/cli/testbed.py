@@ -1,0 +1,68 @@
+"""`obsta experiment testbed`: the paper's Table II on Open vSwitch."""
+
+import argparse
+import functools
+import tempfile
+from pathlib import Path
+
+from obsta_ryu.cli import options
+from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.files import output_folder
+from obsta_ryu.routing import ALGORITHMS
+from obsta_ryu.terminal import print_table
+
+PAPER = {  # for OBSTA, ST and SPT
+    "rerouting messages": "4 / 82 / 0",
+    "rerouting bytes": "592 / 12136 / 0",
+    "rerouting ms to last barrier": "154 / 3157 / 0",
+    "MB on links": "3591 / 3375 / 4563",
+}
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands,
+        "testbed",
+        "measure every algorithm on Open vSwitch, under a video",
+        "sudo obsta experiment testbed --quick",
+    )
+    options.add_topology(parser, default="random:20,40")
+    options.add_source(parser)
+    parser.add_argument("--algorithm", action="append", choices=ALGORITHMS, help="may be repeated (default: all)")
+    parser.add_argument("--quick", action="store_true", default=argparse.SUPPRESS, help="8 s of video for each")
+    parser.add_argument("--seconds", type=options.within(float, 2, 600), help="of video for each (default: 191)")
+    parser.add_argument("--video", metavar="FILE", help="its first 5 s are looped (default: a test pattern)")
+    parser.add_argument("--output", metavar="FOLDER", help="for testbed.csv (default: a new obsta-testbed)")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from obsta_ryu.emulation import system, testbed
+    from obsta_ryu.emulation.namespaces import isolated
+    from obsta_ryu.emulation.scenario import Setup
+    from obsta_ryu.experiment.summary import write_csv
+
+    graph = options.read_topology(arguments)
+    seconds = arguments.seconds or (8 if arguments.quick else 191)
+    scenario = testbed.make_scenario(graph, options.read_source(arguments, graph), seconds, arguments.seed)
+    system.require("ffmpeg")
+    with output_folder(arguments.output, "obsta-testbed") as folder:
+        with tempfile.TemporaryDirectory() as scratch:
+            clip = testbed.Clip(Path(scratch, "clip.ts"), arguments.video)
+        results = {}
+        for name in dict.fromkeys(arguments.algorithm or ALGORITHMS):
+            results[name] = isolated(
+                functools.partial(testbed.measure, Setup(graph, {"algorithm": name}), scenario, clip)
+            )
+            header = [
+                f"{graph.name}, {seconds:g} s, {len(scenario.changes)} changes",
+                *results,
+                "paper: OBSTA / ST / SPT",
+            ]
+            rows = [
+                [row, *(round(each[row]) for each in results.values()), PAPER.get(row, "")] for row in results[name]
+            ]
+            write_csv(folder / "testbed.csv", header, rows)
+    print_table(header, rows)
+    print("\nThe paper's figures come from hardware switches, on a network and a trace that it does not give.")
+    return 0

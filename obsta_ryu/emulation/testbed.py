@@ -1,0 +1,135 @@
+"""The paper's Table II on Open vSwitch: what each algorithm costs the switches, under a real video."""
+
+import logging
+import random
+import time
+from bisect import bisect_left
+from collections.abc import Iterable
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import networkx as nx
+
+from obsta_ryu.emulation import video
+from obsta_ryu.emulation.controller import Observer
+from obsta_ryu.emulation.scenario import GROUP, Setup, announce, count_rules, running
+from obsta_ryu.emulation.traffic import Receiver, Sender
+from obsta_ryu.terminal import progress
+
+RECEIVERS = 15
+BITS_PER_SECOND = 34_300_000
+CLIP_SECONDS = 5  # sent in a loop
+CHANGES = 60
+IN_FLIGHT = 0.5  # seconds; what was sent this shortly before a leave is not owed
+
+log = logging.getLogger("obsta")
+
+
+class Scenario(NamedTuple):
+    source: str
+    nodes: list[str]  # of the receivers
+    first: list[int]  # the receivers that watch from the start
+    changes: list[int]  # at even intervals, the receiver that joins or leaves
+    seconds: float
+
+
+def make_scenario(graph: nx.Graph, source: str, seconds: float, seed: int) -> Scenario:
+    """Joins outnumber leaves until about ten receivers watch."""
+    choose, reachable = random.Random(seed), nx.node_connected_component(graph, source)
+    nodes = [node for node in graph if node in reachable and node != source] or [source]
+    choose.shuffle(nodes)
+    first, changes = [0, 1, 2], []
+    watching = set(first)
+    for _ in range(min(CHANGES, round(2 * seconds))):
+        leaves = choose.random() < (len(watching) - 5) / (RECEIVERS - 5)
+        changes.append(choose.choice(sorted(watching if leaves else set(range(RECEIVERS)) - watching)))
+        watching ^= {changes[-1]}
+    return Scenario(source, list(islice(cycle(nodes), RECEIVERS)), first, changes, seconds)
+
+
+class Clip:
+    """A video cut into datagrams, which knows the frames that each one carries."""
+
+    def __init__(self, path: Path, file: str | None) -> None:
+        video.make_clip(path, CLIP_SECONDS, file, BITS_PER_SECOND)
+        data = path.read_bytes()
+        self.datagrams = [data[at : at + video.DATAGRAM] for at in range(0, len(data), video.DATAGRAM)]
+        self._starts, self._keys = zip(*video.frame_starts(path), strict=True)
+
+    def damaged_frames(self, lost: Iterable[int]) -> int:
+        """A frame is damaged if it, or an earlier one since the last key frame, lacks a datagram."""
+        damaged = set()
+        for number in lost:
+            loop, place = divmod(number, len(self.datagrams))
+            first, last = (
+                bisect_left(self._starts, at) - 1 for at in (place * video.DATAGRAM + 1, (place + 1) * video.DATAGRAM)
+            )
+            frame = max(first, 0)
+            while frame < len(self._keys) and (frame <= last or not self._keys[frame]):
+                damaged.add((loop, frame))
+                frame += 1
+        return len(damaged)
+
+
+def measure(setup: Setup, scenario: Scenario, clip: Clip) -> dict[str, float]:
+    with running(setup, [scenario.source, *scenario.nodes]) as controller:
+        network = controller.network
+        source, *hosts = network.hosts_as_given()
+        watching = {number: hosts[number].join(GROUP) for number in scenario.first}
+        sessions = list(watching.values())
+        announce(controller, source, GROUP)
+        controller.wait_tree(source, GROUP, [hosts[number] for number in watching])
+        before, rate = _counters(controller), BITS_PER_SECOND / 8 / video.DATAGRAM
+        sender = source.send(GROUP, rate=rate, payloads=islice(cycle(clip.datagrams), round(rate * scenario.seconds)))
+        started, interval = time.monotonic(), scenario.seconds / (len(scenario.changes) + 1)
+        for step, number in enumerate(
+            progress(scenario.changes, len(scenario.changes), setup.settings["algorithm"]), 1
+        ):
+            time.sleep(max(started + step * interval - time.monotonic(), 0))
+            if number in watching:
+                watching.pop(number).leave()
+            else:
+                watching[number] = hosts[number].join(GROUP)
+                sessions.append(watching[number])
+        sender.wait()
+        controller.wait_tree(source, GROUP, [hosts[number] for number in watching])
+        time.sleep(1.5)  # for the last packets, and for replaced rules to go
+        after, rules = _counters(controller), count_rules(network)
+        spent = {name: after[name] - before[name] for name in after}
+        return {
+            "reroutes": spent["updates", "reroute"],
+            "rerouting messages": spent["messages", "reroute"],
+            "rerouting bytes": spent["message_bytes", "reroute"],
+            "rerouting ms to last barrier": spent["update_seconds", "reroute"] * 1000,
+            "join and leave messages": spent["messages", "membership"],
+            "join and leave bytes": spent["message_bytes", "membership"],
+            "join and leave ms to last barrier": spent["update_seconds", "membership"] * 1000,
+            "MB on links": spent["links", "bytes"] / 1e6,
+            "group entries at the end": rules.groups,
+            "flow entries at the end": rules.tree_flows + rules.tunnel_flows,
+            "Mbit/s sent": sender.sent * video.DATAGRAM * 8e-6 / (sender.times[-1] - sender.times[0]),
+            **_delivery(sender, sessions, clip),
+        }
+
+
+def _counters(controller: Observer) -> dict[tuple[str, str], Any]:
+    statistics, ports = controller.api.get("statistics"), controller.network.counters()
+    kinds = ("updates", "messages", "message_bytes", "update_seconds")
+    counters = {(kind, cause): statistics[kind].get(cause, 0) for kind in kinds for cause in ("reroute", "membership")}
+    return counters | {
+        ("links", "bytes"): sum(ports[end.interface].bytes for link in controller.network.links for end in link)
+    }
+
+
+def _delivery(sender: Sender, sessions: list[Receiver], clip: Clip) -> dict[str, float]:
+    """A joiner is owed everything from its first packet on, or from a second after its join if that is sooner."""
+    totals = dict.fromkeys(("packets owed", "packets lost", "packets twice", "frames damaged"), 0.0)
+    for session in sessions:
+        start = 0
+        if session.joined > sender.times[0]:
+            start = min([*session.numbers(sender)[:1], bisect_left(sender.times, session.joined + 1)])
+        delivery = session.delivery(sender, start, bisect_left(sender.times, session.left - IN_FLIGHT))
+        counts = delivery.expected, len(delivery.lost), len(delivery.duplicated), clip.damaged_frames(delivery.lost)
+        totals = {name: totals[name] + count for name, count in zip(totals, counts, strict=True)}
+    return totals
