@@ -71,6 +71,10 @@ class Controller:
     def next_deadline(self) -> float:
         return min(self._next_round, self.slots.next_deadline, self.fabric.next_deadline, self.membership.next_deadline)
 
+    def groups(self) -> set[str]:
+        """Those with a member or a source."""
+        return self.membership.groups() | self.sources.by_group.keys()
+
     def handle(self, event: events.Event, now: float) -> None:
         self.fabric.now = self.journal.now = now
         switches = self.fabric.switches

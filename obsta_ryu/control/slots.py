@@ -169,6 +169,7 @@ class Slots:
                 stream.router.change_network(network)
         stream.slot = stream.router.step(frozenset(receivers))
         stream.network, stream.slot_time = network, self._fabric.now
+        stream.note_costs(self._fabric.now)
         self._journal.slot_seconds.observe(time.perf_counter() - started)
         return stream.slot
 

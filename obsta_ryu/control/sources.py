@@ -17,6 +17,7 @@ from obsta_ryu.forwarding.rules import Flow, PacketOut, Port
 from obsta_ryu.forwarding.update import remove_tree
 
 CONTESTED_TIMEOUT = 2  # seconds
+TREES_WITH_HISTORY = 50  # any others keep theirs only once somebody has looked at them
 
 
 class Sources:
@@ -88,6 +89,8 @@ class Sources:
 
     def _add(self, channel: Channel, port: Port, reason: str) -> Stream:
         stream = Stream(InstalledTree(channel, Route(port, {}, {}), self._timeout(channel)), reason=reason)
+        if self._count <= TREES_WITH_HISTORY:
+            stream.keep_history(self._fabric.now)
         self.by_group.setdefault(channel.group, {})[channel.source] = stream
         self._slots.request(stream, reason)
         return stream

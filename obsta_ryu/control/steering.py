@@ -1,10 +1,10 @@
 """What an operator may change in a running controller. None of it outlasts a restart."""
 
-import math
-
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.rules import Port
+
+MAX_WEIGHT = 1e12
 
 
 def add_static_join(controller: Controller, port: Port, group: str, source: str | None = None) -> None:
@@ -27,10 +27,10 @@ def set_weight(controller: Controller, one: int, other: int, weight: float | Non
     pair, title = _pair(controller, one, other)
     if weight is None:
         controller.topology.weights.pop(pair, None)
-    elif 0 <= weight < math.inf:
+    elif 0 <= weight <= MAX_WEIGHT:
         controller.topology.weights[pair] = weight
     else:
-        raise InputError(f"a weight must be a number of 0 or more, not {weight}")
+        raise InputError(f"a weight must be from 0 to {MAX_WEIGHT:g}, not {weight}")
     _note(controller, f"{title} weighs {'what it did at first' if weight is None else f'{weight:g}'}")
 
 

@@ -1,5 +1,6 @@
 """All that the controller keeps for one (source, group)."""
 
+from collections import deque
 from collections.abc import Set
 from dataclasses import dataclass
 
@@ -8,6 +9,8 @@ from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.forwarding.update import Update
 from obsta_ryu.routing import Network, Router, Slot
+
+HISTORY = 100  # changes
 
 
 @dataclass(slots=True, eq=False)
@@ -18,6 +21,7 @@ class Stream:
     network: Network | None = None  # the one that the router knows
     slot: Slot | None = None
     slot_time: float = 0.0
+    history: deque[tuple[float, float, float]] | None = None  # time, cost per slot, and that of the SPT
     # Deployment
     update: Update | None = None
     outdated: bool = True  # something has changed since the last slot
@@ -40,3 +44,14 @@ class Stream:
     @property
     def settled(self) -> bool:
         return self.complete and not self.outdated and self.update is None
+
+    def keep_history(self, now: float) -> None:
+        if self.history is None:
+            self.history = deque(maxlen=HISTORY)
+            self.note_costs(now)
+
+    def note_costs(self, now: float) -> None:
+        if self.history is not None and self.router is not None:
+            costs = self.router.cost_beside_spt()
+            if not self.history or self.history[-1][1:] != costs:
+                self.history.append((now, *costs))

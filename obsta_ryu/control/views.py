@@ -1,5 +1,7 @@
 """The controller's state as plain data, ready for JSON."""
 
+import logging
+from collections.abc import Sequence
 from typing import Any
 
 from obsta_ryu.control.controller import Controller
@@ -44,11 +46,34 @@ def _switch(controller: Controller, switch: Switch) -> View:
         "flows": len(switch.wanted) + len(switch.inherited) - groups,
         "groups": groups,
         "drained": switch.dpid in picture.drained_switches,
+        "longitude": listed.get("longitude"),
+        "latitude": listed.get("latitude"),
     }
 
 
-def groups(controller: Controller, group: str | None = None) -> list[View]:
-    known = {*controller.membership.groups(), *controller.sources.by_group}
+def channels(controller: Controller) -> dict[str, list[str]]:
+    return {group: sorted(controller.sources.by_group.get(group, ())) for group in controller.groups()}
+
+
+def events(controller: Controller) -> list[View]:
+    return [
+        {
+            "number": number,
+            "age": controller.now - time,
+            "warning": level > logging.INFO,
+            "kind": kind,
+            "text": text,
+            "group": group,
+        }
+        for number, time, level, kind, text, group in reversed(controller.journal.recent)
+    ]
+
+
+def groups(controller: Controller, names: Sequence[str] | None = None) -> list[View]:
+    """A tree that is asked for alone keeps a history of its costs from then on, if it did not already."""
+    names = sorted(controller.groups()) if names is None else names
+    for stream in controller.sources.by_group.get(names[0], {}).values() if len(names) == 1 else ():
+        stream.keep_history(controller.now)
     return [
         {
             "group": each,
@@ -58,13 +83,15 @@ def groups(controller: Controller, group: str | None = None) -> list[View]:
                     "mode": member.mode,
                     "sources": sorted(member.sources),
                     "hosts": sorted(member.hosts),
+                    "version": member.version,
                     "static": member.static,
                 }
                 for member in controller.membership.members(each)
             ],
             "trees": [_tree(controller, s) for _, s in sorted(controller.sources.by_group.get(each, {}).items())],
         }
-        for each in sorted(known if group is None else known & {group})
+        for each in names
+        if each in controller.sources.by_group or controller.membership.members(each)
     ]
 
 
@@ -97,6 +124,9 @@ def _tree(controller: Controller, stream: Stream) -> View:
         "costs": (slot.costs if slot else Costs())._asdict(),
         "budget": slot.budget if slot else 0.0,
         "deposit": slot.deposit if slot else 0.0,
+        "history": [
+            {"age": controller.now - time, "cost": cost, "spt": spt} for time, cost, spt in stream.history or ()
+        ],
     }
 
 

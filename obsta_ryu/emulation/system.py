@@ -26,6 +26,10 @@ def require(*more_tools: str) -> None:
     """Fail with advice unless an emulation can run. Each further tool comes from a package of its name."""
     if os.geteuid() != 0:
         raise ObstaError("emulation needs root: run this command with sudo")
+    require_tools(*more_tools)
+
+
+def require_tools(*more_tools: str) -> None:
     packages = PACKAGES | {tool: tool for tool in more_tools}
     missing = [tool for tool in packages if not shutil.which(tool)]
     if missing:

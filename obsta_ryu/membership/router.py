@@ -76,6 +76,11 @@ class Membership(Generic[P]):
     def groups(self) -> set[str]:
         return self._by_group.keys() | self._static.keys()
 
+    @property
+    def size(self) -> int:
+        """The number of (port, group) memberships."""
+        return sum(map(len, self._by_group.values())) + sum(map(len, self._static.values()))
+
     def members(self, group: str) -> list[Member]:
         members = [
             Member(port, group, *state.filter, set(state.hosts), state.version(self._now), static=False)

@@ -6,7 +6,9 @@ import signal
 import socket
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
+
+from oslo_config.cfg import Error as ConfigError
 
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.errors import InputError, ObstaError
@@ -28,14 +30,22 @@ def _stop(*_: object) -> NoReturn:
     os._exit(0)
 
 
-def run(controller: Controller, host: str | None, port: int | None, config_files: Sequence[str]) -> NoReturn:
-    """Serve until SIGINT or SIGTERM. The framework reads its own options from the config files."""
-    framework.load("controller.controller")  # registers the options below
+def read_framework_options(config_files: Sequence[str]) -> Any:
+    framework.load("controller.controller")  # registers them
     conf = framework.cfg.CONF
     try:
         conf(args=[f"--config-file={path}" for path in config_files], default_config_files=[])
-    except framework.cfg.ConfigFileParseError as error:
-        raise InputError(str(error)) from None
+        dict(conf)  # values are checked only when they are read
+    except ConfigError as error:
+        raise InputError(f"{', '.join(config_files)}: {error}") from None
+    except SystemExit:  # it has named the bad value
+        raise InputError(f"bad option in the section [DEFAULT] of {', '.join(config_files)}") from None
+    return conf
+
+
+def run(controller: Controller, host: str | None, port: int | None, config_files: Sequence[str]) -> NoReturn:
+    """Serve until SIGINT or SIGTERM. The framework reads its own options from the config files."""
+    conf = read_framework_options(config_files)
     option = "ofp_ssl_listen_port" if conf.ctl_privkey else "ofp_tcp_listen_port"
     conf.set_override(option, port or conf[option] or framework.load("ofproto.ofproto_common").OFP_TCP_PORT)
     conf.set_override("ofp_listen_host", host or conf.ofp_listen_host)

@@ -78,6 +78,15 @@ class Router:
         """β·prc of the present tree."""
         return self.ledger.reserve(self.ledger.tree, self.ledger.destinations)
 
+    def cost_beside_spt(self) -> tuple[float, float]:
+        """What the present tree costs in a slot without rerouting, and what the shortest-path tree would."""
+        ledger, destinations = self.ledger, self.ledger.destinations
+        prices = (
+            ledger.price(tree, destinations) for tree in (ledger.tree, prune(ledger.shortest.parents, destinations))
+        )
+        ours, theirs = (costs.tree + ledger.parameters.alpha * costs.branch for costs in prices)
+        return ours, theirs
+
     def change_network(self, network: Network) -> None:
         """Keep what survives of the tree. The next slot attaches the other destinations as newcomers.
 

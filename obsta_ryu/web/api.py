@@ -1,31 +1,155 @@
-"""The routes."""
+"""The routes. They run in the web server's threads, and reach the controller only through `ask`."""
 
-from collections.abc import Callable
+import functools
+import ipaddress
+import json
+import queue
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
-from flask import Flask, request
+from flask import Flask, Response, request
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from werkzeug.exceptions import HTTPException
 
-from obsta_ryu.control import views
+from obsta_ryu.address import Address
+from obsta_ryu.control import steering, trace, views
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.settings import Settings
+from obsta_ryu.errors import InputError
+from obsta_ryu.forwarding.rules import Port, Tables
+from obsta_ryu.web import guards
+from obsta_ryu.web.metrics import Snapshot
 
 Ask: TypeAlias = Callable[[Callable[[Controller], Any]], Any]
 
+GROUPS_AT_ONCE = 20  # so that a long listing does not hold up the event loop
+MAX_BODY = 1 << 16
+SWITCH = (int, str)  # a datapath id, or a name
+
+
+def _group(required: bool = False) -> str | None:
+    text = request.args.get("group")
+    try:
+        if (text is None and not required) or ipaddress.IPv4Address(text).is_multicast:
+            return text
+    except ValueError:
+        pass
+    raise InputError(f"group must be a multicast address, not {text!r}")
+
+
+def _body(required: dict[str, tuple[type, ...]], optional: dict[str, tuple[type, ...]]) -> dict[str, Any]:
+    body, kinds = request.get_json(force=True, silent=True), required | optional
+    if not (isinstance(body, dict) and required.keys() <= body.keys() <= kinds.keys()):
+        extra = f", and may have {', '.join(optional)}" if optional else ""
+        raise InputError(f"the body must be a JSON object that has {', '.join(required)}{extra}")
+    for name, value in body.items():
+        if type(value) not in kinds[name]:
+            raise InputError(f"{name} cannot be {json.dumps(value)}")
+    return body
+
+
+def _dpid(controller: Controller, switch: int | str) -> int:
+    return switch if isinstance(switch, int) else controller.topology.atlas.find(switch)
+
 
 def make_app(settings: Settings, ask: Ask) -> Flask:
-    app = Flask(__name__)
+    app, address = Flask(__name__), Address.parse(settings.api)
+    app.config["MAX_CONTENT_LENGTH"] = MAX_BODY
+    app.before_request(lambda: guards.check(request, address, settings.api_token))
+    app.register_error_handler(InputError, lambda error: ({"error": str(error)}, 400))
 
-    @app.get("/api/v1/topology")
-    def topology() -> Any:
-        return ask(views.topology)
+    @app.errorhandler(HTTPException)
+    def as_json(error: HTTPException) -> Any:
+        return {"error": error.description}, error.code, [h for h in error.get_headers() if h[0] != "Content-Type"]
 
-    @app.get("/api/v1/groups")
-    def groups() -> Any:
-        group = request.args.get("group")
-        return ask(lambda controller: views.groups(controller, group))
+    @app.after_request
+    def harden(response: Response) -> Response:
+        response.headers.update(guards.HEADERS)
+        return response
 
-    @app.get("/api/v1/statistics")
-    def statistics() -> Any:
-        return ask(views.statistics)
-
+    app.add_url_rule("/", "dashboard", lambda: app.send_static_file("index.html"))
+    app.add_url_rule("/api/v1/openapi.json", "openapi", lambda: app.send_static_file("openapi.json"))
+    app.add_url_rule("/healthz", "health", lambda: ask(lambda _: {"status": "ok"}))
+    app.add_url_rule(
+        "/metrics", "metrics", lambda: Response(generate_latest(ask(Snapshot)), content_type=CONTENT_TYPE_LATEST)
+    )
+    for view in (views.topology, views.statistics, views.channels, views.events):
+        app.add_url_rule(f"/api/v1/{view.__name__}", view.__name__, functools.partial(ask, view))
+    _add_groups(app, ask)
+    _add_writes(app, ask)
     return app
+
+
+def _add_groups(app: Flask, ask: Ask) -> None:
+    @app.get("/api/v1/groups")
+    def groups() -> Response:
+        group = _group()
+        names = [group] if group else sorted(ask(Controller.groups))
+
+        def pieces() -> Iterator[str]:
+            separator = ""
+            yield "["
+            for start in range(0, len(names), GROUPS_AT_ONCE):
+                for each in ask(functools.partial(views.groups, names=names[start : start + GROUPS_AT_ONCE])):
+                    yield separator + json.dumps(each)
+                    separator = ","
+            yield "]"
+
+        return Response(pieces(), mimetype="application/json")
+
+    def walk(journey: trace.Journey) -> dict[str, Any]:
+        packet: trace.Packet | None = trace.Packet.from_source(journey.channel)
+        hops, verdict = [], trace.Verdict("delivered", "the installed rules carry it to the receiver")
+        for into, out in journey.hops:
+            answer: queue.Queue[Tables | None] = queue.Queue()
+            ask(functools.partial(_read_tables, dpid=into.switch, callback=answer.put))
+            if (tables := answer.get()) is None or packet is None:
+                verdict = trace.Verdict("broken", "the next switch on its path has no connection, and cannot be read")
+                break
+            hop, packet = trace.follow(tables, into, out, packet)
+            hops.append(hop)
+            if packet is None:
+                verdict = trace.Verdict("broken", f"the last switch listed does not send it out of port {out}")
+                break
+        return {**verdict._asdict(), "source": journey.channel.source, "hops": hops}
+
+    @app.get("/api/v1/trace")
+    def why() -> Any:
+        group, receiver = str(_group(required=True)), request.args.get("receiver", "")
+        findings = ask(lambda controller: trace.diagnose(controller, group, receiver))
+        return [walk(each) if isinstance(each, trace.Journey) else {**each._asdict(), "hops": []} for each in findings]
+
+
+def _read_tables(controller: Controller, dpid: int, callback: Callable[[Tables | None], None]) -> None:
+    controller.fabric.switches[dpid].read(callback)
+
+
+def _add_writes(app: Flask, ask: Ask) -> None:
+    @app.route("/api/v1/static-joins", methods=["PUT", "DELETE"])
+    def static_join() -> Any:
+        body = _body({"switch": SWITCH, "port": (int,), "group": (str,)}, {"source": (str, type(None))})
+        change = steering.add_static_join if request.method == "PUT" else steering.remove_static_join
+        ask(lambda c: change(c, Port(_dpid(c, body["switch"]), body["port"]), body["group"], body.get("source")))
+        return body
+
+    @app.put("/api/v1/links")
+    def link() -> Any:
+        body = _body({"a": SWITCH, "b": SWITCH}, {"weight": (int, float, type(None)), "drained": (bool,)})
+        if len(body) == 2:
+            raise InputError("the body must have weight or drained")
+
+        def change(controller: Controller) -> None:
+            ends = _dpid(controller, body["a"]), _dpid(controller, body["b"])
+            if "weight" in body:
+                steering.set_weight(controller, *ends, body["weight"])
+            if "drained" in body:
+                steering.drain_link(controller, *ends, body["drained"])
+
+        ask(change)
+        return body
+
+    @app.put("/api/v1/switches")
+    def switch() -> Any:
+        body = _body({"switch": SWITCH, "drained": (bool,)}, {})
+        ask(lambda controller: steering.drain_switch(controller, _dpid(controller, body["switch"]), body["drained"]))
+        return body

@@ -1,17 +1,20 @@
 """Serve the API beside the controller.
 
-Waitress reads each request whole and buffers each answer, so a slow client holds neither a worker nor the
-controller's event loop.
+Under Ryu that is the job of eventlet's server, since Waitress is not safe on green threads. With either, a slow
+client holds up only its own connection.
 """
 
 import logging
+import sys
 import threading
 
 from waitress import create_server
 
 from obsta_ryu.address import Address
 from obsta_ryu.control.settings import Settings
-from obsta_ryu.web.api import Ask, make_app
+from obsta_ryu.web.api import MAX_BODY, Ask, make_app
+
+IDLE_TIME = 30  # seconds
 
 log = logging.getLogger("obsta")
 
@@ -26,9 +29,27 @@ def serve(settings: Settings, ask: Ask) -> None:
     except OSError as error:
         log.warning("the API cannot listen on %s (%s); forwarding goes on without it", address, error)
         return
-    logging.getLogger("waitress").setLevel(logging.ERROR)
-    server = create_server(
-        make_app(settings, ask), sockets=[listener], max_request_body_size=1 << 16, channel_timeout=30, ident=""
-    )
-    threading.Thread(target=server.run, daemon=True).start()
+    app, eventlet = make_app(settings, ask), sys.modules.get("eventlet")
+    if eventlet and eventlet.patcher.is_monkey_patched("socket"):
+        eventlet.spawn(
+            eventlet.wsgi.server,
+            listener,
+            app,
+            log_output=False,
+            debug=False,
+            socket_timeout=IDLE_TIME,
+            log=_quiet("eventlet.wsgi"),
+        )
+    else:
+        _quiet("waitress")
+        server = create_server(
+            app, sockets=[listener], max_request_body_size=MAX_BODY, channel_timeout=IDLE_TIME, ident=""
+        )
+        threading.Thread(target=server.run, daemon=True).start()
     log.info("the API listens on %s", address)
+
+
+def _quiet(name: str) -> logging.Logger:
+    logger = logging.getLogger(name)
+    logger.setLevel(logging.ERROR)
+    return logger

@@ -3,7 +3,7 @@
 import struct
 from socket import inet_aton, inet_ntoa
 
-IS_EXCLUDE, TO_INCLUDE, TO_EXCLUDE = 2, 3, 4
+IS_EXCLUDE, TO_INCLUDE, TO_EXCLUDE, ALLOW = 2, 3, 4, 5
 
 
 def _with_checksum(data, at):
@@ -19,8 +19,11 @@ def _ipv4(source, destination, protocol, payload):
     return group_mac + b"\x02\x00" + header[12:16] + b"\x08\x00" + _with_checksum(header, 10) + payload
 
 
-def report(host, record_type, groups):
-    records = b"".join(struct.pack("!BBH4s", record_type, 0, 0, inet_aton(group)) for group in groups)
+def report(host, record_type, groups, sources=()):
+    listed = b"".join(map(inet_aton, sources))
+    records = b"".join(
+        struct.pack("!BBH4s", record_type, 0, len(sources), inet_aton(group)) + listed for group in groups
+    )
     return _ipv4(host, "224.0.0.22", 2, _with_checksum(struct.pack("!BxHxxH", 0x22, 0, len(groups)) + records, 2))
 
 

@@ -1,0 +1,87 @@
+"""`obsta doctor`: what this machine lacks."""
+
+import argparse
+import os
+from collections.abc import Callable
+
+from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.errors import ObstaError
+from obsta_ryu.terminal import print_table
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(commands, "doctor", "say what this machine lacks, and how to get it", "sudo obsta doctor")
+    parser.set_defaults(run=run)
+
+
+def _framework() -> str:
+    try:
+        from obsta_ryu.openflow import framework
+    except (ImportError, AttributeError) as error:
+        raise ObstaError(f"Ryu does not load ({error}): install os-ken and set OBSTA_FRAMEWORK=os-ken") from None
+    return framework.NAME
+
+
+def _kernels() -> str:
+    from obsta_ryu.routing.engine import ENGINE
+
+    try:
+        ENGINE.load()
+    except ImportError as error:
+        raise ObstaError(f"Numba does not load ({error}): install this package again") from None
+    return "compiled"
+
+
+def _tools() -> str:
+    from obsta_ryu.emulation import system
+
+    system.require_tools("ffmpeg")
+    return "installed"
+
+
+def _switch() -> str:
+    import networkx as nx
+
+    from obsta_ryu.emulation import system
+    from obsta_ryu.emulation.namespaces import isolated
+
+    system.require()
+
+    def start() -> str:
+        from obsta_ryu.emulation.network import Network
+
+        with Network(nx.path_graph(["s1"])):
+            return "a private Open vSwitch starts"
+
+    return isolated(start)
+
+
+def _ports() -> str:
+    from obsta_ryu.address import DEFAULT, Address
+
+    for address in (Address("127.0.0.1", 6653), Address.parse(DEFAULT)):
+        try:
+            address.listen().close()
+        except OSError as error:
+            return f"{address}: {os.strerror(error.errno or 0)}; is a controller running?"
+    return "6653 and 8653 are free"
+
+
+CHECKS: dict[str, Callable[[], str]] = {
+    "controller": _framework,
+    "routing": _kernels,
+    "ports": _ports,
+    "emulation tools": _tools,
+    "emulation": _switch,
+}
+
+
+def run(arguments: argparse.Namespace) -> int:
+    rows = []
+    for name, check in CHECKS.items():
+        try:
+            rows.append((name, "ok", check()))
+        except ObstaError as error:
+            rows.append((name, "LACKING", str(error)))
+    print_table(["part", "state", "detail"], rows)
+    return 0 if all(state == "ok" for _, state, _ in rows) else 1

@@ -1,0 +1,80 @@
+"""`obsta show`: a running controller's state."""
+
+import argparse
+import json
+from typing import Any
+
+from obsta_ryu.cli.api_options import add_api, connect
+from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.errors import InputError
+from obsta_ryu.terminal import print_table
+
+SUBJECTS = ("groups", "tree", "members", "links", "switches")
+_SWITCH_COLUMNS = ("switch", "a", "b")
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands, "show", "show a running controller's state", "obsta show groups\nobsta show tree 239.1.1.1"
+    )
+    parser.add_argument("subject", choices=SUBJECTS)
+    parser.add_argument("group", nargs="?", help="only this group")
+    add_api(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from obsta_ryu.web.text import print_trees, switch_titles
+
+    api, subject = connect(arguments), arguments.subject
+    if subject in ("links", "switches"):
+        if arguments.group:
+            raise InputError(f"`show {subject}` takes no group")
+        rows = api.get("topology")[subject]
+    else:
+        rows = groups = api.get("groups", group=arguments.group)
+        if subject != "groups":
+            rows = [
+                {"group": g["group"], **item} for g in groups for item in g["trees" if subject == "tree" else subject]
+            ]
+    if arguments.json:
+        print(json.dumps(rows))
+    elif not rows:
+        print(f"no {subject} yet")
+    elif subject == "tree":
+        for group in dict.fromkeys(row["group"] for row in rows):
+            print_trees(api, group)
+    else:
+        titles, rows = switch_titles(api), list(map(_summary, rows)) if subject == "groups" else rows
+        columns = _COLUMNS[subject].split()
+        print_table(
+            columns,
+            [[titles.get(row[c], row[c]) if c in _SWITCH_COLUMNS else _text(row[c]) for c in columns] for row in rows],
+        )
+    return 0
+
+
+_COLUMNS = {
+    "groups": "group sources members links branch_nodes cost",
+    "members": "group switch port mode sources hosts version static",
+    "links": "a a_port b b_port weight up drained",
+    "switches": "dpid name label state flows groups host_ports drained",
+}
+
+
+def _summary(group: dict[str, Any]) -> dict[str, Any]:
+    trees = group["trees"]
+    return {
+        "group": group["group"],
+        "sources": [tree["source"] for tree in trees],
+        "members": len(group["members"]),
+        "links": sum(len(tree["edges"]) for tree in trees),
+        "branch_nodes": sum(len(tree["branch_nodes"]) for tree in trees),
+        "cost": sum(tree["costs"]["total"] for tree in trees),
+    }
+
+
+def _text(value: object) -> object:
+    if isinstance(value, list):
+        return ",".join(map(str, value)) or "-"
+    return ("yes" if value else "no") if isinstance(value, bool) else value

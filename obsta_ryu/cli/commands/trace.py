@@ -1,0 +1,47 @@
+"""`obsta trace`: why does this host get nothing?"""
+
+import argparse
+import json
+
+from obsta_ryu.cli.api_options import add_api, connect
+from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.terminal import print_table, printable
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands,
+        "trace",
+        "walk the installed rules from each source to a receiver, or say why it gets nothing",
+        "obsta trace 239.1.1.1 10.0.0.5\nobsta trace 239.1.1.1 s5:1",
+    )
+    parser.add_argument("group")
+    parser.add_argument("receiver", help="a host's address, or SWITCH:PORT")
+    add_api(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """The status is 0 if some source reaches the receiver."""
+    from obsta_ryu.web.text import switch_titles
+
+    api = connect(arguments)
+    findings, titles = api.get("trace", group=arguments.group, receiver=arguments.receiver), switch_titles(api)
+    if arguments.json:
+        print(json.dumps(findings))
+    for finding in () if arguments.json else findings:
+        origin = f"from {finding['source']}: " if finding["source"] else ""
+        print(printable(f"{origin}{finding['code']}: {finding['text']}"))
+        rows = [
+            (
+                titles[hop["switch"]],
+                hop["in_port"],
+                hop["rule"] + " with group" * (hop["group_id"] is not None),
+                hop["packets"],
+                ",".join(map(str, hop["out_ports"])),
+            )
+            for hop in finding["hops"]
+        ]
+        if rows:
+            print_table(["switch", "in", "rule", "packets", "out"], rows)
+    return 0 if any(finding["code"] == "delivered" for finding in findings) else 1

@@ -1,0 +1,64 @@
+"""The controller in Prometheus's terms. Every label's values come from a fixed set of words."""
+
+from collections import Counter
+from collections.abc import Mapping
+from itertools import accumulate
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+
+from obsta_ryu.control.controller import Controller
+from obsta_ryu.control.journal import BUCKETS, Histogram
+from obsta_ryu.forwarding.switch import State
+
+
+def _labelled(family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[str, int], *always: str) -> Metric:
+    for label, value in sorted({**dict.fromkeys(always, 0), **values}.items()):
+        family.add_metric([label], value)
+    return family
+
+
+def _histogram(name: str, help: str, times: Histogram) -> Metric:
+    buckets = list(zip([*map(str, BUCKETS), "+Inf"], accumulate(times.counts), strict=True))
+    return HistogramMetricFamily(name, help, buckets, times.sum)
+
+
+class Snapshot:
+    """A collector of the values at one moment."""
+
+    def __init__(self, controller: Controller) -> None:
+        journal, switches, topology = controller.journal, controller.fabric.switches.values(), controller.topology
+        groups = sum(len(switch.group_ids.used) for switch in switches)
+        rules = {"group": groups, "flow": sum(len(s.wanted) + len(s.inherited) for s in switches) - groups}
+        states = Counter(switch.state.value for switch in switches)
+
+        def gauge(name: str, help: str, label: str) -> GaugeMetricFamily:
+            return GaugeMetricFamily(f"obsta_{name}", help, labels=[label])
+
+        def counter(name: str, help: str, label: str) -> CounterMetricFamily:
+            return CounterMetricFamily(f"obsta_{name}", help, labels=[label])
+
+        self._metrics = [
+            GaugeMetricFamily("obsta_groups", "Groups with a member or a source", len(controller.groups())),
+            GaugeMetricFamily(
+                "obsta_trees", "(source, group) pairs", sum(map(len, controller.sources.by_group.values()))
+            ),
+            GaugeMetricFamily("obsta_members", "(port, group) pairs", controller.membership.size),
+            _labelled(gauge("rules", "Table entries on all switches", "kind"), rules),
+            _labelled(gauge("switches", "Switches", "state"), states, *(state.value for state in State)),
+            _labelled(gauge("links", "Links", "state"), {"up": len(topology.up), "down": len(topology.down)}),
+            _labelled(counter("control_messages", "Messages sent to switches", "cause"), journal.messages),
+            _labelled(counter("control_bytes", "Bytes sent to switches", "cause"), journal.message_bytes),
+            _labelled(
+                counter("tree_changes", "Changes of trees", "cause"), journal.updates, "membership", "reroute", "repair"
+            ),
+            _labelled(counter("problems", "Refusals and faults", "kind"), journal.problems, "malformed", "refused"),
+            _histogram("obsta_slot_seconds", "The algorithm's time for one slot of one tree", journal.slot_seconds),
+            _histogram(
+                "obsta_join_latency_seconds",
+                "From a join's or leave's report to the last barrier",
+                journal.change_seconds,
+            ),
+        ]
+
+    def collect(self) -> list[Metric]:
+        return self._metrics

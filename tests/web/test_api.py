@@ -1,0 +1,223 @@
+"""The API and the commands that use it, on the model network."""
+
+import json
+import socket
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+from jsonschema import Draft202012Validator
+from openapi_spec_validator import validate
+from prometheus_client.parser import text_string_to_metric_families
+
+from obsta_ryu.cli.main import build_parser
+from obsta_ryu.forwarding import pipeline
+from obsta_ryu.web.api import make_app
+from obsta_ryu.web.server import serve
+from tests.model import frames
+from tests.model.world import GROUP, World, address, host, ring
+
+WRITER = {"Authorization": "Bearer secret"}
+ROOT = Path(__file__).parents[2]
+
+
+def asking(world):
+    lock = threading.Lock()
+
+    def ask(function):
+        with lock:
+            result = function(world.controller)
+            world.run(0.01)
+            return result
+
+    return ask
+
+
+def start(**settings):
+    world = World(ring(5), **{"api_token": "secret"} | settings)
+    world.stream(host(1), [host(3)])
+    return world, make_app(world.settings, asking(world)).test_client()
+
+
+def test_answers_fit_the_description():
+    _, client = start()
+    spec = client.get("/api/v1/openapi.json").json
+    validate(spec)
+    routes = {
+        (r.rule, m.lower()) for r in client.application.url_map.iter_rules() for m in r.methods - {"HEAD", "OPTIONS"}
+    }
+    described = {(path, method) for path, methods in spec["paths"].items() for method in methods}
+    assert routes - described == {("/static/<path:filename>", "get")}
+    for path in (path for path, method in described if method == "get"):
+        response = client.get(path, query_string={"group": GROUP, "receiver": "s3:1"})
+        assert response.status_code == 200
+        if content := spec["paths"][path]["get"]["responses"]["200"].get("content"):
+            assert response.json
+            Draft202012Validator(content["application/json"]["schema"] | {"components": spec["components"]}).validate(
+                response.json
+            )
+
+
+def test_a_long_listing_comes_whole():
+    world, client = start()
+    for number in range(45):
+        world.join(host(2), f"239.3.0.{number}")
+    world.run(0.1)
+    assert len(client.get("/api/v1/groups").json) == 46
+    assert client.get("/api/v1/groups?group=239.9.9.9").json == []
+
+
+def test_writes():
+    world, client = start(algorithm="spt")
+    join = {"switch": "s2", "port": 2, "group": GROUP}
+    assert client.put("/api/v1/static-joins", json=join, headers=WRITER).status_code == 200
+    assert set(world.reached(host(1))) == {host(3), host(2, 2)}
+    assert client.delete("/api/v1/static-joins", json=join, headers=WRITER).status_code == 200
+    for path, change, hops in (
+        ("links", {"a": 2, "b": 3, "weight": 9}, 3),
+        ("links", {"a": 2, "b": 3, "weight": None}, 2),
+        ("switches", {"switch": 2, "drained": True}, 3),
+    ):
+        assert client.put(f"/api/v1/{path}", json=change, headers=WRITER).status_code == 200
+        world.run(1.1)
+        assert (world.reached(host(1)), len(world.links_used())) == ({host(3): 1}, hops)
+
+
+@pytest.mark.parametrize(
+    ("path", "body", "cause"),
+    [
+        ("links", {"a": 1, "b": 3, "drained": True}, "no link between s1 and s3"),
+        ("links", {"a": 1, "b": 2, "weight": float("nan")}, "weight"),
+        ("links", {"a": 1, "b": 2, "weight": "5"}, "weight cannot be"),
+        ("links", {"a": 1, "b": 2, "drain": True}, "JSON object"),
+        ("switches", {"switch": "s99", "drained": True}, "never connected"),
+        ("static-joins", {"switch": 1, "port": 2, "group": "10.0.0.1"}, "not a multicast group"),
+        ("static-joins", [], "JSON object"),
+    ],
+)
+def test_bad_writes(path, body, cause):
+    response = start()[1].put(f"/api/v1/{path}", json=body, headers=WRITER)
+    assert response.status_code == 400
+    assert cause in response.json["error"]
+
+
+def test_guards():
+    def status(client, method="GET", **headers):
+        path, body = ("topology", None) if method == "GET" else ("switches", {"switch": 2, "drained": False})
+        return client.open(f"/api/v1/{path}", method=method, json=body, headers=headers).status_code
+
+    local, public, tokenless = start()[1], start(api="0.0.0.0:8653")[1], start(api_token="")[1]
+    assert status(local) == status(local, Host="[::1]:8653", Origin="http://[::1]:8653") == 200
+    assert status(local, Host="evil.example") == status(local, Origin="http://evil.example") == 403
+    assert status(local, "PUT") == status(local, "PUT", Authorization="Bearer wrong") == status(public) == 401
+    assert status(local, "PUT", Origin="null", **WRITER) == status(tokenless, "PUT", Authorization="Bearer ") == 403
+    assert status(public, Host="192.0.2.1:8653", **WRITER) == status(public, Authorization="Basic OnNlY3JldA==") == 200
+    assert status(public, Host="evil.example", **WRITER) == 403
+
+
+def test_metrics():
+    world, client = start()
+    world.join(host(4))
+    world.inject(host(2), frames.report("10.0.0.9", frames.TO_EXCLUDE, [GROUP])[:-1] + b"\xff")
+    world.run(2)
+    families = text_string_to_metric_families(client.get("/metrics").text)
+    values = {(sample.name, *sample.labels.values()): sample.value for family in families for sample in family.samples}
+    assert (values["obsta_groups",], values["obsta_members",], values["obsta_problems_total", "malformed"]) == (1, 2, 1)
+    assert values["obsta_rules", "flow"] == sum(len(world.flows(dpid)) for dpid in world.switches)
+    assert values["obsta_join_latency_seconds_count",] == 1
+
+
+def test_trace_names_each_cause():
+    world, client = start(denied_groups="239.9.0.0/16")
+
+    def why(receiver, group=GROUP):
+        return client.get("/api/v1/trace", query_string={"group": group, "receiver": receiver}).json[0]
+
+    assert [hop["rule"] for hop in why(address(host(3)))["hops"]] == ["root", "tunnel", "replica"]
+    assert (why("10.9.9.9")["code"], why("s3:1", "239.9.0.1")["code"]) == ("no-report", "filtered")
+    world.join(host(4), "239.2.2.2")
+    world.inject(host(2), frames.report("10.0.0.2", frames.ALLOW, [GROUP], sources=["10.8.8.8"]))
+    world.run(0.1)
+    assert (why("s4:1", "239.2.2.2")["code"], why("10.0.0.2")["code"]) == ("no-source", "filtered")
+    world.switches[5].flow_limit = 0
+    world.join(host(5))
+    world.run(0.1)
+    assert why("s5:1")["code"] == "rule-refused"
+    table = world.switches[2].flows
+    del table[
+        next(
+            key
+            for key, flow in table.items()
+            if flow.note.outputs[:1] == ((4, None, None),) and key[1] == pipeline.Priority.LANE
+        )
+    ]
+    assert (why("s3:1")["code"], why("s3:1")["hops"][-1]["switch"]) == ("broken", 2)
+    world.set_ports(world.ends(2, 3) + world.ends(3, 4), up=False)
+    world.run(0.1)
+    assert why("s3:1")["code"] == "unreachable"
+
+
+def test_commands_beside_slow_clients(obsta, tmp_path, caplog):
+    world, _ = start(api=f"unix:{tmp_path}/api")
+    serve(world.settings, asking(world))
+    slow = [socket.socket(socket.AF_UNIX) for _ in range(20)]
+    for each in slow:
+        each.connect(f"{tmp_path}/api")
+        each.send(b"GET /api/v1/groups HT")
+
+    def run(*words):
+        return obsta(*words, "--api", world.settings.api)
+
+    for subject, expected in (
+        ("groups", "239.1.1.1  10.1.0.1"),
+        ("tree", "`- s3: receiver on port 1, tunnel of 2 links"),
+        ("members", "exclude"),
+        ("links", "s4"),
+        ("switches", "ready"),
+    ):
+        assert expected in run("show", subject)[1]
+        assert json.loads(run("show", subject, "--json")[1])
+    assert (run("trace", GROUP, "s3:1")[0], run("trace", GROUP, "s4:1")[0], run("trace", GROUP, "who")[0]) == (0, 1, 2)
+    for each in slow:
+        each.close()
+    serve(world.settings, asking(world))
+    assert "forwarding goes on without it" in caplog.text
+    assert "no controller answers" in obsta("show", "groups", "--api", f"unix:{tmp_path}/none")[2]
+
+
+def test_check_config(tmp_path):
+    def check(path):
+        return subprocess.run([sys.executable, "-m", "obsta_ryu", "check-config", path], capture_output=True, text=True)
+
+    assert "algorithm = obsta+" in check(ROOT / "deploy" / "obsta.conf").stdout
+    for content, cause in (
+        ("[obsta]\napi = 0.0.0.0:80\n", "api_token"),
+        ("[DEFAULT]\nofp_tcp_listen_port = x\n", "ofp-tcp-listen-port"),
+    ):
+        (tmp_path / "bad.conf").write_text(content)
+        result = check(tmp_path / "bad.conf")
+        assert (result.returncode, cause in result.stderr, "Traceback" in result.stderr) == (2, True, False)
+
+
+def test_doctor(ovs, obsta, monkeypatch):
+    assert obsta("doctor")[0] == 0
+    monkeypatch.setenv("PATH", "")
+    status, output, _ = obsta("doctor")
+    assert status == 1
+    assert "sudo apt-get install ethtool ffmpeg" in output
+
+
+def test_help_has_examples_and_imports_nothing_heavy():
+    def commands(parser):
+        for action in parser._subparsers._group_actions if parser._subparsers else ():
+            for each in action.choices.values():
+                yield from (each, *commands(each))
+
+    found = list(commands(build_parser()))
+    assert len(found) >= 15
+    assert all(each.prog.split()[-1] in each.format_help().partition("example:")[2] for each in found)
+    script = "import sys; from obsta_ryu.cli.main import build_parser; build_parser(); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert {"numpy", "networkx", "numba", "flask", "ryu", "mininet"}.isdisjoint(loaded)
