@@ -1,6 +1,7 @@
 """Dispatch to a subcommand, and turn errors into one line and an exit status."""
 
 import importlib
+import io
 import logging
 import os
 import pkgutil
@@ -23,6 +24,8 @@ def build_parser() -> Parser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
     logging.basicConfig(format="obsta: %(message)s")
     logging.getLogger("obsta").setLevel(logging.INFO)
     try:

@@ -1,5 +1,6 @@
 """Turn what any reader finds into one kind of graph."""
 
+import logging
 import math
 import unicodedata
 from collections.abc import Mapping
@@ -13,6 +14,8 @@ from obsta_ryu.datasets.weights import weight_from
 MAX_NODES = 1_000_000
 
 _COORDINATES = {"longitude": "longitude", "lon": "longitude", "latitude": "latitude", "lat": "latitude"}
+
+log = logging.getLogger("obsta")
 
 
 def node_name(value: object) -> str:
@@ -43,7 +46,7 @@ class GraphBuilder:
         kept: dict[str, Any] = {}
         if isinstance(given.get("pos"), list | tuple) and len(given["pos"]) == 2:
             given["longitude"], given["latitude"] = given["pos"]
-        for key in given.keys() & _COORDINATES.keys():
+        for key in sorted(given.keys() & _COORDINATES.keys()):
             kept[_COORDINATES[key]] = text.number(line, f"the {key} of {name!r}", given[key], -math.inf)
         if len(kept) == 1:
             kept.clear()
@@ -88,4 +91,9 @@ class GraphBuilder:
     def finish(self) -> nx.Graph:
         if not self.graph:
             raise self._text.error(None, "there are no nodes in it")
+        spellings: dict[str, str] = {}
+        for node in () if self._declared_nodes else self.graph:
+            if (first := spellings.setdefault(unicodedata.normalize("NFKC", node).casefold(), node)) != node:
+                log.warning("%s: %r and %r are taken as two nodes", self._text.name, first, node)
+                break
         return self.graph

@@ -3,7 +3,9 @@
 import codecs
 import gzip
 import io
+import logging
 import math
+import os
 import re
 import zlib
 from pathlib import Path
@@ -20,6 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+log = logging.getLogger("obsta")
 
 
 class Text(NamedTuple):
@@ -69,11 +73,11 @@ def decode(name: str, data: bytes) -> Text:
             raise InputError(f"{name}: a damaged or cut-off gzip file ({error})") from None
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{name}: a spreadsheet or an archive, not text: save it as CSV")
-    encoding = _encoding(data)
+    encoding = _encoding(name, data)
     try:
         content = data.decode(encoding)
     except (UnicodeError, LookupError):
-        raise InputError(f"{name}: not valid {encoding} text: save it as UTF-8") from None
+        raise InputError(f"{name}: not valid {encoding} text: save it as UTF-8, or set OBSTA_ENCODING") from None
     content = content.rstrip("\x1a\0").replace("\ufeff", "")
     if "\0" in content:
         raise InputError(f"{name}: not a text file")
@@ -82,7 +86,7 @@ def decode(name: str, data: bytes) -> Text:
     return Text(name, re.sub(r"\r+\n|\r", "\n", content))
 
 
-def _encoding(data: bytes) -> str:
+def _encoding(name: str, data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -90,7 +94,13 @@ def _encoding(data: bytes) -> str:
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         data.decode("utf-8")
-    except UnicodeError:
-        declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", data)
-        return declared[1].decode() if declared else "cp1252"
+    except UnicodeDecodeError as error:
+        if declared := re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", data):
+            return declared[1].decode()
+        if chosen := os.environ.get("OBSTA_ENCODING"):
+            return chosen
+        line = data.count(b"\n", 0, error.start) + 1
+        advice = "if names look wrong, save it as UTF-8 or set OBSTA_ENCODING"
+        log.warning("%s, line %d: not UTF-8, so read as Windows-1252; %s", name, line, advice)
+        return "cp1252"
     return "utf-8"

@@ -7,7 +7,7 @@ import networkx as nx
 import pytest
 
 from obsta_ryu.datasets import default_source, load_topology
-from obsta_ryu.emulation.scenario import GROUP, announce
+from obsta_ryu.emulation.scenario import GROUP, announce, count_rules
 from obsta_ryu.emulation.system import wait_until
 from obsta_ryu.routing import Network, make_router
 from tests.network.support import RYU_MANAGER, assert_exactly_once, burst, holders, line, links_taken, ring, set_up_tree
@@ -135,3 +135,26 @@ def test_beside_a_learning_switch(emulate):
     assert [group.id for group in network.groups("s2")] == [7]
     assert " 0% packet loss" in member.run("ping", "-c", "2", "-i", "0.2", "-w", "10", bystanders[1].address)
     burst(source, [receiver])
+
+
+def test_200_groups_on_tatanld(emulate, shared):
+    graph, choose = load_topology(shared / "topologies" / "TataNld.graphml", weights="paper"), random.Random(5)
+    network, controller = emulate(graph)
+    groups = {f"239.7.0.{n}": choose.sample(list(network.hosts.values()), 11) for n in range(200)}
+    receivers = {group: [host.join(group) for host in hosts] for group, (_, *hosts) in groups.items()}
+    for group, (source, *_) in groups.items():
+        source.send(group, count=1).wait()
+
+    def settled():
+        trees = [tree for group in controller.api.get("groups") for tree in group["trees"]]
+        return sum(tree["settled"] and len(tree["receivers"]) == 10 for tree in trees) == 200 and trees
+
+    wait_until(settled, "200 trees", 120, 1)
+    senders = {group: source.send(group, rate=2, count=5) for group, (source, *_) in groups.items()}
+    for sender in senders.values():
+        sender.wait()
+    for group, sender in senders.items():
+        assert_exactly_once(sender, receivers[group])
+    wait_until(
+        lambda: count_rules(network).groups == sum(len(t["branch_nodes"]) for t in settled() or ()), "the groups"
+    )

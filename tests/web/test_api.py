@@ -194,7 +194,7 @@ def test_check_config(tmp_path):
     assert "algorithm = obsta+" in check(ROOT / "deploy" / "obsta.conf").stdout
     for content, cause in (
         ("[obsta]\napi = 0.0.0.0:80\n", "api_token"),
-        ("[DEFAULT]\nofp_tcp_listen_port = x\n", "ofp-tcp-listen-port"),
+        ("[DEFAULT]\nofp_tcp_listen_port = x\n", "ofp_tcp_listen_port"),
     ):
         (tmp_path / "bad.conf").write_text(content)
         result = check(tmp_path / "bad.conf")

@@ -1,6 +1,8 @@
 """The arrays that the kernels work on, and a binary heap. Arrays without a comment are indexed by node."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numba
@@ -13,9 +15,12 @@ OUTSIDE = -1  # as a parent: the node is not in the tree
 ROOT = -2
 EMPTY: Any = np.int64(0)  # a heap's size; for a literal 0, Numba would compile `push` a second time
 
+# Numba would notice a change to a kernel's own file, but not to the kernels and constants that it uses.
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
+
 
 def kernel(function: Function) -> Function:
-    """Numba notices a change to a kernel's own file only. After editing one, delete `__pycache__` here."""
+    function.__qualname__ += f"_{_SOURCES:08x}"  # which names its file in the cache
     try:
         return numba.njit(cache=True)(function)  # type: ignore[return-value]
     except RuntimeError:  # there is nowhere to write the cache

@@ -17,7 +17,7 @@ from obsta_ryu.routing.network import CACHED_NODES, Network, ShortestPaths
 from obsta_ryu.routing.obsta import stable_destinations
 from obsta_ryu.routing.parameters import Parameters
 
-MOST_ENTRIES = 1 << 21  # of the kept searches, 40 bytes each; more only if a single slot needs them
+MOST_ENTRIES = 1 << 21  # of the kept searches, 36 bytes each; more only if a single slot needs them
 
 
 def _tree(size: int) -> Tree:

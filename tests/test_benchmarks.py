@@ -1,0 +1,39 @@
+"""The benchmarks run, in their quick forms. No test judges a time."""
+
+import json
+
+from benchmarks import latency, scale
+from obsta_ryu.datasets import load_topology
+
+
+def test_scale(capsys, tmp_path):
+    parts = ("--only", "load", "--only", "endurance", "--only", "tables", "--only", "growth")
+    scale.main(["random:30,40", "--quick", "--plot", str(tmp_path / "tables.png"), *parts])
+    results = json.loads(capsys.readouterr().out)
+    assert results["load"]["rate_over_spt"] > 0
+    assert [row["groups"] for row in results["growth"]] == [0, 10, 100]
+    assert [row["changes"] for row in results["endurance"]] == [0, 100, 200]
+    last = results["tables"][-1]
+    assert 10 * scale.SIZE <= last["tree_flows"] < last["hop_by_hop_flows"]
+    assert (tmp_path / "tables.png").exists()
+
+
+def test_latency(ovs, capsys):
+    latency.main(["--join-on", "random:10", "--fail-on", "random:10", "--trials", "2"])
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
+    assert [row[0] for row in rows] == ["join", "outage"]
+    assert all(float(row[2]) > 0 for row in rows)
+
+
+def test_a_switch_that_stops_reading_holds_up_no_other():
+    """The real process, whose framework blocks when a switch's queue is full."""
+    with scale.bench("random:30,70", "spt") as bench:
+        generator = bench.generator
+        graph = load_topology("random:30,70")
+        stalled = generator.switches.pop(int(max(graph, key=graph.degree)[1:]))
+        generator.selector.unregister(stalled.connection)
+        bench.grow(20)
+        bench.saturate(200)
+        stalled.connection.settimeout(30)
+        while stalled.connection.recv(1 << 16):  # ends only once the controller has closed it
+            pass
