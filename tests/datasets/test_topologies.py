@@ -73,12 +73,12 @@ def test_the_same_network_however_it_is_saved(load, content):
 
 
 def test_guesses_are_announced(load, caplog, monkeypatch):
-    content = "source,target\nКиев,hub\nHub,c\n".encode("cp1251")
+    content = "source,target\nЮж,hub\nHub,c\n".encode("cp1251")
     load(content)
     assert "line 2: not UTF-8, so read as Windows-1252" in caplog.text
     assert "'hub' and 'Hub' are taken as two nodes" in caplog.text
     monkeypatch.setenv("OBSTA_ENCODING", "cp1251")
-    assert "Киев" in load(content)
+    assert "Юж" in load(content)
 
 
 def test_edge_list(load):
