@@ -20,6 +20,7 @@ from obsta_ryu.errors import ObstaError
 PORT = 5004
 BUFFER = 64 << 20
 IP_AND_UDP = 28
+MAX_BURST = 0.1  # seconds; after a longer pause of the machine, a sender does not try to catch up
 
 _HEADER = struct.Struct("!4sII")  # the mark, the sender's id, the packet's number
 _MARK = b"obst"
@@ -63,6 +64,8 @@ class Sender:
                 early = start + number / rate - time.monotonic()
                 if early > 0:
                     time.sleep(max(early, 0.002))
+                elif early < -MAX_BURST:
+                    start -= early
                 if self._stopping:
                     return
                 now = time.time()
