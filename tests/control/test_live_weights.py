@@ -47,5 +47,6 @@ def test_a_weight_stays_up_for_as_long_as_the_foreign_traffic():
     wire = Wire()
     wire.run(10, 0.001, 500, 0)
     assert wire.run(10, 0.2, 400, 600, lost=200)[-1] == pytest.approx(1.38, rel=1 / 3)
-    assert wire.run(30, 0.001, 0, 700) == []
+    raised = wire.gauge.weight
+    assert all(weight > raised for weight in wire.run(30, 0.001, 0, 700))  # the tree has left, and the queue with it
     assert wire.run(10, 0.001, 0, 0) == [pytest.approx(0.1)]
