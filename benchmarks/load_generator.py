@@ -60,7 +60,6 @@ class LoadGenerator:
         self.sources = {}
         self.latest = {}  # the latest change of each group
         self.pending = set()  # the groups whose latest change is not committed
-        self.last_rule = 0.0
         for dpid in graph:
             connection = socket.create_connection(("127.0.0.1", port))
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -146,7 +145,6 @@ class LoadGenerator:
             self.send(switch, kind + 1, xid, body[:8] + b"".join(struct.pack("!I60x", n) for n in numbers))
 
     def flow_mod(self, switch, body):
-        self.last_rule = time.monotonic()
         match = body[40 : 40 + struct.unpack_from("!H", body, 42)[0]]
         key = body[16:17] + body[22:24] + match
         if body[17] != 0:

@@ -26,7 +26,6 @@ class Flow(NamedTuple):
     match: dict[str, str]  # as ovs-ofctl names the fields; a bare word such as "ip" maps to ""
     actions: str
     packets: int
-    age: float
 
 
 class Group(NamedTuple):
@@ -47,7 +46,6 @@ def parse_flows(dump: str) -> list[Flow]:
                 match={name: value for name, value in fields.items() if not _NOT_MATCH.fullmatch(name)},
                 actions=actions,
                 packets=int(fields["n_packets"]),
-                age=float(fields["duration"].rstrip("s")),
             )
         )
     return flows
