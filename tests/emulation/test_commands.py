@@ -117,14 +117,16 @@ def test_nothing_is_left_behind(tmp_path, death):
     assert list(Path("/run/obsta").iterdir()) == []
 
 
-def test_prompt_with_ordinary_programs():
-    script = """
+def test_prompt_with_ordinary_programs(tmp_path):
+    """The iperf client is still sending at `tree`, because the server leaves and joins again when a client ends."""
+    report = tmp_path / "iperf.txt"
+    script = f"""
         join halls h5
         join nowhere
         stream studio
-        h4 iperf -s -u -B 239.5.5.5 -t 20 &
-        sh sleep 4
-        h8 iperf -c 239.5.5.5 -u -t 1 -b 1M
+        h4 iperf -s -u -B 239.5.5.5 -t 120 -i 1 > {report} &
+        h8 iperf -c 239.5.5.5 -u -t 120 -b 1M &
+        sh timeout 60 sh -c 'until grep -qs "3.0000-4.0000 sec" {report}; do sleep 0.1; done'
         tree
         tree 239.5.5.5
         received
@@ -139,6 +141,7 @@ def test_prompt_with_ordinary_programs():
     assert "error: there is no node 'nowhere'" in output
     assert "(10.0.0.8, 239.1.1.1): receivers 2" in output
     assert "(10.0.0.8, 239.5.5.5): receivers 1" in output
+    assert "connected with 10.0.0.8" in report.read_text()
     counts = [int(line.split()[-1]) for line in output.splitlines() if line.startswith("h") and "239.1.1.1" in line]
     assert len(counts) == 2
     assert min(counts) > 100
