@@ -1,14 +1,15 @@
 """The algorithms, behind one interface."""
 
 import importlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Set
+from typing import Any
 
 from obsta_ryu.errors import InputError
 from obsta_ryu.routing.engine import ENGINE, decide_plainly
-from obsta_ryu.routing.lifetime import Lifetime
+from obsta_ryu.routing.forecast import Forecast, Outlook
 from obsta_ryu.routing.network import Network
 from obsta_ryu.routing.parameters import Parameters
-from obsta_ryu.routing.router import Choice, Router
+from obsta_ryu.routing.router import Choice, Router, Slot
 from obsta_ryu.routing.trees import EPSILON, attach_greedily, prune
 
 
@@ -44,30 +45,32 @@ class Obsta(Router):
     def choose(self, destinations: frozenset[int]) -> Choice:
         ledger = self.ledger
         stability = {node: self.stability.index(ledger.network.nodes[node]) for node in destinations}
-        lifetime = self.lifetime(destinations)
         decide = decide_plainly if self.plain else ENGINE.decide
-        tree, limited = decide(ledger, stability, lifetime)
+        tree, limited = decide(ledger, stability, self.outlook(destinations))
         # A deposit that grows raises every score alike, so it matters only where it has been a limit.
         steady = not limited and destinations == ledger.destinations and tree == ledger.tree
         return Choice(tree, steady and ledger.deposit_after(tree, destinations) >= ledger.deposit - EPSILON)
 
-    def lifetime(self, destinations: frozenset[int]) -> float | None:
-        """How long a move of the local search is expected to last. None for no local search."""
+    def outlook(self, destinations: frozenset[int]) -> Outlook | None:
+        """What the local search is to expect. None for no local search."""
         return None
 
 
 class ObstaPlus(Obsta):
     def __init__(self, network: Network, source: Hashable, parameters: Parameters, slots: int | None) -> None:
         super().__init__(network, source, parameters, slots)
-        self._lifetime = Lifetime()
+        self._forecast = Forecast(slots)
 
-    def lifetime(self, destinations: frozenset[int]) -> float:
-        before, now = self.ledger.destinations, self.stability.now
-        self._lifetime.observe(now, len(before), len(destinations ^ before))
-        return self._lifetime.slots(now)
+    def step(self, destinations: Set[Any]) -> Slot:
+        self._forecast.observe(self.stability.now, destinations)
+        return super().step(destinations)
+
+    def outlook(self, destinations: frozenset[int]) -> Outlook:
+        nodes = self.ledger.network.nodes
+        return self._forecast.outlook(self.stability.now, {number: nodes[number] for number in destinations})
 
     def inputs_unchanged_for(self) -> float:
-        return min(super().inputs_unchanged_for(), self._lifetime.unchanged_for(self.stability.now - 1))
+        return min(super().inputs_unchanged_for(), self._forecast.unchanged_for(self.stability.now - 1))
 
 
 ALGORITHMS: dict[str, type[Router]] = {

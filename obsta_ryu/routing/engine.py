@@ -4,22 +4,23 @@ from collections.abc import Callable, Mapping
 
 from obsta_ryu.routing import obsta
 from obsta_ryu.routing.costs import Ledger
+from obsta_ryu.routing.forecast import Outlook
 from obsta_ryu.routing.local_search import LocalSearch
 from obsta_ryu.routing.trees import Tree, attach_greedily, prune
 
-Decide = Callable[[Ledger, Mapping[int, float], float | None], tuple[Tree, bool]]
+Decide = Callable[[Ledger, Mapping[int, float], Outlook | None], tuple[Tree, bool]]
 
 
-def decide_plainly(ledger: Ledger, stability: Mapping[int, float], lifetime: float | None) -> tuple[Tree, bool]:
-    """A slot's tree, and whether a larger deposit could have changed it. With a lifetime, that of `obsta+`."""
+def decide_plainly(ledger: Ledger, stability: Mapping[int, float], outlook: Outlook | None) -> tuple[Tree, bool]:
+    """A slot's tree, and whether a larger deposit could have changed it. With an outlook, that of `obsta+`."""
     destinations = frozenset(stability)
     trees, limited = obsta.patched_candidates(ledger, stability)
     tree = obsta.select(ledger, trees, destinations)
-    if lifetime is None:
+    if outlook is None:
         return tree, limited
     kept = prune(ledger.tree, destinations & ledger.destinations)
     greedy = attach_greedily(ledger.network, ledger.shortest, kept, destinations)
-    search = LocalSearch(ledger, destinations, set(obsta.stable_destinations(ledger, stability)), lifetime)
+    search = LocalSearch(ledger, outlook)
     return search.improve(search.better(tree, greedy)), limited or search.limited
 
 
@@ -27,8 +28,8 @@ class Engine:
     def __init__(self) -> None:
         self._decide: Decide | None = None
 
-    def decide(self, ledger: Ledger, stability: Mapping[int, float], lifetime: float | None) -> tuple[Tree, bool]:
-        return (self._decide or self.load())(ledger, stability, lifetime)
+    def decide(self, ledger: Ledger, stability: Mapping[int, float], outlook: Outlook | None) -> tuple[Tree, bool]:
+        return (self._decide or self.load())(ledger, stability, outlook)
 
     @property
     def compiled(self) -> bool:

@@ -5,18 +5,19 @@ goes. One move exchanges a key path. A move that does not pay by itself (a kick)
 do, eliminates or inserts a branch node.
 """
 
-from collections import Counter
-from collections.abc import Iterator, Set
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
 from obsta_ryu.routing.costs import Ledger
+from obsta_ryu.routing.forecast import Outlook
 from obsta_ryu.routing.trees import EPSILON, Tree, path_back, prune
 
 REACH = 1.5  # a bridge is at most this many times as long as the longest key path
 TOLERANCE = 0.5  # a kick may lose this share of its bridge's length
-FRAILTY = 0.3  # the share of the lifetime that a link with one unstable destination is not expected to last
-STABLE_WEIGHT = 3  # a stable destination holds a link as well as this many others
+FRAILTY = 0.6  # the share of the lifetime that is lost by a link that nobody holds for long
 KICKS = 12  # in a slot
 FRESH_KICKS = 300  # more, for a tree that is all new
 
@@ -41,24 +42,25 @@ def kicks_allowed(destinations: int, staying: int) -> int:
 class LocalSearch:
     """Lowers the outlay, and takes only trees that keep the invariant."""
 
-    def __init__(self, ledger: Ledger, destinations: Set[int], stable: Set[int], lifetime: float) -> None:
+    def __init__(self, ledger: Ledger, outlook: Outlook) -> None:
         self._ledger = ledger
         self._source = ledger.shortest.source
-        self._destinations = destinations
-        self._stable = stable
-        self._lifetime = lifetime
+        self._destinations = frozenset(outlook.holds)
+        self._outlook = outlook
         self._distance: dict[int, float] = {}
         self.limited = False  # the deposit has ruled a tree out
 
     def outlay(self, tree: Tree) -> float:
         """The cost of moving to a tree, and of keeping it for as many slots as it is expected to last."""
         costs, parameters = self._ledger.price(tree, self._destinations), self._ledger.parameters
-        holders: Counter[tuple[int, int]] = Counter()
-        for node in self._destinations:
-            holders.update(dict.fromkeys(prune(tree, [node]).items(), STABLE_WEIGHT if node in self._stable else 1))
-        frail = sum(self._ledger.network.links[a][b] / count for (a, b), count in holders.items())
+        held: defaultdict[tuple[int, int], float] = defaultdict(float)
+        for node, hold in self._outlook.holds.items():
+            for link in prune(tree, [node]).items():
+                held[link] += hold
+        links = self._ledger.network.links
+        frail = sum(links[a][b] / (1 + hold * math.sqrt(hold)) for (a, b), hold in held.items())
         per_slot = costs.tree + parameters.alpha * costs.branch
-        return costs.total + (self._lifetime - 1) * (per_slot - FRAILTY * frail)
+        return costs.total + (self._outlook.lifetime - 1) * (per_slot - FRAILTY * frail)
 
     def better(self, tree: Tree, rival: Tree) -> Tree:
         least = self.outlay(tree)

@@ -6,7 +6,7 @@ import numpy as np
 
 from obsta_ryu.routing.compiled.arrays import EMPTY, OUTSIDE, Array, Graph, Group, Scratch, Tree, kernel, pop, push
 from obsta_ryu.routing.compiled.trees import copy, deposit_after, price
-from obsta_ryu.routing.local_search import FRAILTY, REACH, STABLE_WEIGHT, TOLERANCE
+from obsta_ryu.routing.local_search import FRAILTY, REACH, TOLERANCE
 from obsta_ryu.routing.trees import EPSILON
 
 # The rows of `work`
@@ -18,16 +18,30 @@ NEAR, NEAR_END, FAR, FAR_END, BOTTOM, TOP = 0, 1, 2, 3, 4, 5
 
 class Search(NamedTuple):
     destinations: Array
-    stable: Array
+    holds: Array  # of those destinations
     lifetime: float
     work: Array
     base: Tree  # the tree that moves start from
     trial: Tree
+    held: Array  # zero between uses
     crossings: Array  # a list, each as link << 32 | its lower end
     lengths: Array  # of their bridges
     moves: Array  # a list
     savings: Array  # of those moves
     limited: Array  # its one element says whether the deposit has ruled a tree out
+
+
+class View(NamedTuple):
+    """What `find_moves` reads and writes. It is called for each crossing, so it is handed no more than this."""
+
+    parent: Array
+    weight: Array
+    work: Array
+    branch_cost: Array
+    alpha: float
+    distance: Array  # from the tree
+    moves: Array
+    savings: Array
 
 
 @kernel
@@ -82,21 +96,9 @@ def find_regions(graph: Graph, scratch: Scratch, tree: Tree, radius: float, work
 
 
 @kernel
-def find_moves(
-    parent: Array,
-    weight: Array,
-    work: Array,
-    branch_cost: Array,
-    alpha: float,
-    distance: Array,
-    a: int,
-    b: int,
-    length: float,
-    tolerance: float,
-    moves: Array,
-    savings: Array,
-) -> int:
+def find_moves(view: View, a: int, b: int, length: float, tolerance: float) -> int:
     """List the moves that a crossing offers, and return how many there are."""
+    parent, weight, work, branch_cost, alpha, distance, moves, savings = view
     one, other, count = a, b, 0
     while one >= 0 and parent[one] == OUTSIDE:
         one = work[BEFORE, one]
@@ -162,14 +164,13 @@ def make_move(tree: Tree, move: Array, weight: float, before: Array, link: Array
 @kernel
 def outlay(graph: Graph, group: Group, scratch: Scratch, search: Search, tree: Tree) -> float:
     per_slot, reroute = price(graph, group, scratch, tree, search.destinations)
-    parent, holders, frail = tree.parent, scratch.tally, 0.0
-    for nodes, weight in ((search.destinations, 1), (search.stable, STABLE_WEIGHT - 1)):
-        for node in nodes:
-            while parent[node] >= 0:
-                holders[node] += weight
-                node = parent[node]
+    parent, weight, held, holds, frail = tree.parent, tree.weight, search.held, search.holds, 0.0
+    for place, node in enumerate(search.destinations):
+        while parent[node] >= 0:
+            held[node] += holds[place]
+            node = parent[node]
     for node in tree.nodes[1 : tree.size[0]]:
-        frail, holders[node] = frail + tree.weight[node] / holders[node], 0
+        frail, held[node] = frail + weight[node] / (1 + held[node] * np.sqrt(held[node])), 0.0
     return per_slot + group.beta * reroute + (search.lifetime - 1) * (per_slot - FRAILTY * frail)
 
 
@@ -190,14 +191,8 @@ def take_better(
 @kernel
 def sweep(graph: Graph, group: Group, scratch: Scratch, search: Search, crossings: int, tree: Tree) -> float:
     """Try each crossing once. Returns the tree's outlay."""
-    base, trial, work, moves, savings = search.base, search.trial, search.work, search.moves, search.savings
-    parent, weight, branch_cost, distance, alpha = (
-        base.parent,
-        base.weight,
-        graph.branch_cost,
-        scratch.best,
-        group.alpha,
-    )
+    base, trial, work, moves = search.base, search.trial, search.work, search.moves
+    view = View(base.parent, base.weight, work, graph.branch_cost, group.alpha, scratch.best, moves, search.savings)
     least, surveyed = outlay(graph, group, scratch, search, tree), np.inf
     for place in range(crossings):
         if least < surveyed:
@@ -206,9 +201,7 @@ def sweep(graph: Graph, group: Group, scratch: Scratch, search: Search, crossing
             survey(base, search.destinations, work)
         link, a = search.crossings[place] >> 32, search.crossings[place] & 0xFFFFFFFF
         b, length = graph.head[link], search.lengths[place]
-        for move in range(
-            find_moves(parent, weight, work, branch_cost, alpha, distance, a, b, length, 0.0, moves, savings)
-        ):
+        for move in range(find_moves(view, a, b, length, 0.0)):
             copy(trial, base)
             make_move(trial, moves[move], graph.weight[link], work[BEFORE], scratch.link)
             least = take_better(graph, group, scratch, search, tree, least, trial)
@@ -219,9 +212,9 @@ def sweep(graph: Graph, group: Group, scratch: Scratch, search: Search, crossing
 def improve(graph: Graph, group: Group, scratch: Scratch, search: Search, kicks: int, tree: Tree, kicked: Tree) -> None:
     """Start from the better of `tree` and `kicked`, and leave the result in `tree`."""
     least = take_better(graph, group, scratch, search, tree, outlay(graph, group, scratch, search, tree), kicked)
-    work, moves, savings, parent, weight = search.work, search.moves, search.savings, tree.parent, tree.weight
+    work, moves, savings, previous = search.work, search.moves, search.savings, np.inf
     distance, keys, items, reached, head = (scratch.best, scratch.keys, scratch.items, scratch.stack, graph.head)
-    branch_cost, alpha, previous = graph.branch_cost, group.alpha, np.inf
+    view = View(tree.parent, tree.weight, work, graph.branch_cost, group.alpha, distance, moves, savings)
     while least < previous:
         reach = REACH * survey(tree, search.destinations, work) + 2 * group.per_branch
         count, size = find_regions(graph, scratch, tree, reach / 2, work, reached), EMPTY
@@ -230,9 +223,7 @@ def improve(graph: Graph, group: Group, scratch: Scratch, search: Search, kicks:
                 b = head[link]
                 length = distance[a] + graph.weight[link] + distance[b]
                 crosses = a < b and length < reach and work[REGION, a] != work[REGION, b]
-                if crosses and find_moves(
-                    parent, weight, work, branch_cost, alpha, distance, a, b, length, TOLERANCE, moves, savings
-                ):
+                if crosses and find_moves(view, a, b, length, TOLERANCE):
                     size = push(keys, items, size, length, link << 32 | a)  # links are in order of (a, b)
         crossings = size
         for place in range(crossings):
@@ -244,20 +235,7 @@ def improve(graph: Graph, group: Group, scratch: Scratch, search: Search, kicks:
             survey(tree, search.destinations, work)
             for place in range(crossings):
                 a, b = search.crossings[place] & 0xFFFFFFFF, head[search.crossings[place] >> 32]
-                found = find_moves(
-                    parent,
-                    weight,
-                    work,
-                    branch_cost,
-                    alpha,
-                    distance,
-                    a,
-                    b,
-                    search.lengths[place],
-                    TOLERANCE,
-                    moves,
-                    savings,
-                )
+                found = find_moves(view, a, b, search.lengths[place], TOLERANCE)
                 for move in range(found):
                     if size < len(keys):
                         size = push(keys, items, size, -savings[move], place << 32 | move)
@@ -266,20 +244,7 @@ def improve(graph: Graph, group: Group, scratch: Scratch, search: Search, kicks:
                 size, kicks = pop(keys, items, size), kicks - 1
                 link, a = search.crossings[place] >> 32, search.crossings[place] & 0xFFFFFFFF
                 survey(tree, search.destinations, work)
-                find_moves(
-                    parent,
-                    weight,
-                    work,
-                    branch_cost,
-                    alpha,
-                    distance,
-                    a,
-                    head[link],
-                    search.lengths[place],
-                    TOLERANCE,
-                    moves,
-                    savings,
-                )
+                find_moves(view, a, head[link], search.lengths[place], TOLERANCE)
                 copy(kicked, tree)
                 make_move(kicked, moves[move], graph.weight[link], work[BEFORE], scratch.link)
                 sweep(graph, group, scratch, search, crossings, kicked)

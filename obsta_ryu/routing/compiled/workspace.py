@@ -12,6 +12,7 @@ from obsta_ryu.routing.compiled import local_search, obsta, spanning
 from obsta_ryu.routing.compiled import trees as kernels
 from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Group, Scratch, Tree, kernel
 from obsta_ryu.routing.costs import Ledger
+from obsta_ryu.routing.forecast import Outlook
 from obsta_ryu.routing.local_search import kicks_allowed
 from obsta_ryu.routing.network import CACHED_NODES, Network, ShortestPaths
 from obsta_ryu.routing.obsta import stable_destinations
@@ -49,7 +50,7 @@ class Workspace:
         self.stayed = np.zeros(size, bool)
         self.work = np.zeros((5, size), np.int64)
         lists = (np.zeros(len(heads), np.int64), np.zeros(len(heads)), np.zeros((size, 6), np.int64), np.zeros(size))
-        self.search_arrays = (self.work, _tree(size), _tree(size), *lists)
+        self.search_arrays = (self.work, _tree(size), _tree(size), np.zeros(size), *lists)
         self._shortest: dict[int, tuple[Tree, Array]] = {}
         self.clear_balls(min(4 * size * size, MOST_ENTRIES))
 
@@ -91,7 +92,9 @@ class Workspace:
             self._shortest[paths.source] = tree, distance
         return self._shortest[paths.source]
 
-    def decide(self, ledger: Ledger, stability: Mapping[int, float], lifetime: float | None) -> tuple[trees.Tree, bool]:
+    def decide(
+        self, ledger: Ledger, stability: Mapping[int, float], outlook: Outlook | None
+    ) -> tuple[trees.Tree, bool]:
         parameters, distance = ledger.parameters, ledger.shortest.distance
         nearest_first = [node for _, node in sorted([(distance[node], node) for node in stability])]
         destinations = np.array(nearest_first, np.int64)
@@ -102,14 +105,14 @@ class Workspace:
         numbers = (parameters.alpha, parameters.beta, parameters.alpha * ledger.network.dearest_branch, ledger.deposit)
         group = Group(*self.shortest(ledger.shortest), self.old, self.stayed, *map(float, numbers))
         emptied = False
-        while (limited := self._run(group, float(parameters.gamma), destinations, staying, stable, lifetime)) is None:
+        while (limited := self._run(group, float(parameters.gamma), destinations, staying, stable, outlook)) is None:
             self.clear_balls(len(self.chain) * (2 if emptied else 1))
             emptied = True
         nodes = self.best.nodes[1 : self.best.size[0]]
         return dict(zip(nodes.tolist(), self.best.parent[nodes].tolist(), strict=True)), limited
 
     def _run(
-        self, group: Group, gamma: float, destinations: Array, staying: Array, stable: Array, lifetime: float | None
+        self, group: Group, gamma: float, destinations: Array, staying: Array, stable: Array, outlook: Outlook | None
     ) -> bool | None:
         """None if the kept searches have run out of room."""
         graph, balls, scratch, best, trial, work = (
@@ -125,13 +128,16 @@ class Workspace:
         )
         if balls.used[0] > len(self.chain):
             return None
-        if lifetime is None:
+        if outlook is None:
             return limited
         kernels.reset(trial, self.old.nodes[0])
         kernels.graft(trial, self.old, staying)
         if not spanning.attach_greedily(graph, balls, scratch, trial, group.distance, destinations, work):
             return None
-        search = local_search.Search(destinations, stable, float(lifetime), *self.search_arrays, np.array([limited]))
+        holds = np.array([outlook.holds[node] for node in destinations.tolist()])
+        search = local_search.Search(
+            destinations, holds, float(outlook.lifetime), *self.search_arrays, np.array([limited])
+        )
         local_search.improve(graph, group, scratch, search, kicks_allowed(len(destinations), len(staying)), best, trial)
         return bool(search.limited[0])
 
@@ -139,14 +145,16 @@ class Workspace:
 _workspaces: WeakKeyDictionary[Network, Workspace] = WeakKeyDictionary()
 
 
-def decide(ledger: Ledger, stability: Mapping[int, float], lifetime: float | None) -> tuple[trees.Tree, bool]:
+def decide(ledger: Ledger, stability: Mapping[int, float], outlook: Outlook | None) -> tuple[trees.Tree, bool]:
     if (workspace := _workspaces.get(ledger.network)) is None:
         workspace = _workspaces[ledger.network] = Workspace(ledger.network)
     with workspace.lock:
-        return workspace.decide(ledger, stability, lifetime)
+        return workspace.decide(ledger, stability, outlook)
 
 
 def warm_up() -> None:
     """Have Numba compile the kernels, or load them from its cache."""
     network = Network(nx.cycle_graph(3))
-    decide(Ledger(network, network.shortest_paths(0), Parameters(), {}, frozenset(), 0.0), {1: 0.0}, 1.0)
+    decide(
+        Ledger(network, network.shortest_paths(0), Parameters(), {}, frozenset(), 0.0), {1: 0.0}, Outlook(1.0, {1: 1.0})
+    )
