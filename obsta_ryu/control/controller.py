@@ -25,6 +25,8 @@ from obsta_ryu.forwarding.rules import FlowKey, Outgoing, PacketOut, Port
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.membership import Membership
 
+TURNS = 5  # a round's echoes go out in this many batches, so that no join waits behind all of them
+
 
 class Output(NamedTuple):
     messages: dict[int, list[Outgoing]]  # by datapath id
@@ -58,7 +60,9 @@ class Controller:
         self._sessions = Sessions(
             settings, topology, fabric, wiring, self.membership, sources, slots, self.recovery, journal
         )
-        self._next_round = 0.0
+        self._turns = 1 if settings.live_weights else TURNS  # weights need both ends of a link read at once
+        self._turn = 0
+        self._next_turn = 0.0
         for join in settings.parsed_static_joins():
             port = Port(_find(atlas, "static_joins", join.switch), join.port)
             self.membership.add_static(port, join.group, join.source)
@@ -69,7 +73,7 @@ class Controller:
 
     @property
     def next_deadline(self) -> float:
-        return min(self._next_round, self.slots.next_deadline, self.fabric.next_deadline, self.membership.next_deadline)
+        return min(self._next_turn, self.slots.next_deadline, self.fabric.next_deadline, self.membership.next_deadline)
 
     def groups(self) -> set[str]:
         """Those with a member or a source."""
@@ -101,9 +105,13 @@ class Controller:
     def advance(self, now: float) -> Output:
         """Do what is due, and hand over everything that is to be sent or logged."""
         self.fabric.now = self.journal.now = now
-        if now >= self._next_round:
-            self._next_round = now + self.settings.probe_interval
-            self._round()
+        if now >= self._next_turn:
+            self._next_turn = now + self.settings.probe_interval / self._turns
+            for link in self._liveness.check_links(self._turn, self._turns):
+                self._wiring.remove_link(link, "it does not return our probes")
+            if self._turn == 0:
+                self._round()
+            self._turn = (self._turn + 1) % self._turns
         if self.topology.stale:
             self._wiring.refresh()
         if self.recovery.active:
@@ -117,8 +125,6 @@ class Controller:
     def _round(self) -> None:
         for switch in self._liveness.check_switches():
             self._sessions.disconnected(switch, stalled=True)
-        for link in self._liveness.check_links():
-            self._wiring.remove_link(link, "it does not return our probes")
         if self._live_weights:
             self._live_weights.next_round()
         self._discovery.next_round()

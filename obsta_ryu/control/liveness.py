@@ -49,13 +49,13 @@ class Liveness:
         self._awaited.discard(link)
         self._watches.pop(link, None)
 
-    def check_links(self) -> list[Link]:
-        """Send the next round of echoes. Returns the links that have lost too many."""
+    def check_links(self, turn: int, turns: int) -> list[Link]:
+        """Send the next echo over one share of the links. Returns those that have lost too many."""
         dead = []
         echoes: dict[Switch, list[int]] = {}
         confirmations: list[tuple[Switch, _Watch]] = []
         switches = self._fabric.switches
-        for link in self._topology.up:
+        for link in [link for link in self._topology.up if link.a.switch % turns == turn]:
             ends = [end for end in link if switches[end.switch].ready]
             if link in self._awaited:
                 watch = self._watches.setdefault(link, _Watch())

@@ -35,7 +35,7 @@ class Settings:
     algorithm: str = _setting("obsta", f"the routing algorithm: {', '.join(ALGORITHMS)}")
     routing: Parameters = field(default_factory=Parameters)
     slot: float = _setting(1.0, "the length of a time slot", 0.001)
-    gather: float = _setting(0.002, "how long a join or leave waits for others before it ends the slot", 0)
+    gather: float = _setting(0.0, "how long a join or leave waits for others before it ends the slot", 0)
     topology: str = _setting("", "a topology file or name, for link weights, labels and coordinates")
     branch_costs: tuple[str, ...] = _setting((), "SWITCH=COST for switches whose branch cost is not 1")
     igmp: IgmpSettings = field(default_factory=IgmpSettings)
