@@ -25,8 +25,6 @@ from obsta_ryu.forwarding.rules import FlowKey, Outgoing, PacketOut, Port
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.membership import Membership
 
-TURNS = 5  # a round's echoes go out in this many batches, so that no join waits behind all of them
-
 
 class Output(NamedTuple):
     messages: dict[int, list[Outgoing]]  # by datapath id
@@ -51,7 +49,7 @@ class Controller:
         self.recovery = Recovery(settings, topology, fabric, sources, journal)
         self._discovery = Discovery(topology, fabric, journal, secret[:-3], settings.listed_links_only)
         stall_rounds = math.ceil(settings.barrier_timeout / settings.probe_interval)
-        self._liveness = Liveness(topology, fabric, stall_rounds)
+        self._liveness = Liveness(topology, fabric, stall_rounds, settings.live_weights)
         self._live_weights = LiveWeights(topology, fabric, journal) if settings.live_weights else None
         self._throttle = Throttle(fabric, atlas, journal, settings.packet_in_rate)
         self._wiring = wiring = Wiring(
@@ -60,7 +58,6 @@ class Controller:
         self._sessions = Sessions(
             settings, topology, fabric, wiring, self.membership, sources, slots, self.recovery, journal
         )
-        self._turns = 1 if settings.live_weights else TURNS  # weights need both ends of a link read at once
         self._turn = 0
         self._next_turn = 0.0
         for join in settings.parsed_static_joins():
@@ -106,12 +103,12 @@ class Controller:
         """Do what is due, and hand over everything that is to be sent or logged."""
         self.fabric.now = self.journal.now = now
         if now >= self._next_turn:
-            self._next_turn = now + self.settings.probe_interval / self._turns
-            for link in self._liveness.check_links(self._turn, self._turns):
+            self._next_turn = now + self.settings.probe_interval / self._liveness.turns
+            for link in self._liveness.check_links(self._turn):
                 self._wiring.remove_link(link, "it does not return our probes")
             if self._turn == 0:
                 self._round()
-            self._turn = (self._turn + 1) % self._turns
+            self._turn = (self._turn + 1) % self._liveness.turns
         if self.topology.stale:
             self._wiring.refresh()
         if self.recovery.active:

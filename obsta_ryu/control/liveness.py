@@ -13,6 +13,8 @@ from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.rules import PacketOut, Port
 from obsta_ryu.forwarding.switch import Switch
 
+TURNS = 5  # a round's echoes go out in this many batches, so that no join waits behind all of them
+HEALTHY_ROUNDS = 2  # between echoes on a link that answers; they are most of the work of a controller at rest
 LOST_ECHOES = 3  # rounds
 REPEATS = 4  # echoes from each end after a lost one, so that a congested link is not taken for a dead one
 BARRIER_ROUNDS = 30  # even an idle switch must answer this often
@@ -32,7 +34,10 @@ class _Watch:
 class Liveness:
     """Counts rounds, not seconds, so that a pause of the controller is blamed on nobody else."""
 
-    def __init__(self, topology: Topology, fabric: Fabric, stall_rounds: int) -> None:
+    def __init__(self, topology: Topology, fabric: Fabric, stall_rounds: int, measuring: bool) -> None:
+        """While the links are being measured, all get an echo in every round, and at the same time."""
+        self.turns = 1 if measuring else TURNS
+        self._healthy_rounds = 1 if measuring else HEALTHY_ROUNDS
         self._topology = topology
         self._fabric = fabric
         self._stall_rounds = stall_rounds
@@ -49,13 +54,13 @@ class Liveness:
         self._awaited.discard(link)
         self._watches.pop(link, None)
 
-    def check_links(self, turn: int, turns: int) -> list[Link]:
+    def check_links(self, turn: int) -> list[Link]:
         """Send the next echo over one share of the links. Returns those that have lost too many."""
         dead = []
         echoes: dict[Switch, list[int]] = {}
         confirmations: list[tuple[Switch, _Watch]] = []
         switches = self._fabric.switches
-        for link in [link for link in self._topology.up if link.a.switch % turns == turn]:
+        for link in [link for link in self._topology.up if link.a.switch % self.turns == turn]:
             ends = [end for end in link if switches[end.switch].ready]
             if link in self._awaited:
                 watch = self._watches.setdefault(link, _Watch())
@@ -64,9 +69,11 @@ class Liveness:
                     dead.append(link)
                     continue
                 confirmations += [(switches[end.switch], watch) for end in ends]
-            elif ends:
+            elif ends and self._round % self._healthy_rounds == 0:
                 self._awaited.add(link)
                 del ends[1:]
+            else:
+                continue
             for end in ends:
                 echoes.setdefault(switches[end.switch], []).extend(
                     [end.number] * (REPEATS if link in self._watches else 1)

@@ -41,7 +41,7 @@ class Settings:
     igmp: IgmpSettings = field(default_factory=IgmpSettings)
     static_joins: tuple[str, ...] = _setting((), "[SOURCE/]GROUP@SWITCH:PORT for receivers without IGMP")
     source_timeout: int = _setting(210, "how long a silent source keeps its tree", 1, 0xFFFF)
-    probe_interval: float = _setting(1.0, "the time between checks of each link", 0.01)
+    probe_interval: float = _setting(1.0, "the time between checks of a link; twice that while it answers", 0.01)
     live_weights: bool = _setting(False, "weigh links by their measured delay and loss, not by the topology file")
     listed_links_only: bool = _setting(False, "accept only the links that the topology file has")
     barrier_timeout: float = _setting(3.0, "how long a switch may take to answer", 0.01)

@@ -21,35 +21,34 @@ class Plan(NamedTuple):
 def make_plan(old: Route, old_tunnels: Mapping[int, tuple[Tunnel, ...]], new: Route) -> Plan:
     """`old_tunnels` is `find_tunnels(old)`, or empty when nothing is installed."""
     tunnels = find_tunnels(new)
-    staying = {
-        switch: 1 << position
-        for position, (switch, ports) in enumerate(new.receivers.items())
-        if not set(ports).isdisjoint(old.receivers.get(switch, ()))
-    }
-    served_before, served = _served(old_tunnels, staying), _served(tunnels, staying)
+    before, after = old.receivers, new.receivers
+    staying = [s for s, ports in after.items() if ports == before.get(s) or set(ports) & set(before.get(s, ()))]
     unmoved = _unmoved(old, new, tunnels)
+    # Edits only on an unchanged path from the root: two replicas that swapped places could loop.
+    editable = unmoved & old_tunnels.keys()
+    if reroutes := not unmoved.issuperset(staying):
+        bits = {switch: 1 << position for position, switch in enumerate(staying)}
+        served_before, served = _served(old_tunnels, bits), _served(tunnels, bits)
+        editable = {switch for switch in editable if served_before[switch] == served[switch]}
     kept: set[int] = set()
     untouched: set[int] = set()  # the whole subtree stays as it is
     changed = []
-    for switch in reversed(tunnels):
-        onward = tunnels[switch]
+    for switch, onward in reversed(tunnels.items()):
+        children = [tunnel.far for tunnel in onward] if onward else ()
         same_outputs = (
-            onward == old_tunnels.get(switch)
-            and new.receivers.get(switch) == old.receivers.get(switch)
-            and all(tunnel.far in kept for tunnel in onward)
+            onward == old_tunnels.get(switch) and after.get(switch) == before.get(switch) and kept.issuperset(children)
         )
-        if same_outputs and all(tunnel.far in untouched for tunnel in onward):
+        if same_outputs and untouched.issuperset(children):
             # It may move as a whole, but must be reached by the same port: a later edit could otherwise send
             # a packet that is still on the old path out of its ingress port, which a switch drops.
             if old.uplinks.get(switch) == new.uplinks.get(switch):
                 kept.add(switch)
                 untouched.add(switch)
-        elif switch in unmoved and served_before.get(switch) == served[switch]:
-            # Edits only on an unchanged path from the root: two replicas that swapped places could loop.
+        elif switch in editable:
             kept.add(switch)
         if not (same_outputs and switch in kept):
             changed.append(switch)
-    return Plan(new, tunnels, kept, changed, reroutes=not unmoved.issuperset(staying))
+    return Plan(new, tunnels, kept, changed, reroutes)
 
 
 def _served(tunnels: Mapping[int, tuple[Tunnel, ...]], staying: Mapping[int, int]) -> dict[int, int]:
@@ -66,6 +65,8 @@ def _served(tunnels: Mapping[int, tuple[Tunnel, ...]], staying: Mapping[int, int
 def _unmoved(old: Route, new: Route, tunnels: Mapping[int, tuple[Tunnel, ...]]) -> set[int]:
     """The replicas of the new route whose switch has the same path from the root in both."""
     moved = {switch for switch, hop in new.uplinks.items() if old.uplinks.get(switch) != hop}
+    if moved.isdisjoint(old.uplinks):  # they are all newcomers, with only newcomers beneath them
+        return tunnels.keys() - moved
     unmoved = {new.ingress.switch}
     for switch, onward in tunnels.items():
         if switch in unmoved:

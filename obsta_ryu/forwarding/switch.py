@@ -29,12 +29,15 @@ class State(Enum):
     READY = "ready"
 
 
+_DISCONNECTED, _READING, _SYNCING, _READY = State  # a member of an enum is slow to look up in Python 3.11
+
+
 class Switch:
     """`wanted` may be edited in any state. What cannot be sent now is sent by the next `synchronise`."""
 
     def __init__(self, dpid: int, group_ids: range, has_output: set["Switch"]) -> None:
         self.dpid = dpid
-        self.state = State.DISCONNECTED
+        self.state: State = _DISCONNECTED
         self.wanted: dict[Key, Entry] = {}
         self.inherited: set[Key] = set()  # left by an earlier controller, and perhaps still forwarding
         self.refused: set[Key] = set()
@@ -54,12 +57,12 @@ class Switch:
 
     @property
     def ready(self) -> bool:
-        return self.state is State.READY
+        return self.state is _READY
 
     @property
     def open(self) -> bool:
         """Whether it takes new flows now."""
-        return self.state is State.READY and self.takes_flows
+        return self.state is _READY and self.takes_flows
 
     @property
     def oldest_barrier(self) -> int | None:
@@ -92,7 +95,7 @@ class Switch:
     def _change(self, key: Key, message: Message, cause: str, after: Key | None = None) -> None:
         self.inherited.discard(key)
         self.refused.discard(key)
-        if self.state in (State.DISCONNECTED, State.READING):
+        if self.state in (_DISCONNECTED, _READING):
             self._sequence += 1
         else:
             if self._may_be_overtaken(key) or (after is not None and self._may_be_overtaken(after)):
@@ -104,7 +107,7 @@ class Switch:
         return key in self._unconfirmed and self._unconfirmed[key][0] > self._last_barrier
 
     def send(self, message: Message, cause: str) -> None:
-        if self.state is not State.DISCONNECTED:
+        if self.state is not _DISCONNECTED:
             self._sequence += 1
             self._outbox.append(Outgoing(self._sequence, message, cause))
             self._has_output.add(self)
@@ -117,7 +120,7 @@ class Switch:
 
     def request_barrier(self, cause: str) -> None:
         """End the current batch with a barrier. All who ask share one."""
-        if self.state is not State.DISCONNECTED:
+        if self.state is not _DISCONNECTED:
             self._barrier_cause = cause
             self._has_output.add(self)
 
@@ -138,7 +141,7 @@ class Switch:
             return
         while self._barriers and self._barriers[0] <= barrier:
             self._barriers.popleft()
-        if self.state is State.READING:
+        if self.state is _READING:
             return  # changes are being held back, so this one does not cover them
         if self._unconfirmed:
             self._unconfirmed = {key: sent for key, sent in self._unconfirmed.items() if sent[0] > barrier}
@@ -164,7 +167,7 @@ class Switch:
 
     def read(self, callback: Callable[[Tables | None], None]) -> None:
         """Ask what the switch holds. The callback gets None if there is no answer."""
-        if self.state is State.DISCONNECTED:
+        if self.state is _DISCONNECTED:
             callback(None)
             return
         self._readers.append(callback)
@@ -183,7 +186,7 @@ class Switch:
         groups = [group for group in tables.groups if group.key in self.group_ids.ids]
         entries: list[Entry] = [*tables.flows, *groups]
         held: dict[Key, Entry] = {entry.key: entry for entry in entries}
-        self.state = State.SYNCING
+        self.state = _SYNCING
         self._groups_present = {group.key for group in groups}
         self._unconfirmed.clear()
         self.refused.clear()
@@ -206,7 +209,7 @@ class Switch:
         self._outbox.clear()
         if close:
             self.send(Disconnect(), "setup")
-        self.state = State.DISCONNECTED
+        self.state = _DISCONNECTED
         self._barriers.clear()
         self._barrier_cause = None
         self._last_barrier = self._sequence

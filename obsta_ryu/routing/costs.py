@@ -75,7 +75,7 @@ class Ledger:
         links = weight(self.network, tree.items())
         branches = sum([self.network.branch_costs[node] for node in branch_nodes(tree, self.shortest.source)])
         reroute = 0.0
-        if tree != self.tree and any([self.tree.get(child, parent) != parent for child, parent in tree.items()]):
+        if tree != self.tree and any(self.tree.get(child, parent) != parent for child, parent in tree.items()):
             staying = destinations & self.destinations
             reroute = weight(self.network, difference(prune(self.tree, staying), prune(tree, staying)))
         total = links + self.parameters.alpha * branches + self.parameters.beta * reroute

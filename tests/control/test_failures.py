@@ -42,7 +42,7 @@ def test_link_down_is_repaired_without_waiting_for_the_slot(world):
 @pytest.mark.parametrize("directions", [slice(0, 1), slice(1, 2), slice(0, 2)])
 def test_silent_link_death_and_return(world, directions):
     world.cut = set(world.ends(2, 3)[directions])
-    world.run(4)
+    world.run(5)
     assert delivery(world) == ({3}, LONG)
     world.run(20)
     assert len(world.controller.topology.up) == 5
@@ -83,7 +83,7 @@ def test_switch_goes_is_forgotten_and_returns(world):
 def test_switch_that_dies_with_its_ports_up(world):
     world.disconnect(2)
     world.switches[2] = ModelSwitch()
-    world.run(4)
+    world.run(5)
     assert delivery(world) == ({3}, LONG)
 
 
