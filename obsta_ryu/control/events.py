@@ -6,56 +6,56 @@ from typing import TypeAlias
 from obsta_ryu.forwarding.rules import FlowKey, Port, PortCounters, Tables
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Connected:
     dpid: int
     ports: frozenset[int]  # those that are up
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Disconnected:
     dpid: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class PortChanged:
     port: Port
     up: bool
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class PacketIn:
     port: Port
     frame: bytes
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class BarrierAnswered:
     dpid: int
     sequence: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Refused:
     dpid: int
     sequence: int
     reason: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class FlowRemoved:
     dpid: int
     key: FlowKey
     idle: bool
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class TablesRead:
     dpid: int
     tables: Tables
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class CountersRead:
     dpid: int
     counters: dict[int, PortCounters]

@@ -1,7 +1,6 @@
 """End each stream's time slots: run its algorithm, and deploy the tree that comes out."""
 
 import time
-from collections import defaultdict
 
 from obsta_ryu.agenda import Agenda
 from obsta_ryu.control.detour import Receivers, detour
@@ -97,16 +96,18 @@ class Slots:
         if stream.presumed:
             stream.presumed = stream.presumed - ports if self._fabric.now < stream.presumed_until else set()
             ports = ports | stream.presumed
-        return {port for port in ports if self._topology.is_host_port(port) and port != stream.ingress}
+        return set(filter(self._topology.is_host_port, ports - {stream.ingress}))
 
     def _receivers(self, stream: Stream) -> Receivers:
         """A switch that we cannot hear keeps the receivers that it has, however long they are silent."""
         switches = self._fabric.switches
-        ports: defaultdict[int, list[int]] = defaultdict(list)
+        heard: dict[int, tuple[int, ...]] = {}
         for switch, number in sorted(self.listeners(stream)):
-            ports[switch].append(number)
-        heard = {switch: tuple(numbers) for switch, numbers in ports.items() if switches[switch].ready}
-        return heard | {s: numbers for s, numbers in stream.tree.route.receivers.items() if not switches[s].ready}
+            if switches[switch].ready:
+                heard[switch] = (*heard.get(switch, ()), number)
+        return heard | {
+            s: n for s, n in stream.tree.route.receivers.items() if s not in heard and not switches[s].ready
+        }
 
     def _end_slot(self, stream: Stream) -> None:
         reason = stream.reason if stream.outdated else "end of slot"

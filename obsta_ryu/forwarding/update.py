@@ -5,13 +5,13 @@ Commit: edit the kept replicas, each with one message, and wait again.
 Retire: remove the old entries, after the drain time.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from enum import Enum, auto
 
 from obsta_ryu.forwarding.fabric import Fabric, Retired
 from obsta_ryu.forwarding.plan import Plan
-from obsta_ryu.forwarding.replicas import InstalledTree, Replica
-from obsta_ryu.forwarding.rules import Key
+from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica
+from obsta_ryu.forwarding.rules import Entry, Key
 from obsta_ryu.forwarding.switch import Switch
 
 
@@ -38,7 +38,8 @@ class Update:
         self._new = fabric.allot(tree, plan, cause)
         self._switches = {dpid: fabric.switches[dpid] for dpid in self._old.keys() | self._new.keys()}
         self._needed: list[tuple[Switch, Key]] = []  # what must not be refused
-        self._edits: list[tuple[Switch, Key]] = []
+        self._edits: dict[tuple[Switch, Key], Entry] = {}
+        self._undo: dict[tuple[Switch, Key], Entry | None] = {}
         self._waiting: set[Switch] = set()
         self._silent: set[Switch] = set()  # were sent an edit, and did not answer
 
@@ -48,11 +49,11 @@ class Update:
             switch, replica = self._switches[dpid], self._new[dpid]
             before = tree.entries(self._old.get(dpid), table)
             for key, entry in tree.entries(replica, table).items():
-                if key not in before and key != tree.root_key:
+                if key not in before and (isinstance(key, int) or replica.id != ROOT):
                     switch.put(entry, self._cause)
                     self._needed.append((switch, key))
-                elif before.get(key) != entry:
-                    self._edits.append((switch, key))
+                elif (old := before.get(key)) != entry:
+                    self._edits[switch, key], self._undo[switch, key] = entry, old
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
                 for hop in tunnel.transit:
                     if not (transit := self._fabric.switches[hop.switch]).holds(lane.key):
@@ -98,17 +99,16 @@ class Update:
             self._abandon_build()
             self._done(False)
         elif self._phase is Phase.BUILD:
-            self._needed = self._edits
-            self._edit(Phase.COMMIT, self._new)
+            self._needed = list(self._edits)
+            self._edit(Phase.COMMIT, self._edits)
         elif self._phase is Phase.COMMIT and refused:
-            self._edit(Phase.ROLLBACK, self._old)
+            self._edit(Phase.ROLLBACK, self._undo)
         else:
             self._done(self._end())
 
-    def _edit(self, phase: Phase, replicas: dict[int, Replica]) -> None:
+    def _edit(self, phase: Phase, entries: Mapping[tuple[Switch, Key], Entry | None]) -> None:
         self._phase = phase
-        for switch, key in self._edits:
-            entry = self._tree.entries(replicas.get(switch.dpid), self._fabric.table).get(key)
+        for (switch, key), entry in entries.items():
             if entry is None:
                 switch.remove(key, self._cause)
             else:
