@@ -31,6 +31,9 @@ def register(commands: Commands) -> None:
     parser.add_argument("--algorithm", action="append", choices=ALGORITHMS, help="may be repeated (default: all)")
     parser.add_argument("--quick", action="store_true", default=argparse.SUPPRESS, help="8 s of video for each")
     parser.add_argument("--seconds", type=options.within(float, 2, 600), help="of video for each (default: 191)")
+    parser.add_argument(
+        "--mbits", type=options.within(float, 1, 100), default=34.3, help="the video's Mbit/s (default: 34.3)"
+    )
     parser.add_argument("--video", metavar="FILE", help="its first 5 s are looped (default: a test pattern)")
     parser.add_argument("--output", metavar="FOLDER", help="for testbed.csv (default: a new obsta-testbed)")
     parser.set_defaults(run=run)
@@ -48,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
     system.require("ffmpeg")
     with output_folder(arguments.output, "obsta-testbed") as folder:
         with tempfile.TemporaryDirectory() as scratch:
-            clip = testbed.Clip(Path(scratch, "clip.ts"), arguments.video)
+            clip = testbed.Clip(Path(scratch, "clip.ts"), arguments.video, round(arguments.mbits * 1e6))
         results = {}
         for name in dict.fromkeys(arguments.algorithm or ALGORITHMS):
             results[name] = isolated(

@@ -18,7 +18,6 @@ from obsta_ryu.emulation.traffic import Receiver, Sender
 from obsta_ryu.terminal import progress
 
 RECEIVERS = 15
-BITS_PER_SECOND = 34_300_000
 CLIP_SECONDS = 5  # sent in a loop
 CHANGES = 60
 IN_FLIGHT = 0.5  # seconds; what was sent this shortly before a leave is not owed
@@ -51,8 +50,9 @@ def make_scenario(graph: nx.Graph, source: str, seconds: float, seed: int) -> Sc
 class Clip:
     """A video cut into datagrams, which knows the frames that each one carries."""
 
-    def __init__(self, path: Path, file: str | None) -> None:
-        video.make_clip(path, CLIP_SECONDS, file, BITS_PER_SECOND)
+    def __init__(self, path: Path, file: str | None, bits_per_second: int) -> None:
+        video.make_clip(path, CLIP_SECONDS, file, bits_per_second)
+        self.rate = bits_per_second / 8 / video.DATAGRAM  # datagrams a second
         data = path.read_bytes()
         self.datagrams = [data[at : at + video.DATAGRAM] for at in range(0, len(data), video.DATAGRAM)]
         self._starts, self._keys = zip(*video.frame_starts(path), strict=True)
@@ -80,7 +80,7 @@ def measure(setup: Setup, scenario: Scenario, clip: Clip) -> dict[str, float]:
         sessions = list(watching.values())
         announce(controller, source, GROUP)
         controller.wait_tree(source, GROUP, [hosts[number] for number in watching])
-        before, rate = _counters(controller), BITS_PER_SECOND / 8 / video.DATAGRAM
+        before, rate = _counters(controller), clip.rate
         sender = source.send(GROUP, rate=rate, payloads=islice(cycle(clip.datagrams), round(rate * scenario.seconds)))
         started, interval = time.monotonic(), scenario.seconds / (len(scenario.changes) + 1)
         for step, number in enumerate(
@@ -135,4 +135,6 @@ def _delivery(sender: Sender, sessions: list[Receiver], clip: Clip) -> dict[str,
         delivery = session.delivery(sender, start, bisect_left(sender.times, session.left - IN_FLIGHT))
         counts = delivery.expected, len(delivery.lost), len(delivery.duplicated), clip.damaged_frames(delivery.lost)
         totals = {name: totals[name] + count for name, count in zip(totals, counts, strict=True)}
+    if slowest > IN_FLIGHT:
+        log.warning("a packet took %.1f s: Open vSwitch cannot keep up here, so lower --mbits", slowest)
     return totals | {"ms in flight, at most": slowest * 1000}

@@ -17,7 +17,7 @@ def test_quick_form(ovs, tmp_path):
 
 
 def test_damaged_frames_are_those_that_a_decoder_gets_wrong(ovs, tmp_path):
-    clip, lost = testbed.Clip(tmp_path / "clip.ts", None), {1500, 1501, 9000}
+    clip, lost = testbed.Clip(tmp_path / "clip.ts", None, 34_300_000), {1500, 1501, 9000}
     (tmp_path / "copy.ts").write_bytes(b"".join(data for n, data in enumerate(clip.datagrams) if n not in lost))
     original, received = video.decode(tmp_path / "clip.ts"), video.decode(tmp_path / "copy.ts")
     assert 0 < clip.damaged_frames(lost) == len(original) - video.judge(original, received).intact
