@@ -155,10 +155,11 @@ def growth(arguments):
 
 
 def endurance(arguments):
-    rows, step = [], 10 * arguments.groups
+    """The first step turns fresh trees into ones that have grown by joins. Nothing should grow after it."""
+    rows, step = [], (50 if arguments.patience == 1 else 5) * arguments.groups
     with bench(arguments.topology, arguments.algorithm) as it:
         it.grow(arguments.groups)
-        for done in range(0, (10 if arguments.patience == 1 else 2) * step + 1, step):
+        for done in range(0, 3 * step + 1, step):
             if done:
                 it.saturate(step)
                 it.settle()

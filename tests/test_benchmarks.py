@@ -12,7 +12,7 @@ def test_scale(capsys, tmp_path):
     results = json.loads(capsys.readouterr().out)
     assert results["load"]["rate_over_spt"] > 0
     assert [row["groups"] for row in results["growth"]] == [0, 10, 100]
-    assert [row["changes"] for row in results["endurance"]] == [0, 100, 200]
+    assert [row["changes"] for row in results["endurance"]] == [0, 50, 100, 150]
     last = results["tables"][-1]
     assert 10 * scale.SIZE <= last["tree_flows"] < last["hop_by_hop_flows"]
     assert (tmp_path / "tables.png").exists()
