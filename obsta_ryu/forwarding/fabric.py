@@ -59,7 +59,8 @@ class Fabric:
                 found.add(dpid)  # a full table still lets an entry be replaced
             for tunnel in plan.tunnels[dpid]:
                 if not all(switches[hop.switch].open for hop in tunnel.transit):
-                    found.update(h.switch for h in self.lanes.unconfirmed_hops(tunnel) if not switches[h.switch].open)
+                    hops = self.lanes.unconfirmed_hops(tunnel, self.now)
+                    found.update(hop.switch for hop in hops if not switches[hop.switch].open)
         return found
 
     def allot(self, tree: InstalledTree, plan: Plan, cause: str) -> dict[int, Replica]:
@@ -68,7 +69,7 @@ class Fabric:
         root = plan.route.ingress.switch
         for dpid in plan.changed:
             tunnels, kept = plan.tunnels[dpid], replicas.get(dpid)
-            lanes = tuple([self.lanes.acquire(tunnel, cause) for tunnel in tunnels])
+            lanes = tuple([self.lanes.acquire(tunnel, self.now, cause) for tunnel in tunnels])
             outputs = [tunnel_output(t, lane, replicas[t.far]) for t, lane in zip(tunnels, lanes, strict=True)]
             outputs += [host_output(port, tree.channel.group) for port in plan.route.receivers.get(dpid, ())]
             branches = bool(outputs) if dpid == root else len(tunnels) > 1
@@ -100,7 +101,7 @@ class Fabric:
             if replica.group is not None and (successor is None or successor.group != replica.group):
                 switch.remove(replica.group, cause)
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
-                self.lanes.release(tunnel, lane, cause)
+                self.lanes.release(tunnel, lane, self.now, cause)
 
     @property
     def next_deadline(self) -> float:

@@ -14,6 +14,10 @@ from obsta_ryu.forwarding.route import Tunnel
 from obsta_ryu.forwarding.rules import Flow, FlowKey, Output, Port
 from obsta_ryu.forwarding.switch import Switch
 
+# Open vSwitch caches what it does with a lane's packets for up to 10 s, and corrects its cache only after it has
+# answered the barrier. A rule that came back within that time could still drop packets after the commit.
+COOLING_TIME = 12.0  # seconds
+
 
 @dataclass(slots=True, eq=False)
 class Lane:
@@ -21,6 +25,7 @@ class Lane:
     key: FlowKey
     next_hops: dict[int, int] = field(default_factory=dict)
     users: Counter[int] = field(default_factory=Counter)
+    barred_until: dict[int, float] = field(default_factory=dict)  # the switches whose rule has been removed
 
 
 class Lanes:
@@ -31,7 +36,7 @@ class Lanes:
         self._direct = Lane(DIRECT_LANE, lane_key(table, DIRECT_LANE))
         self.ids = IdPool(range(FIRST_LANE, ID_MASK + 1), first_id)
 
-    def find(self, tunnel: Tunnel) -> Lane | None:
+    def find(self, tunnel: Tunnel, now: float) -> Lane | None:
         """Of the lanes that agree with a tunnel, the first that lacks fewest of its hops."""
         if not tunnel.transit:
             return self._direct
@@ -40,7 +45,7 @@ class Lanes:
             missing = 0
             for switch, port in tunnel.transit:
                 next_hop = lane.next_hops.get(switch)
-                if next_hop is None:
+                if next_hop is None and lane.barred_until.get(switch, now) <= now:
                     missing += 1
                 elif next_hop != port:
                     break
@@ -51,13 +56,13 @@ class Lanes:
                     best, fewest = lane, missing
         return best
 
-    def unconfirmed_hops(self, tunnel: Tunnel) -> list[Port]:
+    def unconfirmed_hops(self, tunnel: Tunnel, now: float) -> list[Port]:
         """The hops for which a switch has still to take or confirm a rule."""
-        lane = self.find(tunnel)
+        lane = self.find(tunnel, now)
         return [hop for hop in tunnel.transit if not (lane and self._switches[hop.switch].holds(lane.key))]
 
-    def acquire(self, tunnel: Tunnel, cause: str) -> Lane:
-        lane = self.find(tunnel)
+    def acquire(self, tunnel: Tunnel, now: float, cause: str) -> Lane:
+        lane = self.find(tunnel, now)
         if lane is None:
             lane_id = self.ids.take()
             lane = Lane(lane_id, lane_key(self._table, lane_id))
@@ -69,11 +74,12 @@ class Lanes:
             lane.users[switch] += 1
         return lane
 
-    def release(self, tunnel: Tunnel, lane: Lane, cause: str) -> None:
+    def release(self, tunnel: Tunnel, lane: Lane, now: float, cause: str) -> None:
         for switch, _ in tunnel.transit:
             lane.users[switch] -= 1
             if not lane.users[switch]:
                 del lane.users[switch], lane.next_hops[switch]
+                lane.barred_until[switch] = now + COOLING_TIME
                 self._switches[switch].remove(lane.key, cause)
         if tunnel.transit and not lane.users:
             self._toward[tunnel.far].remove(lane)

@@ -6,7 +6,7 @@ import pytest
 
 from obsta_ryu.control import steering, views
 from obsta_ryu.forwarding.pipeline import Channel
-from obsta_ryu.forwarding.rules import PutFlow, PutGroup
+from obsta_ryu.forwarding.rules import Delete, PutFlow, PutGroup
 from obsta_ryu.routing import ALGORITHMS
 from tests.model.world import GROUP, HOST_PORTS, World, address, host, weighted
 
@@ -163,3 +163,20 @@ def test_restart_at_any_moment(seed):
         assert audience.check(14) > 0
         assert not world.controller.recovery.active
     audience.finish()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_entry_returns_while_a_switch_may_have_its_absence_cached(seed):
+    """Open vSwitch keeps an idle flow in its datapath for 10 s, and revalidates it after the barrier."""
+    world = World(weighted(seed, 30, 45), seed, algorithm="st")
+    audience, removed = Audience(world), {}
+    for _ in range(80):
+        world.sent.clear()
+        audience.change()
+        world.run(0.3)
+        for dpid, (_, message, _) in world.sent:
+            if isinstance(message, Delete):
+                removed[dpid, message.key] = world.now
+            elif isinstance(message, PutFlow):
+                assert world.now - removed.get((dpid, message.flow.key), -10) >= 10
+    assert len(removed) > 50
