@@ -123,7 +123,7 @@ def _tree(controller: Controller, stream: Stream) -> View:
         "waiting": [_port(port) for port in sorted(controller.slots.listeners(stream) - receivers)],
         "costs": (slot.costs if slot else Costs())._asdict(),
         "budget": slot.budget if slot else 0.0,
-        "deposit": slot.deposit if slot else 0.0,
+        "deposit": round(slot.deposit, 9) + 0.0 if slot else 0.0,  # or a rounding error shows as -0.00
         "history": [
             {"age": controller.now - time, "cost": cost, "spt": spt} for time, cost, spt in stream.history or ()
         ],
