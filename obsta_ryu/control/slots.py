@@ -105,9 +105,7 @@ class Slots:
         for switch, number in sorted(self.listeners(stream)):
             if switches[switch].ready:
                 heard[switch] = (*heard.get(switch, ()), number)
-        return heard | {
-            s: n for s, n in stream.tree.route.receivers.items() if s not in heard and not switches[s].ready
-        }
+        return heard | {s: numbers for s, numbers in stream.tree.route.receivers.items() if not switches[s].ready}
 
     def _end_slot(self, stream: Stream) -> None:
         reason = stream.reason if stream.outdated else "end of slot"

@@ -47,7 +47,7 @@ class Lanes:
                 next_hop = lane.next_hops.get(switch)
                 if next_hop is None and lane.barred_until.get(switch, now) <= now:
                     missing += 1
-                elif next_hop != port:
+                elif next_hop != port:  # another way, or barred
                     break
             else:
                 if missing == 0:

@@ -26,7 +26,7 @@ def make_plan(old: Route, old_tunnels: Mapping[int, tuple[Tunnel, ...]], new: Ro
     unmoved = _unmoved(old, new, tunnels)
     # Edits only on an unchanged path from the root: two replicas that swapped places could loop.
     editable = unmoved & old_tunnels.keys()
-    if reroutes := not unmoved.issuperset(staying):
+    if reroutes := not unmoved.issuperset(staying):  # otherwise each of those serves the same stayers as before
         bits = {switch: 1 << position for position, switch in enumerate(staying)}
         served_before, served = _served(old_tunnels, bits), _served(tunnels, bits)
         editable = {switch for switch in editable if served_before[switch] == served[switch]}
@@ -34,7 +34,7 @@ def make_plan(old: Route, old_tunnels: Mapping[int, tuple[Tunnel, ...]], new: Ro
     untouched: set[int] = set()  # the whole subtree stays as it is
     changed = []
     for switch, onward in reversed(tunnels.items()):
-        children = [tunnel.far for tunnel in onward] if onward else ()
+        children = [tunnel.far for tunnel in onward]
         same_outputs = (
             onward == old_tunnels.get(switch) and after.get(switch) == before.get(switch) and kept.issuperset(children)
         )

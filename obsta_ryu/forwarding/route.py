@@ -1,5 +1,6 @@
 """A tree in terms of ports, and its division into replicas and tunnels."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -49,23 +50,19 @@ class Tunnel(NamedTuple):
 
 def find_tunnels(route: Route) -> dict[int, tuple[Tunnel, ...]]:
     """The onward tunnels of each switch that needs a replica, a parent before its children."""
-    onward: dict[int, Hop] = {}
-    forks: dict[int, list[Hop]] = {}  # the switches with more than that one hop
+    onward: defaultdict[int, list[Hop]] = defaultdict(list)
     for hop in route.uplinks.values():
-        if (first := onward.setdefault(switch := hop.out.switch, hop)) is not hop:
-            forks.setdefault(switch, [first]).append(hop)
-    ends = forks.keys() | route.receivers
+        onward[hop.out.switch].append(hop)
     tunnels: dict[int, tuple[Tunnel, ...]] = {}
     replicas = [route.ingress.switch]
     for switch in replicas:
         found = []
-        for out, into in sorted(forks[switch]) if switch in forks else [onward[switch]] if switch in onward else ():
-            transit = []
-            while (far := into.switch) not in ends:
-                hop = onward[far]
-                transit.append(hop.out)
-                into = hop.into
-            found.append(Tunnel(out.number, tuple(transit), far))
+        for first in sorted(onward[switch]):
+            far, transit = first.into.switch, []
+            while len(hops := onward[far]) == 1 and far not in route.receivers:
+                transit.append(hops[0].out)
+                far = hops[0].into.switch
+            found.append(Tunnel(first.out.number, tuple(transit), far))
             replicas.append(far)
         tunnels[switch] = tuple(found)
     return tunnels

@@ -10,7 +10,7 @@ from enum import Enum, auto
 
 from obsta_ryu.forwarding.fabric import Fabric, Retired
 from obsta_ryu.forwarding.plan import Plan
-from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica
+from obsta_ryu.forwarding.replicas import InstalledTree, Replica
 from obsta_ryu.forwarding.rules import Entry, Key
 from obsta_ryu.forwarding.switch import Switch
 
@@ -44,12 +44,12 @@ class Update:
         self._silent: set[Switch] = set()  # were sent an edit, and did not answer
 
     def start(self) -> None:
-        tree, table = self._tree, self._fabric.table
+        tree, table, root_key = self._tree, self._fabric.table, self._tree.root_key
         for dpid in self._plan.changed:
             switch, replica = self._switches[dpid], self._new[dpid]
             before = tree.entries(self._old.get(dpid), table)
             for key, entry in tree.entries(replica, table).items():
-                if key not in before and (isinstance(key, int) or replica.id != ROOT):
+                if key not in before and key != root_key:
                     switch.put(entry, self._cause)
                     self._needed.append((switch, key))
                 elif (old := before.get(key)) != entry:

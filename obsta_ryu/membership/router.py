@@ -157,7 +157,7 @@ class Membership(Generic[P]):
 
     def _admits(self, port: P, report: Report, record: Record) -> bool:
         settings, group = self._settings, record.group
-        if group not in self._by_group and not settings.routable(group):
+        if group not in self._by_group and not settings.routable(group):  # one with members has passed
             if not is_link_local(group):
                 self._notice("filtered", port, f"{group} is outside allowed_groups, or within denied_groups")
             return False

@@ -27,7 +27,6 @@ from obsta_ryu.forwarding.rules import (
 
 # Section and constant names are those of the OpenFlow Switch Specification 1.3, appendix A.
 _VERSION = 4
-_BASIC = 0x8000  # the class of a field
 _PACKET_OUT, _FLOW_MOD, _GROUP_MOD, _MULTIPART_REQUEST, _BARRIER_REQUEST = 13, 14, 15, 18, 20
 _FC_ADD, _FC_DELETE_STRICT = 0, 4
 _GC_ADD, _GC_MODIFY, _GC_DELETE = 0, 1, 2
@@ -40,12 +39,11 @@ _GT_ALL, _FF_SEND_FLOW_REM, _TT_ALL, _CML_NO_BUFFER, _ANY = 0, 1, 0xFF, 0xFFFF, 
 _HEADER = Struct("!BBHI")
 _FLOW = Struct("!QQBBHHHIIIH2x")
 _OUTPUT = Struct("!HHIH6x")
-_SET_MAC = Struct("!HHHBBQ")  # the address, and two bytes of padding
 _BUCKET = Struct("!HHII4x")
 
 
 def _field(field: int, value: bytes) -> bytes:
-    return pack("!HBB", _BASIC, field << 1, len(value)) + value
+    return pack("!HBB", 0x8000, field << 1, len(value)) + value
 
 
 def _prefix(field: int, value: bytes, bits: int) -> bytes:
@@ -53,7 +51,7 @@ def _prefix(field: int, value: bytes, bits: int) -> bytes:
     if bits == width:
         return _field(field, value)
     mask = ((1 << width) - (1 << width - bits)).to_bytes(len(value), "big")
-    return pack("!HBB", _BASIC, field << 1 | 1, 2 * len(value)) + value + mask
+    return pack("!HBB", 0x8000, field << 1 | 1, 2 * len(value)) + value + mask
 
 
 def encode_match(match: Match | bytes) -> bytes:
@@ -81,7 +79,7 @@ def encode_match(match: Match | bytes) -> bytes:
 
 
 def _set_address(field: int, address: int | None) -> bytes:
-    return b"" if address is None else _SET_MAC.pack(_AT_SET_FIELD, 16, _BASIC, field << 1, 6, address << 16)
+    return b"" if address is None else pack("!HH10s2x", _AT_SET_FIELD, 16, _field(field, mac_bytes(address)))
 
 
 def _actions(output: Output) -> bytes:
@@ -109,11 +107,11 @@ def _our_flows(table: int, match: Match) -> tuple[int, bytes]:
 
 def _bodies(message: Message) -> list[tuple[int, bytes]]:
     match message:
-        case Barrier():
-            return [(_BARRIER_REQUEST, b"")]
         case PutFlow(flow):
             flags = _FF_SEND_FLOW_REM if flow.report_removal else 0
             return [(_FLOW_MOD, _flow_mod(_FC_ADD, flow.key, flow.idle_timeout, flags) + _instructions(flow))]
+        case Barrier():
+            return [(_BARRIER_REQUEST, b"")]
         case PutGroup(group, replace):
             body = pack("!HBxI", _GC_MODIFY if replace else _GC_ADD, _GT_ALL, group.key)
             for actions in map(_actions, group.outputs):
