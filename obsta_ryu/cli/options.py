@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import networkx as nx
 
 
-PATTERNS = ("grow", "churn", "flash", "daily")
+PATTERNS = ("grow", "churn", "flash", "daily", "audience")
 
 
 def within(kind: Callable[[str], Any], least: float, most: float = math.inf) -> Callable[[str], Any]:

@@ -15,6 +15,7 @@ from obsta_ryu.errors import InputError
 class Pattern(NamedTuple):
     size: Callable[[float], float]  # the share of the full size, by the share of the time that has passed
     turnover: float  # the chance that a restless member leaves in a slot
+    audience: int | None = None  # members come from this many times the full size, and not from all nodes
 
 
 PATTERNS = {
@@ -22,6 +23,7 @@ PATTERNS = {
     "churn": Pattern(lambda time: min(10 * time, 1), 0.1),
     "flash": Pattern(lambda time: 0.15 + 0.85 * (time >= 0.3) * math.exp(-5 * max(time - 0.5, 0)), 0.01),
     "daily": Pattern(lambda time: 0.6 - 0.4 * math.cos(2 * math.pi * time), 0.03),
+    "audience": Pattern(lambda time: min(10 * time, 1), 0.15, audience=2),
 }
 LOYAL_SHARE = 0.3  # of the nodes, which leave only when the group shrinks
 
@@ -47,6 +49,8 @@ def generate_trace(
 
 
 def _sets(nodes: list[str], pattern: Pattern, slots: int, size: int, choose: random.Random) -> Iterator[set[str]]:
+    if pattern.audience:
+        nodes = choose.sample(nodes, min(pattern.audience * size, len(nodes)))
     loyal = {node for node in nodes if choose.random() < LOYAL_SHARE}
     members: list[str] = []
     for slot in range(1, slots + 1):

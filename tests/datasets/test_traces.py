@@ -128,3 +128,9 @@ def test_generated_patterns(pattern, sizes):
     assert [len(sets[slot - 1]) for slot in (25, 50, 100)] == pytest.approx(sizes, abs=1)
     assert sets == list(generate_trace(graph, "s1", pattern, slots=100, size=20))
     assert sets != list(generate_trace(graph, "s1", pattern, slots=100, size=20, seed=1))
+
+
+@pytest.mark.parametrize(("size", "audience"), [(10, 20), (60, 99)])
+def test_an_audience_is_twice_the_group_or_everybody(size, audience):
+    sets = generate_trace(load_topology("ba:100"), "s1", "audience", size=size)
+    assert audience - 2 <= len(set().union(*sets)) <= audience
