@@ -62,12 +62,13 @@ class ObstaPlus(Obsta):
         self._forecast = Forecast(slots)
 
     def step(self, destinations: Set[Any]) -> Slot:
+        for node in destinations:
+            self.ledger.network.number_of(node)  # refuses an unknown one before the forecast hears of it
         self._forecast.observe(self.stability.now, destinations)
         return super().step(destinations)
 
     def outlook(self, destinations: frozenset[int]) -> Outlook:
-        nodes = self.ledger.network.nodes
-        return self._forecast.outlook(self.stability.now, {number: nodes[number] for number in destinations})
+        return self._forecast.outlook(self.stability.now, self.ledger, destinations)
 
     def inputs_unchanged_for(self) -> float:
         return min(super().inputs_unchanged_for(), self._forecast.unchanged_for(self.stability.now - 1))

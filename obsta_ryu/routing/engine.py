@@ -6,7 +6,7 @@ from obsta_ryu.routing import obsta
 from obsta_ryu.routing.costs import Ledger
 from obsta_ryu.routing.forecast import Outlook
 from obsta_ryu.routing.local_search import LocalSearch
-from obsta_ryu.routing.trees import Tree, attach_greedily, prune
+from obsta_ryu.routing.trees import Tree, attach_greedily, graft, prune
 
 Decide = Callable[[Ledger, Mapping[int, float], Outlook | None], tuple[Tree, bool]]
 
@@ -21,7 +21,8 @@ def decide_plainly(ledger: Ledger, stability: Mapping[int, float], outlook: Outl
     kept = prune(ledger.tree, destinations & ledger.destinations)
     greedy = attach_greedily(ledger.network, ledger.shortest, kept, destinations)
     search = LocalSearch(ledger, outlook)
-    return search.improve(search.better(tree, greedy)), limited or search.limited
+    target = search.improve(search.better(tree, greedy))
+    return search.postpone(target, greedy, graft(kept, target, destinations)), limited or search.limited
 
 
 class Engine:

@@ -11,14 +11,17 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from obsta_ryu.routing.costs import Ledger
+from obsta_ryu.routing.costs import Ledger, difference, weight
 from obsta_ryu.routing.forecast import Outlook
-from obsta_ryu.routing.trees import EPSILON, Tree, path_back, prune
+from obsta_ryu.routing.trees import EPSILON, Tree, contract, path_back, prune
 
 REACH = 1.5  # a bridge is at most this many times as long as the longest key path
-TOLERANCE = 0.5  # a kick may lose this share of its bridge's length
-FRAILTY = 0.6  # the share of the lifetime that is lost by a link that nobody holds for long
-KICKS = 12  # in a slot
+TOLERANCE = 0.7  # a kick may lose this share of its bridge's length
+FRAILTY = 0.5  # the share of the lifetime that is lost by a link that nobody holds for long
+BRANCH_LIFE = 0.8  # the share of the lifetime for which a branch node is expected to stay one
+CAUTION = 1.1  # rerouting counts this many times, since a move that waits may prove needless
+KICKS = 6  # in a slot, and one more for every two slots of the lifetime
+MOST_KICKS = 50  # however long that is
 FRESH_KICKS = 300  # more, for a tree that is all new
 
 
@@ -35,8 +38,8 @@ class Move(NamedTuple):
     tree: Tree
 
 
-def kicks_allowed(destinations: int, staying: int) -> int:
-    return KICKS + FRESH_KICKS * (destinations - staying) ** 2 // destinations**2
+def kicks_allowed(destinations: int, staying: int, lifetime: float) -> int:
+    return min(KICKS + int(lifetime / 2), MOST_KICKS) + FRESH_KICKS * (destinations - staying) ** 2 // destinations**2
 
 
 class LocalSearch:
@@ -57,22 +60,43 @@ class LocalSearch:
         for node, hold in self._outlook.holds.items():
             for link in prune(tree, [node]).items():
                 held[link] += hold
-        links = self._ledger.network.links
-        frail = sum(links[a][b] / (1 + hold * math.sqrt(hold)) for (a, b), hold in held.items())
-        per_slot = costs.tree + parameters.alpha * costs.branch
-        return costs.total + (self._outlook.lifetime - 1) * (per_slot - FRAILTY * frail)
+        network, shortest = self._ledger.network, self._ledger.shortest
+        frail = sum(network.links[a][b] / (1 + hold * math.sqrt(hold)) for (a, b), hold in held.items())
+        away = sum(contract(network, shortest, tree, node)[0].length for node in self._outlook.absentees)
+        now = costs.total + (CAUTION - 1) * parameters.beta * costs.reroute
+        later = costs.tree - FRAILTY * frail + BRANCH_LIFE * parameters.alpha * costs.branch + self._outlook.pull * away
+        return now + (self._outlook.lifetime - 1) * later
 
     def better(self, tree: Tree, rival: Tree) -> Tree:
         least = self.outlay(tree)
-        if self.outlay(rival) >= least - EPSILON * (1 + least):
-            return tree
-        if self._ledger.affords(rival, self._destinations):
-            return rival
-        self.limited = True
+        return rival if self.outlay(rival) < least - EPSILON * (1 + least) and self._affords(rival) else tree
+
+    def _affords(self, tree: Tree) -> bool:
+        affords = self._ledger.affords(tree, self._destinations)
+        self.limited |= not affords
+        return affords
+
+    def postpone(self, target: Tree, *stopgaps: Tree) -> Tree:
+        """The target, or a tree from which it is cheaper to move there a slot later, if it is then still wanted.
+
+        A joiner's path is free, but counts as rerouting if those who stay move onto it in the same slot.
+        """
+        ledger, destinations, tree = self._ledger, self._destinations, target
+        costs = ledger.price(target, destinations)
+        if costs.reroute <= EPSILON or destinations <= ledger.destinations:
+            return target
+        least, later = costs.total, ledger.parameters.beta * (1 - 1 / self._outlook.lifetime)
+        for stopgap in stopgaps:
+            cost = ledger.price(stopgap, destinations).total
+            cost += later * weight(ledger.network, difference(stopgap, target))
+            if cost < least - EPSILON * (1 + least) and self._affords(stopgap):
+                tree, least = stopgap, cost
         return tree
 
     def improve(self, tree: Tree) -> Tree:
-        kicks = kicks_allowed(len(self._destinations), len(self._destinations & self._ledger.destinations))
+        kicks = kicks_allowed(
+            len(self._destinations), len(self._destinations & self._ledger.destinations), self._outlook.lifetime
+        )
         previous = None
         while tree is not previous:
             previous, crossings = tree, self._crossings(tree)
@@ -108,7 +132,7 @@ class LocalSearch:
             while top not in key_nodes:
                 length, top = length + network.links[top][tree[top]], tree[top]
             longest = max(longest, length)
-        reach = REACH * longest + 2 * (self._ledger.parameters.alpha * network.dearest_branch)
+        reach = REACH * longest + 2 * (self._ledger.parameters.alpha * network.dearest_branch) - EPSILON
         crossings = sorted(
             Crossing(length, (a, b), (path_back(before, a)[::-1], path_back(before, b)[::-1]))
             for a in region

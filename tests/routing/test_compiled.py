@@ -26,11 +26,12 @@ def test_small_graphs_with_ties(name, instance, parameters):
     assert_same(name, Network(graph), 0, trace, parameters)
 
 
+@pytest.mark.parametrize("pattern", ["churn", "audience"])
 @pytest.mark.parametrize("weights", ["paper", "hops"])
 @pytest.mark.parametrize("topology", ["TataNld", "ba:150"])
-def test_larger_networks_with_little_room_for_searches(name, topology, weights, monkeypatch):
+def test_larger_networks_with_little_room_for_searches(name, topology, weights, pattern, monkeypatch):
     monkeypatch.setattr(workspace, "MOST_ENTRIES", 300)
     graph = load_topology(topology, weights=weights)
     source = default_source(graph)
-    trace = generate_trace(graph, source, slots=25, size=16)
+    trace = generate_trace(graph, source, pattern, slots=25, size=16)
     assert_same(name, Network(graph), source, trace, Parameters(horizon=60))

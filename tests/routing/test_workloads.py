@@ -51,6 +51,15 @@ def small_runs(shared, name):
         yield case, simulate(graph, case["source"], trace, name).totals
 
 
+def test_obsta_plus_against_the_bound(shared):
+    """The mean is 1.0304, short of the goal of 1.03. This keeps it from slipping."""
+    runs = list(small_runs(shared, "obsta+"))
+    ratios = [ours.total / float(case["lower_bound"]) for case, ours in runs]
+    assert fmean(ratios) <= 1.031
+    assert max(ratios) <= 1.055
+    assert sum(ours.reroute for _, ours in runs) <= 0.5 * sum(float(case["st_reroute"]) for case, _ in runs)
+
+
 def test_obsta_plus_on_steiner_instances(shared):
     with (shared / "steiner" / "optima.csv").open() as file:
         optima = {row["file"]: float(row["optimum"]) for row in csv.DictReader(file)}

@@ -20,11 +20,13 @@ _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file_
 
 
 def kernel(function: Function) -> Function:
+    """A kernel cannot allocate. In return Numba does not count references to its arrays, which halves the time."""
     function.__qualname__ += f"_{_SOURCES:08x}"  # which names its file in the cache
+    options: dict[str, Any] = {"_nrt": False}
     try:
-        return numba.njit(cache=True)(function)  # type: ignore[return-value]
+        return numba.njit(cache=True, **options)(function)  # type: ignore[no-any-return]
     except RuntimeError:  # there is nowhere to write the cache
-        return numba.njit(function)  # type: ignore[no-any-return]
+        return numba.njit(**options)(function)  # type: ignore[no-any-return]
 
 
 class Graph(NamedTuple):

@@ -27,8 +27,7 @@ def decide(
 
     If the balls run out of room it gives up, and leaves `balls.used` beyond their end.
     """
-    source, rank = group.old.nodes[0], work[4]
-    attached = np.empty(len(destinations), np.int64)
+    source, rank, attached = group.old.nodes[0], work[4], work[5]
     for node in destinations:
         rank[node] = len(destinations)
     for place, node in enumerate(staying):

@@ -35,6 +35,22 @@ def graft(tree: Tree, other: Tree, destinations: Array) -> None:
 
 
 @kernel
+def has_link(tree: Tree, a: int, b: int) -> bool:
+    return bool(tree.parent[a] == b or tree.parent[b] == a)
+
+
+@kernel
+def difference(one: Tree, other: Tree) -> float:
+    """The weight of the links that only one of two trees has."""
+    total = 0.0
+    for tree, rival in ((one, other), (other, one)):
+        for node in tree.nodes[1 : tree.size[0]]:
+            if not has_link(rival, node, tree.parent[node]):
+                total += tree.weight[node]
+    return total
+
+
+@kernel
 def price(graph: Graph, group: Group, scratch: Scratch, tree: Tree, destinations: Array) -> tuple[float, float]:
     """The tree's weight with α times its branch cost, and its rerouting cost."""
     parent, old_parent, children, mark = tree.parent, group.old.parent, scratch.tally, scratch.mark

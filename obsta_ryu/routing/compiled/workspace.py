@@ -11,6 +11,8 @@ from obsta_ryu.routing import trees
 from obsta_ryu.routing.compiled import local_search, obsta, spanning
 from obsta_ryu.routing.compiled import trees as kernels
 from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Group, Scratch, Tree, kernel
+from obsta_ryu.routing.compiled.moves import Moves, Regions, Shape
+from obsta_ryu.routing.compiled.outlay import Loads, Prospect
 from obsta_ryu.routing.costs import Ledger
 from obsta_ryu.routing.forecast import Outlook
 from obsta_ryu.routing.local_search import kicks_allowed
@@ -19,11 +21,51 @@ from obsta_ryu.routing.obsta import stable_destinations
 from obsta_ryu.routing.parameters import Parameters
 
 MOST_ENTRIES = 1 << 21  # of the kept searches, 36 bytes each; more only if a single slot needs them
+KICKS_PER_LINK = 32  # room to rank them; a crossing offers at most one for each key path on its cycle
+
+
+def _integers(*shape: int) -> Array:
+    return np.zeros(shape, np.int64)
 
 
 def _tree(size: int) -> Tree:
     # An exchange lists its new nodes before it drops the old ones.
-    return Tree(np.full(size, OUTSIDE), np.zeros(size), np.zeros(2 * size, np.int64), np.zeros(1, np.int64))
+    return Tree(np.full(size, OUTSIDE), np.zeros(size), _integers(2 * size), _integers(1))
+
+
+def _search(size: int, links: int) -> local_search.Search:
+    def loads() -> Loads:
+        return Loads(np.zeros(size), _integers(size), _integers(size), _integers(size))
+
+    heap = size + KICKS_PER_LINK * links
+    regions = Regions(
+        owner=_integers(size),
+        distance=np.full(size, np.inf),
+        before=_integers(size),
+        link=np.zeros(size),
+        reached=_integers(size),
+        size=_integers(1),
+        crossings=_integers(links),
+        lengths=np.zeros(links),
+        keys=np.zeros(heap),
+        items=_integers(heap),
+    )
+    return local_search.Search(
+        shape=Shape(
+            _integers(size), np.zeros(size, bool), _integers(size), np.zeros(size), np.zeros(size), _integers(size)
+        ),
+        regions=regions,
+        moves=Moves(_integers(size, 6), np.zeros(size)),
+        base=_tree(size),
+        loads=loads(),
+        shortcuts=np.zeros(size),
+        touched=_integers(size),
+        size=_integers(1),
+        trial=_tree(size),
+        trial_loads=loads(),
+        kicked=_tree(size),
+        limited=np.zeros(1, bool),
+    )
 
 
 @kernel
@@ -46,11 +88,10 @@ class Workspace:
         weights = np.array([weight for each in links for _, weight in each], float)
         self.graph = Graph(np.cumsum([0, *map(len, links)]), heads, weights, np.array(network.branch_costs))
         self.lock = threading.Lock()
-        self.old, self.best, self.trial = (_tree(size) for _ in range(3))
+        self.old, self.kept, self.best, self.trial = (_tree(size) for _ in range(4))
         self.stayed = np.zeros(size, bool)
-        self.work = np.zeros((5, size), np.int64)
-        lists = (np.zeros(len(heads), np.int64), np.zeros(len(heads)), np.zeros((size, 6), np.int64), np.zeros(size))
-        self.search_arrays = (self.work, _tree(size), _tree(size), np.zeros(size), *lists)
+        self.work = _integers(6, size)
+        self.search = _search(size, len(heads))
         self._shortest: dict[int, tuple[Tree, Array]] = {}
         self.clear_balls(min(4 * size * size, MOST_ENTRIES))
 
@@ -130,16 +171,22 @@ class Workspace:
             return None
         if outlook is None:
             return limited
-        kernels.reset(trial, self.old.nodes[0])
-        kernels.graft(trial, self.old, staying)
+        kernels.reset(self.kept, self.old.nodes[0])
+        kernels.graft(self.kept, self.old, staying)
+        kernels.copy(trial, self.kept)
         if not spanning.attach_greedily(graph, balls, scratch, trial, group.distance, destinations, work):
             return None
         holds = np.array([outlook.holds[node] for node in destinations.tolist()])
-        search = local_search.Search(
-            destinations, holds, float(outlook.lifetime), *self.search_arrays, np.array([limited])
-        )
-        local_search.improve(graph, group, scratch, search, kicks_allowed(len(destinations), len(staying)), best, trial)
-        return bool(search.limited[0])
+        absentees = np.array(outlook.absentees, np.int64)
+        prospect = Prospect(destinations, holds, absentees, float(outlook.lifetime), outlook.pull, self.kept)
+        task = local_search.Task(graph, balls, scratch, group, prospect, self.search)
+        self.search.limited[0] = limited
+        local_search.improve(task, kicks_allowed(len(destinations), len(staying), outlook.lifetime), best, trial)
+        if balls.used[0] > len(self.chain):
+            return None
+        if len(staying) < len(destinations):
+            local_search.postpone(task, best, trial)
+        return bool(self.search.limited[0])
 
 
 _workspaces: WeakKeyDictionary[Network, Workspace] = WeakKeyDictionary()
@@ -156,5 +203,7 @@ def warm_up() -> None:
     """Have Numba compile the kernels, or load them from its cache."""
     network = Network(nx.cycle_graph(3))
     decide(
-        Ledger(network, network.shortest_paths(0), Parameters(), {}, frozenset(), 0.0), {1: 0.0}, Outlook(1.0, {1: 1.0})
+        Ledger(network, network.shortest_paths(0), Parameters(), {}, frozenset(), 0.0),
+        {1: 0.0},
+        Outlook(1.0, {1: 1.0}, (), 0.0),
     )
