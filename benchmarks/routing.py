@@ -7,22 +7,41 @@ WORKLOADS is a folder with suite.csv, and STEINER one with PACE instances and op
 
 import argparse
 import csv
+import random
 import resource
 import subprocess
 import sys
 import time
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from statistics import fmean, median
 
+import networkx as nx
 import rustworkx
+from joblib import Parallel, delayed
 
 from obsta_ryu.datasets import default_source, generate_trace, load_topology, load_trace
+from obsta_ryu.datasets.trace_generators import PATTERNS
 from obsta_ryu.routing import ALGORITHMS, Parameters
 from obsta_ryu.simulation import simulate
 from obsta_ryu.terminal import print_table
 
 OURS = ("obsta", "obsta+")
-PARTS = ("costs", "steiner", "speed", "size")
+NETWORKS = (
+    "Bellcanada",
+    "Cernet",
+    "Dfn",
+    "Geant2012",
+    "Iris",
+    "Palmetto",
+    "Surfnet",
+    "TataNld",
+    "Uninett2010",
+    "Uunet",
+)
+SEEDS = range(6)
+PARTS = ("costs", "generated", "steiner", "speed", "size")
 
 
 def rows_of(path):
@@ -50,8 +69,28 @@ def costs(arguments):
             sum(getattr(t[name], part) for _, t in bounded) / sum(getattr(t["st"], part) for _, t in bounded)
             for part in ("reroute", "branch")
         ]
-        rows.append([name, *(f"{value:.3f}" for value in (fmean(ratios), max(ratios), *shares))])
+        rows.append([name, *(f"{value:.4f}" for value in (fmean(ratios), max(ratios), *shares))])
     print_table(["cases with a bound", "total/bound", "worst", "rerouting/st's", "branch nodes/st's"], rows)
+
+
+def generated_case(network, pattern, seed):
+    """Each algorithm's total, over that of `obsta+` when rerouting is free."""
+    choose, graph = random.Random(f"{network} {pattern} {seed}"), load_topology(network, weights="paper", seed=seed)
+    source = choose.choice(sorted(nx.node_connected_component(graph, default_source(graph))))
+    given = graph, source, generate_trace(graph, source, pattern, seed=choose.randrange(10**9))
+    parameters = Parameters(alpha=choose.choice([0.05, 0.1, 0.3]), beta=choose.choice([0.3, 0.6, 1]))
+    free = simulate(*given, "obsta+", replace(parameters, beta=0)).totals.total
+    return {name: simulate(*given, name, parameters).totals.total / free for name in ALGORITHMS}
+
+
+def generated(arguments):
+    rows = []
+    for pattern in PATTERNS:
+        found = Parallel(n_jobs=-1)(delayed(generated_case)(n, pattern, seed) for n, seed in product(NETWORKS, SEEDS))
+        wins = sum(each["obsta+"] <= min(each.values()) for each in found)
+        means = (f"{fmean(each[name] for each in found):.4f}" for name in ALGORITHMS)
+        rows.append([pattern, *means, f"{wins} of {len(found)}"])
+    print_table(["total/free rerouting", *ALGORITHMS, "obsta+ cheapest"], rows)
 
 
 def steiner(arguments):
