@@ -14,12 +14,12 @@ from obsta_ryu.simulation import simulate
 
 def changes(task, tree):
     """For each move from a tree: the estimate, and the true change."""
-    graph, balls, scratch, group, prospect, search = task
+    graph, balls, scratch, group, account, prospect, search = task
     shape, regions, listed, loads = search.shape, search.regions, search.moves, search.loads
     count = moves.find_crossings(graph, group, tree, prospect.destinations, shape, regions, listed)
     found = []
     for crossing, length in zip(regions.crossings[:count], regions.lengths, strict=False):
-        before = outlay.weigh(graph, balls, scratch, group, prospect, tree, loads)
+        before = outlay.weigh(graph, balls, scratch, group, account, prospect, tree, loads)
         search.size[0] = outlay.find_shortcuts(
             balls, prospect.absentees, loads.met, search.shortcuts, search.touched, search.size[0]
         )

@@ -57,7 +57,7 @@ class Group(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Between uses, `best` holds infinity and the tallies and `mark` hold zero."""
+    """Between uses, `best` holds infinity."""
 
     best: Array
     link: Array
@@ -66,9 +66,6 @@ class Scratch(NamedTuple):
     stack: Array  # a list
     keys: Array  # of the heap
     items: Array  # of the heap
-    tally: Array
-    other_tally: Array
-    mark: Array
 
 
 class Balls(NamedTuple):

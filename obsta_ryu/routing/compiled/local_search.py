@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from obsta_ryu.routing.compiled.account import PER_SLOT, REROUTE, Account, affords, balance, follow
 from obsta_ryu.routing.compiled.arrays import EMPTY, Array, Balls, Graph, Group, Scratch, Tree, kernel, pop, push
 from obsta_ryu.routing.compiled.moves import (
     Moves,
@@ -16,7 +17,7 @@ from obsta_ryu.routing.compiled.moves import (
     survey,
 )
 from obsta_ryu.routing.compiled.outlay import Loads, Prospect, find_shortcuts, least_change, weigh
-from obsta_ryu.routing.compiled.trees import copy, deposit_after, difference, graft, price
+from obsta_ryu.routing.compiled.trees import copy, difference, graft
 from obsta_ryu.routing.local_search import TOLERANCE
 from obsta_ryu.routing.trees import EPSILON
 
@@ -43,6 +44,7 @@ class Task(NamedTuple):
     balls: Balls
     scratch: Scratch
     group: Group
+    account: Account  # which counts all the destinations
     prospect: Prospect
     search: Search
 
@@ -51,7 +53,8 @@ class Task(NamedTuple):
 def take_cheaper(task: Task, tree: Tree, least: float, rival: Tree, cost: float) -> float:
     """Replace a tree that costs `least` by its rival, if that costs less and keeps the invariant. Returns the cost."""
     if cost < least - EPSILON * (1 + least):
-        if deposit_after(task.graph, task.group, task.scratch, rival, task.prospect.destinations)[1]:
+        follow(task.graph, task.group, task.account, rival)
+        if affords(task.group, task.account):
             copy(tree, rival)
             return cost
         task.search.limited[0] = True
@@ -60,20 +63,21 @@ def take_cheaper(task: Task, tree: Tree, least: float, rival: Tree, cost: float)
 
 @kernel
 def outlay(task: Task, tree: Tree) -> float:
-    return weigh(task.graph, task.balls, task.scratch, task.group, task.prospect, tree, task.search.trial_loads)
+    graph, balls, scratch, group, account, prospect, search = task
+    return weigh(graph, balls, scratch, group, account, prospect, tree, search.trial_loads)
 
 
 @kernel
 def sweep(task: Task, crossings: int, tree: Tree) -> float:
     """Try each crossing once. Returns the tree's outlay."""
-    graph, balls, scratch, group, prospect, search = task
+    graph, balls, scratch, group, account, prospect, search = task
     shape, regions, moves, base, loads, shortcuts, touched, size, trial = search[:9]
     least = surveyed = np.inf
     for place in range(crossings):
         if not place or least < surveyed:
             copy(base, tree)
             survey(base, prospect.destinations, shape)
-            least = surveyed = weigh(graph, balls, scratch, group, prospect, base, loads)
+            least = surveyed = weigh(graph, balls, scratch, group, account, prospect, base, loads)
             if least == np.inf:
                 return least
             size[0] = find_shortcuts(balls, prospect.absentees, loads.met, shortcuts, touched, size[0])
@@ -121,9 +125,10 @@ def improve(task: Task, kicks: int, tree: Tree, rival: Tree) -> None:
 @kernel
 def postpone(task: Task, tree: Tree, greedy: Tree) -> None:
     """Replace the tree by a stopgap, if it is cheaper to move there a slot later."""
-    graph, _, scratch, group, prospect, search = task
+    graph, _, _, group, account, prospect, search = task
     target, grafted, destinations = search.base, search.trial, prospect.destinations
-    per_slot, reroute = price(graph, group, scratch, tree, destinations)
+    follow(graph, group, account, tree)
+    per_slot, reroute = balance(account, PER_SLOT), balance(account, REROUTE)
     if reroute <= EPSILON:
         return
     least, later = per_slot + group.beta * reroute, group.beta * (1 - 1 / prospect.lifetime)
@@ -131,5 +136,6 @@ def postpone(task: Task, tree: Tree, greedy: Tree) -> None:
     copy(grafted, prospect.kept)
     graft(grafted, target, destinations)
     for stopgap in (greedy, grafted):
-        cost = price(graph, group, scratch, stopgap, destinations)[0] + later * difference(stopgap, target)
+        follow(graph, group, account, stopgap)
+        cost = balance(account, PER_SLOT) + later * difference(stopgap, target)
         least = take_cheaper(task, tree, least, stopgap, cost)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Group, Scratch, Tree, kernel
+from obsta_ryu.routing.compiled.account import PRC, Account, affords, balance, begin, deposit_after, follow, include
+from obsta_ryu.routing.compiled.arrays import Array, Balls, Graph, Group, Scratch, Tree, kernel
 from obsta_ryu.routing.compiled.spanning import span
-from obsta_ryu.routing.compiled.trees import copy, deposit_after, graft, potential_reroute, reset
+from obsta_ryu.routing.compiled.trees import copy, graft, reset
 from obsta_ryu.routing.trees import EPSILON
 
 
@@ -20,50 +21,56 @@ def decide(
     stable: Array,
     best: Tree,
     tree: Tree,
+    partial: Account,
+    whole: Account,
     work: Array,
     chain: Array,
 ) -> bool:
     """Leaves the choice in `best`, and returns whether the deposit was a limit.
 
+    `partial` follows each candidate as far as its stable destinations, and `whole` to the end.
     If the balls run out of room it gives up, and leaves `balls.used` beyond their end.
     """
-    source, rank, attached = group.old.nodes[0], work[4], work[5]
+    source, rank, grafted = group.old.nodes[0], work[4], work[5]
     for node in destinations:
         rank[node] = len(destinations)
     for place, node in enumerate(staying):
         rank[node] = place
     reset(best, source)
     graft(best, group.shortest, destinations)
+    begin(graph, group, partial, staying)
+    begin(graph, group, whole, destinations)
     best_score, limited = -np.inf, False
     for kept in range(len(staying), -1, -1):
-        for place in range(kept):
-            attached[place] = staying[place]
-        count = kept
+        for node in staying[kept : kept + 1]:
+            include(group, partial, node, False)
+        count = 0
         for node in stable:
             if rank[node] >= kept:
-                attached[count] = node
-                count += 1
+                include(group, partial, node, True)
+                grafted[count], count = node, count + 1
+        changed = kept == len(staying)
         while True:
             reset(tree, source)
-            graft(tree, group.old, attached[:kept])
-            graft(tree, group.shortest, attached[kept:count])
-            if count == kept or deposit_after(graph, group, scratch, tree, attached[:count])[1]:
+            graft(tree, group.old, staying[:kept])
+            graft(tree, group.shortest, grafted[:count])
+            changed |= follow(graph, group, partial, tree)
+            if not count or affords(group, partial):
                 break
             count, limited = count - 1, True
-        patched = tree.size[0]
+            include(group, partial, grafted[count], False)
+        if not changed:  # it would end as the last candidate did
+            continue
         if not span(graph, balls, scratch, tree, group.distance, destinations, work, chain):
             return False
-        deposit, sufficient = deposit_after(graph, group, scratch, tree, destinations)
-        if not sufficient:
+        follow(graph, group, whole, tree)
+        if not affords(group, whole):
             limited = True
-            for node in tree.nodes[patched : tree.size[0]]:
-                tree.parent[node] = OUTSIDE
-            tree.size[0] = patched
+            copy(tree, partial.tree)
             graft(tree, group.shortest, destinations)
-            deposit, sufficient = deposit_after(graph, group, scratch, tree, destinations)
-        if sufficient and gamma * deposit > best_score + EPSILON:  # prc can only lower the score
-            score = gamma * deposit - (1 - gamma) * group.beta * potential_reroute(group, scratch, tree, destinations)
-            if score > best_score + EPSILON:
-                best_score = score
-                copy(best, tree)
+            follow(graph, group, whole, tree)
+        score = gamma * deposit_after(group, whole) - (1 - gamma) * group.beta * balance(whole, PRC)
+        if affords(group, whole) and score > best_score + EPSILON:
+            best_score = score
+            copy(best, tree)
     return limited

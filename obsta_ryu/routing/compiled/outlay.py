@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from obsta_ryu.routing.compiled.account import PER_SLOT, REROUTE, Account, balance, follow
 from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Group, Scratch, Tree, kernel
 from obsta_ryu.routing.compiled.moves import Move, Regions
 from obsta_ryu.routing.compiled.spanning import contract
-from obsta_ryu.routing.compiled.trees import has_link, price
+from obsta_ryu.routing.compiled.trees import has_link
 from obsta_ryu.routing.local_search import BRANCH_LIFE, CAUTION, FRAILTY
 
 
@@ -39,12 +40,20 @@ def outlasting(hold: float) -> float:
 
 @kernel
 def weigh(
-    graph: Graph, balls: Balls, scratch: Scratch, group: Group, prospect: Prospect, tree: Tree, loads: Loads
+    graph: Graph,
+    balls: Balls,
+    scratch: Scratch,
+    group: Group,
+    account: Account,
+    prospect: Prospect,
+    tree: Tree,
+    loads: Loads,
 ) -> float:
     """Returns the outlay, or infinity if the balls have run out of room."""
     if not contract(graph, balls, scratch, tree, group.distance, prospect.absentees, loads.anchors, loads.met):
         return np.inf
-    per_slot, reroute = price(graph, group, scratch, tree, prospect.destinations)
+    follow(graph, group, account, tree)
+    per_slot, reroute = balance(account, PER_SLOT), balance(account, REROUTE)
     nodes, later = tree.nodes[1 : tree.size[0]], BRANCH_LIFE * per_slot
     for node in nodes:
         loads.hold[node], loads.staying[node] = 0.0, 0

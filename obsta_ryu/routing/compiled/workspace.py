@@ -10,6 +10,7 @@ import numpy as np
 from obsta_ryu.routing import trees
 from obsta_ryu.routing.compiled import local_search, obsta, spanning
 from obsta_ryu.routing.compiled import trees as kernels
+from obsta_ryu.routing.compiled.account import COUNTS, SUMS, Account
 from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Group, Scratch, Tree, kernel
 from obsta_ryu.routing.compiled.moves import Moves, Regions, Shape
 from obsta_ryu.routing.compiled.outlay import Loads, Prospect
@@ -31,6 +32,10 @@ def _integers(*shape: int) -> Array:
 def _tree(size: int) -> Tree:
     # An exchange lists its new nodes before it drops the old ones.
     return Tree(np.full(size, OUTSIDE), np.zeros(size), _integers(2 * size), _integers(1))
+
+
+def _account(size: int) -> Account:
+    return Account(_tree(size), _integers(size, len(COUNTS)), np.zeros((len(SUMS), 2)))
 
 
 def _search(size: int, links: int) -> local_search.Search:
@@ -89,6 +94,7 @@ class Workspace:
         self.graph = Graph(np.cumsum([0, *map(len, links)]), heads, weights, np.array(network.branch_costs))
         self.lock = threading.Lock()
         self.old, self.kept, self.best, self.trial = (_tree(size) for _ in range(4))
+        self.partial, self.whole = _account(size), _account(size)
         self.stayed = np.zeros(size, bool)
         self.work = _integers(6, size)
         self.search = _search(size, len(heads))
@@ -115,9 +121,6 @@ class Workspace:
             zeros(size),
             zeros(heap, float),
             zeros(heap),
-            zeros(size),
-            zeros(size),
-            zeros(size),
         )
 
     def load(self, tree: Tree, source: int, parents: trees.Tree) -> None:
@@ -133,6 +136,14 @@ class Workspace:
             self._shortest[paths.source] = tree, distance
         return self._shortest[paths.source]
 
+    def load_group(self, ledger: Ledger) -> Group:
+        alpha, beta = ledger.parameters.alpha, ledger.parameters.beta
+        self.load(self.old, ledger.shortest.source, ledger.tree)
+        self.stayed.fill(False)
+        self.stayed[list(ledger.destinations)] = True
+        numbers = (alpha, beta, alpha * ledger.network.dearest_branch, ledger.deposit)
+        return Group(*self.shortest(ledger.shortest), self.old, self.stayed, *map(float, numbers))
+
     def decide(
         self, ledger: Ledger, stability: Mapping[int, float], outlook: Outlook | None
     ) -> tuple[trees.Tree, bool]:
@@ -141,11 +152,7 @@ class Workspace:
         destinations = np.array(nearest_first, np.int64)
         staying = np.array([node for node in nearest_first if node in ledger.destinations], np.int64)
         stable = np.array(stable_destinations(ledger, stability), np.int64)
-        self.load(self.old, ledger.shortest.source, ledger.tree)
-        self.stayed[destinations], self.stayed[staying] = False, True
-        numbers = (parameters.alpha, parameters.beta, parameters.alpha * ledger.network.dearest_branch, ledger.deposit)
-        group = Group(*self.shortest(ledger.shortest), self.old, self.stayed, *map(float, numbers))
-        emptied = False
+        group, emptied = self.load_group(ledger), False
         while (limited := self._run(group, float(parameters.gamma), destinations, staying, stable, outlook)) is None:
             self.clear_balls(len(self.chain) * (2 if emptied else 1))
             emptied = True
@@ -156,18 +163,12 @@ class Workspace:
         self, group: Group, gamma: float, destinations: Array, staying: Array, stable: Array, outlook: Outlook | None
     ) -> bool | None:
         """None if the kept searches have run out of room."""
-        graph, balls, scratch, best, trial, work = (
-            self.graph,
-            self.balls,
-            self.scratch,
-            self.best,
-            self.trial,
-            self.work,
-        )
+        graph, balls, scratch, work, chain = self.graph, self.balls, self.scratch, self.work, self.chain
+        best, trial, partial, whole = self.best, self.trial, self.partial, self.whole
         limited = obsta.decide(
-            graph, balls, scratch, group, gamma, destinations, staying, stable, best, trial, work, self.chain
+            graph, balls, scratch, group, gamma, destinations, staying, stable, best, trial, partial, whole, work, chain
         )
-        if balls.used[0] > len(self.chain):
+        if balls.used[0] > len(chain):
             return None
         if outlook is None:
             return limited
@@ -179,10 +180,10 @@ class Workspace:
         holds = np.array([outlook.holds[node] for node in destinations.tolist()])
         absentees = np.array(outlook.absentees, np.int64)
         prospect = Prospect(destinations, holds, absentees, float(outlook.lifetime), outlook.pull, self.kept)
-        task = local_search.Task(graph, balls, scratch, group, prospect, self.search)
+        task = local_search.Task(graph, balls, scratch, group, whole, prospect, self.search)
         self.search.limited[0] = limited
         local_search.improve(task, kicks_allowed(len(destinations), len(staying), outlook.lifetime), best, trial)
-        if balls.used[0] > len(self.chain):
+        if balls.used[0] > len(chain):
             return None
         if len(staying) < len(destinations):
             local_search.postpone(task, best, trial)

@@ -1,0 +1,130 @@
+"""A tree's costs, updated from the links in which it differs from the tree that was priced before it.
+
+Rerouting and prc both compare two trees link by link. A link is rerouted if just one of the trees uses it for
+somebody who stays. It counts toward prc if the destinations that use it differ, as told by a 64-bit sum of tokens.
+"""
+
+from typing import NamedTuple
+
+from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Graph, Group, Tree, kernel
+from obsta_ryu.routing.compiled.trees import reset
+from obsta_ryu.routing.trees import EPSILON
+
+PER_SLOT, REROUTE, PRC, BUDGET = SUMS = range(4)  # the first is the weight with α times the branch cost
+CHILDREN, INCLUDED, STAYING, OLD_STAYING, TOKENS, SHORTEST_TOKENS = COUNTS = range(6)
+_GOLDEN = 0x1E3779B97F4A7C15
+
+
+class Account(NamedTuple):
+    tree: Tree
+    counts: Array  # a row for each node; the last four columns are of the destinations at or beneath it
+    sums: Array  # a row for each: its value, and what rounding has taken from that
+
+
+@kernel
+def book(sums: Array, row: int, amount: float) -> None:
+    """Knuth's two-sum, so that a link which comes and goes leaves nothing behind, however heavy it is."""
+    before = sums[row, 0]
+    sums[row, 0] = after = before + amount
+    added = after - before
+    sums[row, 1] += (before - (after - added)) + (amount - added)
+
+
+@kernel
+def balance(account: Account, row: int) -> float:
+    return float(account.sums[row, 0] + account.sums[row, 1])
+
+
+@kernel
+def carry(account: Account, row: int, tree: Tree, mine: int, rival: Tree, theirs: int, node: int, load: int) -> None:
+    """Add a load from a node upward. `mine` and `theirs` are the two trees' columns."""
+    counts = account.counts
+    while load:
+        before, up = counts[node, mine], tree.parent[node]
+        counts[node, mine] = after = before + load
+        if up < 0:
+            break
+        other = counts[node, theirs] if rival.parent[node] == up else counts[up, theirs] * (rival.parent[up] == node)
+        if row == REROUTE:
+            before, after, other = min(before, 1), min(after, 1), min(other, 1)
+        if (before == other) != (after == other):
+            book(account.sums, row, tree.weight[node] if before == other else -tree.weight[node])
+        node = up
+
+
+@kernel
+def carry_along(group: Group, account: Account, node: int, staying: int, tokens: int) -> None:
+    carry(account, REROUTE, account.tree, STAYING, group.old, OLD_STAYING, node, staying)
+    carry(account, PRC, account.tree, TOKENS, group.shortest, SHORTEST_TOKENS, node, tokens)
+
+
+@kernel
+def include(group: Group, account: Account, destination: int, wanted: bool) -> None:
+    """Count a destination, or cease to."""
+    sign = int(wanted) - account.counts[destination, INCLUDED]
+    if sign:
+        token = (destination + 1) * _GOLDEN
+        token = (token ^ token >> 29) * _GOLDEN
+        staying, tokens = sign * group.stayed[destination], sign * (token ^ token >> 32)
+        account.counts[destination, INCLUDED] += sign
+        book(account.sums, BUDGET, sign * (group.distance[destination] + group.per_branch))
+        carry(account, REROUTE, group.old, OLD_STAYING, account.tree, STAYING, destination, staying)
+        carry(account, PRC, group.shortest, SHORTEST_TOKENS, account.tree, TOKENS, destination, tokens)
+        carry_along(group, account, destination, staying, tokens)
+
+
+@kernel
+def begin(graph: Graph, group: Group, account: Account, destinations: Array) -> None:
+    """Start a slot, with a tree that is only the source."""
+    source = group.old.nodes[0]
+    reset(account.tree, source)
+    account.counts.fill(0)
+    account.sums.fill(0.0)
+    book(account.sums, PER_SLOT, group.alpha * graph.branch_cost[source])
+    for node in destinations:
+        include(group, account, node, True)
+
+
+@kernel
+def relink(graph: Graph, group: Group, account: Account, node: int, up: int, sign: int) -> None:
+    """Add the link from a node to its parent, or with a sign of −1 remove it. What is beneath the node stays there."""
+    tree, counts, sums = account
+    staying, tokens = counts[node, STAYING], counts[node, TOKENS]
+    if sign > 0:
+        tree.parent[node], counts[node, STAYING], counts[node, TOKENS] = up, 0, 0
+    carry_along(group, account, node, sign * staying, sign * tokens)
+    if sign < 0:
+        tree.parent[node], counts[node, STAYING], counts[node, TOKENS] = OUTSIDE, staying, tokens
+    book(sums, PER_SLOT, sign * tree.weight[node])
+    if counts[up, CHILDREN] == (1 if sign > 0 else 2) and up != tree.nodes[0]:
+        book(sums, PER_SLOT, sign * group.alpha * graph.branch_cost[up])
+    counts[up, CHILDREN] += sign
+
+
+@kernel
+def follow(graph: Graph, group: Group, account: Account, tree: Tree) -> bool:
+    """Make this the account's tree, and say whether that is a change. Links go first, so that no cycle forms."""
+    parent, weight, nodes, size = account.tree
+    kept = 1
+    for node in nodes[1 : size[0]]:
+        if parent[node] == tree.parent[node]:
+            nodes[kept], kept = node, kept + 1
+        else:
+            relink(graph, group, account, node, parent[node], -1)
+    changed, size[0] = not kept == size[0] == tree.size[0], tree.size[0]
+    for node in tree.nodes[1 : tree.size[0] if kept < size[0] else 1]:
+        if parent[node] == OUTSIDE:
+            weight[node], nodes[kept], kept = tree.weight[node], node, kept + 1
+            relink(graph, group, account, node, tree.parent[node], 1)
+    return changed
+
+
+@kernel
+def deposit_after(group: Group, account: Account) -> float:
+    spent = balance(account, PER_SLOT) + group.beta * balance(account, REROUTE)
+    return group.deposit + balance(account, BUDGET) - spent
+
+
+@kernel
+def affords(group: Group, account: Account) -> bool:
+    return deposit_after(group, account) >= group.beta * balance(account, PRC) - EPSILON
