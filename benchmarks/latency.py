@@ -47,7 +47,7 @@ def join(controller, source, staying, newcomer, choose):
     receiver.leave()
     sender.stop()
     controller.wait_tree(source, GROUP, staying)
-    return receiver.times(sender)[0] - receiver.joined
+    return receiver.arrivals(sender)[0][1] - receiver.joined
 
 
 def outage(controller, source, staying, newcomer, choose):

@@ -127,11 +127,11 @@ def _delivery(sender: Sender, sessions: list[Receiver], clip: Clip) -> dict[str,
     totals = dict.fromkeys(("packets owed", "packets lost", "packets twice", "frames damaged"), 0.0)
     slowest = 0.0
     for session in sessions:
-        arrivals = zip(session.numbers(sender), session.times(sender), strict=True)
+        arrivals = session.arrivals(sender)
         slowest = max(slowest, max((arrival - sender.times[number] for number, arrival in arrivals), default=0))
         start = 0
         if session.joined > sender.times[0]:
-            start = min([*session.numbers(sender)[:1], bisect_left(sender.times, session.joined + 1)])
+            start = min([*(number for number, _ in arrivals[:1]), bisect_left(sender.times, session.joined + 1)])
         delivery = session.delivery(sender, start, bisect_left(sender.times, session.left - IN_FLIGHT))
         counts = delivery.expected, len(delivery.lost), len(delivery.duplicated), clip.damaged_frames(delivery.lost)
         totals = {name: totals[name] + count for name, count in zip(totals, counts, strict=True)}

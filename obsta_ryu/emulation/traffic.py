@@ -186,15 +186,11 @@ class Receiver(Recorder):
         self.left = min(self.left, time.time())
         self.close()
 
-    def numbers(self, sender: Sender) -> list[int]:
-        """The sender's packets, in the order of their arrival."""
+    def arrivals(self, sender: Sender) -> list[tuple[int, float]]:
+        """The number of each of the sender's packets so far, and when it arrived by `time.time()`, in that order."""
         self._catch_up()
-        return self._numbers[sender.id][:]
-
-    def times(self, sender: Sender) -> list[float]:
-        """When each of `numbers` arrived, by `time.time()`."""
-        self._catch_up()
-        return self._times[sender.id][:]
+        with self._lock:
+            return list(zip(self._numbers[sender.id], self._times[sender.id], strict=True))
 
     def wait_for(self, sender: Sender, timeout: float = 30) -> None:
         """Until a packet arrives that is sent from now on, or the last one of a sender that has finished."""
@@ -210,11 +206,7 @@ class Receiver(Recorder):
     def delivery(self, sender: Sender, start: int = 0, stop: int | None = None) -> Delivery:
         """Judge the packets in `range(start, stop)`: by default, all that have been sent."""
         expected = range(start, sender.sent if stop is None else stop)
-        arrivals = [
-            (number, arrival)
-            for number, arrival in zip(self.numbers(sender), self.times(sender), strict=False)
-            if number in expected
-        ]
+        arrivals = [(number, arrival) for number, arrival in self.arrivals(sender) if number in expected]
         counts = Counter(number for number, _ in arrivals)
         return Delivery(
             expected=len(expected),

@@ -1,7 +1,10 @@
 import csv
+import socket
+import time
+from types import SimpleNamespace
 
 from obsta_ryu.cli.main import main
-from obsta_ryu.emulation import testbed, video
+from obsta_ryu.emulation import testbed, traffic, video
 
 
 def test_quick_form(ovs, tmp_path):
@@ -21,3 +24,21 @@ def test_damaged_frames_are_those_that_a_decoder_gets_wrong(ovs, tmp_path):
     (tmp_path / "copy.ts").write_bytes(b"".join(data for n, data in enumerate(clip.datagrams) if n not in lost))
     original, received = video.decode(tmp_path / "clip.ts"), video.decode(tmp_path / "copy.ts")
     assert 0 < clip.damaged_frames(lost) == len(original) - video.judge(original, received).intact
+
+
+def test_a_backlog_that_is_still_arriving_gives_a_warning(ovs, caplog):
+    class Behind(traffic.Receiver):
+        """Has one more packet at each look."""
+
+        count = 0
+
+        def drain(self):
+            self._record(traffic._HEADER.pack(traffic._MARK, sender.id, self.count), now, ())
+            self.count += 1
+
+    now = time.time()
+    sender, clip = SimpleNamespace(id=0, times=[now - 6] * 100), SimpleNamespace(damaged_frames=len)
+    with socket.socket(type=socket.SOCK_DGRAM) as connection:
+        receiver = Behind(connection, "127.0.0.1", "239.1.1.1", 0, (), (), None)
+        assert testbed._delivery(sender, [receiver], clip)["ms in flight, at most"] == 6000
+    assert "cannot keep up" in caplog.text

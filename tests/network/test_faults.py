@@ -34,7 +34,7 @@ class Ring:
     def flowing(self):
         sender = self.source.send(GROUP, rate=100)
         self.receiver.wait_for(sender)
-        assert_exactly_once(sender, [self.receiver], start=self.receiver.numbers(sender)[0])
+        assert_exactly_once(sender, [self.receiver], start=self.receiver.arrivals(sender)[0][0])
 
     def control(self, switch, connected):
         """Nothing listens on port 1 in the network's namespace."""
