@@ -42,8 +42,8 @@ def decide(
     begin(graph, group, whole, destinations)
     best_score, limited = -np.inf, False
     for kept in range(len(staying), -1, -1):
-        for node in staying[kept : kept + 1]:
-            include(group, partial, node, False)
+        if kept < len(staying):
+            include(group, partial, staying[kept], False)
         count = 0
         for node in stable:
             if rank[node] >= kept:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from obsta_ryu.routing.compiled.account import PER_SLOT, REROUTE, Account, balance, follow
+from obsta_ryu.routing.compiled.account import PER_SLOT, REROUTE, STAYING, Account, balance, follow
 from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Group, Scratch, Tree, kernel
 from obsta_ryu.routing.compiled.moves import Move, Regions
 from obsta_ryu.routing.compiled.spanning import contract
@@ -56,12 +56,10 @@ def weigh(
     per_slot, reroute = balance(account, PER_SLOT), balance(account, REROUTE)
     nodes, later = tree.nodes[1 : tree.size[0]], BRANCH_LIFE * per_slot
     for node in nodes:
-        loads.hold[node], loads.staying[node] = 0.0, 0
+        loads.hold[node], loads.staying[node] = 0.0, account.counts[node, STAYING]
     for place, node in enumerate(prospect.destinations):
-        stayed = group.stayed[node]
         while tree.parent[node] >= 0:
             loads.hold[node] += prospect.holds[place]
-            loads.staying[node] += stayed
             node = tree.parent[node]
     for node in nodes:
         later += tree.weight[node] * outlasting(loads.hold[node])
