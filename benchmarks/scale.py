@@ -93,6 +93,7 @@ def bench(topology, algorithm):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     flags = ["--listen-host=127.0.0.1", f"--listen-port={port}", "--api=off"]
+    flags.append("--query-response-interval=0.1")  # no leave is immediate until the first query has been answered
     command = [sys.executable, "-m", "obsta_ryu", "controller", *flags, "--topology", topology]
     controller = subprocess.Popen([*command, "--algorithm", algorithm], stderr=subprocess.DEVNULL)
     try:

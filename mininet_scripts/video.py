@@ -34,7 +34,7 @@ def scenario(setup, origin):
             ffmpeg.communicate()
             controller.wait_tree(source, GROUP, [*viewers, latecomer])
             print_trees(controller.api, GROUP)
-            original = video.decode(clip)
+            original = video.decode_source(clip)
             controller.network.traffic.clear()
         verdict = video.judge(original, video.decode(copy))
         print(f"{viewers[0]} decoded {verdict.intact} of {len(original)} frames intact")

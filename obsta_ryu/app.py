@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from obsta_ryu.configuration import make_controller
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.errors import ObstaError
+from obsta_ryu.openflow import repairs, tls
 from obsta_ryu.openflow.driver import Driver
 from obsta_ryu.openflow.framework import App, cfg, event, handler, hub, ofp_event, ofproto
 from obsta_ryu.warmup import warm_up
@@ -37,7 +38,10 @@ class Obsta(App):  # type: ignore[misc]
         self._alarms = hub.Queue()
         self._alarm = math.inf
         self._batched = 0
+        repairs.apply()
         try:
+            if controller is None:
+                tls.prepare(cfg.CONF)
             self._driver = Driver(controller or make_controller(_config_files()))
             warm_up(self._driver.controller.settings.algorithm)
             serve(self._driver.controller.settings, self.ask)
@@ -100,6 +104,11 @@ class Obsta(App):  # type: ignore[misc]
         ev.function()
         self._after_event()
 
+    @handler.set_ev_cls(ofp_event.EventOFPSwitchFeatures, handler.CONFIG_DISPATCHER)  # type: ignore[untyped-decorator]
+    def _introduced(self, ev: Any) -> None:
+        self._driver.introduced(ev.msg)
+        self._after_event()
+
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, [handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER])  # type: ignore[untyped-decorator]
     def _state_changed(self, ev: Any) -> None:
         if ev.state == handler.MAIN_DISPATCHER:
@@ -119,7 +128,8 @@ class Obsta(App):  # type: ignore[misc]
             ofp_event.EventOFPPortStatsReply,
             ofp_event.EventOFPPortStatus,
         ],
-        handler.MAIN_DISPATCHER,
+        # The handshake never ends on an auxiliary connection, if the switch does not list its ports there.
+        [handler.CONFIG_DISPATCHER, handler.MAIN_DISPATCHER],
     )
     def _message(self, ev: Any) -> None:
         self._driver.received(ev.msg)

@@ -24,14 +24,17 @@ def warm_up(algorithm: str) -> None:
 
 def _load_kernels() -> None:
     """Another process compiles into Numba's cache, and a native thread then reads from it."""
-    command = [sys.executable, "-m", "obsta_ryu.routing.compiled"]
-    compiler = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    while compiler.poll() is None:
-        time.sleep(0.1)
-    loader = NativeThread(target=ENGINE.load, daemon=True)
-    loader.start()
-    while loader.is_alive():
-        time.sleep(0.1)
+    command = [sys.executable, "-m", "obsta_ryu.routing.compiled", "--background"]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as compiler:
+        while compiler.poll() is None:
+            time.sleep(0.1)
+    if compiler.returncode == 0:  # or the loader would compile, here and at full priority
+        loader = NativeThread(target=ENGINE.load, daemon=True)
+        loader.start()
+        while loader.is_alive():
+            time.sleep(0.1)
     if ENGINE.compiled:
         log.info("routing now runs on compiled kernels")
     else:

@@ -1,5 +1,6 @@
 import contextlib
 import os
+import subprocess
 from pathlib import Path
 
 import networkx as nx
@@ -61,6 +62,17 @@ def _private_cache(tmp_path_factory):
         patch.setenv("OBSTA_ZOO_URL", tmp_path_factory.mktemp("zoo").as_uri())
         patch.delenv("OBSTA_TOPOLOGY_PATH", raising=False)
         yield
+
+
+@pytest.fixture(scope="session")
+def keys(tmp_path_factory):
+    """A folder with NAME.key and a self-signed NAME.pem for each party. The key of `locked` has a passphrase."""
+    folder = tmp_path_factory.mktemp("keys")
+    for name in ("controller", "switch", "stranger", "locked"):
+        make = f"openssl req -x509 -newkey rsa:2048 -days 2 -subj /CN={name} -keyout {name}.key -out {name}.pem"
+        make += " -passout pass:secret" if name == "locked" else " -nodes"
+        subprocess.run(make.split(), cwd=folder, check=True, capture_output=True)
+    return folder
 
 
 @pytest.fixture

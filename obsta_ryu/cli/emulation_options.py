@@ -23,6 +23,10 @@ def add_emulation(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--api", default=address.DEFAULT, metavar="HOST:PORT", help="its API, or off (default: %(default)s)"
     )
+    add_datapath(parser)
+
+
+def add_datapath(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--datapath", choices=("user", "kernel"), default="user", help="kernel needs the openvswitch module"
     )

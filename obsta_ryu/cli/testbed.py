@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 from obsta_ryu.cli import options
+from obsta_ryu.cli.emulation_options import add_datapath
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.files import output_folder
 from obsta_ryu.routing import ALGORITHMS
@@ -36,6 +37,7 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument("--video", metavar="FILE", help="its first 5 s are looped (default: a test pattern)")
     parser.add_argument("--output", metavar="FOLDER", help="for testbed.csv (default: a new obsta-testbed)")
+    add_datapath(parser)
     parser.set_defaults(run=run)
 
 
@@ -54,9 +56,8 @@ def run(arguments: argparse.Namespace) -> int:
             clip = testbed.Clip(Path(scratch, "clip.ts"), arguments.video, round(arguments.mbits * 1e6))
         results = {}
         for name in dict.fromkeys(arguments.algorithm or ALGORITHMS):
-            results[name] = isolated(
-                functools.partial(testbed.measure, Setup(graph, {"algorithm": name}), scenario, clip)
-            )
+            setup = Setup(graph, {"algorithm": name}, arguments.datapath)
+            results[name] = isolated(functools.partial(testbed.measure, setup, scenario, clip))
             header = [
                 f"{graph.name}, {seconds:g} s, {len(scenario.changes)} changes",
                 *results,

@@ -1,4 +1,4 @@
-"""What a topology file says about the switches, before any of them has connected."""
+"""What a topology file says about the switches, and what they are called."""
 
 import difflib
 import re
@@ -17,32 +17,55 @@ class Atlas:
         weights = [weight for *_, weight in self.graph.edges(data="weight")]
         self._usual_weight = fmean(weights) if weights else 1.0
         self._names: dict[int, str] = dict(self.graph.nodes(data="name"))
+        self.connected: dict[int, str | None] = {}  # the switches that we know of, and their names in Mininet
 
     def weight(self, one: int, other: int) -> float:
         """A link that the file lacks gets the mean weight of those that it has."""
         return float(self.graph.get_edge_data(one, other, {}).get("weight", self._usual_weight))
 
     def name(self, dpid: int) -> str:
-        return self._names.get(dpid) or (f"s{dpid}" if dpid < 1 << 16 else f"{dpid:#018x}")
+        """The switch's id in the file, if it has one."""
+        return self._names.get(dpid) or _numbered(dpid)
 
     def switch_title(self, dpid: int) -> str:
-        """For sentences. A file's ids are often bare numbers, so the label goes with it."""
-        name, label = self.name(dpid), self.graph.nodes.get(dpid, {}).get("label")
-        return f"{name} ({label})" if label and label != name else name
+        """For people: the switch's name in Mininet, with its label."""
+        return self._title(dpid, "")
+
+    def short_port_title(self, port: Port) -> str:
+        return self._title(port.switch, f":{port.number}")
+
+    def _title(self, dpid: int, suffix: str) -> str:
+        bridge = self.connected.get(dpid) or _numbered(dpid)
+        label = self.graph.nodes.get(dpid, {}).get("label") or self._names.get(dpid)
+        return bridge + suffix + ("" if label in (None, bridge, str(dpid)) else f" ({label})")
 
     def port_title(self, port: Port) -> str:
         return f"{self.switch_title(port.switch)} port {port.number}"
 
     def find(self, text: str) -> int:
-        """A switch by its id or label in the file, or else by its datapath id: `7`, `s7` or `0x7`."""
+        """By its id or label in the file; else by datapath id (`7`, `s7`, `0x7`), its name in Mininet or its title."""
         for attribute in ("name", "label"):
             found: list[int] = [dpid for dpid, value in self.graph.nodes(data=attribute) if value == text]
             if len(found) > 1:
-                raise InputError(f"{len(found)} switches are labelled {text!r}: name one by its id")
+                names = ", ".join(self.name(dpid) for dpid in found[:8])
+                raise InputError(f"{len(found)} switches are labelled {text!r}: name one by its id ({names})")
             if found:
                 return found[0]
+        known, numbered = {*self.graph, *self.connected}, None
         if number := re.fullmatch(r"s?([0-9]{1,20})|0x([0-9a-fA-F]{1,16})", text):
-            return int(number[1]) if number[1] else int(number[2], 16)
+            numbered = int(number[1]) if number[1] else int(number[2], 16)
+        if numbered not in known:
+            found = [dpid for dpid in known if text in (self.connected.get(dpid), self.switch_title(dpid))]
+            if len(found) > 1:
+                raise InputError(f"{len(found)} switches are called {text!r}: name one by its datapath id")
+            if found:
+                return found[0]
+        if numbered is not None:
+            return numbered
         labels = [label for _, label in self.graph.nodes(data="label") if label]
         near = difflib.get_close_matches(text, [*self._names.values(), *labels], 1)
         raise InputError(f"there is no switch {text!r}" + (f": did you mean {near[0]!r}?" if near else ""))
+
+
+def _numbered(dpid: int) -> str:
+    return f"s{dpid}" if dpid < 1 << 16 else f"{dpid:#018x}"

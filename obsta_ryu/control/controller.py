@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from obsta_ryu.control import events, frames
 from obsta_ryu.control.atlas import Atlas
+from obsta_ryu.control.audit import Audit
 from obsta_ryu.control.discovery import Discovery
 from obsta_ryu.control.journal import Journal, Record
 from obsta_ryu.control.live_weights import LiveWeights
@@ -14,14 +15,15 @@ from obsta_ryu.control.sessions import Sessions
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.control.slots import Slots
 from obsta_ryu.control.sources import Sources
+from obsta_ryu.control.stalls import Stalls
 from obsta_ryu.control.throttle import Throttle
-from obsta_ryu.control.topology import Topology
+from obsta_ryu.control.topology import Link, Topology
 from obsta_ryu.control.wiring import Wiring
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding import addresses, pipeline
 from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.pipeline import Priority, Trap
-from obsta_ryu.forwarding.rules import FlowKey, Outgoing, PacketOut, Port
+from obsta_ryu.forwarding.rules import FlowKey, Outgoing, PacketOut, Port, ReadCounters, ReadTables
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.membership import Membership
 
@@ -48,8 +50,9 @@ class Controller:
         self.sources = sources = Sources(settings, topology, fabric, slots, journal)
         self.recovery = Recovery(settings, topology, fabric, sources, journal)
         self._discovery = Discovery(topology, fabric, journal, secret[:-3], settings.listed_links_only)
-        stall_rounds = math.ceil(settings.barrier_timeout / settings.probe_interval)
-        self._liveness = Liveness(topology, fabric, stall_rounds, settings.live_weights)
+        self._liveness = Liveness(topology, fabric, journal, settings.live_weights)
+        self._stalls = Stalls(fabric, atlas, journal, math.ceil(settings.barrier_timeout / settings.probe_interval))
+        self._audit = Audit(fabric, atlas, journal, settings.audit_interval)
         self._live_weights = LiveWeights(topology, fabric, journal) if settings.live_weights else None
         self._throttle = Throttle(fabric, atlas, journal, settings.packet_in_rate)
         self._wiring = wiring = Wiring(
@@ -70,7 +73,8 @@ class Controller:
 
     @property
     def next_deadline(self) -> float:
-        return min(self._next_turn, self.slots.next_deadline, self.fabric.next_deadline, self.membership.next_deadline)
+        parts = self.slots, self.fabric, self.membership, self.sources.sampling, self._audit
+        return min(self._next_turn, *[part.next_deadline for part in parts])
 
     def groups(self) -> set[str]:
         """Those with a member or a source."""
@@ -84,28 +88,29 @@ class Controller:
                 self._packet_in(port, frame)
             case events.BarrierAnswered(dpid, sequence):
                 switches[dpid].confirm(sequence)
-            case events.Connected(dpid, ports):
-                self._sessions.connected(dpid, ports)
+            case events.Connected(dpid, ports, name):
+                self._sessions.connected(dpid, ports, name)
+            case events.Duplicate(dpid, explanation):
+                self._sessions.duplicate(switches[dpid], explanation)
             case events.Disconnected(dpid):
                 self._sessions.disconnected(switches[dpid])
             case events.PortChanged(port, up):
                 self._sessions.port_changed(port, up)
-            case events.Refused(dpid, sequence, reason):
-                self._sessions.refused(switches[dpid], sequence, reason)
+            case events.Refused(dpid, sequence, reason, request):
+                self._sessions.refused(switches[dpid], sequence, reason, request)
             case events.FlowRemoved(dpid, key, idle):
                 self._flow_removed(switches[dpid], key, idle)
             case events.TablesRead(dpid, tables):
-                switches[dpid].answer_read(tables)
-            case events.CountersRead(dpid, counters) if self._live_weights:
-                self._live_weights.counters_read(dpid, counters)
+                switches[dpid].answer(ReadTables, tables)
+            case events.CountersRead(dpid, counters):
+                switches[dpid].answer(ReadCounters, counters)
 
     def advance(self, now: float) -> Output:
         """Do what is due, and hand over everything that is to be sent or logged."""
         self.fabric.now = self.journal.now = now
         if now >= self._next_turn:
             self._next_turn = now + self.settings.probe_interval / self._liveness.turns
-            for link in self._liveness.check_links(self._turn):
-                self._wiring.remove_link(link, "it does not return our probes")
+            self._liveness.check_links(self._turn, self._link_died)
             if self._turn == 0:
                 self._round()
             self._turn = (self._turn + 1) % self._liveness.turns
@@ -113,43 +118,59 @@ class Controller:
             self._wiring.refresh()
         if self.recovery.active:
             self.recovery.advance()
+        self._audit.advance()
+        self.sources.sampling.advance()
         self.membership.advance(now)
         self._follow_membership()
         self.slots.run_due()
         self.fabric.collect()
         return Output(self.fabric.take_output(), self.journal.take())
 
+    def _link_died(self, link: Link) -> None:
+        self._wiring.remove_link(link, "it does not return our probes")
+
     def _round(self) -> None:
-        for switch in self._liveness.check_switches():
+        self._liveness.next_round()
+        for switch in self._stalls.next_round():
             self._sessions.disconnected(switch, stalled=True)
         if self._live_weights:
             self._live_weights.next_round()
         self._discovery.next_round()
         self._throttle.next_round()
         self._sessions.next_round()
+        self._audit.next_round()
 
     def _packet_in(self, port: Port, frame: bytes) -> None:
         trap = frames.classify(frame)
         if trap is None or not self.topology.is_up(port):
             return
-        if port in self.topology.link_at:
-            if trap is Trap.PROBE and frames.is_echo_reply(frame):
-                self._liveness.echo_returned(port)
-                if self._live_weights:
-                    self._live_weights.echo_returned(port)
+        channel = frames.channel_of(frame) if trap is Trap.DATA else None
+        link = self.topology.link_at.get(port)
+        if channel and frames.is_sample(frame):
+            self.sources.sample_arrived(channel, port)
+        elif link and trap is Trap.PROBE:
+            self._probe_on_link(port, frame)
         elif not self._throttle.admit(port, trap):
             return
         elif trap is Trap.PROBE:
             if link := self._discovery.receive(port, frame):
                 self._wiring.add_link(link)
-        elif trap is Trap.IGMP:
-            if not frames.is_igmp_query(frame):
-                self._discovery.host_heard(port)
-            self.membership.receive(port, frame, self.now)
-            self._follow_membership()
-        elif channel := frames.channel_of(frame):
-            self._discovery.host_heard(port)
-            self.sources.data_arrived(channel, port, frame)
+        else:
+            if frames.shows_a_host(trap, frame):
+                self._wiring.host_heard(port)
+            if trap is Trap.IGMP:
+                self.membership.receive(port, frame, self.now)
+                self._follow_membership()
+            elif channel and self.topology.is_host_port(port):
+                self.sources.data_arrived(channel, port, frame)
+
+    def _probe_on_link(self, port: Port, frame: bytes) -> None:
+        if frames.is_echo_reply(frame):
+            self._liveness.echo_returned(port)
+            if self._live_weights:
+                self._live_weights.echo_returned(port)
+        elif not self._discovery.is_ours(frame):
+            self._audit.rival_seen(port.switch, "link probes that we did not sign arrive over its links")
 
     def _follow_membership(self) -> None:
         output = self.membership.take()
@@ -168,10 +189,8 @@ class Controller:
         channel, number = pipeline.channel_of(key), pipeline.port_of(key, Priority.ROOT)
         if idle and channel and number:
             self.sources.gone(channel, Port(switch.dpid, number), "the source is silent")
-        elif switch.ready and switch.holds(key):
-            title = self.topology.atlas.switch_title(switch.dpid)
-            self.journal.warn("rules-removed", switch.dpid, f"somebody removed our rules from switch {title}")
-            self._sessions.synchronise(switch)
+        else:
+            self._audit.flow_removed(switch, key)
 
 
 def _find(atlas: Atlas, setting: str, switch: str) -> int:

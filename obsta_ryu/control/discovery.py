@@ -2,6 +2,8 @@
 
 A hello from one port that arrives at another only suggests a link. It counts once a fresh challenge has
 crossed it in each direction, within a short time, so a recorded frame proves nothing.
+
+A plain bridge between two ports counts as a cable for as long as no host is heard on it.
 """
 
 from dataclasses import dataclass, field
@@ -23,6 +25,7 @@ HOST_MEMORY = 300.0
 class _Challenge:
     nonce: int
     deadline: float
+    through_bridges: bool
     arrived_at: set[Port] = field(default_factory=set)
 
 
@@ -38,14 +41,22 @@ class Discovery:
         self._since: dict[Port, tuple[float, int]] = {}  # the time and round of each port's coming up
         self._host_heard: dict[Port, float] = {}
         self._challenges: dict[Link, _Challenge] = {}
+        self._bridged: set[Port] = set()  # their latest link was proved through a bridge
 
     def port_up(self, port: Port) -> None:
         self._since[port] = (self._fabric.now, self._round)
-        self._send(port)
+        self._send(Probe(port, 0))
 
     def port_down(self, port: Port) -> None:
         self._since.pop(port, None)
         self._host_heard.pop(port, None)
+        self._bridged.discard(port)
+
+    def is_bridged(self, port: Port) -> bool:
+        return port in self._bridged
+
+    def is_ours(self, probe: bytes) -> bool:
+        return Probe.decode(probe, self._secret) is not None
 
     def host_heard(self, port: Port) -> None:
         """A report or multicast data came in by this port. Neither crosses a link of ours."""
@@ -58,14 +69,15 @@ class Discovery:
         for port, (_, first) in self._since.items():
             turn = (self._round + port.switch) % SLOW_ROUNDS == 0
             if (turn or self._round - first <= EAGER_ROUNDS or port in broken) and self._is_free(port):
-                self._send(port)
+                self._send(Probe(port, 0))
+                self._send(Probe(port, 0, through_bridges=True))
 
     def _is_free(self, port: Port) -> bool:
         return port in self._since and self._topology.is_host_port(port) and self._fabric.switches[port.switch].ready
 
-    def _send(self, port: Port, nonce: int = 0) -> None:
-        frame = Probe(port, nonce).encode(self._secret)
-        self._fabric.switches[port.switch].send(PacketOut((port.number,), frame), "probe")
+    def _send(self, probe: Probe) -> None:
+        switch, number = probe.origin
+        self._fabric.switches[switch].send(PacketOut((number,), probe.encode(self._secret)), "probe")
 
     def receive(self, port: Port, frame: bytes) -> Link | None:
         """Returns a link when this probe completes its proof."""
@@ -84,19 +96,20 @@ class Discovery:
         challenge = self._challenges.get(link)
         if challenge is None or challenge.deadline < self._fabric.now:
             if probe.nonce == 0:
-                self._challenge(link)
+                self._challenge(link, probe.through_bridges)
         elif probe.nonce == challenge.nonce:
             challenge.arrived_at.add(port)
             if len(challenge.arrived_at) == 2:
                 del self._challenges[link]
+                (self._bridged.update if challenge.through_bridges else self._bridged.difference_update)(link)
                 return link
         return None
 
-    def _challenge(self, link: Link) -> None:
+    def _challenge(self, link: Link, through_bridges: bool) -> None:
         self._nonce += 1
-        self._challenges[link] = _Challenge(self._nonce, self._fabric.now + CHALLENGE_TIME)
+        self._challenges[link] = _Challenge(self._nonce, self._fabric.now + CHALLENGE_TIME, through_bridges)
         for end in link:
-            self._send(end, self._nonce)
+            self._send(Probe(end, self._nonce, through_bridges))
 
     def _objection(self, link: Link) -> str | None:
         if self._listed_only and not self._topology.atlas.graph.has_edge(*link.switches):

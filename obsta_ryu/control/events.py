@@ -10,6 +10,15 @@ from obsta_ryu.forwarding.rules import FlowKey, Port, PortCounters, Tables
 class Connected:
     dpid: int
     ports: frozenset[int]  # those that are up
+    name: str | None = None  # if Mininet has given it one
+
+
+@dataclass(slots=True)
+class Duplicate:
+    """Another connection claims a connected switch's id. It takes over if the present one proves dead."""
+
+    dpid: int
+    explanation: str
 
 
 @dataclass(slots=True)
@@ -40,6 +49,7 @@ class Refused:
     dpid: int
     sequence: int
     reason: str
+    request: str = "a message"
 
 
 @dataclass(slots=True)
@@ -63,6 +73,7 @@ class CountersRead:
 
 Event: TypeAlias = (
     Connected
+    | Duplicate
     | Disconnected
     | PortChanged
     | PacketIn

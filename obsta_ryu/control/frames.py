@@ -1,5 +1,6 @@
 """The few headers that the controller reads and writes itself, within fixed bounds."""
 
+import base64
 import hmac
 import struct
 from socket import inet_ntoa
@@ -9,16 +10,22 @@ from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import mac_bytes
 from obsta_ryu.forwarding.pipeline import Channel, Trap
 from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.membership import packets
+from obsta_ryu.membership.settings import is_link_local
 
-NEAREST_BRIDGE = 0x0180C2_00000E
+NEAREST_BRIDGE = 0x0180C2_00000E  # which no bridge passes on
+THROUGH_BRIDGES = 0x0FB57C_000001  # a locally administered group address, which they flood
 
 _IPV4 = addresses.IPV4.to_bytes(2, "big")
 _FROM_OUR_PROBE = mac_bytes(addresses.ROUTER) + addresses.LLDP.to_bytes(2, "big")
 _ECHO_REPLY = mac_bytes(addresses.ECHO_REPLY)
+_SAMPLED = mac_bytes(addresses.SAMPLED)
 _IPV4_END = 34
 _CHASSIS_ID, _PORT_ID, _TTL, _PORT_DESCRIPTION = 1, 2, 3, 4
 _LOCALLY_ASSIGNED = b"\x07"
 _CLAIM = struct.Struct("!QIQ")
+_SIGNATURE_SIZE = 16
+_SIGNED_LENGTH = len(base64.b64encode(bytes(_CLAIM.size + _SIGNATURE_SIZE)))
 
 
 def classify(frame: bytes) -> Trap | None:
@@ -40,9 +47,23 @@ def channel_of(frame: bytes) -> Channel | None:
     return Channel(inet_ntoa(frame[26:30]), inet_ntoa(frame[30:34]))
 
 
-def is_igmp_query(frame: bytes) -> bool:
-    start = 14 + (frame[14] & 0xF) * 4
-    return frame[start : start + 1] == b"\x11"
+def is_sample(frame: bytes) -> bool:
+    return frame[6:12] == _SAMPLED
+
+
+def is_cut_short(frame: bytes) -> bool:
+    return len(frame) < 14 + int.from_bytes(frame[16:18], "big")
+
+
+def shows_a_host(trap: Trap, frame: bytes) -> bool:
+    """Whether a frame sends to a group that may be routed, or asks for one. A bridge joins link-local ones only."""
+    if trap is not Trap.IGMP:
+        return trap is Trap.DATA and channel_of(frame) is not None
+    try:
+        message = packets.decode(frame)
+    except packets.Malformed:
+        return False
+    return isinstance(message, packets.Report) and not all(is_link_local(r.group) for r in message.records)
 
 
 def for_hosts(frame: bytes, group: str) -> bytes:
@@ -71,24 +92,28 @@ def is_echo_reply(frame: bytes) -> bool:
 
 
 class Probe(NamedTuple):
-    """Says which port it left by. A hello's nonce is 0, and a challenge's is used once."""
+    """Says which port it left by. A hello's nonce is 0, and a challenge's is used once.
+
+    It has 108 bytes, since some switches cut a packet-in at 128 whatever they are told.
+    """
 
     origin: Port
     nonce: int
+    through_bridges: bool = False
 
     def encode(self, secret: bytes) -> bytes:
         claim = _CLAIM.pack(*self.origin, self.nonce)
-        signed = claim + hmac.digest(secret, claim, "sha256")[:16]
-        return _lldp(NEAREST_BRIDGE, self.origin, signed.hex().encode())
+        signed = claim + hmac.digest(secret, claim, "sha256")[:_SIGNATURE_SIZE]
+        return _lldp(THROUGH_BRIDGES if self.through_bridges else NEAREST_BRIDGE, self.origin, base64.b64encode(signed))
 
     @classmethod
     def decode(cls, frame: bytes, secret: bytes) -> "Probe | None":
         """None unless the frame is one that we made."""
-        text = frame[_DESCRIPTION_START : _DESCRIPTION_START + 2 * _CLAIM.size]
+        text = frame[_DESCRIPTION_START : _DESCRIPTION_START + _SIGNED_LENGTH]
         try:
-            dpid, number, nonce = _CLAIM.unpack(bytes.fromhex(text.decode("ascii")))
+            dpid, number, nonce = _CLAIM.unpack_from(base64.b64decode(text))
         except (ValueError, struct.error):
             return None
-        probe = cls(Port(dpid, number), nonce)
+        probe = cls(Port(dpid, number), nonce, frame[:6] == mac_bytes(THROUGH_BRIDGES))
         genuine = probe.encode(secret)
         return probe if hmac.compare_digest(frame[: len(genuine)], genuine) else None

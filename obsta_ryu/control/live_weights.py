@@ -5,12 +5,13 @@ Delay is half the round trip of a link's echo. Loss and load come from the count
 
 import math
 from collections import deque
+from functools import partial
 from statistics import median
 
 from obsta_ryu.control.journal import Journal
 from obsta_ryu.control.topology import Link, Topology
 from obsta_ryu.forwarding.fabric import Fabric
-from obsta_ryu.forwarding.rules import Port, PortCounters, ReadCounters
+from obsta_ryu.forwarding.rules import Port, PortCounters
 
 WINDOW = 5  # rounds over which measurements are smoothed
 LEAST_DELAY = 0.010  # seconds: the paper's shortest link. Below it, we would measure the controller's jitter.
@@ -86,9 +87,10 @@ class LiveWeights:
     def echo_returned(self, port: Port) -> None:
         self._echoed.setdefault(port, self._fabric.now)
 
-    def counters_read(self, dpid: int, counters: dict[int, PortCounters]) -> None:
-        self._answered[dpid] = self._fabric.now
-        self._counters.update({Port(dpid, number): each for number, each in counters.items()})
+    def _counters_read(self, dpid: int, counters: dict[int, PortCounters] | None) -> None:
+        if counters is not None:
+            self._answered[dpid] = self._fabric.now
+            self._counters.update({Port(dpid, number): each for number, each in counters.items()})
 
     def next_round(self) -> None:
         topology = self._topology
@@ -107,4 +109,4 @@ class LiveWeights:
             reading.clear()
         for switch in self._fabric.switches.values():
             if switch.ready:
-                switch.send(ReadCounters(), "probe")
+                switch.read_counters(partial(self._counters_read, switch.dpid))

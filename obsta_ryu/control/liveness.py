@@ -1,23 +1,25 @@
-"""Notice links that die with their ports up, and switches that stop answering.
+"""Notice links that die with their ports up.
 
 A link is checked by an echo, which the far switch bounces by rule. That tests both directions with one
-packet-in, and still works when the far switch has lost its controller.
+packet-in, and still works when the far switch has lost its controller. A full queue loses echoes too, so a link is
+given up only if the counters of its ports agree that next to nothing arrives.
 """
 
-from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 
 from obsta_ryu.control import frames
+from obsta_ryu.control.journal import Journal
 from obsta_ryu.control.topology import Link, Topology
 from obsta_ryu.forwarding.fabric import Fabric
-from obsta_ryu.forwarding.rules import PacketOut, Port
+from obsta_ryu.forwarding.rules import PacketOut, Port, PortCounters
 from obsta_ryu.forwarding.switch import Switch
 
 TURNS = 5  # a round's echoes go out in this many batches, so that no join waits behind all of them
 HEALTHY_ROUNDS = 2  # between echoes on a link that answers; they are most of the work of a controller at rest
 LOST_ECHOES = 3  # rounds
-REPEATS = 4  # echoes from each end after a lost one, so that a congested link is not taken for a dead one
-BARRIER_ROUNDS = 30  # even an idle switch must answer this often
+REPEATS = 4  # echoes from each end after a lost one. A direction that works delivers at least these, or is busy.
 
 
 @dataclass(slots=True)
@@ -26,25 +28,30 @@ class _Watch:
 
     lost: int = 1
     sent: bool = False  # a switch has confirmed that it sent the latest one
+    received: dict[Port, int] = field(default_factory=dict)  # each end's counter when the watch began
+    reading: set[Port] | None = None  # the ends whose counters the verdict waits for
 
     def confirm(self) -> None:
         self.sent = True
+
+    def note_counter(self, end: Port, counters: dict[int, PortCounters] | None) -> None:
+        if counters and end.number in counters:
+            self.received[end] = counters[end.number].received
 
 
 class Liveness:
     """Counts rounds, not seconds, so that a pause of the controller is blamed on nobody else."""
 
-    def __init__(self, topology: Topology, fabric: Fabric, stall_rounds: int, measuring: bool) -> None:
+    def __init__(self, topology: Topology, fabric: Fabric, journal: Journal, measuring: bool) -> None:
         """While the links are being measured, all get an echo in every round, and at the same time."""
         self.turns = 1 if measuring else TURNS
         self._healthy_rounds = 1 if measuring else HEALTHY_ROUNDS
         self._topology = topology
         self._fabric = fabric
-        self._stall_rounds = stall_rounds
+        self._journal = journal
         self._round = 0
         self._awaited: set[Link] = set()
         self._watches: dict[Link, _Watch] = {}
-        self._overdue: Counter[tuple[Switch, int]] = Counter()
 
     def echo_returned(self, port: Port) -> None:
         if link := self._topology.link_at.get(port):
@@ -54,19 +61,21 @@ class Liveness:
         self._awaited.discard(link)
         self._watches.pop(link, None)
 
-    def check_links(self, turn: int) -> list[Link]:
-        """Send the next echo over one share of the links. Returns those that have lost too many."""
-        dead = []
+    def next_round(self) -> None:
+        self._round += 1
+
+    def check_links(self, turn: int, dead: Callable[[Link], None]) -> None:
+        """Send the next echo over one share of the links. `dead` is called now, or once the counters are read."""
         echoes: dict[Switch, list[int]] = {}
         confirmations: list[tuple[Switch, _Watch]] = []
         switches = self._fabric.switches
         for link in [link for link in self._topology.up if link.a.switch % self.turns == turn]:
             ends = [end for end in link if switches[end.switch].ready]
             if link in self._awaited:
-                watch = self._watches.setdefault(link, _Watch())
+                watch = self._watches.get(link) or self._watch(link, ends)
                 watch.lost, watch.sent = watch.lost + watch.sent, False
                 if watch.lost >= LOST_ECHOES:
-                    dead.append(link)
+                    self._judge(link, watch, [end for end in ends if end in watch.received], dead)
                     continue
                 confirmations += [(switches[end.switch], watch) for end in ends]
             elif ends and self._round % self._healthy_rounds == 0:
@@ -82,16 +91,30 @@ class Liveness:
             switch.send(PacketOut(tuple(ports), frames.ECHO), "probe")
         for switch, watch in confirmations:
             switch.when_confirmed(watch.confirm, "probe")
-        return dead
 
-    def check_switches(self) -> list[Switch]:
-        """Returns those that have left a barrier unanswered for too long."""
-        self._round += 1
-        overdue: Counter[tuple[Switch, int]] = Counter()
-        for switch in self._fabric.switches.values():
-            if (barrier := switch.oldest_barrier) is not None:
-                overdue[switch, barrier] = self._overdue[switch, barrier] + 1
-            elif switch.in_doubt or (self._round + switch.dpid) % BARRIER_ROUNDS == 0:
-                switch.request_barrier("probe")
-        self._overdue = overdue
-        return [switch for (switch, _), rounds in overdue.items() if rounds > self._stall_rounds]
+    def _watch(self, link: Link, ends: list[Port]) -> _Watch:
+        watch = self._watches[link] = _Watch()
+        for end in ends:
+            self._fabric.switches[end.switch].read_counters(partial(watch.note_counter, end))
+        return watch
+
+    def _judge(self, link: Link, watch: _Watch, ends: list[Port], dead: Callable[[Link], None]) -> None:
+        """The link lives if frames have arrived at each end that can tell us, and it does so within a round."""
+        if watch.reading is not None or not ends:
+            dead(link)
+            return
+        reading = watch.reading = set(ends)
+
+        def read(end: Port, counters: dict[int, PortCounters] | None) -> None:
+            if counters is None or self._watches.get(link) is not watch:
+                return
+            reading.remove(end)
+            if end.number not in counters or counters[end.number].received < watch.received[end] + REPEATS:
+                dead(link)
+            elif not reading:
+                del self._watches[link]
+                text = f"{self._topology.link_title(link)} loses our probes but delivers other frames: it is overloaded"
+                self._journal.warn("congested", link, text)
+
+        for end in ends:
+            self._fabric.switches[end.switch].read_counters(partial(read, end))

@@ -17,13 +17,12 @@ from obsta_ryu.forwarding.addresses import IdPool
 from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.pipeline import Channel, Priority, channel_of, port_of
 from obsta_ryu.forwarding.rules import Entry, Flow, Group, Match, Port
-
-V1_RESPONSE_TIME = 10.0  # seconds; an IGMPv1 host ignores the time in a query
+from obsta_ryu.membership.settings import LATE_ANSWER, V1_RESPONSE_TIME
 
 
 def response_time(settings: Settings) -> float:
     """How long after a query every member has answered, even if it is a little late."""
-    return max(settings.igmp.query_response_interval, V1_RESPONSE_TIME) + 2
+    return max(settings.igmp.query_response_interval, V1_RESPONSE_TIME) + LATE_ANSWER
 
 
 class Recovery:

@@ -23,7 +23,6 @@ FORGET_TIME = 300.0  # without a connection or a link
 @dataclass(slots=True)
 class _Session:
     ports: set[int] = field(default_factory=set)  # as the switch last reported them
-    attempt: int = 0
     known: bool = False  # its tables have been read in this run
     lost_at: float = 0.0
     flows_refused_at: float = 0.0
@@ -59,7 +58,8 @@ class Sessions:
     def _title(self, switch: Switch) -> str:
         return f"switch {self._topology.atlas.switch_title(switch.dpid)}"
 
-    def connected(self, dpid: int, ports: frozenset[int]) -> None:
+    def connected(self, dpid: int, ports: frozenset[int], name: str | None) -> None:
+        self._topology.atlas.connected[dpid] = name
         if dpid not in self._sessions:
             self._sessions[dpid] = _Session()
             self._fabric.add_switch(dpid)
@@ -68,22 +68,35 @@ class Sessions:
         switch = self._fabric.switches[dpid]
         self._sessions[dpid].ports = set(ports)
         switch.disconnect()
-        self.synchronise(switch)
+        self._synchronise(switch)
 
-    def synchronise(self, switch: Switch) -> None:
+    def duplicate(self, switch: Switch, explanation: str) -> None:
+        """A switch that reconnects leaves a dead connection behind, so this is a fault only if that one answers."""
+        epoch = switch.epoch
+
+        def answered() -> None:
+            if switch.epoch == epoch:
+                text = f"{self._title(switch)} is connected already: {explanation}"
+                self._journal.warn("duplicate-id", switch.dpid, text)
+
+        switch.when_confirmed(answered, "probe")
+
+    def _synchronise(self, switch: Switch) -> None:
         """Read the switch's tables, send the difference, and then use it."""
-        session = self._sessions[switch.dpid]
-        session.attempt += 1
-        attempt = session.attempt
+        session, epoch = self._sessions[switch.dpid], switch.epoch
 
         def read(tables: Tables | None) -> None:
-            if tables is not None and attempt == session.attempt:
+            if switch.epoch != epoch:
+                return
+            if tables is None:
+                switch.read(read)
+            else:
                 self._recovery.inherit(switch.dpid, switch.synchronise(tables, inherit=not session.known))
                 session.known = True
                 switch.when_confirmed(confirmed, "setup")
 
         def confirmed() -> None:
-            if attempt == session.attempt and switch.state is State.SYNCING:
+            if switch.epoch == epoch:
                 self._ready(switch)
 
         switch.state = State.READING
@@ -112,7 +125,7 @@ class Sessions:
         ports = self._sessions[port.switch].ports
         (ports.add if up else ports.discard)(port.number)
         if self._fabric.switches[port.switch].ready or not up:
-            self._wiring.set_port(port, up)
+            self._wiring.set_port(port, up, just_now=True)
 
     def disconnected(self, switch: Switch, stalled: bool = False) -> None:
         if switch.state is State.DISCONNECTED:
@@ -123,7 +136,7 @@ class Sessions:
         what = "does not answer, so we close its connection" if stalled else "has lost its connection"
         self._journal.warn("switch-lost", switch.dpid, f"{self._title(switch)} {what}; its rules stay in use")
 
-    def refused(self, switch: Switch, sequence: int, reason: str) -> None:
+    def refused(self, switch: Switch, sequence: int, reason: str, request: str) -> None:
         session, entry = self._sessions[switch.dpid], switch.refuse(sequence)
         if isinstance(entry, Group):
             switch.takes_groups, session.groups_refused_at = False, self._fabric.now
@@ -135,6 +148,9 @@ class Sessions:
             switch.takes_flows, session.flows_refused_at = False, self._fabric.now
             text = f"refused a flow ({reason}): its trees stay as they are, and new paths go around it"
             self._journal.warn("flow-refused", switch.dpid, f"{self._title(switch)} {text}")
+        elif entry is None:
+            text = f"{self._title(switch)} refused {request} ({reason})"
+            self._journal.warn("message-refused", (switch.dpid, request), text)
 
     def next_round(self) -> None:
         now = self._fabric.now
@@ -166,3 +182,4 @@ class Sessions:
             topology.crowded.discard(dpid)
             topology.stale = True
             self._journal.note("switch", f"{self._title(switch)} is forgotten")
+            del topology.atlas.connected[dpid]

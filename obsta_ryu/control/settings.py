@@ -45,6 +45,7 @@ class Settings:
     live_weights: bool = _setting(False, "weigh links by their measured delay and loss, not by the topology file")
     listed_links_only: bool = _setting(False, "accept only the links that the topology file has")
     barrier_timeout: float = _setting(3.0, "how long a switch may take to answer", 0.01)
+    audit_interval: float = _setting(30.0, "the least time between routine checks of a switch's tables", 0.1)
     drain_time: float = _setting(1.0, "how long replaced rules stay, for packets on their way", 0)
     recovery_timeout: float = _setting(20.0, "how long a restart waits for the switches to connect", 0)
     max_trees: int = _setting(50_000, "the most (source, group) pairs in the network", 1)

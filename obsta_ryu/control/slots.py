@@ -197,9 +197,9 @@ class Slots:
 
     def _describe(self, stream: Stream, before: Route, plan: Plan, reason: str) -> str:
         old, new = before.receivers, plan.route.receivers
-        name = self._topology.atlas.name
+        title_of = self._topology.atlas.short_port_title
         changes = [
-            f"{sign}{name(switch)}:{number}"
+            sign + title_of(Port(switch, number))
             for sign, more, fewer in (("+", new, old), ("-", old, new))
             for switch, numbers in more.items()
             if numbers != fewer.get(switch)

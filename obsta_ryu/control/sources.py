@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 from obsta_ryu.control import frames
 from obsta_ryu.control.journal import Journal
+from obsta_ryu.control.sampling import Sampling
 from obsta_ryu.control.settings import Settings
-from obsta_ryu.control.slots import REPAIR, Slots
+from obsta_ryu.control.slots import Slots
 from obsta_ryu.control.stream import Stream
 from obsta_ryu.control.topology import Topology
 from obsta_ryu.forwarding.fabric import Fabric
@@ -16,16 +17,17 @@ from obsta_ryu.forwarding.route import Route
 from obsta_ryu.forwarding.rules import Flow, PacketOut, Port
 from obsta_ryu.forwarding.update import remove_tree
 
-CONTESTED_TIMEOUT = 2  # seconds
+RIVAL_TIMEOUT = 45  # seconds; over twice the time in which the slowest switches refresh their counters
 TREES_WITH_HISTORY = 50  # any others keep theirs only once somebody has looked at them
 
 
 class Sources:
     """One stream per (source, group).
 
-    When a source shows up on a second port, that port is a rival and its packets are dropped. It takes over
-    once the first port is down or has been silent for a moment. So a source can move, but a host that borrows
-    its address cannot take a running stream away, and frames that come back by another port cannot loop.
+    When a source shows up on a second port, that port is a rival and its packets are dropped. Once the first
+    port is down or has been silent for a moment, the next packet from any port starts the stream anew. So a source
+    can move, but a host that borrows its address cannot take a running stream away, and frames that come back by
+    another port cannot loop.
     """
 
     def __init__(self, settings: Settings, topology: Topology, fabric: Fabric, slots: Slots, journal: Journal) -> None:
@@ -38,6 +40,7 @@ class Sources:
         self._rivals: dict[Channel, list[Port]] = {}
         self._per_port: Counter[Port] = Counter()  # streams and rivals
         self._count = 0
+        self.sampling = Sampling(fabric, lambda s: self.gone(s.channel, s.ingress, "the source is silent on its port"))
 
     def __iter__(self) -> Iterator[Stream]:
         return (stream for streams in self.by_group.values() for stream in streams.values())
@@ -48,10 +51,21 @@ class Sources:
     def data_arrived(self, channel: Channel, port: Port, frame: bytes) -> None:
         """A packet that no root flow took. Hand it to the receivers, so that a stream loses no start."""
         stream = self.found(channel, port)
-        if stream is not None:
-            relayed = frames.for_hosts(frame, channel.group)
-            for receiver in self._slots.listeners(stream):
-                self._fabric.switches[receiver.switch].send(PacketOut((receiver.number,), relayed), "relay")
+        if stream is None:
+            return
+        if stream.tree.sampled:
+            self.sampling.heard(stream)
+        if frames.is_cut_short(frame):
+            text = f"{self._topology.atlas.port_title(port)} passed on only a part of a packet of {channel}"
+            self._journal.warn("truncated", port.switch, f"{text}, which is dropped", channel.group)
+            return
+        relayed = frames.for_hosts(frame, channel.group)
+        for receiver in self._slots.listeners(stream):
+            self._fabric.switches[receiver.switch].send(PacketOut((receiver.number,), relayed), "relay")
+
+    def sample_arrived(self, channel: Channel, port: Port) -> None:
+        if (stream := self.get(channel)) and stream.ingress == port:
+            self.sampling.heard(stream)
 
     def found(self, channel: Channel, port: Port) -> Stream | None:
         """A source sends by this port. Returns its stream, unless the port is a rival or past a limit."""
@@ -68,11 +82,11 @@ class Sources:
         self._per_port[port] += 1
         self._count += 1
         if stream is None:
-            return self._add(channel, port, "new source")
+            return self._add(channel, port)
         self._rivals.setdefault(channel, []).append(port)
-        drop = Flow(root_key(channel, port.number), idle_timeout=CONTESTED_TIMEOUT, report_removal=True)
+        drop = Flow(root_key(channel, port.number), idle_timeout=RIVAL_TIMEOUT)
         self._fabric.switches[port.switch].put(drop, "source")
-        self._set_timeout(stream)
+        self.sampling.watch(stream)
         text = f"{channel} also comes from {title}, which takes over if the first port falls silent"
         self._journal.warn("rival", channel, text, channel.group)
         return None
@@ -87,23 +101,13 @@ class Sources:
             return f"max_sources_per_group ({settings.igmp.max_sources_per_group})"
         return None
 
-    def _add(self, channel: Channel, port: Port, reason: str) -> Stream:
-        stream = Stream(InstalledTree(channel, Route(port, {}, {}), self._timeout(channel)), reason=reason)
+    def _add(self, channel: Channel, port: Port) -> Stream:
+        stream = Stream(InstalledTree(channel, Route(port, {}, {}), self._settings.source_timeout))
         if self._count <= TREES_WITH_HISTORY:
             stream.keep_history(self._fabric.now)
         self.by_group.setdefault(channel.group, {})[channel.source] = stream
-        self._slots.request(stream, reason)
+        self._slots.request(stream, stream.reason)
         return stream
-
-    def _timeout(self, channel: Channel) -> int:
-        return CONTESTED_TIMEOUT if channel in self._rivals else self._settings.source_timeout
-
-    def _set_timeout(self, stream: Stream) -> None:
-        tree, switch = stream.tree, self._fabric.switches[stream.ingress.switch]
-        tree.idle_timeout = self._timeout(stream.channel)
-        flow = switch.wanted.get(tree.root_key)
-        if isinstance(flow, Flow) and flow.idle_timeout != tree.idle_timeout:
-            switch.put(flow._replace(idle_timeout=tree.idle_timeout), "source")
 
     def port_lost(self, port: Port) -> None:
         if port in self._per_port:
@@ -121,22 +125,17 @@ class Sources:
         if not self._per_port[port]:
             del self._per_port[port]
         if port in rivals:
-            self._drop_rival(channel, port)
             self._fabric.switches[port.switch].remove(root_key(channel, port.number), "source")
-            self._set_timeout(stream)
+            rivals.remove(port)
+            if not rivals:
+                del self._rivals[channel]
+                self.sampling.release(stream)
             return
+        for rival in rivals[:]:
+            self.gone(channel, rival, why)
         self._slots.cancel(stream)
         remove_tree(self._fabric, stream.tree, "source")
         self._journal.note("tree", f"{channel} is removed: {why}", channel.group)
         del self.by_group[channel.group][channel.source]
-        if rivals:
-            heir = rivals[0]
-            self._drop_rival(channel, heir)
-            self._add(channel, heir, REPAIR)
-        elif not self.by_group[channel.group]:
+        if not self.by_group[channel.group]:
             del self.by_group[channel.group]
-
-    def _drop_rival(self, channel: Channel, port: Port) -> None:
-        self._rivals[channel].remove(port)
-        if not self._rivals[channel]:
-            del self._rivals[channel]

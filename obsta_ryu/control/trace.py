@@ -43,6 +43,8 @@ def diagnose(controller: Controller, group: str, receiver: str) -> list[Verdict 
     joined = any(member.port == port for member in controller.membership.members(group))
     if port is None or not (joined or any(port in stream.presumed for stream in streams.values())):
         hint = " (in ssm_range, a join that names no source is ignored)" if igmp.source_specific(group) else ""
+        if port in controller.topology.link_at:
+            hint = " (that port is a link between switches, where reports are ignored)"
         return [Verdict("no-report", f"no report for {group} has been seen from {receiver}{hint}")]
     if not streams:
         return [Verdict("no-source", f"no source has sent to {group} yet")]

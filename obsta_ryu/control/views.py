@@ -36,14 +36,15 @@ def topology(controller: Controller) -> View:
 def _switch(controller: Controller, switch: Switch) -> View:
     picture = controller.topology
     listed = picture.atlas.graph.nodes.get(switch.dpid, {})
-    groups = len(switch.group_ids.used)
+    flows, groups = switch.count_entries()
     return {
         "dpid": switch.dpid,
+        "title": picture.atlas.switch_title(switch.dpid),
         "name": picture.atlas.name(switch.dpid),
         "label": listed.get("label") or picture.atlas.name(switch.dpid),
         "state": (State.SYNCING if switch.state is State.READING else switch.state).value,
         "host_ports": [port.number for port in picture.host_ports(switch.dpid)],
-        "flows": len(switch.wanted) + len(switch.inherited) - groups,
+        "flows": flows,
         "groups": groups,
         "drained": switch.dpid in picture.drained_switches,
         "longitude": listed.get("longitude"),

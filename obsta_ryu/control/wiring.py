@@ -35,28 +35,29 @@ class Wiring:
         self._slots = slots
         self._journal = journal
 
-    def set_port(self, port: Port, up: bool) -> None:
+    def set_port(self, port: Port, up: bool, just_now: bool = False) -> None:
+        """`just_now` means that its carrier has changed, and not only our knowledge of it."""
         if up == self._topology.is_up(port):
             return
         if up:
             self._topology.ports[port.switch].add(port.number)
             self._discovery.port_up(port)
-            self._open_to_hosts(port)
+            self._open_to_hosts(port, just_now)
             return
         self._topology.ports[port.switch].remove(port.number)
         self._discovery.port_down(port)
         if link := self._topology.link_at.get(port):
             self.remove_link(link, "a port is down")
         else:
-            self._close_to_hosts(port)
+            self._membership.unplugged(port, self._fabric.now)
+            self._withdraw_streams(port)
 
-    def _open_to_hosts(self, port: Port) -> None:
-        self._membership.port_up(port, self._fabric.now)
+    def _open_to_hosts(self, port: Port, just_plugged: bool = False) -> None:
+        self._membership.port_up(port, self._fabric.now, just_plugged)
         self._review_static_joins(port)
 
-    def _close_to_hosts(self, port: Port) -> None:
+    def _withdraw_streams(self, port: Port) -> None:
         self._sources.port_lost(port)
-        self._membership.port_down(port)
         for stream in self._sources:
             if port.number in stream.tree.route.receivers.get(port.switch, ()) or stream.update:
                 self._slots.request(stream, "port change")
@@ -66,6 +67,16 @@ class Wiring:
             for source, stream in streams.items():
                 if port in self._membership.listeners(source, group):
                     self._slots.request(stream, "port change")
+
+    def host_heard(self, port: Port) -> None:
+        link = self._topology.link_at.get(port)
+        if link and not self._discovery.is_bridged(port):
+            text = f"{self._topology.atlas.port_title(port)} is a link, so the hosts' multicast there is ignored"
+            self._journal.warn("host-on-link", port, text)
+            return
+        self._discovery.host_heard(port)
+        if link:
+            self.remove_link(link, "it crosses a bridge that has hosts of its own")
 
     def add_link(self, link: Link) -> None:
         topology = self._topology
@@ -82,7 +93,8 @@ class Wiring:
 
         for end in link:
             topology.link_at[end] = link
-            self._close_to_hosts(end)
+            self._membership.port_down(end)
+            self._withdraw_streams(end)
             switch = self._fabric.switches[end.switch]
             switch.put(admit_flow(self._fabric.table, end.number), "setup")
             switch.when_confirmed(lambda end=end: confirmed(end), "setup")  # type: ignore[misc]

@@ -15,15 +15,18 @@ import networkx as nx
 
 from obsta_ryu.emulation import video
 from obsta_ryu.emulation.controller import Observer
-from obsta_ryu.emulation.scenario import GROUP, Rules, Setup, announce, count_rules, running
+from obsta_ryu.emulation.host import Host
+from obsta_ryu.emulation.scenario import GROUP, Rules, Setup, announce, count_rules, running, warn_of_lag
 from obsta_ryu.emulation.system import last_line
-from obsta_ryu.emulation.traffic import Receiver
+from obsta_ryu.emulation.traffic import PORT, Receiver
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.terminal import print_table, progress
+from obsta_ryu.web.text import switch_titles
 
 # When the receivers that do not stay join and leave, as shares of the video's length.
 VISITS = ((0.0, 0.35), (0.1, 0.55), (0.25, 0.7), (0.45, 1.0), (0.6, 0.9))
 TICKS = 100
+CLOCK_RATE = 10  # numbered packets a second, sent to the group beside the video to time the network
 
 log = logging.getLogger("obsta")
 
@@ -52,19 +55,21 @@ def run_demo(setup: Setup, source: str, viewers: list[Viewer], file: str | None,
         clip = Path(scratch, "source.ts")
         log.info("encoding %s", file or "a test pattern")
         seconds = video.make_clip(clip, seconds, file)
+        original = video.decode_source(clip)
         with running(setup, [source, *(viewer.node for viewer in viewers)]) as controller:
-            recordings, tree, rules = _stream(controller, source, viewers, clip, seconds)
             nodes = controller.network.nodes
+            titles = {nodes[dpid]: title for dpid, title in switch_titles(controller.api).items() if dpid in nodes}
+            recordings, tree, rules, lag = _stream(controller, titles[source], viewers, clip, seconds)
+        warn_of_lag(lag, setup.datapath, "take a smaller network or video, or fewer --receivers")
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            files = [clip, *recordings]
-            original, *received = progress(pool.map(video.decode, files), len(files), "decoding")
-        for each in files:
+            received = list(progress(pool.map(video.decode, recordings), len(recordings), "decoding"))
+        for each in (clip, *recordings):
             shutil.move(each, output / each.name)
     verdicts = [video.judge(original, pictures) for pictures in received]
     rows = [
         (
             recording.stem,
-            setup.graph.nodes[viewer.node].get("label", viewer.node),
+            titles[viewer.node],
             "stays" if viewer.stays else f"{viewer.joins * seconds:.1f} to {viewer.leaves * seconds:.1f} s",
             verdict.intact,
             verdict.damaged,
@@ -79,7 +84,7 @@ def run_demo(setup: Setup, source: str, viewers: list[Viewer], file: str | None,
         f"The switches hold {rules.groups} group entries and {rules.tree_flows} flows for it,"
         f" {rules.tunnel_flows} tunnel rules that any group can share, and {rules.fixed_flows} fixed flows."
     )
-    _draw(setup.graph, tree, nodes, output / "tree.png")
+    _draw(setup.graph, tree, nodes, titles, output / "tree.png")
     print(f"The received videos and tree.png are in {output}")
     if damaged := sum(row[-1] == "DAMAGED" for row in rows):
         raise ObstaError(f"{damaged} of the staying receivers got a damaged video")
@@ -88,7 +93,8 @@ def run_demo(setup: Setup, source: str, viewers: list[Viewer], file: str | None,
 
 def _stream(
     controller: Observer, origin: str, viewers: list[Viewer], clip: Path, seconds: float
-) -> tuple[list[Path], dict[str, Any], Rules]:
+) -> tuple[list[Path], dict[str, Any], Rules, float]:
+    """Returns the recordings, the last tree, its rules, and the longest time that a packet was in flight."""
     network = controller.network
     source, *hosts = network.hosts_as_given()
     recordings = [clip.with_name(f"{host}.ts") for host in hosts]
@@ -109,11 +115,11 @@ def _stream(
                     log.info("%4.1f s: %s %s", share * seconds, host, "joins" if wanted else "leaves")
 
         follow(0)
+        clocks = [host.join(GROUP, port=PORT + 1) for viewer, host in zip(viewers, hosts, strict=True) if viewer.stays]
         announce(controller, source, GROUP)
         controller.wait_tree(source, GROUP, [hosts[number] for number in watching])
-        log.info(
-            "streaming %.0f s of video from %s at %s", seconds, source, network.graph.nodes[origin].get("label", origin)
-        )
+        log.info("streaming %.0f s of video from %s at %s", seconds, source, origin)
+        clock = source.send(GROUP, rate=CLOCK_RATE, count=round(CLOCK_RATE * (seconds + 300)), size=100, port=PORT + 1)
         sender, started = video.stream(source, clip, GROUP), time.monotonic()
         for tick in progress(range(TICKS), TICKS, "streaming"):
             follow(tick / TICKS)
@@ -121,15 +127,33 @@ def _stream(
         complaint = sender.communicate()[1]
         if sender.returncode:
             raise ObstaError(f"ffmpeg could not stream: {last_line(complaint)}")
-        tree = controller.wait_tree(source, GROUP, [hosts[number] for number in watching])
-        time.sleep(1.5)  # for the last packets, and for replaced rules to go
+        with contextlib.suppress(ObstaError):  # what never arrives shows in the recordings
+            for each in clocks:
+                each.wait_for(clock, timeout=10)  # and so for the last of the video
+        tree, rules = _count(controller, source, [hosts[number] for number in watching])
+        clock.stop()
+        lag = max((at - clock.times[number] for each in clocks for number, at in each.arrivals(clock)), default=0)
         network.traffic.clear()
-    return recordings, tree, count_rules(network)
+    return recordings, tree, rules, lag
 
 
-def _draw(graph: nx.Graph, tree: dict[str, Any], nodes: dict[int, Any], path: Path) -> None:
+def _count(controller: Observer, source: Host, receivers: list[Host]) -> tuple[dict[str, Any], Rules]:
+    """The tree, and what the switches hold for it. Replaced rules get some time to go, and are otherwise counted."""
+    deadline = time.monotonic() + 10
+    while True:
+        tree, rules = controller.wait_tree(source, GROUP, receivers), count_rules(controller.network)
+        transit = sum(len(tunnel) - 2 for tunnel in tree["tunnels"])
+        drained = (rules.tree_flows, rules.tunnel_flows) == (len(tree["tunnels"]) + 1, transit)
+        if (drained and rules.groups == len(tree["branch_nodes"])) or time.monotonic() > deadline:
+            return tree, rules
+        time.sleep(0.2)
+
+
+def _draw(graph: nx.Graph, tree: dict[str, Any], nodes: dict[int, Any], titles: dict[Any, str], path: Path) -> None:
     from obsta_ryu.simulation.drawing import draw_network
 
     parents = {nodes[child]: nodes[parent] for parent, child in tree["edges"]}
     receivers = {nodes[receiver["switch"]] for receiver in tree["receivers"]}
+    graph = graph.copy()
+    nx.set_node_attributes(graph, titles, "label")
     draw_network(graph, path, source=nodes[tree["root"]], parents=parents, receivers=receivers)

@@ -5,7 +5,7 @@ import ipaddress
 import shlex
 import subprocess
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from mininet.cli import CLI
@@ -64,8 +64,18 @@ class Prompt(CLI):  # type: ignore[misc]
     def _hosts(self, names: list[str]) -> list[Host]:
         network = self._network
         if not names:
-            raise InputError("name a host, as hN or by its switch's label")
-        return [network.hosts.get(name) or network.host(find_node(network.graph, name)) for name in names]
+            raise InputError("name a host, as hN or by its switch's name or label")
+        return [network.hosts.get(name) or network.host(self._node(name)) for name in names]
+
+    def _node(self, name: str) -> Hashable:
+        """By its id or label in the topology, or else by the name of its switch."""
+        try:
+            return find_node(self._network.graph, name)
+        except InputError:
+            for node, bridge in self._network.bridges.items():
+                if bridge == name:
+                    return node
+            raise
 
     @_command
     def do_join(self, names: list[str], group: str) -> None:

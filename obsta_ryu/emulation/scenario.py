@@ -16,6 +16,7 @@ from obsta_ryu.emulation.video import NULL_PACKET
 from obsta_ryu.forwarding.pipeline import Priority
 
 GROUP = "239.1.1.1"
+IN_FLIGHT = 0.5  # seconds; a packet that takes longer shows that the emulation lags
 
 log = logging.getLogger("obsta")
 
@@ -56,6 +57,14 @@ def announce(controller: Observer, source: Host, group: str) -> None:
             return any(tree["source"] == source.address for tree in trees)
 
         system.wait_until(found, f"the controller to find the source {source}")
+
+
+def warn_of_lag(seconds: float, datapath: str, remedy: str) -> None:
+    """`seconds` is the longest time that a packet was in flight."""
+    if seconds > IN_FLIGHT:
+        if datapath == "user" and system.has_kernel_datapath():
+            remedy = f"use --datapath kernel, or {remedy}"
+        log.warning("a packet took %.1f s: Open vSwitch cannot keep up here, so %s", seconds, remedy)
 
 
 class Rules(NamedTuple):

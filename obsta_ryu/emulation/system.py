@@ -1,5 +1,6 @@
 """What an emulation needs of the machine: root, tools, child processes and patience."""
 
+import contextlib
 import os
 import shutil
 import subprocess
@@ -35,6 +36,13 @@ def require_tools(*more_tools: str) -> None:
     if missing:
         wanted = " ".join(sorted({packages[tool] for tool in missing}))
         raise ObstaError(f"{', '.join(missing)} not found on PATH: run `sudo apt-get install {wanted}`")
+
+
+def has_kernel_datapath() -> bool:
+    """Whether Open vSwitch's module is loaded, or could be."""
+    with contextlib.suppress(ObstaError):
+        return os.path.exists("/sys/module/openvswitch") or bool(run(["modinfo", "-n", "openvswitch"]))
+    return False
 
 
 def spawn(command: Sequence[object], **options: Any) -> "subprocess.Popen[Any]":

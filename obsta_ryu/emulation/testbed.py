@@ -1,6 +1,5 @@
 """The paper's Table II on Open vSwitch: what each algorithm costs the switches, under a real video."""
 
-import logging
 import random
 import time
 from bisect import bisect_left
@@ -13,16 +12,13 @@ import networkx as nx
 
 from obsta_ryu.emulation import video
 from obsta_ryu.emulation.controller import Observer
-from obsta_ryu.emulation.scenario import GROUP, Setup, announce, count_rules, running
+from obsta_ryu.emulation.scenario import GROUP, IN_FLIGHT, Setup, announce, count_rules, running, warn_of_lag
 from obsta_ryu.emulation.traffic import Receiver, Sender
 from obsta_ryu.terminal import progress
 
 RECEIVERS = 15
 CLIP_SECONDS = 5  # sent in a loop
 CHANGES = 60
-IN_FLIGHT = 0.5  # seconds; what was sent this shortly before a leave is not owed
-
-log = logging.getLogger("obsta")
 
 
 class Scenario(NamedTuple):
@@ -73,6 +69,8 @@ class Clip:
 
 
 def measure(setup: Setup, scenario: Scenario, clip: Clip) -> dict[str, float]:
+    # Leaves are immediate only once the first query has been answered, so do not let that take 10 s.
+    setup = setup._replace(settings={"query_response_interval": "0.1"} | setup.settings)
     with running(setup, [scenario.source, *scenario.nodes]) as controller:
         network = controller.network
         source, *hosts = network.hosts_as_given()
@@ -109,7 +107,7 @@ def measure(setup: Setup, scenario: Scenario, clip: Clip) -> dict[str, float]:
             "group entries at the end": rules.groups,
             "flow entries at the end": rules.tree_flows + rules.tunnel_flows,
             "Mbit/s sent": sender.sent * video.DATAGRAM * 8e-6 / (sender.times[-1] - sender.times[0]),
-            **_delivery(sender, sessions, clip),
+            **_delivery(sender, sessions, clip, setup.datapath),
         }
 
 
@@ -122,8 +120,11 @@ def _counters(controller: Observer) -> dict[tuple[str, str], Any]:
     }
 
 
-def _delivery(sender: Sender, sessions: list[Receiver], clip: Clip) -> dict[str, float]:
-    """A joiner is owed everything from its first packet on, or from a second after its join if that is sooner."""
+def _delivery(sender: Sender, sessions: list[Receiver], clip: Clip, datapath: str = "user") -> dict[str, float]:
+    """A joiner is owed everything from its first packet on, or from a second after its join if that is sooner.
+
+    What may still have been in flight at its leave is not owed.
+    """
     totals = dict.fromkeys(("packets owed", "packets lost", "packets twice", "frames damaged"), 0.0)
     slowest = 0.0
     for session in sessions:
@@ -135,6 +136,5 @@ def _delivery(sender: Sender, sessions: list[Receiver], clip: Clip) -> dict[str,
         delivery = session.delivery(sender, start, bisect_left(sender.times, session.left - IN_FLIGHT))
         counts = delivery.expected, len(delivery.lost), len(delivery.duplicated), clip.damaged_frames(delivery.lost)
         totals = {name: totals[name] + count for name, count in zip(totals, counts, strict=True)}
-    if slowest > IN_FLIGHT:
-        log.warning("a packet took %.1f s: Open vSwitch cannot keep up here, so lower --mbits", slowest)
+    warn_of_lag(slowest, datapath, "lower --mbits")
     return totals | {"ms in flight, at most": slowest * 1000}

@@ -44,13 +44,28 @@ def stream(host: Host, clip: Path, group: str, loop: bool = False) -> "subproces
     return host.spawn(*FFMPEG, *reading, "-c", "copy", "-f", "mpegts", target, stderr=subprocess.PIPE, text=True)
 
 
-def decode(path: Path) -> list[str]:
-    """A hash of each picture. What cannot be decoded at all has none."""
+def _picture_hashes(path: Path) -> list[str]:
+    # Renumbered, no picture is dropped for its time. The option for that has no name that FFmpeg 4 and 9 share.
+    listing = system.run([*FFMPEG, "-f", "mpegts", "-i", path, "-vf", "setpts=N/TB", "-f", "framemd5", "-"])
+    return [line.rpartition(",")[2].strip() for line in listing.splitlines() if not line.startswith("#")]
+
+
+def decode_source(path: Path) -> list[str]:
+    """A hash of each picture of the video that is sent. If this fails, no recording can be judged."""
     try:
-        listing = system.run([*FFMPEG, "-f", "mpegts", "-i", path, "-vsync", "passthrough", "-f", "framemd5", "-"])
+        if hashes := _picture_hashes(path):
+            return hashes
+        raise ObstaError("it has no picture")
+    except ObstaError as error:
+        raise ObstaError(f"the source video cannot be decoded: {error}") from None
+
+
+def decode(path: Path) -> list[str]:
+    """A hash of each picture of a recording. One that cannot be decoded at all has none."""
+    try:
+        return _picture_hashes(path)
     except ObstaError:
         return []
-    return [line.rpartition(",")[2].strip() for line in listing.splitlines() if not line.startswith("#")]
 
 
 class Verdict(NamedTuple):
@@ -60,5 +75,7 @@ class Verdict(NamedTuple):
 
 
 def judge(original: list[str], received: list[str]) -> Verdict:
+    if not original:
+        raise ObstaError("the source video could not be decoded, so no copy of it can be judged")
     intact = (Counter(original) & Counter(received)).total()
-    return Verdict(intact, len(received) - intact, bool(original) and received == original)
+    return Verdict(intact, len(received) - intact, received == original)

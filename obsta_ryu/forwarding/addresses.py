@@ -22,6 +22,7 @@ FIRST_LANE = 16
 
 ROUTER = 0x0EB57C_000001  # the source of everything that hosts get from us
 MUTED = 0x0EB57C_000002
+SAMPLED = 0x0EB57C_000003  # on a copy, for the controller, of a packet that its tree has taken
 
 IPV4 = 0x0800
 LLDP = 0x88CC

@@ -55,14 +55,14 @@ _TO_CONTROLLER = (Output(CONTROLLER),)
 # Every app sees every packet-in. A learning switch filters a frame that is addressed to its own sender, and
 # would otherwise flood reports and first packets to hosts that never asked for them.
 _TO_US_ALONE = (Output(CONTROLLER, addresses.MUTED, addresses.MUTED),)
+SAMPLE = Output(CONTROLLER, addresses.SAMPLED, addresses.SAMPLED)
 
 
 def fixed_flows(table: int) -> list[Flow]:
     """What every switch holds, whatever the groups."""
     bounce = (Output(IN_PORT, eth_dst=addresses.ECHO_REPLY),)
     return [
-        # The report of this one's removal tells us that somebody has emptied the table.
-        Flow(FlowKey(0, Priority.DROP_TUNNEL, TUNNELLED), report_removal=True),
+        Flow(FlowKey(0, Priority.DROP_TUNNEL, TUNNELLED)),
         Flow(FlowKey(0, Priority.SIGNALS, Trap.PROBE.match), _TO_CONTROLLER),
         Flow(FlowKey(0, Priority.SIGNALS, Trap.IGMP.match), _TO_US_ALONE),
         # Never routed by us. Other apps get it unchanged, as from a table miss.

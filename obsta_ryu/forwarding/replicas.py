@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.lanes import Lane
-from obsta_ryu.forwarding.pipeline import Channel, replica_key, root_key
+from obsta_ryu.forwarding.pipeline import SAMPLE, Channel, replica_key, root_key
 from obsta_ryu.forwarding.route import Route, Tunnel
 from obsta_ryu.forwarding.rules import Entry, Flow, FlowKey, Group, Key, Output
 
@@ -28,6 +28,7 @@ class InstalledTree:
     route: Route
     idle_timeout: int
     replicas: dict[int, Replica] = field(default_factory=dict)  # by switch, a parent before its children
+    sampled: bool = False  # the root also copies the packets to the controller
 
     @property
     def root_key(self) -> FlowKey:
@@ -36,13 +37,18 @@ class InstalledTree:
     def tunnels(self) -> dict[int, tuple[Tunnel, ...]]:
         return {switch: replica.tunnels for switch, replica in self.replicas.items()}
 
+    def with_sampling(self, root: Flow) -> Flow:
+        """The root's flow, with or without the copy for the controller, as `sampled` says."""
+        outputs = tuple(output for output in root.outputs if output != SAMPLE)
+        return root._replace(outputs=(SAMPLE, *outputs) if self.sampled else outputs)
+
     def entries(self, replica: Replica | None, table: int) -> dict[Key, Entry]:
         """A replica's group, if it has one, and its flow."""
         if replica is None:
             return {}
         outputs = replica.outputs if replica.group is None else ()
         if replica.id == ROOT:
-            flow = Flow(self.root_key, outputs, replica.group, None, self.idle_timeout, report_removal=True)
+            flow = self.with_sampling(Flow(self.root_key, outputs, replica.group, None, self.idle_timeout))
         else:
             flow = Flow(replica_key(table, self.channel, replica.id), outputs, replica.group)
         if replica.group is None:

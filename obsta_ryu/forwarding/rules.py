@@ -51,7 +51,7 @@ class Flow(NamedTuple):
     group: int | None = None
     goto: int | None = None
     idle_timeout: int = 0
-    report_removal: bool = False
+    report_removal: bool = True  # so that we hear of it when somebody else removes the flow
 
 
 class Group(NamedTuple):
@@ -71,6 +71,7 @@ class Tables(NamedTuple):
     flows: list[Flow]
     groups: list[Group]
     packets: dict[FlowKey, int]
+    whole: bool = True  # false if the switch refused to list some of them
 
 
 class PortCounters(NamedTuple):
@@ -117,11 +118,16 @@ class ReadCounters:
     """Answered with `PortCounters` for each port."""
 
 
+class Configure:
+    """Ask for whole frames in packet-ins. Without it, Open vSwitch sends none on a connection that it accepted."""
+
+
 class Disconnect:
     """Close the connection, so that the switch opens a new one."""
 
 
-Message: TypeAlias = PutFlow | PutGroup | Delete | PacketOut | Barrier | ReadTables | ReadCounters | Disconnect
+Read: TypeAlias = ReadTables | ReadCounters
+Message: TypeAlias = PutFlow | PutGroup | Delete | PacketOut | Barrier | Read | Configure | Disconnect
 
 
 class Outgoing(NamedTuple):

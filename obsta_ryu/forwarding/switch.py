@@ -1,8 +1,9 @@
 """One switch: the entries that it should hold, and the messages that make it so."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import Enum
+from typing import Any, NamedTuple
 
 from obsta_ryu.forwarding.addresses import IdPool
 from obsta_ryu.forwarding.rules import (
@@ -15,8 +16,11 @@ from obsta_ryu.forwarding.rules import (
     Key,
     Message,
     Outgoing,
+    PortCounters,
     PutFlow,
     PutGroup,
+    Read,
+    ReadCounters,
     ReadTables,
     Tables,
 )
@@ -32,12 +36,21 @@ class State(Enum):
 _DISCONNECTED, _READING, _SYNCING, _READY = State  # a member of an enum is slow to look up in Python 3.11
 
 
+class Damage(NamedTuple):
+    """How a switch's tables differ from what it has confirmed."""
+
+    missing: list[Key]
+    altered: list[Key]
+    foreign: list[Key]  # with our cookie or in our range of group ids, but not written by us
+
+
 class Switch:
     """`wanted` may be edited in any state. What cannot be sent now is sent by the next `synchronise`."""
 
     def __init__(self, dpid: int, group_ids: range, has_output: set["Switch"]) -> None:
         self.dpid = dpid
         self.state: State = _DISCONNECTED
+        self.epoch = 0  # changes with each connection
         self.wanted: dict[Key, Entry] = {}
         self.inherited: set[Key] = set()  # left by an earlier controller, and perhaps still forwarding
         self.refused: set[Key] = set()
@@ -53,7 +66,11 @@ class Switch:
         self._barriers: deque[int] = deque()
         self._barrier_cause: str | None = None
         self._waiters: deque[tuple[int, Callable[[], None]]] = deque()
-        self._readers: deque[Callable[[Tables | None], None]] = deque()
+        self._readers: dict[type[Read], deque[tuple[int, Callable[[Any], None]]]] = {
+            ReadTables: deque(),
+            ReadCounters: deque(),
+        }
+        self._unsettled: set[Key] | None = None  # changed since the audit asked, so it may see either version
 
     @property
     def ready(self) -> bool:
@@ -72,6 +89,19 @@ class Switch:
     @property
     def in_doubt(self) -> bool:
         return bool(self._unconfirmed)
+
+    @property
+    def oldest_reads(self) -> dict[type[Read], int]:
+        """For each kind of request, the number of the one that has waited longest for its answer."""
+        return {kind: readers[0][0] for kind, readers in self._readers.items() if readers}
+
+    def count_entries(self) -> tuple[int, int]:
+        """The flows and the groups of ours that it holds."""
+        groups = len(self.group_ids.used)
+        flows = len(self.wanted) + len(self.inherited) - groups
+        lacking = [key for key in self.refused if key not in self._groups_present]
+        lacking_groups = sum(isinstance(key, int) for key in lacking)
+        return flows - (len(lacking) - lacking_groups), groups - lacking_groups
 
     def holds(self, key: Key) -> bool:
         """Whether the switch has confirmed this entry as we want it."""
@@ -95,6 +125,8 @@ class Switch:
     def _change(self, key: Key, message: Message, cause: str, after: Key | None = None) -> None:
         self.inherited.discard(key)
         self.refused.discard(key)
+        if self._unsettled is not None:
+            self._unsettled.add(key)
         if self.state in (_DISCONNECTED, _READING):
             self._sequence += 1
         else:
@@ -159,7 +191,10 @@ class Switch:
         return None
 
     def retry_refused(self) -> None:
-        self._put_all([self.wanted[key] for key in self.refused], "repair")
+        self.restore(self.refused)
+
+    def restore(self, keys: Iterable[Key]) -> None:
+        self._put_all([self.wanted[key] for key in keys], "repair")
 
     def _put_all(self, entries: list[Entry], cause: str) -> None:
         for entry in sorted(entries, key=lambda entry: isinstance(entry, Flow)):  # flows refer to groups
@@ -167,27 +202,66 @@ class Switch:
 
     def read(self, callback: Callable[[Tables | None], None]) -> None:
         """Ask what the switch holds. The callback gets None if there is no answer."""
-        if self.state is _DISCONNECTED:
-            callback(None)
-            return
-        self._readers.append(callback)
-        self.send(ReadTables(), "read")
+        self._ask(ReadTables(), callback, "read")
         self.request_barrier("read")
 
-    def answer_read(self, tables: Tables) -> None:
-        if self._readers:
-            self._readers.popleft()(tables)
+    def read_counters(self, callback: Callable[[dict[int, PortCounters] | None], None]) -> None:
+        """As `read`, for the counters of its ports."""
+        self._ask(ReadCounters(), callback, "probe")
+
+    def _ask(self, request: Read, callback: Callable[[Any], None], cause: str) -> None:
+        if self.state is _DISCONNECTED:
+            callback(None)
+        else:
+            self.send(request, cause)
+            self._readers[type(request)].append((self._sequence, callback))
+
+    def answer(self, kind: type[Read], answer: Tables | dict[int, PortCounters]) -> None:
+        if self._readers[kind]:
+            self._readers[kind].popleft()[1](answer)
+
+    def give_up(self, kind: type[Read]) -> None:
+        """Stop waiting for the answers to one kind of request."""
+        readers, self._readers[kind] = self._readers[kind], deque()
+        for _, callback in readers:
+            callback(None)
+
+    def _ours(self, tables: Tables) -> dict[Key, Entry]:
+        entries: list[Entry] = [*tables.flows, *(group for group in tables.groups if group.key in self.group_ids.ids)]
+        return {entry.key: entry for entry in entries}
+
+    @property
+    def auditing(self) -> bool:
+        return self._unsettled is not None
+
+    def audit(self, callback: Callable[[Damage], None]) -> None:
+        """Compare the tables with `wanted` while changes go on. Without a whole answer there is no callback."""
+        if self._unconfirmed:
+            self._barrier("read")
+        unsettled: set[Key] = set()
+        self._unsettled = unsettled
+
+        def compare(tables: Tables | None) -> None:
+            self._unsettled = None
+            if tables is None or not tables.whole:
+                return
+            held = self._ours(tables)
+            self._groups_present &= held.keys() | unsettled
+            unsettled.update(self.refused, self.inherited)
+            wrong = [key for key, entry in self.wanted.items() if held.get(key) != entry and key not in unsettled]
+            foreign = [key for key in held if key not in self.wanted and key not in unsettled]
+            callback(Damage([key for key in wrong if key not in held], [key for key in wrong if key in held], foreign))
+
+        self.read(compare)
 
     def synchronise(self, tables: Tables, inherit: bool) -> list[Entry]:
         """Send the difference between `tables` and `wanted`.
 
         With `inherit`, entries of ours that we do not know stay until `remove` takes them, and are returned.
         """
-        groups = [group for group in tables.groups if group.key in self.group_ids.ids]
-        entries: list[Entry] = [*tables.flows, *groups]
-        held: dict[Key, Entry] = {entry.key: entry for entry in entries}
+        held = self._ours(tables)
         self.state = _SYNCING
-        self._groups_present = {group.key for group in groups}
+        self._groups_present = {key for key in held if isinstance(key, int)}
         self._unconfirmed.clear()
         self.refused.clear()
         self.inherited &= held.keys()
@@ -210,11 +284,12 @@ class Switch:
         if close:
             self.send(Disconnect(), "setup")
         self.state = _DISCONNECTED
+        self.epoch += 1
         self._barriers.clear()
         self._barrier_cause = None
         self._last_barrier = self._sequence
-        while self._readers:
-            self._readers.popleft()(None)
+        for kind in self._readers:
+            self.give_up(kind)
 
     def abandon(self) -> None:
         """The switch will not return: nobody need wait for it."""

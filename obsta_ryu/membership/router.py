@@ -10,9 +10,12 @@ from obsta_ryu.agenda import Agenda
 from obsta_ryu.membership import packets
 from obsta_ryu.membership.filters import EXCLUDE, INCLUDE, NONE, TRANSITIONS, GroupState, HostFilter, Transition
 from obsta_ryu.membership.packets import NO_ADDRESS, SOURCES_PER_QUERY, Query, Record, RecordType, Report
-from obsta_ryu.membership.settings import IgmpSettings, is_link_local
+from obsta_ryu.membership.settings import LATE_ANSWER, V1_RESPONSE_TIME, IgmpSettings, is_link_local
 
 P = TypeVar("P", bound=Hashable)
+
+QUICK_RESPONSE = 0.2  # seconds, in the first query after a cable is plugged in
+PLUG_DELAY = 1.0  # until the usual query follows it, by when a host can be expected to listen
 
 
 class Notice(NamedTuple):
@@ -47,6 +50,7 @@ class _Interface:
     querier: str | None = None  # another router, while it is the querier
     version: int = 3  # of our queries: that of the oldest router heard (section 7.3.1)
     older_router_timer: float = 0.0
+    hosts_known_at: float = 0.0  # until then, a member may have yet to answer our first query
     groups: dict[str, GroupState] = field(default_factory=dict)
 
     @property
@@ -63,7 +67,9 @@ class Membership(Generic[P]):
         self._interfaces: dict[P, _Interface] = {}
         self._by_group: dict[str, dict[P, GroupState]] = {}
         self._static: dict[str, dict[P, set[str | None]]] = {}
-        self._alarms: Agenda[tuple[P, str | None]] = Agenda()  # None: the next general query
+        self._unplugged: dict[P, dict[str, GroupState]] = {}
+        # In place of a group, None is for the next general query, or for forgetting an unplugged port.
+        self._alarms: Agenda[tuple[P, str | None]] = Agenda()
         self._output: Output[P] = Output()
         self._now = 0.0
 
@@ -97,13 +103,30 @@ class Membership(Generic[P]):
 
     # Ports and static joins
 
-    def port_up(self, port: P, now: float) -> None:
+    def port_up(self, port: P, now: float, just_plugged: bool = False) -> None:
+        """The groups of a port that was unplugged resume at once, and last until its hosts have had time to answer."""
         self.port_down(port)
-        settings = self._settings
+        self._now, settings = now, self._settings
         timers = settings.robustness, settings.query_interval, settings.query_response_interval
-        self._interfaces[port] = _Interface(*timers, startup_queries=settings.robustness)
-        self._now = now
-        self._general_query(port)
+        interface = self._interfaces[port] = _Interface(*timers, startup_queries=settings.robustness)
+        interface.hosts_known_at = now + just_plugged * PLUG_DELAY + settings.query_response_interval
+        for group, state in self._unplugged.pop(port, {}).items():
+            interface.groups[group] = self._by_group.setdefault(group, {})[port] = state
+            answered = max(interface.hosts_known_at, now + V1_RESPONSE_TIME if state.version(now) == 1 else 0)
+            state.lower_timers(state.requested.keys(), True, answered + LATE_ANSWER)
+            self._settle(port, group, state, (INCLUDE, NONE))
+        if just_plugged:
+            self._send(port, NO_ADDRESS, min(QUICK_RESPONSE, settings.query_response_interval))
+            self._alarms.set((port, None), now + PLUG_DELAY)
+        else:
+            self._general_query(port)
+
+    def unplugged(self, port: P, now: float) -> None:
+        """As `port_down`, but its groups are remembered: a host does not report again when its carrier returns."""
+        if interface := self._interfaces.get(port):
+            self._unplugged[port] = dict(interface.groups)
+            self.port_down(port)
+            self._alarms.set((port, None), now + interface.membership_interval)
 
     def port_down(self, port: P) -> None:
         if port in self._interfaces:
@@ -116,6 +139,7 @@ class Membership(Generic[P]):
     def query(self, port: P, now: float) -> None:
         """Ask at once, even beside another querier: reports may have been missed."""
         self._now = now
+        self._interfaces[port].hosts_known_at = now + self._settings.query_response_interval
         self._send(port, NO_ADDRESS, self._settings.query_response_interval)
 
     def add_static(self, port: P, group: str, source: str | None = None) -> None:
@@ -182,7 +206,7 @@ class Membership(Generic[P]):
         interface.groups[group] = self._by_group.setdefault(group, {})[port] = state
         state.apply(change, kind, expires)
         self._track(state, report, kind, sources, expires)
-        if state.untracked_timer <= now:
+        if max(state.untracked_timer, interface.hosts_known_at) <= now:
             unwanted = {s for s in change.queried if not any(host.wants(s) for host in state.hosts.values())}
             abandoned = change.query_group and all(host.mode == INCLUDE for host in state.hosts.values())
             state.lower_timers(unwanted, abandoned, now)
@@ -290,7 +314,8 @@ class Membership(Generic[P]):
         while alarm := self._alarms.pop_due(now):
             port, group = alarm
             if group is None:
-                self._general_query(port)
+                if self._unplugged.pop(port, None) is None:
+                    self._general_query(port)
                 continue
             state = self._interfaces[port].groups[group]
             if state.retransmissions and state.next_query <= now:

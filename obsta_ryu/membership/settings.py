@@ -8,6 +8,9 @@ from typing import Any
 
 from obsta_ryu.errors import InputError
 
+V1_RESPONSE_TIME = 10.0  # seconds; an IGMPv1 host ignores the time in a query
+LATE_ANSWER = 2.0  # seconds by which a host may miss that time
+
 _MULTICAST = IPv4Network("224.0.0.0/4")
 _LIMITS = {
     "robustness": (1, 7),

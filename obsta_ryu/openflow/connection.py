@@ -3,18 +3,20 @@
 import contextlib
 import socket
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 from obsta_ryu.control import events
 from obsta_ryu.control.journal import Journal
 from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK
-from obsta_ryu.forwarding.rules import Disconnect, Outgoing, Port, ReadCounters, ReadTables
+from obsta_ryu.forwarding.rules import Disconnect, Outgoing, Port, Read, ReadCounters
 from obsta_ryu.openflow import decode
-from obsta_ryu.openflow.encode import encode
+from obsta_ryu.openflow.encode import XIDS_PER_MESSAGE, encode
 from obsta_ryu.openflow.framework import ofproto
 
 XIDS = 1 << 32
+OPEN_READINGS = 1000  # past this, the oldest request is taken never to be answered
 QUEUED_WRITES = 8  # the framework's queue holds 16, and blocks when it is full
 
 
@@ -22,10 +24,11 @@ QUEUED_WRITES = 8  # the framework's queue holds 16, and blocks when it is full
 class _Reading:
     """The two multipart replies that answer `ReadTables` or `ReadCounters`."""
 
-    request: ReadTables | ReadCounters
+    request: Read
     flows: list[Any] = field(default_factory=list)
     others: list[Any] = field(default_factory=list)
-    unfinished: int = 2
+    whole: bool = True
+    finished: set[int] = field(default_factory=set)  # xids
 
 
 class Connection:
@@ -35,13 +38,14 @@ class Connection:
         self.closed = False
         self.backlog = bytearray()
         # Other apps count up from the datapath's own xid, so ours start as far from it as can be.
-        self._xid_offset: int = datapath.xid + XIDS // 2
+        self._xid_offset: int = (datapath.xid + XIDS // 2) // XIDS_PER_MESSAGE * XIDS_PER_MESSAGE
         self._sequence = 0
-        self._readings: dict[int, _Reading] = {}
+        self._readings: dict[int, _Reading] = {}  # by the number of the message
 
     def connected(self) -> events.Connected:
-        ports = list(self.datapath.ports.values())
-        return events.Connected(self.dpid, frozenset(port.port_no for port in ports if decode.port_is_up(port)))
+        ports = dict(self.datapath.ports)
+        up = frozenset(number for number, port in ports.items() if decode.port_is_up(port))
+        return events.Connected(self.dpid, up, decode.mininet_name(ports))
 
     def send(self, batch: list[Outgoing], journal: Journal) -> list[events.Refused]:
         """Queue messages for `write`. Returns a refusal for each one that is too long to encode."""
@@ -50,14 +54,15 @@ class Connection:
             if isinstance(message, Disconnect):
                 self.close()
                 break
-            xid = (self._xid_offset + self._sequence) % XIDS
             try:
-                encoded = encode(message, xid)
+                encoded = encode(message, self._latest_xid)
             except struct.error:
                 refusals.append(events.Refused(self.dpid, self._sequence, "longer than an OpenFlow message"))
                 continue
-            if isinstance(message, ReadTables | ReadCounters):
-                self._readings[xid] = _Reading(message)
+            if isinstance(message, Read):
+                self._readings[self._sequence] = _Reading(message)
+                if len(self._readings) > OPEN_READINGS:
+                    del self._readings[next(iter(self._readings))]
             self.backlog += encoded
             journal.messages[cause] += 1
             journal.message_bytes[cause] += len(encoded)
@@ -79,40 +84,50 @@ class Connection:
         with contextlib.suppress(OSError):
             self.datapath.socket.shutdown(socket.SHUT_RDWR)
 
+    @property
+    def _latest_xid(self) -> int:
+        return (self._xid_offset + XIDS_PER_MESSAGE * self._sequence) % XIDS
+
     def _sequence_of(self, xid: int) -> int:
-        """The latest message number with this xid. For another app's xid, it is one long forgotten."""
-        return self._sequence - (self._xid_offset + self._sequence - xid) % XIDS
+        """The latest message number with this xid. For another app's xid, it is negative."""
+        age = (self._latest_xid + XIDS_PER_MESSAGE - 1 - xid) % XIDS
+        return self._sequence - age // XIDS_PER_MESSAGE if age < XIDS // 4 else -1
 
-    def event_for(self, message: Any) -> events.Event | None:
+    def events_for(self, message: Any) -> Iterator[events.Event]:
         kind = message.msg_type
-        if kind == ofproto.OFPT_BARRIER_REPLY:
-            return events.BarrierAnswered(self.dpid, self._sequence_of(message.xid))
         if kind == ofproto.OFPT_PACKET_IN:
-            return events.PacketIn(Port(self.dpid, message.match["in_port"]), bytes(message.data))
-        if kind == ofproto.OFPT_PORT_STATUS:
+            yield events.PacketIn(Port(self.dpid, message.match["in_port"]), bytes(message.data))
+        elif kind == ofproto.OFPT_PORT_STATUS:
             up = message.reason != ofproto.OFPPR_DELETE and decode.port_is_up(message.desc)
-            return events.PortChanged(Port(self.dpid, message.desc.port_no), up)
-        if kind == ofproto.OFPT_FLOW_REMOVED and message.cookie & COOKIE_MASK == COOKIE & COOKIE_MASK:
-            idle = message.reason == ofproto.OFPRR_IDLE_TIMEOUT
-            return events.FlowRemoved(self.dpid, decode.flow_key(message), idle)
-        if message.xid in self._readings:
-            return self._read(message)
-        if kind == ofproto.OFPT_ERROR:
-            code = ofproto.ofp_error_code_to_str(message.type, message.code)
-            return events.Refused(self.dpid, self._sequence_of(message.xid), code)
-        return None
+            yield events.PortChanged(Port(self.dpid, message.desc.port_no), up)
+        elif kind == ofproto.OFPT_FLOW_REMOVED:
+            if message.cookie & COOKIE_MASK == COOKIE & COOKIE_MASK:
+                idle = message.reason == ofproto.OFPRR_IDLE_TIMEOUT
+                yield events.FlowRemoved(self.dpid, decode.flow_key(message), idle)
+        elif (sequence := self._sequence_of(message.xid)) < 0:
+            return
+        elif kind == ofproto.OFPT_BARRIER_REPLY:
+            yield events.BarrierAnswered(self.dpid, sequence)
+        else:
+            if kind == ofproto.OFPT_ERROR:
+                yield events.Refused(self.dpid, sequence, *decode.error(message))
+            if sequence in self._readings:
+                yield from self._read(sequence, message)
 
-    def _read(self, message: Any) -> events.Event | None:
+    def _read(self, sequence: int, message: Any) -> Iterator[events.Event]:
         """An error in place of a reply, as from a switch without groups, counts as an empty one."""
-        reading = self._readings[message.xid]
-        if message.msg_type == ofproto.OFPT_MULTIPART_REPLY:
+        reading = self._readings[sequence]
+        if message.msg_type == ofproto.OFPT_ERROR:
+            reading.whole = False
+        else:
             (reading.flows if message.type == ofproto.OFPMP_FLOW else reading.others).extend(message.body)
             if message.flags & ofproto.OFPMPF_REPLY_MORE:
-                return None
-        reading.unfinished -= 1
-        if reading.unfinished:
-            return None
-        del self._readings[message.xid]
+                return
+        reading.finished.add(message.xid)
+        if len(reading.finished) < XIDS_PER_MESSAGE:
+            return
+        del self._readings[sequence]
         if isinstance(reading.request, ReadCounters):
-            return events.CountersRead(self.dpid, decode.port_counters(reading.flows, reading.others))
-        return events.TablesRead(self.dpid, decode.tables(reading.flows, reading.others))
+            yield events.CountersRead(self.dpid, decode.port_counters(reading.flows, reading.others))
+        else:
+            yield events.TablesRead(self.dpid, decode.tables(reading.flows, reading.others, reading.whole))

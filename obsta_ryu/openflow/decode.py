@@ -1,5 +1,6 @@
 """The framework's ports, flows and groups as the core's plain data."""
 
+import re
 from collections.abc import Iterable
 from ipaddress import IPv4Address
 from typing import Any
@@ -9,11 +10,36 @@ from obsta_ryu.forwarding.rules import MAX_PORT, Flow, FlowKey, Group, Match, Ou
 from obsta_ryu.openflow.framework import ofproto
 
 _FOREIGN_ACTION = Output(port=0)  # no such port, so that the entry equals none of ours
+_REQUESTS = {
+    ofproto.OFPT_SET_CONFIG: "to send whole frames",
+    ofproto.OFPT_PACKET_OUT: "a packet-out",
+    ofproto.OFPT_FLOW_MOD: "a change of a flow",
+    ofproto.OFPT_GROUP_MOD: "a change of a group",
+    ofproto.OFPT_MULTIPART_REQUEST: "a request for its tables or counters",
+    ofproto.OFPT_BARRIER_REQUEST: "a barrier",
+}
 
 
 def port_is_up(port: Any) -> bool:
     down = port.config & ofproto.OFPPC_PORT_DOWN or port.state & ofproto.OFPPS_LINK_DOWN
     return port.port_no <= MAX_PORT and not down
+
+
+def mininet_name(ports: dict[int, Any]) -> str | None:
+    """A bridge's own port has its name, and Mininet calls the others NAME-eth1 and so on."""
+    names = {number: port.name.decode("ascii", "replace") for number, port in ports.items()}
+    name: str = names.get(ofproto.OFPP_LOCAL, "")
+    named_after_it = any(each.startswith(f"{name}-eth") for each in names.values())
+    return name if named_after_it and re.fullmatch(r"[\w.-]+", name, re.ASCII) else None
+
+
+def error(message: Any) -> tuple[str, str]:
+    """The reason, and what was refused. An error starts its data with the request."""
+    if message.type == ofproto.OFPET_EXPERIMENTER:
+        reason = f"error {message.exp_type} of experimenter {message.experimenter:#010x}"
+    else:
+        reason = ofproto.ofp_error_code_to_str(message.type, message.code)
+    return reason, _REQUESTS.get(message.data[1] if len(message.data) > 1 else None, "a message")
 
 
 def _mac(text: str) -> int:
@@ -83,10 +109,10 @@ def _group(stats: Any) -> Group:
     return Group(stats.group_id, tuple(outputs) if stats.type == ofproto.OFPGT_ALL else (_FOREIGN_ACTION,))
 
 
-def tables(flow_stats: list[Any], group_stats: list[Any]) -> Tables:
+def tables(flow_stats: list[Any], group_stats: list[Any], whole: bool = True) -> Tables:
     flows = list(map(_flow, flow_stats))
     packets = {flow.key: stats.packet_count for flow, stats in zip(flows, flow_stats, strict=True)}
-    return Tables(flows, list(map(_group, group_stats)), packets)
+    return Tables(flows, list(map(_group, group_stats)), packets, whole)
 
 
 def port_counters(admit_stats: list[Any], port_stats: list[Any]) -> dict[int, PortCounters]:

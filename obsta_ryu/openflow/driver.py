@@ -6,7 +6,10 @@ from typing import Any
 
 from obsta_ryu.control import events
 from obsta_ryu.control.controller import Controller
+from obsta_ryu.forwarding.rules import Configure, Outgoing
+from obsta_ryu.openflow import decode
 from obsta_ryu.openflow.connection import Connection
+from obsta_ryu.openflow.framework import ofproto
 
 BACKLOG_RETRY = 0.01  # seconds
 
@@ -18,31 +21,52 @@ class Driver:
         self.controller = controller
         self._connections: dict[int, Connection] = {}
         self._backlogged: set[Connection] = set()
+        self._auxiliary: set[Any] = set()
+        self._duplicates: list[Any] = []  # datapaths that wait for another with their id to go
+
+    def introduced(self, features: Any) -> None:
+        """A switch may open further connections under its id, on which it only sends packet-ins to us."""
+        if features.auxiliary_id:
+            self._auxiliary.add(features.datapath)
+            title = self.controller.topology.atlas.switch_title(features.datapath_id)
+            log.info("switch %s has opened auxiliary connection %d", title, features.auxiliary_id)
 
     def connected(self, datapath: Any) -> None:
-        if earlier := self._connections.get(datapath.id):
-            earlier.close()
+        if datapath in self._auxiliary:
+            return
+        if present := self._connections.get(datapath.id):
+            self._duplicates.append(datapath)
+            event = events.Duplicate(datapath.id, _explain_duplicate(present.datapath, datapath))
+            self.controller.handle(event, time.monotonic())
+            return
         connection = self._connections[datapath.id] = Connection(datapath)
+        connection.send([Outgoing(0, Configure(), "setup")], self.controller.journal)
         self.controller.handle(connection.connected(), time.monotonic())
 
-    def _connection_of(self, datapath: Any) -> Connection | None:
-        """None for a connection that a newer one has replaced."""
-        connection = self._connections.get(datapath.id)
-        return connection if connection and connection.datapath is datapath else None
-
     def disconnected(self, datapath: Any) -> None:
-        if connection := self._connection_of(datapath):
+        self._auxiliary.discard(datapath)
+        if datapath in self._duplicates:
+            self._duplicates.remove(datapath)
+        elif (connection := self._connections.get(datapath.id)) and connection.datapath is datapath:
             self._drop(connection)
 
     def _drop(self, connection: Connection) -> None:
         del self._connections[connection.dpid]
         self._backlogged.discard(connection)
         self.controller.handle(events.Disconnected(connection.dpid), time.monotonic())
+        if waiting := [datapath for datapath in self._duplicates if datapath.id == connection.dpid]:
+            self._duplicates.remove(waiting[-1])
+            self.connected(waiting[-1])
 
     def received(self, message: Any) -> None:
-        connection = self._connection_of(message.datapath)
-        if connection and (event := connection.event_for(message)):
-            self.controller.handle(event, time.monotonic())
+        datapath = message.datapath
+        connection = self._connections.get(datapath.id)
+        if connection and (
+            connection.datapath is datapath
+            or (datapath in self._auxiliary and message.msg_type == ofproto.OFPT_PACKET_IN)
+        ):
+            for event in connection.events_for(message):
+                self.controller.handle(event, time.monotonic())
 
     def advance(self) -> float:
         """Send and log what the core has to say. Returns when to do so again."""
@@ -63,3 +87,19 @@ class Driver:
             log.log(record.level, record.text)
         deadline = self.controller.next_deadline
         return min(deadline, now + BACKLOG_RETRY) if self._backlogged else deadline
+
+
+def _explain_duplicate(present: Any, newcomer: Any) -> str:
+    def describe(datapath: Any) -> str:
+        name = decode.mininet_name(dict(datapath.ports))
+        return "{}at {} port {}".format(f"called {name} " if name else "", *datapath.address[:2])
+
+    def addresses(datapath: Any) -> set[str]:
+        return {port.hw_addr for port in list(datapath.ports.values())}
+
+    if addresses(present) == addresses(newcomer):
+        return f"it has opened a second connection, from port {newcomer.address[1]}, which is not used"
+    return (
+        f"two switches have the datapath id {present.id:#x}. The one {describe(present)} is served,"
+        f" and the one {describe(newcomer)} is not: give each an id of its own"
+    )

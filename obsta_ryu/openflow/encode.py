@@ -12,6 +12,7 @@ from obsta_ryu.forwarding.pipeline import TUNNELLED
 from obsta_ryu.forwarding.rules import (
     CONTROLLER,
     Barrier,
+    Configure,
     Delete,
     Flow,
     FlowKey,
@@ -25,10 +26,13 @@ from obsta_ryu.forwarding.rules import (
     ReadTables,
 )
 
+XIDS_PER_MESSAGE = 2  # a read is two requests, each with its own xid
+
 # Section and constant names are those of the OpenFlow Switch Specification 1.3, appendix A.
 _VERSION = 4
-_PACKET_OUT, _FLOW_MOD, _GROUP_MOD, _MULTIPART_REQUEST, _BARRIER_REQUEST = 13, 14, 15, 18, 20
+_SET_CONFIG, _PACKET_OUT, _FLOW_MOD, _GROUP_MOD, _MULTIPART_REQUEST, _BARRIER_REQUEST = 9, 13, 14, 15, 18, 20
 _FC_ADD, _FC_DELETE_STRICT = 0, 4
+_C_FRAG_NORMAL = 0
 _GC_ADD, _GC_MODIFY, _GC_DELETE = 0, 1, 2
 _MP_FLOW, _MP_PORT_STATS, _MP_GROUP_DESC = 1, 4, 7
 _IT_GOTO_TABLE, _IT_APPLY_ACTIONS = 1, 4
@@ -128,9 +132,12 @@ def _bodies(message: Message) -> list[tuple[int, bytes]]:
             return [_our_flows(_TT_ALL, Match()), (_MULTIPART_REQUEST, pack("!HH4x", _MP_GROUP_DESC, 0))]
         case ReadCounters():
             return [_our_flows(0, TUNNELLED), (_MULTIPART_REQUEST, pack("!HH4xI4x", _MP_PORT_STATS, 0, _ANY))]
+        case Configure():
+            return [(_SET_CONFIG, pack("!HH", _C_FRAG_NORMAL, _CML_NO_BUFFER))]
     raise TypeError(f"{message} is not sent over the wire")
 
 
 def encode(message: Message, xid: int) -> bytes:
-    """Raises `struct.error` if the message passes OpenFlow's 64 KiB."""
-    return b"".join([_HEADER.pack(_VERSION, kind, 8 + len(body), xid) + body for kind, body in _bodies(message)])
+    """A second request gets the next xid. Raises `struct.error` if the message passes OpenFlow's 64 KiB."""
+    parts = enumerate(_bodies(message), xid)
+    return b"".join([_HEADER.pack(_VERSION, kind, 8 + len(body), each) + body for each, (kind, body) in parts])

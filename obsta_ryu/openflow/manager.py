@@ -12,7 +12,7 @@ from oslo_config.cfg import Error as ConfigError
 
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.errors import InputError, ObstaError
-from obsta_ryu.openflow import framework
+from obsta_ryu.openflow import framework, tls
 
 
 def _check_address(host: str, port: int) -> None:
@@ -40,6 +40,7 @@ def read_framework_options(config_files: Sequence[str]) -> Any:
         raise InputError(f"{', '.join(config_files)}: {error}") from None
     except SystemExit:  # it has named the bad value
         raise InputError(f"bad option in the section [DEFAULT] of {', '.join(config_files)}") from None
+    tls.prepare(conf)
     return conf
 
 
@@ -54,7 +55,8 @@ def run(controller: Controller, host: str | None, port: int | None, config_files
         framework.hub.patch()  # green threads and sockets, as under ryu-manager
     logging.basicConfig(stream=sys.stderr, format="%(asctime)s %(levelname)s %(message)s", force=True)
     log = logging.getLogger("obsta")
-    log.info("listening for switches on %s port %d, on %s", conf.ofp_listen_host, conf[option], framework.NAME)
+    where = f"{conf.ofp_listen_host} port {conf[option]}" + (" with TLS" if conf.ctl_privkey else "")
+    log.info("listening for switches on %s, on %s", where, framework.NAME)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     manager = framework.app_manager.AppManager.get_instance()

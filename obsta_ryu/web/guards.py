@@ -1,6 +1,7 @@
 """Who may use the API."""
 
 import contextlib
+import functools
 import hmac
 import ipaddress
 import socket
@@ -19,29 +20,37 @@ HEADERS = {
 }
 
 
+@functools.cache
+def _machine_names() -> set[str]:
+    return {socket.gethostname().lower(), socket.getfqdn().lower()}
+
+
 def _is_ours(host: str, address: Address) -> bool:
     """A foreign name that resolves to us is how a web page would get round the same-origin rule."""
     with contextlib.suppress(ValueError):
-        name = urlsplit(f"//{host}").hostname or ""
+        name = (urlsplit(f"//{host}").hostname or "").removesuffix(".")
         if is_loopback(name) or address.local:
             return is_loopback(name)
-        return name in (address.host.lower(), socket.gethostname().lower()) or bool(ipaddress.ip_address(name))
+        with contextlib.suppress(ValueError):
+            return bool(ipaddress.ip_address(name))
+        return name == address.host.lower() or name in _machine_names()
     return False
 
 
 def check(request: Request, address: Address, token: str) -> None:
-    host = request.headers.get("Host", "")
-    if not _is_ours(host, address):
-        raise Forbidden("the Host header does not name this controller")
+    """Whoever has the token may call us by any name: such a page would not have it."""
+    host, given = request.headers.get("Host", ""), request.authorization
     if request.headers.get("Origin", f"http://{host}") != f"http://{host}":
         raise Forbidden("requests from other web origins are refused")
+    secret = (given.token or given.password or "") if given else ""  # a browser sends it as a password
+    if token and hmac.compare_digest(secret.encode(), token.encode()):
+        return
+    if not _is_ours(host, address):
+        raise Forbidden("the Host header does not name this controller, and the request lacks its api_token")
     if address.local and request.method in ("GET", "HEAD"):
         return
     if not token:
         raise Forbidden("writes are off: set api_token in the controller's settings")
-    given = request.authorization
-    secret = (given.token or given.password or "") if given else ""  # a browser sends it as a password
-    if not hmac.compare_digest(secret.encode(), token.encode()):
-        raise Unauthorized(
-            "this needs the controller's api_token", www_authenticate=WWWAuthenticate("basic", {"realm": "obsta"})
-        )
+    raise Unauthorized(
+        "this needs the controller's api_token", www_authenticate=WWWAuthenticate("basic", {"realm": "obsta"})
+    )

@@ -27,8 +27,8 @@ class Snapshot:
 
     def __init__(self, controller: Controller) -> None:
         journal, switches, topology = controller.journal, controller.fabric.switches.values(), controller.topology
-        groups = sum(len(switch.group_ids.used) for switch in switches)
-        rules = {"group": groups, "flow": sum(len(s.wanted) + len(s.inherited) for s in switches) - groups}
+        entries = [switch.count_entries() for switch in switches]
+        rules = {"flow": sum(flows for flows, _ in entries), "group": sum(groups for _, groups in entries)}
         states = Counter(switch.state.value for switch in switches)
 
         def gauge(name: str, help: str, label: str) -> GaugeMetricFamily:

@@ -8,10 +8,7 @@ from obsta_ryu.web.client import Client
 
 
 def switch_titles(api: Client) -> dict[int, str]:
-    return {
-        switch["dpid"]: switch["name"] + (f" ({switch['label']})" if switch["label"] != switch["name"] else "")
-        for switch in api.get("topology")["switches"]
-    }
+    return {switch["dpid"]: switch["title"] for switch in api.get("topology")["switches"]}
 
 
 def print_trees(api: Client, group: str) -> None:

@@ -6,7 +6,7 @@ import pytest
 from obsta_ryu.control import events, views
 from obsta_ryu.forwarding import pipeline
 from obsta_ryu.forwarding.pipeline import Channel
-from obsta_ryu.forwarding.rules import Flow, Group, Output, PutFlow, PutGroup
+from obsta_ryu.forwarding.rules import Flow, Group, Output, PutFlow, PutGroup, ReadCounters, ReadTables
 from tests.model.switch import ModelSwitch
 from tests.model.world import GROUP, World, address, host, line, ring
 
@@ -49,6 +49,45 @@ def test_silent_link_death_and_return(world, directions):
     world.cut.clear()
     world.run(1)
     assert len(world.controller.topology.up) == 6
+
+
+@pytest.mark.parametrize("dead_back", [False, True])
+def test_an_overloaded_link_lives_unless_its_other_direction_is_dead(world, dead_back):
+    onward, back = world.ends(2, 3)
+    world.full, world.cut = {onward}, {back} if dead_back else set()
+    for _ in range(200):
+        world.send(SOURCE)
+        world.run(0.1)
+    assert delivery(world) == ({3}, LONG if dead_back else SHORT)
+    assert bool(world.logged("is down")) == dead_back != bool(world.logged("it is overloaded"))
+
+
+def test_a_dead_link_is_given_up_even_if_its_counters_cannot_be_read(world):
+    world.cut = set(world.ends(2, 3))
+    world.ignore = lambda dpid, message: isinstance(message, ReadCounters)
+    world.run(7)
+    assert delivery(world) == ({3}, LONG)
+    assert world.logged("switch s2 does not answer a request for its counters")
+
+
+def test_a_request_for_the_tables_that_gets_no_answer_is_logged_and_repeated(world):
+    world.ignore = lambda dpid, message: isinstance(message, ReadTables)
+    world.connect(5)
+    world.run(5)
+    assert world.logged("switch s5 does not answer a request for its tables")
+    world.ignore = lambda dpid, message: False
+    world.run(10)
+    assert world.controller.fabric.switches[5].ready
+
+
+def test_a_viewer_is_served_as_soon_as_its_cable_is_back(world):
+    world.members[host(3)].clear()  # it is slow to answer
+    world.set_ports([host(3)], up=False)
+    world.run(0.5)
+    assert delivery(world) == (set(), set())
+    world.set_ports([host(3)], up=True)
+    world.run(0)
+    assert delivery(world) == ({3}, SHORT)
 
 
 def test_split_and_heal(world):
@@ -188,6 +227,33 @@ def test_second_port_takes_over_only_when_the_first_falls_silent(world):
     world.run(30)
     assert world.controller.sources.get(Channel(address(SOURCE), GROUP)).ingress == host(5)
     world.assert_tables_as_wanted()
+
+
+def test_a_running_stream_is_not_taken_away_where_counters_are_slow(world):
+    for switch in world.switches.values():
+        switch.counter_interval = 20
+    world.sent.clear()
+    for _ in range(200):
+        assert world.reached(host(5), source=address(SOURCE)) == {}
+        assert world.reached(SOURCE) == {host(3): 1}
+        world.run(0.3)
+    assert not [sent for _, sent in world.sent if sent.cause == "relay"]
+    for _ in range(9):
+        world.send(host(5), source=address(SOURCE))
+        world.run(0.3)
+    assert world.reached(host(5), source=address(SOURCE)) == {host(3): 1}
+
+
+def test_sampling_ends_with_the_rival_and_a_lost_connection_is_no_silence(world):
+    before = world.flows(1)
+    world.reached(host(5), source=address(SOURCE))
+    world.disconnect(1)
+    world.run(5)
+    world.connect(1)
+    for _ in range(50):
+        world.run(1)
+        assert delivery(world) == ({3}, SHORT)
+    assert set(world.flows(1)) == set(before)
 
 
 @pytest.mark.parametrize("fault", ["deaf", "mute"])

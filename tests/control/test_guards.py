@@ -133,3 +133,27 @@ def test_fuzzed_packet_ins_break_nothing_and_do_not_flood_the_log():
     assert len(world.logged("s2 port 1")) < 60
     assert world.reached(host(1)) == {host(3): 1}
     assert links(world) == {(1, 2), (2, 3)}
+
+
+def test_links_are_found_by_switches_that_cut_packet_ins_and_no_part_of_a_packet_is_relayed():
+    world = World(line(3))
+    world.packet_in_length = 128
+    world.start_controller()
+    world.join(host(3))
+    world.run(3)
+    assert links(world) == {(1, 2), (2, 3)}
+    world.inject(host(1), frames.data(address(host(1)), GROUP, 1, padding=200))
+    world.run(0.1)
+    assert not world.received[host(3)]
+    assert world.logged("s1 port 1 passed on only a part of a packet")
+    assert world.reached(host(1)) == {host(3): 1}
+
+
+def test_a_host_on_a_cable_is_counted_and_does_not_take_it_down():
+    world = World(line(2))
+    end = world.ends(2, 1)[0]
+    world.inject(end, frames.report("10.0.0.9", frames.TO_EXCLUDE, [GROUP]))
+    world.inject(end, frames.data("10.0.0.9", GROUP, 1))
+    world.run(1)
+    assert (links(world), world.controller.groups()) == ({(1, 2)}, set())
+    assert world.controller.journal.problems == {"host-on-link": 2}

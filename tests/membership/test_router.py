@@ -89,12 +89,13 @@ def test_general_queries():
 
 def test_the_last_hosts_leave_is_immediate_and_no_other_is():
     port = Port()
+    port.until(10)
     port.hear(TO_EX)
     port.hear(TO_EX, "a", OTHER)
     port.hear(TO_IN)
     assert port.forwarded() == "bcdez"
     port.hear(IS_EX, "a", OTHER)
-    assert port.until(10) == "bcdez"
+    assert port.until(20) == "bcdez"
     port.hear(TO_IN, host=OTHER)
     assert port.forwarded() == ""
     assert "G" in port.asked()
@@ -102,12 +103,13 @@ def test_the_last_hosts_leave_is_immediate_and_no_other_is():
 
 def test_sources_are_tracked_by_host():
     port = Port()
+    port.until(10)
     port.hear(ALLOW, "ab")
     port.hear(ALLOW, "b", OTHER)
     port.hear(BLOCK, "ab")
     assert port.forwarded() == "b"
     port.hear(IS_IN, "b", OTHER)
-    port.until(5)
+    port.until(15)
     assert [q.suppress for q in port.queries() if q.sources == (SOURCES["b"],)] == [True]
     assert port.forwarded() == "b"
 
@@ -115,10 +117,52 @@ def test_sources_are_tracked_by_host():
 @pytest.mark.parametrize("settings", [{}, {"max_hosts_per_port": 1}])
 def test_an_untracked_host_is_not_cut_off(settings):
     port = Port(**settings)
+    port.until(10)
     port.hear(TO_EX)
     port.hear(TO_EX, host=OTHER if settings else NO_ADDRESS)
     port.hear(TO_IN)
-    assert (port.until(1.9), port.until(2)) == (ALL, "")
+    assert (port.until(11.9), port.until(12)) == (ALL, "")
+
+
+@pytest.mark.parametrize("doubt", ["port_up", "query"])
+def test_no_leave_is_immediate_until_every_host_can_have_answered(doubt):
+    port = Port()
+    port.until(20)
+    getattr(port.router, doubt)(1, 20)
+    port.until(29)
+    port.hear(IS_EX)
+    port.hear(TO_IN)
+    assert (port.forwarded(), port.asked(), port.until(30)) == (ALL, ["G"], ALL)
+    port.hear(IS_EX, host=OTHER)
+    assert port.until(40) == ALL
+    port.hear(TO_IN, host=OTHER)
+    assert port.forwarded() == ""
+
+
+@pytest.mark.parametrize("answers", [True, False])
+def test_a_port_that_is_plugged_in_again_resumes_its_groups(answers):
+    port = Port()
+    port.hear(ALLOW, "ab")
+    port.router.unplugged(1, 0)
+    assert (port.until(50), port.router.size) == ("", 0)
+    port.queries()
+    port.router.port_up(1, 50, just_plugged=True)
+    assert port.forwarded() == "ab"
+    port.until(51)
+    assert [query.response_time for query in port.queries()] == [pytest.approx(0.2), 10]
+    if answers:
+        port.hear(IS_IN, "a")
+    assert (port.until(62.9), port.until(63)) == ("ab", "a" * answers)
+
+
+def test_an_unplugged_port_is_forgotten_in_time():
+    port = Port()
+    port.hear(TO_EX)
+    port.router.unplugged(1, 0)
+    port.until(260)
+    assert port.router.next_deadline == float("inf")
+    port.router.port_up(1, 260, just_plugged=True)
+    assert port.forwarded() == ""
 
 
 def test_older_hosts():

@@ -27,8 +27,8 @@ def report(host, record_type, groups, sources=()):
     return _ipv4(host, "224.0.0.22", 2, _with_checksum(struct.pack("!BxHxxH", 0x22, 0, len(groups)) + records, 2))
 
 
-def data(source, group, number):
-    return _ipv4(source, group, 17, struct.pack("!HHHHQ", 5000, 5000, 16, 0, number))
+def data(source, group, number, padding=0):
+    return _ipv4(source, group, 17, struct.pack("!HHHHQ", 5000, 5000, 16 + padding, 0, number) + bytes(padding))
 
 
 def is_query(frame):

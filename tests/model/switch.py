@@ -64,14 +64,18 @@ class FlowEntry:
     actions: list
     goto: int | None
     idle_timeout: int
-    used: float
+    used: float  # as far as the counters say
     note: object  # whatever the caller wants to read back
+    hit: float = 0.0
 
 
 class ModelSwitch:
     def __init__(self):
         self.flows = {}  # (table, priority, match) -> FlowEntry
         self.groups = {}  # id -> (buckets, note)
+        self.counter_interval = 0  # seconds between refreshes of the counters, on which idle timeouts rest
+        self._refreshed = 0.0
+        self.removed = []  # the notes of deleted flows, which the switch has yet to report
         self.flow_limit = self.group_limit = float("inf")
 
     def execute(self, message, now=0.0, note=None):
@@ -88,7 +92,7 @@ class ModelSwitch:
         match, instructions = _match(body[40:])
         key = (table, priority, match)
         if command == 4:
-            self.flows.pop(key, None)
+            self.delete_flows(lambda each, _: each == key)
             return
         assert command == 0
         found = dict(_tlvs(instructions))
@@ -99,11 +103,14 @@ class ModelSwitch:
             raise Refusal("TABLE_FULL")
         self.flows[key] = FlowEntry(actions, found[1][0] if 1 in found else None, idle_timeout, now, note)
 
+    def delete_flows(self, chosen):
+        self.removed += [self.flows.pop(key).note for key, flow in list(self.flows.items()) if chosen(key, flow)]
+
     def _group_mod(self, body, now, note):
         command, _, group = struct.unpack_from("!HBxI", body)
         if command == 2:  # also takes the flows that refer to it (section 6.5)
             self.groups.pop(group, None)
-            self.flows = {k: f for k, f in self.flows.items() if (GROUP, None, group) not in f.actions}
+            self.delete_flows(lambda _, flow: (GROUP, None, group) in flow.actions)
             return
         if (group in self.groups) != (command == 1):
             raise Refusal("GROUP_EXISTS" if command == 0 else "UNKNOWN_GROUP")
@@ -131,7 +138,7 @@ class ModelSwitch:
             best = max(key[1] for key in matching)
             (key,) = [key for key in matching if key[1] == best]  # a tie is undefined in OpenFlow
             flow = self.flows[key]
-            flow.used = now
+            flow.hit = now
             copies, frame = self._apply(flow.actions, in_port, frame)
             sent += copies
             table = flow.goto
@@ -152,5 +159,10 @@ class ModelSwitch:
 
     def expire(self, now):
         """Removes the flows that have been idle too long, and returns their notes."""
+        refreshed = now - now % self.counter_interval if self.counter_interval else now
+        if refreshed > self._refreshed:
+            for flow in self.flows.values():
+                flow.used = max(flow.used, flow.hit)
+        self._refreshed = refreshed
         idle = [key for key, flow in self.flows.items() if 0 < flow.idle_timeout <= now - flow.used]
         return [self.flows.pop(key).note for key in idle]

@@ -14,7 +14,17 @@ from obsta_ryu.control.atlas import Atlas
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.forwarding import addresses, pipeline
-from obsta_ryu.forwarding.rules import Barrier, Disconnect, Port, PutFlow, PutGroup, ReadTables, Tables
+from obsta_ryu.forwarding.rules import (
+    Barrier,
+    Disconnect,
+    Port,
+    PortCounters,
+    PutFlow,
+    PutGroup,
+    ReadCounters,
+    ReadTables,
+    Tables,
+)
 from obsta_ryu.openflow.encode import encode
 from tests.model import frames
 from tests.model.switch import CONTROLLER, ModelSwitch, Refusal
@@ -36,6 +46,7 @@ class World:
     def __init__(self, graph, seed=0, **settings):
         """`graph` has positive integers for nodes, and may have parallel links."""
         self.random = random.Random(seed)
+        settings = {"query_response_interval": 0.1} | settings  # model hosts answer at once
         self.settings = parse_settings({name: str(value) for name, value in settings.items()})
         self.graph = nx.Graph(graph)
         for *_, link in self.graph.edges(data=True):
@@ -50,6 +61,10 @@ class World:
             for end in (a, b):
                 self.ports[end.switch].add(end.number)
         self.cut = set()  # ports that send nothing, though they are up
+        self.full = set()  # ports whose queue has room for nothing but data
+        self.arrived = Counter()  # frames, by port
+        self.ignore = lambda dpid, message: False
+        self.packet_in_length = None
         self.deaf = set()  # switches that have stopped reading
         self.mute = set()  # switches that never answer a barrier
         self.refuse = lambda dpid, message: False
@@ -102,11 +117,16 @@ class World:
         queue, switch = self.to_switch[dpid], self.switches[dpid]
         free = next((i for i, item in enumerate(queue) if isinstance(item.message, Barrier)), len(queue))
         sequence, message, _ = queue.pop(self.random.randrange(free) if free else 0)
-        if isinstance(message, Barrier):
+        if self.ignore(dpid, message):
+            pass
+        elif isinstance(message, Barrier):
             if dpid not in self.mute:
                 self.tell(dpid, events.BarrierAnswered(dpid, sequence))
         elif isinstance(message, ReadTables):
             self.tell(dpid, events.TablesRead(dpid, Tables(self.flows(dpid), self.groups(dpid), {})))
+        elif isinstance(message, ReadCounters):
+            counters = {n: PortCounters(0, self.arrived[dpid, n], 0, 0, 0) for n in self.ports[dpid]}
+            self.tell(dpid, events.CountersRead(dpid, counters))
         else:
             try:
                 if self.refuse(dpid, message):
@@ -116,18 +136,26 @@ class World:
             except Refusal as refusal:
                 self.tell(dpid, events.Refused(dpid, sequence, str(refusal)))
 
+    def _report_removals(self):
+        """As late as Open vSwitch may: after any barrier."""
+        for dpid, switch in self.switches.items():
+            while switch.removed:
+                if (flow := switch.removed.pop()).report_removal:
+                    self.tell(dpid, events.FlowRemoved(dpid, flow.key, idle=False))
+
     def _packet_step(self):
         port, frame, hops = self.in_flight.pop(self.random.randrange(len(self.in_flight)))
         assert hops < MAX_HOPS, "a packet loops"
         if port.number in self.ports[port.switch]:
+            self.arrived[port] += 1
             self._emit(port.switch, port, self.switches[port.switch].forward(port.number, frame, self.now), hops)
 
     def _emit(self, dpid, in_port, copies, hops):
         for number, frame in copies:
             port, packet = Port(dpid, number), frames.read_data(frame)
             if number == CONTROLLER:
-                self.tell(dpid, events.PacketIn(in_port, frame))
-            elif number not in self.ports[dpid] or port in self.cut:
+                self.tell(dpid, events.PacketIn(in_port, frame[: self.packet_in_length]))
+            elif number not in self.ports[dpid] or port in self.cut or (port in self.full and not packet):
                 pass
             elif port in self.cables:
                 self.crossed[dpid, self.cables[port].switch] += packet is not None
@@ -163,6 +191,7 @@ class World:
     def steps(self, count):
         """Some steps, in which the clock moves by a few milliseconds: much is left unfinished."""
         self.now += 0.003
+        self._report_removals()
         self._advance()
         for _ in range(count):
             self.step()
@@ -171,6 +200,7 @@ class World:
         """Finish everything that is due within this time."""
         end = self.now + seconds
         while True:
+            self._report_removals()
             self._advance()
             while self.step():
                 pass

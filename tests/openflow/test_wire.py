@@ -10,7 +10,18 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 from obsta_ryu.forwarding import pipeline
 from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK
 from obsta_ryu.forwarding.pipeline import Channel, Trap
-from obsta_ryu.forwarding.rules import Barrier, Delete, Flow, Group, Output, PacketOut, PutFlow, PutGroup, ReadTables
+from obsta_ryu.forwarding.rules import (
+    Barrier,
+    Configure,
+    Delete,
+    Flow,
+    Group,
+    Output,
+    PacketOut,
+    PutFlow,
+    PutGroup,
+    ReadTables,
+)
 from obsta_ryu.openflow import decode
 from obsta_ryu.openflow.encode import encode
 
@@ -26,19 +37,21 @@ OF_CHANNEL = {"eth_type": 0x800, "vlan_vid": 0, "ipv4_src": "10.0.0.1", "ipv4_ds
 
 
 def theirs(*messages):
-    for message in messages:
-        message.set_xid(9)
+    for xid, message in enumerate(messages, 9):
+        message.set_xid(xid)
         message.serialize()
     return b"".join(bytes(message.buf) for message in messages)
 
 
 def flow_mod(key, match, instructions=(), **more):
+    flags = 0 if "command" in more else of.OFPFF_SEND_FLOW_REM
     return parser.OFPFlowMod(
         DATAPATH,
         COOKIE,
         COOKIE_MASK,
         key.table,
         priority=key.priority,
+        flags=flags,
         out_port=of.OFPP_ANY,
         out_group=of.OFPG_ANY,
         match=parser.OFPMatch(**match),
@@ -51,7 +64,7 @@ def applying(actions):
     return [parser.OFPInstructionActions(of.OFPIT_APPLY_ACTIONS, actions)]
 
 
-ROOT = Flow(pipeline.root_key(CHANNEL, 3), group=44, idle_timeout=210, report_removal=True)
+ROOT = Flow(pipeline.root_key(CHANNEL, 3), group=44, idle_timeout=210)
 LEAF = Flow(pipeline.replica_key(1, CHANNEL, 5), (COPY, COPY))
 ADMIT, BLOCK = pipeline.admit_flow(1, 4), pipeline.block_flow(Trap.DATA, 2)
 CASES = [
@@ -62,7 +75,6 @@ CASES = [
             {"in_port": 3, **OF_CHANNEL},
             applying([parser.OFPActionGroup(44)]),
             idle_timeout=210,
-            flags=of.OFPFF_SEND_FLOW_REM,
         ),
     ),
     (PutFlow(LEAF), flow_mod(LEAF.key, {"eth_src": "0e:b5:7b:00:00:05", **OF_CHANNEL}, applying(COPY_ACTIONS * 2))),
@@ -87,6 +99,7 @@ CASES = [
         parser.OFPGroupMod(DATAPATH, of.OFPGC_MODIFY, of.OFPGT_ALL, 44, [parser.OFPBucket(actions=COPY_ACTIONS)]),
     ),
     (Delete(44), parser.OFPGroupMod(DATAPATH, of.OFPGC_DELETE, of.OFPGT_ALL, 44)),
+    (Configure(), parser.OFPSetConfig(DATAPATH, of.OFPC_FRAG_NORMAL, of.OFPCML_NO_BUFFER)),
     (Barrier(), parser.OFPBarrierRequest(DATAPATH)),
     (
         PacketOut((7,), b"frame"),

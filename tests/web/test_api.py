@@ -14,6 +14,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from obsta_ryu.cli.main import build_parser
 from obsta_ryu.forwarding import pipeline
+from obsta_ryu.forwarding.rules import PutFlow
+from obsta_ryu.web import guards
 from obsta_ryu.web.api import make_app
 from obsta_ryu.web.server import serve
 from tests.model import frames
@@ -114,7 +116,32 @@ def test_guards():
     assert status(local, "PUT") == status(local, "PUT", Authorization="Bearer wrong") == status(public) == 401
     assert status(local, "PUT", Origin="null", **WRITER) == status(tokenless, "PUT", Authorization="Bearer ") == 403
     assert status(public, Host="192.0.2.1:8653", **WRITER) == status(public, Authorization="Basic OnNlY3JldA==") == 200
-    assert status(public, Host="evil.example", **WRITER) == 403
+    assert status(public, Host="evil.example") == status(public, Host="evil.example", Authorization="Bearer x") == 403
+    assert status(public, Host="evil.example", Origin="http://other.example", **WRITER) == 403
+
+
+def test_a_scrape_by_any_name_needs_only_the_token(monkeypatch):
+    monkeypatch.setattr(socket, "getfqdn", lambda: "Controller.example.org")
+    monkeypatch.setattr(guards, "_machine_names", guards._machine_names.__wrapped__)
+    client = start(api="0.0.0.0:8653")[1]
+    for name in ("controller.example.org:8653", "controller.example.org.:8653"):
+        assert client.get("/metrics", headers={"Host": name}).status_code == 401  # so a browser asks for it
+        assert client.get("/metrics", headers={"Host": name, **WRITER}).status_code == 200
+    assert client.get("/metrics", headers={"Host": "alias.example.org", **WRITER}).status_code == 200
+
+
+def test_rules_that_a_switch_refused_are_not_counted():
+    world, client = start()
+    world.refuse = lambda dpid, message: isinstance(message, PutFlow)
+    world.set_ports(world.ends(4, 5), up=False)
+    world.run(0.1)
+    world.set_ports(world.ends(4, 5), up=True)
+    world.run(0.1)
+    assert world.logged("refused a flow")
+    counted = {
+        each["dpid"]: (each["flows"], each["groups"]) for each in client.get("/api/v1/topology").json["switches"]
+    }
+    assert counted == {dpid: (len(world.flows(dpid)), len(world.groups(dpid))) for dpid in world.switches}
 
 
 def test_metrics():

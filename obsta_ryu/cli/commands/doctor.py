@@ -4,6 +4,7 @@ import argparse
 import os
 from collections.abc import Callable
 
+from obsta_ryu.cli.bridges import check_bridges
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.terminal import print_table
@@ -51,7 +52,7 @@ def _switch() -> str:
         from obsta_ryu.emulation.network import Network
 
         with Network(nx.path_graph(["s1"])):
-            return "a private Open vSwitch starts"
+            return "a private Open vSwitch starts" + "; --datapath kernel is faster" * system.has_kernel_datapath()
 
     return isolated(start)
 
@@ -71,6 +72,7 @@ CHECKS: dict[str, Callable[[], str]] = {
     "controller": _framework,
     "routing": _kernels,
     "ports": _ports,
+    "bridges": check_bridges,
     "emulation tools": _tools,
     "emulation": _switch,
 }

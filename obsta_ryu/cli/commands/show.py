@@ -46,6 +46,8 @@ def run(arguments: argparse.Namespace) -> int:
             print_trees(api, group)
     else:
         titles, rows = switch_titles(api), list(map(_summary, rows)) if subject == "groups" else rows
+        if subject == "switches":
+            rows = [{"switch": row["dpid"], **row} for row in rows]
         columns = _COLUMNS[subject].split()
         print_table(
             columns,
@@ -58,7 +60,7 @@ _COLUMNS = {
     "groups": "group sources members links branch_nodes cost",
     "members": "group switch port mode sources hosts version static",
     "links": "a a_port b b_port weight up drained",
-    "switches": "dpid name label state flows groups host_ports drained",
+    "switches": "switch dpid state flows groups host_ports drained",
 }
 
 

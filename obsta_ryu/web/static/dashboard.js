@@ -61,7 +61,7 @@ function showTables(switches) {
     return node;
   };
   byId("tables").replaceChildren(...switches.toSorted((a, b) => size(b) - size(a)).flatMap(each => [
-    html("span", {}, each.label),
+    html("span", {}, each.title),
     html("span", {}, bar("flows", each.flows), bar("groups", each.groups)),
     html("span", {}, `${each.flows} + ${each.groups}`),
   ]));

@@ -65,15 +65,15 @@ function draw() {
   const rank = ({ kinds }) => kinds.includes("source") ? 3 : kinds.length && kinds[0] !== "transit" ? 2 : kinds.length;
   const switches = topology.switches.map(each => ({ ...each, kinds: roles(each.dpid) })).sort((a, b) => rank(a) - rank(b));
   const nodes = switches.map(each => svg("g", { transform: `translate(${at(each.dpid)})`, "data-name": each.name },
-    svg("title", {}, `${each.label} (${each.name}): ${each.state}, ${each.flows} flows, ${each.groups} groups`),
+    svg("title", {}, `${each.title}: ${each.state}, ${each.flows} flows, ${each.groups} groups`),
     ...each.kinds.map(kind => marker(kind)),
     ...each.state !== "ready" ? [marker("switch", "lost")] : each.kinds.length ? [] : [marker("switch")]));
   const labels = [], taken = [], everyName = !tree || view.scale > 1.4 || switches.length < 40;
   for (const each of switches.toReversed().filter(each => everyName || rank(each) > 1)) {
-    const [x, y] = at(each.dpid), width = 7 * each.label.length + 14;
+    const [x, y] = at(each.dpid), width = 7 * each.title.length + 14;
     if (taken.every(box => Math.abs(box.y - y) > 15 || x > box.x + box.width || box.x > x + width)) {
       taken.push({ x, y, width });
-      labels.push(svg("text", { x: x + (rank(each) > 1 ? 11 : 5), y: y - 4, class: rank(each) > 1 ? "strong" : "" }, each.label));
+      labels.push(svg("text", { x: x + (rank(each) > 1 ? 11 : 5), y: y - 4, class: rank(each) > 1 ? "strong" : "" }, each.title));
     }
   }
   canvas.replaceChildren(...links, ...tunnels, ...nodes, ...labels);

@@ -1,0 +1,100 @@
+"""Put back the rules that somebody else has removed or changed, and say who that may be."""
+
+import math
+
+from obsta_ryu.agenda import Agenda
+from obsta_ryu.control.atlas import Atlas
+from obsta_ryu.control.journal import Journal
+from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.forwarding.rules import Flow, FlowKey, Key
+from obsta_ryu.forwarding.switch import Damage, Switch
+
+PAUSE = 0.5  # seconds between two audits of one switch, which also slows a fight with another controller
+ENTRIES_PER_SECOND = 50  # in routine audits; the framework takes about half a millisecond to parse each
+RIVAL_MEMORY = 60.0  # seconds
+
+
+class Audit:
+    """A switch's tables are read when it reports the removal of a flow that we want, and in turn for the rest.
+
+    The report alone proves nothing. Open vSwitch sends it late, so it may be of a flow that we have since put back.
+    """
+
+    def __init__(self, fabric: Fabric, atlas: Atlas, journal: Journal, interval: float) -> None:
+        self._fabric = fabric
+        self._atlas = atlas
+        self._journal = journal
+        self._interval = interval
+        self._urgent: Agenda[int] = Agenda()
+        self._suspects: dict[int, set[Key]] = {}  # reported as removed, or missing from the last audit
+        self._audited_at: dict[int, float] = {}  # oldest first
+        self._resting_until = 0.0
+        self._rival_seen_at = -math.inf
+
+    @property
+    def next_deadline(self) -> float:
+        return self._urgent.next_deadline
+
+    def flow_removed(self, switch: Switch, key: FlowKey) -> None:
+        if key in switch.wanted:
+            self._suspect(switch.dpid, key)
+
+    def _suspect(self, dpid: int, key: Key) -> None:
+        self._suspects.setdefault(dpid, set()).add(key)
+        self._urgent.bring_forward(dpid, self._audited_at.get(dpid, -math.inf) + PAUSE)
+
+    def rival_seen(self, dpid: int, evidence: str) -> None:
+        self._rival_seen_at = self._fabric.now
+        text = f"a second obsta controller seems to be connected to switch {self._atlas.switch_title(dpid)}: {evidence}"
+        self._journal.warn("second-controller", dpid, f"{text}. Two undo each other's work, so stop one")
+
+    def advance(self) -> None:
+        while (dpid := self._urgent.pop_due(self._fabric.now)) is not None:
+            switch = self._fabric.switches.get(dpid)
+            if switch is None:
+                self._suspects.pop(dpid, None)
+            elif switch.auditing or not switch.ready:
+                self._urgent.set(dpid, self._fabric.now + PAUSE)
+            else:
+                self._start(switch)
+
+    def next_round(self) -> None:
+        now, switches = self._fabric.now, self._fabric.switches
+        known = {dpid: time for dpid, time in self._audited_at.items() if dpid in switches}
+        self._audited_at = known | {dpid: now - PAUSE for dpid in switches if dpid not in known}
+        self._resting_until = max(self._resting_until, now - 1)
+        for dpid, time in list(self._audited_at.items()):
+            if now < max(time + self._interval, self._resting_until):
+                break
+            if (switch := switches[dpid]).ready and not switch.auditing:
+                self._resting_until += len(switch.wanted) / ENTRIES_PER_SECOND
+                self._start(switch)
+
+    def _start(self, switch: Switch) -> None:
+        self._audited_at.pop(switch.dpid, None)
+        self._audited_at[switch.dpid] = self._fabric.now
+        self._urgent.discard(switch.dpid)
+        suspects = self._suspects.pop(switch.dpid, set())
+        switch.audit(lambda damage: self._repair(switch, damage, suspects))
+
+    def _repair(self, switch: Switch, damage: Damage, suspects: set[Key]) -> None:
+        missing = []
+        for key in damage.missing:
+            entry = switch.wanted[key]
+            if isinstance(entry, Flow) and entry.idle_timeout and key not in suspects:
+                self._suspect(switch.dpid, key)  # it may just have timed out, with the report still on its way
+            else:
+                missing.append(key)
+        switch.restore(missing + damage.altered)
+        for key in sorted(damage.foreign, key=lambda key: isinstance(key, int)):
+            switch.remove(key, "repair")
+        counts = {"removed": len(missing), "changed": len(damage.altered), "added": len(damage.foreign)}
+        if not (found := ", ".join(f"{count} {what}" for what, count in counts.items() if count)):
+            return
+        with_our_cookie = any(isinstance(key, FlowKey) for key in damage.foreign)
+        if with_our_cookie or self._fabric.now < self._rival_seen_at + RIVAL_MEMORY:
+            self.rival_seen(switch.dpid, f"rules with our cookie are not as we wrote them ({found})")
+        else:
+            title = self._atlas.switch_title(switch.dpid)
+            text = f"another app or a command such as ovs-ofctl has altered our rules on switch {title} ({found})"
+            self._journal.warn("rules-removed", switch.dpid, f"{text}: they are put right")

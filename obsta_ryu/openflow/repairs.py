@@ -1,0 +1,38 @@
+"""Mend how the frameworks end a connection."""
+
+import logging
+from typing import Any
+
+from obsta_ryu.openflow import framework
+
+
+def apply() -> None:
+    framework.hub.LOG.addFilter(_shorten_handshake_failure)
+    if framework.PACKAGE == "os_ken":
+        _wake_sender_on_close(framework.load("controller.controller").Datapath)
+
+
+def _shorten_handshake_failure(record: logging.LogRecord) -> bool:
+    """A switch with the wrong certificate, or a health check on the TLS port, needs no traceback."""
+    text = record.getMessage()
+    if "do_handshake" in text:
+        record.msg, record.args = "a TLS handshake failed: %s", (text.strip().rpartition("\n")[2],)
+    return True
+
+
+def _wake_sender_on_close(datapath_class: Any) -> None:
+    """os-ken waits for a closed connection's sending thread, which waits for a message that never comes.
+
+    Both threads would stay for good, and the apps would not hear of the disconnection.
+    """
+    receive = datapath_class._recv_loop
+
+    def receive_and_wake(datapath: Any) -> None:
+        try:
+            receive(datapath)
+        finally:
+            datapath.set_state(framework.handler.DEAD_DISPATCHER)
+            if (queue := datapath.send_q) is not None and datapath._send_q_sem.acquire(blocking=False):
+                queue.put((b"", True))  # with a full queue, the sender is awake anyway
+
+    datapath_class._recv_loop = receive_and_wake
