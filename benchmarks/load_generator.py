@@ -1,7 +1,7 @@
 """A network of stand-in switches and hosts that speaks OpenFlow 1.3 and IGMPv3 to a controller on loopback.
 
-It forwards nothing but link probes. It keeps the keys of its tables, so that it can count the rules and tell
-when a change has been committed.
+It forwards nothing but link probes. It keeps its tables, so that it can list and count the rules, and tell when a
+change has been committed.
 """
 
 import heapq
@@ -20,7 +20,9 @@ from obsta_ryu.forwarding import addresses
 from tests.model import frames
 
 HELLO, ECHO_REQUEST, FEATURES_REQUEST, PACKET_IN, PACKET_OUT, FLOW_MOD, GROUP_MOD = 0, 2, 5, 10, 13, 14, 15
-MULTIPART_REQUEST, BARRIER_REQUEST, PORT_DESC = 18, 20, 13
+MULTIPART_REQUEST, BARRIER_REQUEST, FLOW_STATS, GROUP_DESC, PORT_DESC = 18, 20, 1, 7, 13
+ITEMS_PER_REPLY = 50
+FLOW_REMOVED, REMOVED_BY_DELETE, SEND_FLOW_REM = 11, 2, 1
 IPV4_DST = b"\x80\x00\x18\x04"
 SOURCE_PORT, RECEIVER_PORT = 1, 2
 SAME_COMMIT = 0.02  # seconds within which edits on several switches are taken as one commit
@@ -41,7 +43,8 @@ class Switch:
     peers: dict = field(default_factory=dict)  # port -> (switch, port)
     incoming: bytearray = field(default_factory=bytearray)
     outgoing: bytearray = field(default_factory=bytearray)
-    flows: set = field(default_factory=set)
+    flows: dict = field(default_factory=dict)  # the message that made each
+    buckets: dict = field(default_factory=dict)  # likewise, for groups
     groups: dict = field(default_factory=dict)  # id -> the multicast group that uses it
     committed: list = field(default_factory=list)  # changes that the next barrier completes
     joined: set = field(default_factory=set)
@@ -126,12 +129,13 @@ class LoadGenerator:
             self.flow_mod(switch, body)
         elif kind == GROUP_MOD:
             command, _, group_id = struct.unpack_from("!HBxI", body)
+            switch.buckets[group_id] = body
             if command == 0:
                 switch.groups[group_id] = None
             elif command == 1:
                 self.edited(switch, switch.groups[group_id])
             else:
-                del switch.groups[group_id]
+                del switch.groups[group_id], switch.buckets[group_id]
         elif kind == PACKET_OUT:
             length = struct.unpack_from("!H", body, 8)[0]
             for at in range(20, 16 + length, 16):
@@ -141,21 +145,35 @@ class LoadGenerator:
         elif kind == FEATURES_REQUEST:
             self.send(switch, kind + 1, xid, struct.pack("!QIBB2xII", switch.dpid, 0, 254, 0, 0, 0))
         elif kind == MULTIPART_REQUEST:
-            numbers = (SOURCE_PORT, RECEIVER_PORT, *switch.peers) if body[1] == PORT_DESC else ()
-            self.send(switch, kind + 1, xid, body[:8] + b"".join(struct.pack("!I60x", n) for n in numbers))
+            items = self.listing(switch, body[1])
+            for start in range(0, len(items) + 1, ITEMS_PER_REPLY):
+                head = struct.pack("!2sH4x", body[:2], start + ITEMS_PER_REPLY <= len(items))
+                self.send(switch, kind + 1, xid, head + b"".join(items[start : start + ITEMS_PER_REPLY]))
+
+    def listing(self, switch, subject):
+        if subject == FLOW_STATS:
+            return [
+                struct.pack("!Hc9x2s4s2s4x8s16x", 8 + len(b), b[16:17], b[22:24], b[18:22], b[36:38], b[:8]) + b[40:]
+                for b in switch.flows.values()
+            ]
+        if subject == GROUP_DESC:
+            return [struct.pack("!H", len(body)) + body[2:] for body in switch.buckets.values()]
+        return [struct.pack("!I60x", n) for n in (SOURCE_PORT, RECEIVER_PORT, *switch.peers) if subject == PORT_DESC]
 
     def flow_mod(self, switch, body):
         match = body[40 : 40 + struct.unpack_from("!H", body, 42)[0]]
         key = body[16:17] + body[22:24] + match
         if body[17] != 0:
-            switch.flows.discard(key)
+            if key in switch.flows and switch.flows.pop(key)[37] & SEND_FLOW_REM:
+                head = struct.pack("!8s2sBc28x", body[:8], body[22:24], REMOVED_BY_DELETE, body[16:17])
+                self.send(switch, FLOW_REMOVED, 0, head + body[40:])
             return
         group = socket.inet_ntoa(match[-4:]) if match[-8:-4] == IPV4_DST else None
         if body[-8:-4] == b"\0\x16\0\x08":
             switch.groups[int.from_bytes(body[-4:], "big")] = group
         if key in switch.flows or (group and body[16] == 0):
             self.edited(switch, group)
-        switch.flows.add(key)
+        switch.flows[key] = body
 
     def edited(self, switch, group):
         """Building adds entries. Only a commit edits one, or writes the root's flow."""

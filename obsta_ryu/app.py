@@ -92,12 +92,15 @@ class Obsta(App):  # type: ignore[misc]
 
     def _after_event(self) -> None:
         self._batched += 1
-        if self._batched >= BATCH or self.events.empty():
+        pressing = self._driver.controller.pressing
+        if pressing or self._batched >= BATCH or self.events.empty():
             self._batched = 0
             deadline = self._driver.advance()
             if deadline < self._alarm:
                 self._alarm = deadline
                 self._alarms.put(deadline)
+        if pressing:
+            hub.sleep(0)  # the threads that send must not wait for the events either
 
     @handler.set_ev_cls(EventCall)  # type: ignore[untyped-decorator]
     def _call(self, ev: EventCall) -> None:

@@ -7,9 +7,12 @@ import networkx as nx
 import pytest
 
 from obsta_ryu.cli.main import main
-from obsta_ryu.emulation.controller import ControllerProcess
+from obsta_ryu.datasets import load_topology
+from obsta_ryu.datasets.catalogue import available
+from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.network import Network
 from obsta_ryu.errors import ObstaError
+from tests.network.support import controlling
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -33,25 +36,51 @@ def ovs():
 
 
 @pytest.fixture
+def loopback(ovs):
+    """A network namespace of its own, so that the default ports are free whatever else the machine runs."""
+    with contextlib.closing(NetworkNamespace()) as namespace, namespace.entered():
+        subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+        yield
+
+
+@pytest.fixture
 def emulate(ovs):
     """Start a network and its controller. Returns both."""
     with contextlib.ExitStack() as stack:
 
-        def start(graph, hosts=None, command=(), environment=None, **settings):
+        def start(graph, hosts=None, **options):
             network = stack.enter_context(Network(graph, hosts))
-            controller = ControllerProcess(network, settings, command)
-            stack.callback(check_log, controller)
-            controller.start(**environment or {})
-            controller.wait_ready()
-            return network, controller
+            return network, stack.enter_context(controlling(network, **options))
 
         yield start
 
 
-def check_log(controller):
-    log = controller.log()
-    print(log[-6000:])
-    assert "Traceback" not in log
+@pytest.fixture(scope="session")
+def zoo():
+    """A network of the Topology Zoo: the original, or on a bare clone the copy that is installed, if there is one."""
+
+    def load(name):
+        if not (SHARED.is_dir() or name in available()):
+            pytest.skip(f"../shared is absent, and topohub has no {name}")
+        return load_topology(SHARED / "topologies" / f"{name}.graphml" if SHARED.is_dir() else name, weights="paper")
+
+    return load
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The emulations take turns in one process. The other tests use whichever core is free."""
+    for item in items:
+        if "ovs" in item.fixturenames and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group("switches"))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Tests without switches give way to those with them. Only root can raise its priority again."""
+    if os.geteuid() == 0 and "PYTEST_XDIST_WORKER" in os.environ:
+        with contextlib.suppress(PermissionError):
+            os.setpriority(os.PRIO_PROCESS, 0, 0 if "ovs" in item.fixturenames else 10)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -2,7 +2,7 @@
 
 import json
 
-from benchmarks import latency, scale
+from benchmarks import latency, scale, start
 from obsta_ryu.datasets import load_topology
 
 
@@ -23,6 +23,11 @@ def test_latency(ovs, capsys):
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
     assert [row[0] for row in rows] == ["join", "outage"]
     assert all(float(row[2]) > 0 for row in rows)
+
+
+def test_start(ovs, capsys):
+    start.main(["--on", "random:5", "--rate", "500", "--trials", "1"])
+    assert capsys.readouterr().out.splitlines()[1].split() == ["500", "1", "0", "0"]
 
 
 def test_a_switch_that_stops_reading_holds_up_no_other():

@@ -27,6 +27,9 @@ from obsta_ryu.forwarding.rules import FlowKey, Outgoing, PacketOut, Port, ReadC
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.membership import Membership
 
+RELAY_PAUSE = 0.01  # seconds without a packet to relay, after which no stream is taken to be starting
+RELAY_SHARE = 0.1  # of a packet, against its port's rate; or one fast start would shut out the port's next stream
+
 
 class Output(NamedTuple):
     messages: dict[int, list[Outgoing]]  # by datapath id
@@ -34,7 +37,11 @@ class Output(NamedTuple):
 
 
 class Controller:
-    """Call `handle` for each event, and `advance` after a batch of them and at `next_deadline`."""
+    """Call `handle` for each event, and `advance` after a batch of them and at `next_deadline`.
+
+    A new stream's packets are events too, until its root's flow is in place. So that they do not hold up that flow,
+    `pressing` says when a batch should end at once.
+    """
 
     def __init__(self, settings: Settings, atlas: Atlas, secret: bytes) -> None:
         """`secret` is at least 16 random bytes. It signs the link probes and picks the first ids."""
@@ -61,6 +68,8 @@ class Controller:
         self._sessions = Sessions(
             settings, topology, fabric, wiring, self.membership, sources, slots, self.recovery, journal
         )
+        self.pressing = False
+        self._relaying_until = 0.0
         self._turn = 0
         self._next_turn = 0.0
         for join in settings.parsed_static_joins():
@@ -88,6 +97,7 @@ class Controller:
                 self._packet_in(port, frame)
             case events.BarrierAnswered(dpid, sequence):
                 switches[dpid].confirm(sequence)
+                self.pressing |= now < self._relaying_until
             case events.Connected(dpid, ports, name):
                 self._sessions.connected(dpid, ports, name)
             case events.Duplicate(dpid, explanation):
@@ -108,6 +118,7 @@ class Controller:
     def advance(self, now: float) -> Output:
         """Do what is due, and hand over everything that is to be sent or logged."""
         self.fabric.now = self.journal.now = now
+        self.pressing = False
         if now >= self._next_turn:
             self._next_turn = now + self.settings.probe_interval / self._liveness.turns
             self._liveness.check_links(self._turn, self._link_died)
@@ -145,12 +156,13 @@ class Controller:
         if trap is None or not self.topology.is_up(port):
             return
         channel = frames.channel_of(frame) if trap is Trap.DATA else None
+        known = channel is not None and self.sources.sends(channel, port)
         link = self.topology.link_at.get(port)
         if channel and frames.is_sample(frame):
             self.sources.sample_arrived(channel, port)
         elif link and trap is Trap.PROBE:
             self._probe_on_link(port, frame)
-        elif not self._throttle.admit(port, trap):
+        elif not self._throttle.admit(port, trap, RELAY_SHARE if known else 1):
             return
         elif trap is Trap.PROBE:
             if link := self._discovery.receive(port, frame):
@@ -163,6 +175,10 @@ class Controller:
                 self._follow_membership()
             elif channel and self.topology.is_host_port(port):
                 self.sources.data_arrived(channel, port, frame)
+                if known:
+                    self._relaying_until = self.now + RELAY_PAUSE
+                else:
+                    self.pressing |= self.sources.sends(channel, port)
 
     def _probe_on_link(self, port: Port, frame: bytes) -> None:
         if frames.is_echo_reply(frame):

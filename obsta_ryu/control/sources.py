@@ -18,6 +18,7 @@ from obsta_ryu.forwarding.rules import Flow, PacketOut, Port
 from obsta_ryu.forwarding.update import remove_tree
 
 RIVAL_TIMEOUT = 45  # seconds; over twice the time in which the slowest switches refresh their counters
+FAST_PACKETS, FAST_TIME = 100, 0.1  # Open vSwitch queues 100 packet-ins, and drops the rest without a word
 TREES_WITH_HISTORY = 50  # any others keep theirs only once somebody has looked at them
 
 
@@ -48,6 +49,10 @@ class Sources:
     def get(self, channel: Channel) -> Stream | None:
         return self.by_group.get(channel.group, {}).get(channel.source)
 
+    def sends(self, channel: Channel, port: Port) -> bool:
+        stream = self.get(channel)
+        return stream is not None and stream.ingress == port
+
     def data_arrived(self, channel: Channel, port: Port, frame: bytes) -> None:
         """A packet that no root flow took. Hand it to the receivers, so that a stream loses no start."""
         stream = self.found(channel, port)
@@ -59,9 +64,13 @@ class Sources:
             text = f"{self._topology.atlas.port_title(port)} passed on only a part of a packet of {channel}"
             self._journal.warn("truncated", port.switch, f"{text}, which is dropped", channel.group)
             return
-        relayed = frames.for_hosts(frame, channel.group)
-        for receiver in self._slots.listeners(stream):
+        relayed, receivers = frames.for_hosts(frame, channel.group), self._slots.listeners(stream)
+        for receiver in receivers:
             self._fabric.switches[receiver.switch].send(PacketOut((receiver.number,), relayed), "relay")
+        stream.relayed += 1
+        if receivers and stream.relayed == FAST_PACKETS and self._fabric.now < stream.found_at + FAST_TIME:
+            text = f"{channel} starts so fast that its switch may drop some packets before its tree is in place"
+            self._journal.warn("fast-start", port, text, channel.group)
 
     def sample_arrived(self, channel: Channel, port: Port) -> None:
         if (stream := self.get(channel)) and stream.ingress == port:
@@ -102,7 +111,9 @@ class Sources:
         return None
 
     def _add(self, channel: Channel, port: Port) -> Stream:
-        stream = Stream(InstalledTree(channel, Route(port, {}, {}), self._settings.source_timeout))
+        stream = Stream(
+            InstalledTree(channel, Route(port, {}, {}), self._settings.source_timeout), found_at=self._fabric.now
+        )
         if self._count <= TREES_WITH_HISTORY:
             stream.keep_history(self._fabric.now)
         self.by_group.setdefault(channel.group, {})[channel.source] = stream

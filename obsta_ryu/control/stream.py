@@ -23,6 +23,8 @@ class Stream:
     slot_time: float = 0.0
     history: deque[tuple[float, float, float]] | None = None  # time, cost per slot, and that of the SPT
     # Deployment
+    found_at: float = 0.0
+    relayed: int = 0  # packets that came by way of the controller
     update: Update | None = None
     outdated: bool = True  # something has changed since the last slot
     complete: bool = False  # the switches hold the last slot's tree

@@ -20,12 +20,13 @@ class Throttle:
         self._full_at: dict[tuple[Port, Trap], float] = {}  # when each bucket will have filled again
         self._blocked: dict[tuple[Port, Trap], float] = {}
 
-    def admit(self, port: Port, trap: Trap) -> bool:
+    def admit(self, port: Port, trap: Trap, share: float = 1.0) -> bool:
+        """`share` is how much of a packet this one counts as."""
         key, now = (port, trap), self._fabric.now
         if key not in self._blocked:
             full_at = max(self._full_at.get(key, now), now)
             if full_at - now < 1:
-                self._full_at[key] = full_at + 1 / self._rate
+                self._full_at[key] = full_at + share / self._rate
                 return True
             self._blocked[key] = now + BLOCK_TIME
             self._fabric.switches[port.switch].put(block_flow(trap, port.number), "limit")

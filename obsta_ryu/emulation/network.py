@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import re
 import resource
 import signal
 import tempfile
@@ -170,8 +171,19 @@ class Network:
         return [self.hosts[next(remaining[node])] for node in self._given]
 
     def reconnect(self) -> None:
-        """Have the switches call their controller now, and not after their back-off of up to 8 s."""
-        self.ovs.appctl("bridge/reconnect")
+        """Have the switches call their controller now, and not after their back-off of up to 8 s.
+
+        Only a new address is called at once, so this adds or drops its default port. The tables stay as they are.
+        """
+        changes: list[str] = []
+        listing = self.ovs.vsctl("--bare", "--columns=_uuid,target", "list", "controller")
+        for record, target, port in re.findall(
+            rf"^(\S+)\n(\w+:127\.0\.0\.1)(:{OPENFLOW_PORT})?$", listing, re.MULTILINE
+        ):
+            respelt = target if port else f"{target}:{OPENFLOW_PORT}"
+            changes += ["--", "set", "controller", record, f'target="{respelt}"']
+        if changes:
+            self.ovs.vsctl(*changes)
 
     def links_between(self, a: Hashable, b: Hashable) -> list[Link]:
         return [link for link in self.links if {link.a.node, link.b.node} == {a, b}]

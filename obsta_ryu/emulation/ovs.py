@@ -7,6 +7,8 @@ import os
 import re
 import socket
 import subprocess
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -69,6 +71,12 @@ def _fast_allocator() -> dict[str, str]:
     return {"LD_PRELOAD": library} if library else {}
 
 
+def close_together(closables: Iterable[Any]) -> None:
+    """The kernel takes 10 ms to close a packet socket, but can do so for many at once."""
+    with ThreadPoolExecutor(64) as pool:
+        list(pool.map(lambda each: each.close(), closables))
+
+
 class OpenVSwitch:
     """`ovsdb-server` and `ovs-vswitchd`, in a network namespace, with all their files in one folder."""
 
@@ -100,8 +108,10 @@ class OpenVSwitch:
             raise ObstaError(f"{daemon} did not start: {system.last_line(self.log(daemon))}")
 
     def stop(self) -> None:
+        ports = self._borrow_ports()
         while self._daemons:
             system.end(self._daemons.popitem()[1])
+        close_together(ports)
 
     def log(self, daemon: str = "ovs-vswitchd") -> str:
         return (self._folder / f"{daemon}.log").read_text(errors="replace")
@@ -123,15 +133,23 @@ class OpenVSwitch:
         """Give each port of the userspace datapath a queue that outlasts a pause of the process.
 
         A port is a packet socket with the machine's default buffer, about 90 full frames, and Open vSwitch has
-        no setting for it. So borrow its sockets, where the kernel allows that (Linux 5.6 and later).
+        no setting for it.
         """
-        pid = self._daemons["ovs-vswitchd"].pid
-        syscall = ctypes.CDLL(None).syscall
-        with contextlib.suppress(OSError), open(os.pidfd_open(pid), "rb", buffering=0) as process:
-            for entry in Path(f"/proc/{pid}/fd").iterdir():
-                if entry.is_socket():
-                    copy = syscall(_SYS_PIDFD_GETFD, process.fileno(), int(entry.name), 0)
-                    if copy >= 0:
-                        with socket.socket(fileno=copy) as port:
-                            if port.family == socket.AF_PACKET:
-                                port.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, PORT_BUFFER)
+        for port in self._borrow_ports():
+            with port, contextlib.suppress(OSError):
+                port.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, PORT_BUFFER)
+
+    def _borrow_ports(self) -> list[socket.socket]:
+        """Copies of the daemon's packet sockets, where the kernel allows that (Linux 5.6 and later)."""
+        ports = []
+        syscall, daemon = ctypes.CDLL(None).syscall, self._daemons.get("ovs-vswitchd")
+        if daemon is None or daemon.poll() is not None:
+            return []
+        with contextlib.suppress(OSError), open(os.pidfd_open(daemon.pid), "rb", buffering=0) as process:
+            for entry in Path(f"/proc/{daemon.pid}/fd").iterdir():
+                if entry.is_socket() and (copy := syscall(_SYS_PIDFD_GETFD, process.fileno(), int(entry.name), 0)) >= 0:
+                    if (port := socket.socket(fileno=copy)).family == socket.AF_PACKET:
+                        ports.append(port)
+                    else:
+                        port.close()
+        return ports

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from obsta_ryu.emulation import system
-from obsta_ryu.emulation.ovs import SO_RCVBUFFORCE
+from obsta_ryu.emulation.ovs import SO_RCVBUFFORCE, close_together
 from obsta_ryu.errors import ObstaError
 
 PORT = 5004
@@ -267,8 +267,8 @@ class Traffic:
         """Stop every sender, and leave every group."""
         while self.senders:
             self.senders.pop().close()
-        while self.recorders:
-            self.recorders.pop().close()
+        close_together(self.recorders)
+        self.recorders.clear()
 
     def close(self) -> None:
         self._closing.set()

@@ -157,3 +157,18 @@ def test_a_host_on_a_cable_is_counted_and_does_not_take_it_down():
     world.run(1)
     assert (links(world), world.controller.groups()) == ({(1, 2)}, set())
     assert world.controller.journal.problems == {"host-on-link": 2}
+
+
+def test_a_fast_start_is_announced_and_does_not_shut_out_the_ports_next_stream():
+    world = World(line(3))
+    world.join(host(3))
+    world.join(host(3), "239.2.2.2")
+    world.run(0.1)
+    for number in range(1500):
+        world.controller.handle(
+            events.PacketIn(host(1), frames.data(address(host(1)), GROUP, -number % 9999)), world.now
+        )
+    world.run(0.1)
+    assert world.received[host(3)].total() == 1500
+    assert world.controller.journal.problems == {"fast-start": 1}
+    assert world.reached(host(1), "239.2.2.2") == {host(3): 1}

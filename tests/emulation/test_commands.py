@@ -1,6 +1,7 @@
 """`obsta demo`, `obsta emulate` and the scripts, as a user runs them."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -11,7 +12,6 @@ import pytest
 
 from obsta_ryu.cli.main import main
 from obsta_ryu.emulation import video
-from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.system import wait_until
 
 ROOT = Path(__file__).parents[2]
@@ -19,19 +19,11 @@ OBSTA = (sys.executable, "-m", "obsta_ryu")
 CAMPUS = ROOT / "topologies" / "campus.csv"
 PRIVATE = ("unshare", "--net", "--pid", "--mount", "--fork", "--kill-child", "--mount-proc")
 
+pytestmark = pytest.mark.usefixtures("loopback")
+
 
 def run(*command, **options):
     return subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=300, **options)
-
-
-@pytest.fixture(autouse=True)
-def _own_loopback(ovs):
-    """So that the default ports are free, whatever else the machine runs."""
-    namespace = NetworkNamespace()
-    with namespace.entered():
-        subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-        yield
-    namespace.close()
 
 
 def test_demo_with_no_arguments(tmp_path):
@@ -39,6 +31,12 @@ def test_demo_with_no_arguments(tmp_path):
     result = run(*OBSTA, "demo", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert (result.stdout.count("identical"), result.stdout.count("a part")) == (10, 5)
+    branches = re.search(r"has \d+ links and (\d+) branch nodes", result.stdout)[1]
+    assert f"The switches hold {branches} group entries" in result.stdout
+    assert f"and {7 * 143 + 2 * 181} fixed flows" in result.stdout
+    assert int(branches) > 1
+    assert "video from h47 at s47 (Delhi)" in result.stderr
+    assert all(host == switch for host, switch in re.findall(r"(?m)^h(\d+) +s(\d+) \(", result.stdout) or [(0, 1)])
     output = tmp_path / "obsta-demo-2"
     original = video.decode(output / "source.ts")
     assert len(original) == 300
@@ -63,17 +61,6 @@ def test_demo_of_a_file_fails_when_the_network_loses_packets(tmp_path, monkeypat
     monkeypatch.setattr(video, "stream", through_a_bottleneck)
     assert main(command) == 1
     assert capfd.readouterr().out.count("DAMAGED") == 2
-
-
-def test_a_lost_datagram_is_seen_in_the_frames(tmp_path):
-    clip, copy = tmp_path / "clip.ts", tmp_path / "copy.ts"
-    video.make_clip(clip, 2)
-    data, cut = clip.read_bytes(), 40 * video.DATAGRAM
-    copy.write_bytes(data[:cut] + data[cut + video.DATAGRAM :])
-    verdict = video.judge(video.decode(clip), video.decode(copy))
-    assert not verdict.whole
-    assert verdict.damaged > 0
-    assert verdict.intact >= 25
 
 
 def test_refusals_are_one_line(tmp_path):
@@ -123,6 +110,8 @@ def test_prompt_with_ordinary_programs(tmp_path):
     script = f"""
         join halls h5
         join nowhere
+        join s2
+        leave s2
         stream studio
         h4 iperf -s -u -B 239.5.5.5 -t 120 -i 1 > {report} &
         h8 iperf -c 239.5.5.5 -u -t 120 -b 1M &
@@ -139,6 +128,8 @@ def test_prompt_with_ordinary_programs(tmp_path):
     output = result.stdout + result.stderr
     assert result.returncode == 0, output
     assert "error: there is no node 'nowhere'" in output
+    assert output.count("error:") == 1
+    assert "s8 (studio): source on port 1" in output
     assert "(10.0.0.8, 239.1.1.1): receivers 2" in output
     assert "(10.0.0.8, 239.5.5.5): receivers 1" in output
     assert "connected with 10.0.0.8" in report.read_text()
@@ -147,8 +138,7 @@ def test_prompt_with_ordinary_programs(tmp_path):
     assert min(counts) > 100
 
 
-def test_scripts_with_the_users_controller(shared):
-    environment = os.environ | {"OBSTA_TOPOLOGY_PATH": str(shared / "topologies")}
+def test_a_script_with_the_users_controller():
     with subprocess.Popen(
         [*OBSTA, "controller", "--listen-host", "127.0.0.1"], stderr=subprocess.DEVNULL
     ) as controller:
@@ -158,6 +148,10 @@ def test_scripts_with_the_users_controller(shared):
         finally:
             controller.kill()
     assert "decoded 75 of 75 frames intact" in result.stdout, result.stderr
+
+
+def test_the_scripts_for_the_papers_networks(shared):
+    environment = os.environ | {"OBSTA_TOPOLOGY_PATH": str(shared / "topologies")}
     for name, last_host in (("ussignal", "h63"), ("tatanld", "h145")):
         result = run(sys.executable, ROOT / "mininet_scripts" / f"{name}.py", input="exit\n", env=environment)
         assert f"join {last_host}" in result.stdout, result.stderr

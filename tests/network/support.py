@@ -1,11 +1,15 @@
+import contextlib
+import socket
 import sys
 
 import networkx as nx
 
+from obsta_ryu.emulation.controller import ControllerProcess
 from obsta_ryu.emulation.scenario import GROUP, announce
 from obsta_ryu.emulation.system import wait_until
 
 RYU_MANAGER = (sys.executable, "-m", "ryu.cmd.manager")
+PROMPT_HOSTS = {"query_response_interval": 0.1}  # or for the first 10 s each leave would wait for its queries
 
 
 def ring(size):
@@ -14,6 +18,40 @@ def ring(size):
 
 def line(size):
     return nx.path_graph([f"s{n}" for n in range(1, size + 1)])
+
+
+@contextlib.contextmanager
+def controlling(network, command=(), environment=None, **settings):
+    """A controller that has found the network."""
+    controller = ControllerProcess(network, settings, command)
+    controller.log_file.write_text("")
+    try:
+        controller.start(**environment or {})
+        controller.wait_ready()
+        yield controller
+    finally:
+        controller.kill()
+        network.traffic.clear()
+        print(controller.log()[-6000:])
+    assert "Traceback" not in controller.log()
+
+
+def empty_tables(network):
+    """Open vSwitch empties a bridge when it loses its last controller."""
+    for change in (["del-controller", "{}"], ["set-controller", "{}", "tcp:127.0.0.1:6653"]):
+        network.ovs.vsctl(*(word.format(bridge) for bridge in network.bridges.values() for word in ("--", *change)))
+
+
+def raw_socket(host, protocol):
+    with host.namespace.entered():
+        raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(protocol))
+    raw.bind((host.interface, protocol))
+    raw.settimeout(30)
+    return raw
+
+
+def table(network, switch):
+    return sorted((f.table, f.priority, str(f.match), f.actions) for f in network.flows(switch)), network.groups(switch)
 
 
 def set_up_tree(controller, source, hosts, group=GROUP):

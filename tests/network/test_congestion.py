@@ -1,4 +1,4 @@
-"""Live weights on a rate-limited link."""
+"""Rate-limited links."""
 
 import struct
 import time
@@ -6,8 +6,7 @@ import time
 from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.emulation.system import wait_until
 from obsta_ryu.emulation.traffic import Sender
-from tests.network.support import links_taken, ring, set_up_tree
-from tests.network.test_faults import raw_socket
+from tests.network.support import links_taken, raw_socket, ring, set_up_tree
 
 ROUND = 0.3
 
@@ -52,3 +51,17 @@ def test_the_tree_leaves_cross_traffic_once_and_not_its_own(emulate):
     assert links_taken(network, source, receivers) == {(1, 5), (5, 4), (4, 3)}
     cross.stop()
     stream.stop()
+
+
+def test_overloaded_links_are_not_taken_for_dead_ones(emulate):
+    network, controller = emulate(ring(4), probe_interval=ROUND)
+    for end in (end for link in network.links for end in link):
+        network.run(*f"tc qdisc replace dev {end.interface} root tbf rate 5mbit burst 5k latency 50ms".split())
+    hosts, groups = list(network.hosts.values()), [f"239.8.0.{n}" for n in range(4)]
+    receivers = [set_up_tree(controller, hosts[n], [hosts[n - 2]], group)[0][0] for n, group in enumerate(groups)]
+    senders = [host.send(group, rate=850, count=850 * 6) for host, group in zip(hosts, groups, strict=True)]
+    for sender in senders:  # of 10 Mbit/s each
+        sender.wait()
+    assert all(receiver.delivery(sender).lost for receiver, sender in zip(receivers, senders, strict=True))
+    assert "is down" not in controller.log()
+    assert "it is overloaded" in controller.log()

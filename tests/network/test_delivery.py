@@ -6,22 +6,32 @@ from collections import Counter
 import networkx as nx
 import pytest
 
-from obsta_ryu.datasets import default_source, load_topology
+from obsta_ryu.datasets import default_source
 from obsta_ryu.emulation.scenario import GROUP, announce, count_rules
 from obsta_ryu.emulation.system import wait_until
 from obsta_ryu.routing import Network, make_router
-from tests.network.support import RYU_MANAGER, assert_exactly_once, burst, holders, line, links_taken, ring, set_up_tree
+from tests.network.support import (
+    PROMPT_HOSTS,
+    RYU_MANAGER,
+    assert_exactly_once,
+    burst,
+    holders,
+    line,
+    links_taken,
+    ring,
+    set_up_tree,
+)
 
 
 @pytest.mark.parametrize("name", ["TataNld", "UsSignal"])
-def test_fifteen_receivers_on_the_whole_network(emulate, shared, name):
-    graph = load_topology(shared / "topologies" / f"{name}.graphml", weights="paper")
+def test_fifteen_receivers_on_the_whole_network(emulate, zoo, name):
+    graph = zoo(name)
     origin = default_source(graph)
     *members, outsider = random.Random(1).sample(sorted(nx.node_connected_component(graph, origin) - {origin}), 16)
     # With slots this long only the joins end one, so the same steps can be taken here.
     command = (*RYU_MANAGER, "--observe-links", "obsta_ryu.app")
-    network, controller = emulate(graph, command=command, algorithm="obsta", slot=3600)
-    assert len(network.bridges) == {"TataNld": 145, "UsSignal": 63}[name]
+    network, controller = emulate(graph, command=command, algorithm="obsta", slot=3600, **PROMPT_HOSTS)
+    assert len(network.bridges) in {"TataNld": (145, 143), "UsSignal": (63,)}[name]  # topohub's copy lacks two nodes
     source, router, receivers = network.host(origin), make_router("obsta", Network(graph), origin), []
     announce(controller, source, GROUP)
     for count in range(1, 16):
@@ -58,7 +68,7 @@ def test_a_tunnel_that_is_no_shortest_path(emulate):
     """s4 joins by way of s3. When s3 leaves, the tunnel stays on that path, though s1 - s4 is shorter."""
     graph = nx.Graph()
     graph.add_weighted_edges_from([("s1", "s2", 1), ("s2", "s3", 1), ("s3", "s4", 1), ("s1", "s4", 2.9)])
-    network, controller = emulate(graph, algorithm="obsta", beta=0.2, slot=3600)
+    network, controller = emulate(graph, algorithm="obsta", beta=0.2, slot=3600, **PROMPT_HOSTS)
     source, third, fourth = map(network.host, ("s1", "s3", "s4"))
     (first,), _ = set_up_tree(controller, source, [third])
     receiver = fourth.join(GROUP)
@@ -137,8 +147,8 @@ def test_beside_a_learning_switch(emulate):
     burst(source, [receiver])
 
 
-def test_200_groups_on_tatanld(emulate, shared):
-    graph, choose = load_topology(shared / "topologies" / "TataNld.graphml", weights="paper"), random.Random(5)
+def test_200_groups_on_tatanld(emulate, zoo):
+    graph, choose = zoo("TataNld"), random.Random(5)
     network, controller = emulate(graph)
     groups = {f"239.7.0.{n}": choose.sample(list(network.hosts.values()), 11) for n in range(200)}
     receivers = {group: [host.join(group) for host in hosts] for group, (_, *hosts) in groups.items()}

@@ -1,8 +1,5 @@
 """Failures on Open vSwitch. A ring of six carries a stream from s1 through s2 to s3."""
 
-import socket
-import subprocess
-
 import networkx as nx
 import pytest
 
@@ -12,7 +9,19 @@ from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.emulation.system import wait_until
 from obsta_ryu.forwarding.addresses import COOKIE
 from tests.model import frames
-from tests.network.support import assert_exactly_once, burst, line, links_taken, ring, set_up_tree, wait_log
+from tests.network import support
+from tests.network.support import (
+    PROMPT_HOSTS,
+    assert_exactly_once,
+    burst,
+    controlling,
+    line,
+    links_taken,
+    raw_socket,
+    ring,
+    set_up_tree,
+    wait_log,
+)
 
 SHORT, LONG = {(1, 2), (2, 3)}, {(1, 6), (6, 5), (5, 4), (4, 3)}
 
@@ -48,9 +57,30 @@ class Ring:
             )
 
 
+SETTINGS = {"algorithm": "spt", "probe_interval": 0.3, **PROMPT_HOSTS}
+
+
+@pytest.fixture(scope="module")
+def shared_ring(ovs):
+    with Network(ring(6)) as network, controlling(network, **SETTINGS) as controller:
+        yield network, controller
+
+
 @pytest.fixture
-def six(emulate):
-    return Ring(*emulate(ring(6), algorithm="spt", probe_interval=0.3))
+def six(shared_ring):
+    """For tests that leave the network as they found it."""
+    network, controller = shared_ring
+    controller.wait_ready()
+    controller.log_file.write_text("")
+    yield Ring(network, controller)
+    network.traffic.clear()
+    print(controller.log()[-6000:])
+    assert "Traceback" not in controller.log()
+
+
+@pytest.fixture
+def own_six(emulate):
+    return Ring(*emulate(ring(6), **SETTINGS))
 
 
 def test_link_goes_and_returns_and_the_network_splits_and_heals(six):
@@ -60,6 +90,7 @@ def test_link_goes_and_returns_and_the_network_splits_and_heals(six):
     assert six.controller.wait_tree(six.source, GROUP, [])["waiting"] == [{"switch": 3, "port": 1}]
     six.network.set_link("s2", "s3", up=True)
     six.expect(SHORT)
+    six.network.set_link("s4", "s5", up=True)
 
 
 def test_host_port_goes_and_returns(six):
@@ -105,9 +136,7 @@ def test_empty_and_stale_tables(six):
     ofctl = six.network.ovs.ofctl
 
     def table(switch):
-        return sorted(
-            (f.table, f.priority, str(f.match), f.actions) for f in six.network.flows(switch)
-        ), six.network.groups(switch)
+        return support.table(six.network, switch)
 
     def spoil():
         ofctl("add-flow", "s1", f"cookie={COOKIE},priority=65000,ip,nw_dst={GROUP},actions=drop")
@@ -132,18 +161,24 @@ def test_empty_and_stale_tables(six):
     six.expect(SHORT)
 
 
-def test_source_moves(six):
+def test_source_moves(own_six):
+    six = own_six
     moved = six.network.host("s4")
     moved.run("ip", "address", "flush", "dev", moved.interface)
     moved.run("ip", "address", "add", f"{six.source.address}/8", "dev", moved.interface)
     moved.run("ip", "route", "replace", "224.0.0.0/4", "dev", moved.interface)
     six.source = moved
-    sender = moved.send(GROUP, rate=100)
+    original, rival = six.network.host("s1").send(GROUP, rate=200, count=600), moved.send(GROUP, rate=100)
+    original.wait()
+    assert_exactly_once(original, [six.receiver])
+    assert "also comes from s4 port 1" in six.controller.log()
     six.expect({(4, 3)})
-    sender.stop()
+    rival.stop()
+    assert six.receiver.arrivals(rival)[0][1] > original.times[-1] + 1.9
 
 
-def test_full_flow_table(six):
+def test_full_flow_table(own_six):
+    six = own_six
     limit = sum(flow.table == 1 for flow in six.network.flows("s2"))
     create = f"-- --id=@t create Flow_Table flow_limit={limit} overflow_policy=refuse -- set bridge s2 flow_tables:1=@t"
     six.network.ovs.vsctl(*create.split())
@@ -168,15 +203,8 @@ def test_parallel_links(emulate):
         three.controller.wait_ready()
 
 
-def raw_socket(host, protocol):
-    with host.namespace.entered():
-        raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(protocol))
-    raw.bind((host.interface, protocol))
-    raw.settimeout(30)
-    return raw
-
-
-def test_hosts_can_neither_inject_nor_forge_nor_flood(six):
+def test_hosts_can_neither_inject_nor_forge_nor_flood(own_six):
+    six = own_six
     network, attacker, accomplice = six.network, six.network.host("s2"), six.network.host("s5")
     with raw_socket(attacker, 0x88CC) as one, raw_socket(accomplice, 0x88CC) as other:
         probes = one.recv(2000), other.recv(2000)
@@ -209,20 +237,15 @@ def test_hosts_can_neither_inject_nor_forge_nor_flood(six):
     assert six.controller.log().count("checksum is wrong") <= 4
 
 
-def test_tls(ovs, tmp_path):
-    for name in ("controller", "switch", "stranger"):
-        make = f"openssl req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN={name} -keyout {name}.key -out {name}.pem"
-        subprocess.run(make.split(), cwd=tmp_path, check=True, capture_output=True)
+def test_tls(ovs, keys):
     with Network(line(2)) as network:
         controller = ControllerProcess(network)
         with controller.config_file.open("a") as file:
-            file.write(f"[DEFAULT]\nctl_privkey = {tmp_path}/controller.key\nctl_cert = {tmp_path}/controller.pem\n")
-            file.write(f"ca_certs = {tmp_path}/switch.pem\nofp_ssl_listen_port = 6653\n")
+            file.write(f"[DEFAULT]\nctl_privkey = {keys}/controller.key\nctl_cert = {keys}/controller.pem\n")
+            file.write(f"ca_certs = {keys}/switch.pem\nofp_ssl_listen_port = 6653\n")
 
         def identify_as(name):
-            network.ovs.vsctl(
-                "set-ssl", *(tmp_path / each for each in (f"{name}.key", f"{name}.pem", "controller.pem"))
-            )
+            network.ovs.vsctl("set-ssl", *(keys / each for each in (f"{name}.key", f"{name}.pem", "controller.pem")))
             for switch in ("s1", "s2"):
                 network.ovs.vsctl("set-controller", switch, "ssl:127.0.0.1:6653")
 

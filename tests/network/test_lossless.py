@@ -5,18 +5,38 @@ import random
 import pytest
 
 from obsta_ryu.datasets import default_source, load_topology
+from obsta_ryu.emulation.network import Network
 from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.emulation.system import wait_until
-from tests.network.support import assert_exactly_once, holders, set_up_tree, wait_log
+from tests.network.support import (
+    PROMPT_HOSTS,
+    assert_exactly_once,
+    controlling,
+    empty_tables,
+    holders,
+    set_up_tree,
+    wait_log,
+)
+
+
+@pytest.fixture(scope="module")
+def tatanld(ovs, zoo):
+    graph = zoo("TataNld")
+    origin = default_source(graph)
+    with Network(graph, [origin, *random.Random(3).sample(sorted(set(graph) - {origin}), 40)]) as network:
+        yield network
+
+
+@pytest.fixture
+def controller(tatanld, algorithm):
+    empty_tables(tatanld)
+    with controlling(tatanld, algorithm=algorithm, **PROMPT_HOSTS) as controller:
+        yield controller
 
 
 @pytest.mark.parametrize("algorithm", ["obsta", "st"])
-def test_200_membership_changes_on_tatanld(emulate, shared, algorithm):
-    graph, choose = (load_topology(shared / "topologies" / "TataNld.graphml", weights="paper"), random.Random(3))
-    origin = default_source(graph)
-    nodes = choose.sample(sorted(set(graph) - {origin}), 40)
-    network, controller = emulate(graph, [origin, *nodes], algorithm=algorithm)
-    source, *hosts = network.hosts_as_given()
+def test_200_membership_changes_on_tatanld(controller, algorithm):
+    (source, *hosts), choose = controller.network.hosts_as_given(), random.Random(3)
     staying, visitors, visiting = hosts[:8], hosts[8:], {}
     receivers, _ = set_up_tree(controller, source, staying)
     sender = source.send(GROUP, rate=500)
@@ -36,7 +56,7 @@ def test_200_membership_changes_on_tatanld(emulate, shared, algorithm):
 
 
 def test_kill_and_restart(emulate):
-    network, controller = emulate(load_topology("random:12,20"))
+    network, controller = emulate(load_topology("random:12,20"), **PROMPT_HOSTS)
     source, leaver, joiner, *staying = list(network.hosts.values())[:8]
     (leaving, *receivers), _ = set_up_tree(controller, source, [leaver, *staying])
 

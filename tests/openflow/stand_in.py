@@ -6,7 +6,7 @@ import struct
 import threading
 
 HELLO, ERROR, ECHO_REQUEST, FEATURES_REQUEST, SET_CONFIG, PACKET_IN = 0, 1, 2, 5, 9, 10
-PACKET_OUT, FLOW_MOD, MULTIPART_REQUEST, BARRIER_REQUEST = 13, 14, 18, 20
+PACKET_OUT, FLOW_MOD, GROUP_MOD, MULTIPART_REQUEST, BARRIER_REQUEST = 13, 14, 15, 18, 20
 GROUP_DESC, PORT_DESC = 7, 13
 
 
@@ -18,6 +18,7 @@ class StandIn:
         self.received = []  # (kind, xid, body)
         self.closed = False
         self.script = script
+        self._sending = threading.Lock()
         self._features = struct.pack("!QIBB2xII", dpid, 0, 254, auxiliary_id, 0, 0)
         self.send(HELLO, 0)
         threading.Thread(target=self._serve, daemon=True).start()
@@ -29,16 +30,17 @@ class StandIn:
         with contextlib.suppress(OSError), self.connection:
             self.connection.shutdown(socket.SHUT_RDWR)
 
-    def send(self, kind, xid, body=b""):
-        self.connection.sendall(struct.pack("!BBHI", 4, kind, 8 + len(body), xid) + body)
+    def send(self, kind, xid, body=b"", count=1):
+        with self._sending:
+            self.connection.sendall((struct.pack("!BBHI", 4, kind, 8 + len(body), xid) + body) * count)
 
     def refuse(self, error, kind, xid, body):
         self.send(ERROR, xid, error + struct.pack("!BBHI", 4, kind, 8 + len(body), xid) + body[:56])
         return True
 
-    def packet_in(self, port, frame):
-        head = struct.pack("!IHBBQHHII6x", 0xFFFFFFFF, len(frame), 1, 0, 0, 1, 12, 0x80000004, port)
-        self.send(PACKET_IN, 0, head + frame)
+    def packet_in(self, port, frame, count=1):
+        body = struct.pack("!IHBBQHHII6x", 0xFFFFFFFF, len(frame), 1, 0, 0, 1, 12, 0x80000004, port) + frame
+        self.send(PACKET_IN, 0, body, count)
 
     def _serve(self):
         with contextlib.suppress(OSError, struct.error), self.connection.makefile("rb") as stream:
@@ -55,5 +57,6 @@ class StandIn:
         elif kind == FEATURES_REQUEST:
             self.send(kind + 1, xid, self._features)
         elif kind == MULTIPART_REQUEST:
-            port = struct.pack("!I4x4xH50x", 1, self.connection.getsockname()[1])  # with an address of its own
-            self.send(kind + 1, xid, body[:8] + port * (body[1] == PORT_DESC))
+            own = self.connection.getsockname()[1]  # makes the ports' addresses differ from another switch's
+            ports = b"".join(struct.pack("!I4x4xH50x", number, own) for number in (1, 2))
+            self.send(kind + 1, xid, body[:8] + ports * (body[1] == PORT_DESC))

@@ -14,7 +14,7 @@ from obsta_ryu.address import Address
 from obsta_ryu.emulation.system import wait_until
 from obsta_ryu.web.client import Client
 from tests.model import frames
-from tests.openflow.stand_in import FLOW_MOD, GROUP_DESC, MULTIPART_REQUEST, PACKET_OUT, SET_CONFIG, StandIn
+from tests.openflow.stand_in import FLOW_MOD, GROUP_DESC, GROUP_MOD, MULTIPART_REQUEST, PACKET_OUT, SET_CONFIG, StandIn
 
 DPIDS = itertools.count(1)
 
@@ -66,6 +66,22 @@ def test_whole_frames_are_asked_for_and_no_xid_is_used_twice(controller, dpid):
         assert [body for kind, _, body in switch.received if kind == SET_CONFIG] == [b"\0\0\xff\xff"]
         xids = [xid for _, xid, _ in switch.received]
         assert len(xids) == len(set(xids))
+
+
+def test_a_new_streams_rules_do_not_wait_behind_its_packets(controller, dpid):
+    group = f"239.5.5.{dpid}"
+    with StandIn(controller.port, dpid) as switch:
+        controller.expect(f"switch s{dpid} is ready")
+        switch.packet_in(2, frames.report("10.0.0.2", frames.TO_EXCLUDE, [group]))
+        wait_until(lambda: controller.api.get("groups", group=group), "the join", 10)
+        packet = frames.data("10.0.0.1", group, 0)
+        switch.packet_in(1, packet, count=300)
+
+        def answers():
+            return [kind for kind, _, body in switch.received if kind == GROUP_MOD or body.endswith(packet[12:])]
+
+        wait_until(lambda: len(answers()) == 301, "every packet to be relayed", 10)
+        assert answers().index(GROUP_MOD) == 1
 
 
 def test_an_experimenter_error_refuses_a_flow(controller, dpid):
