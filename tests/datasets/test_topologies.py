@@ -51,7 +51,7 @@ def weights(graph):
     "content",
     [
         *(CLEAN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
@@ -107,7 +107,7 @@ def test_delay_and_loss(load):
         ("source,target\n", "no nodes"),
         ("", "empty"),
         (b"PK\x03\x04", "save it as CSV"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut-off gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut-off gzip"),
         (GRAPHML.format("UTF-8")[:-20], "line 5: bad or cut-off XML"),
         (GRAPHML.format("UTF-8").replace('target="c"', 'target="x"'), "line 5: .* unknown node 'x'"),
         ('<!DOCTYPE a [<!ENTITY b "bb"><!ENTITY c "&b;&b;">]><graphml>&c;</graphml>', "entities are not accepted"),

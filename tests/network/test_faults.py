@@ -101,7 +101,7 @@ def test_host_port_goes_and_returns(six):
 
 
 def test_link_dies_silently(six):
-    interface = six.network.links_between("s2", "s3")[0].a.interface
+    interface = six.network.links_between("s1", "s2")[0].a.interface
     six.network.run("tc", "qdisc", "replace", "dev", interface, "root", "pfifo", "limit", "0")
     six.expect(LONG)
     assert "does not return our probes" in six.controller.log()

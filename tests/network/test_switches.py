@@ -80,14 +80,14 @@ def test_removed_rules_are_put_back(fork, switch, damage):
 def test_a_viewer_gets_the_stream_again_without_being_asked(fork):
     network, controller, (viewer, _) = fork
     source, host = network.host("s1"), network.host("s4")
-    network.ovs.ofctl("add-flow", "s4", "priority=65000,igmp,actions=drop")  # so no report can be what restores it
+    network.ovs.ofctl("add-flow", "s4", "priority=65000,ip,nw_proto=2,actions=drop")  # so that no report restores it
     network.run("ip", "link", "set", host.switch_interface, "down")
     controller.wait_tree(source, GROUP, [network.host("s5")])
     sender = source.send(GROUP, rate=100)
     network.run("ip", "link", "set", host.switch_interface, "up")
     viewer.wait_for(sender, timeout=10)
     sender.stop()
-    network.ovs.ofctl("--strict", "del-flows", "s4", "priority=65000,igmp")
+    network.ovs.ofctl("--strict", "del-flows", "s4", "priority=65000,ip,nw_proto=2")
 
 
 def test_a_changed_group_is_found_by_the_audit_and_nothing_else_is(emulate):

@@ -42,7 +42,7 @@ def test_a_join_appears_on_the_dashboard(emulate):
         assert (texts("#map .source"), texts("#map .transit"), len(texts("#map .tunnel"))) == (["s1"], ["s2"], 2)
         wait_until(lambda: any("+s5:1" in event for event in texts("#events li")), "its event", 30)
         assert len(texts("#costs polyline")) == 2
-        assert HOSTILE in texts("#map > text")
+        assert f"s3 ({HOSTILE})" in set(texts("#map > text")) & set(texts("#tables span"))
         place = "return document.querySelector('[data-name=s3]').getAttribute('transform')"
         before = browser.execute_script(place)
         browser.find_element("id", "zoom-in").click()
