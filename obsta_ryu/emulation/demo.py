@@ -18,7 +18,7 @@ from obsta_ryu.emulation.controller import Observer
 from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.scenario import GROUP, Rules, Setup, announce, count_rules, running, warn_of_lag
 from obsta_ryu.emulation.system import last_line
-from obsta_ryu.emulation.traffic import PORT, Receiver
+from obsta_ryu.emulation.traffic import PORT, Receiver, Sender
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.terminal import print_table, progress
 from obsta_ryu.web.text import switch_titles
@@ -118,8 +118,10 @@ def _stream(
         clocks = [host.join(GROUP, port=PORT + 1) for viewer, host in zip(viewers, hosts, strict=True) if viewer.stays]
         announce(controller, source, GROUP)
         controller.wait_tree(source, GROUP, [hosts[number] for number in watching])
-        log.info("streaming %.0f s of video from %s at %s", seconds, source, origin)
         clock = source.send(GROUP, rate=CLOCK_RATE, count=round(CLOCK_RATE * (seconds + 300)), size=100, port=PORT + 1)
+        # A kernel datapath sends a flow's first packets by way of the daemon, and later ones overtake them.
+        _await_clock(clock, clocks)
+        log.info("streaming %.0f s of video from %s at %s", seconds, source, origin)
         sender, started = video.stream(source, clip, GROUP), time.monotonic()
         for tick in progress(range(TICKS), TICKS, "streaming"):
             follow(tick / TICKS)
@@ -127,14 +129,18 @@ def _stream(
         complaint = sender.communicate()[1]
         if sender.returncode:
             raise ObstaError(f"ffmpeg could not stream: {last_line(complaint)}")
-        with contextlib.suppress(ObstaError):  # what never arrives shows in the recordings
-            for each in clocks:
-                each.wait_for(clock, timeout=10)  # and so for the last of the video
-        tree, rules = _count(controller, source, [hosts[number] for number in watching])
+        _await_clock(clock, clocks)  # and so the last of the video
         clock.stop()
+        tree, rules = _count(controller, source, [hosts[number] for number in watching])
         lag = max((at - clock.times[number] for each in clocks for number, at in each.arrivals(clock)), default=0)
         network.traffic.clear()
     return recordings, tree, rules, lag
+
+
+def _await_clock(clock: Sender, receivers: list[Receiver]) -> None:
+    with contextlib.suppress(ObstaError):  # what never arrives shows in the recordings
+        for receiver in receivers:
+            receiver.wait_for(clock, timeout=10)
 
 
 def _count(controller: Observer, source: Host, receivers: list[Host]) -> tuple[dict[str, Any], Rules]:

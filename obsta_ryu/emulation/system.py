@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import signal
 import subprocess
 import time
 from collections.abc import Callable, Sequence
@@ -66,7 +67,8 @@ def run(command: Sequence[object], **options: Any) -> str:
         finally:
             process.kill()
     if process.returncode:
-        raise ObstaError(f"{command[0]} failed: {last_line(complaint)}")
+        cause = signal.strsignal(-process.returncode) if process.returncode < 0 else last_line(complaint)
+        raise ObstaError(f"{command[0]} failed: {cause}")
     return str(output)
 
 
