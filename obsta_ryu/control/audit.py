@@ -77,7 +77,10 @@ class Audit:
         suspects = self._suspects.pop(switch.dpid, set())
         switch.audit(lambda damage: self._repair(switch, damage, suspects))
 
-    def _repair(self, switch: Switch, damage: Damage, suspects: set[Key]) -> None:
+    def _repair(self, switch: Switch, damage: Damage | None, suspects: set[Key]) -> None:
+        if damage is None:  # a switch that cannot be read is taken at its word
+            switch.restore(suspects & switch.wanted.keys() if switch.ready else ())
+            return
         missing = []
         for key in damage.missing:
             entry = switch.wanted[key]

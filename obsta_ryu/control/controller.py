@@ -147,7 +147,8 @@ class Controller:
         if self._live_weights:
             self._live_weights.next_round()
         self._discovery.next_round()
-        self._throttle.next_round()
+        for port in filter(self.topology.is_host_port, self._throttle.next_round()):
+            self.membership.query(port, self.now)  # for the reports that we have missed
         self._sessions.next_round()
         self._audit.next_round()
 
@@ -165,7 +166,8 @@ class Controller:
         elif not self._throttle.admit(port, trap, RELAY_SHARE if known else 1):
             return
         elif trap is Trap.PROBE:
-            if link := self._discovery.receive(port, frame):
+            link = self._discovery.receive(port, frame)
+            if link and not (self._discovery.is_bridged(port) and any(map(self._carries_a_stream, link))):
                 self._wiring.add_link(link)
         else:
             if frames.shows_a_host(trap, frame):
@@ -179,6 +181,13 @@ class Controller:
                     self._relaying_until = self.now + RELAY_PAUSE
                 else:
                     self.pressing |= self.sources.sends(channel, port)
+
+    def _carries_a_stream(self, port: Port) -> bool:
+        """A source or a receiver shows that a bridge has hosts, even if none has been heard for long."""
+        routes = (stream.tree.route for stream in self.sources)
+        return self.recovery.had_hosts(port) or any(
+            route.ingress == port or port.number in route.receivers.get(port.switch, ()) for route in routes
+        )
 
     def _probe_on_link(self, port: Port, frame: bytes) -> None:
         if frames.is_echo_reply(frame):

@@ -91,7 +91,8 @@ class Discovery:
         link = Link.between(probe.origin, port)
         if objection := self._objection(link):
             text = f"no link between {title(link.a)} and {title(link.b)}: {objection}"
-            self._journal.warn("forged-probe", link, text)
+            if not probe.through_bridges or self._listed_only:  # a bridge with hosts of its own is nothing amiss
+                self._journal.warn("forged-probe", link, text)
             return None
         challenge = self._challenges.get(link)
         if challenge is None or challenge.deadline < self._fabric.now:

@@ -64,6 +64,10 @@ class Recovery:
                 if number := port_of(flow.key, Priority.ROOT):
                     self._roots.append((not outputs, channel, Port(dpid, number)))  # a rival's flow drops
 
+    def had_hosts(self, port: Port) -> bool:
+        """Whether an inherited tree that is not yet rebuilt starts or ends at this port."""
+        return any(root == port for *_, root in self._roots) or any(port in ports for ports in self._receivers.values())
+
     def _reserve(self, pool: IdPool, address: int | None) -> None:
         if address is not None and pool.reserve(address & addresses.ID_MASK):
             self._reserved.append((pool, address & addresses.ID_MASK))

@@ -37,9 +37,12 @@ class Throttle:
         self._journal.warn("throttled", key, text)
         return False
 
-    def next_round(self) -> None:
+    def next_round(self) -> list[Port]:
+        """Returns the ports whose reports are heard again."""
         now = self._fabric.now
         self._full_at = {key: full_at for key, full_at in self._full_at.items() if full_at > now}
-        for port, trap in [key for key, until in self._blocked.items() if until <= now]:
+        released = [key for key, until in self._blocked.items() if until <= now]
+        for port, trap in released:
             del self._blocked[port, trap]
             self._fabric.switches[port.switch].remove(block_flow(trap, port.number).key, "limit")
+        return [port for port, trap in released if trap is Trap.IGMP]

@@ -234,8 +234,8 @@ class Switch:
     def auditing(self) -> bool:
         return self._unsettled is not None
 
-    def audit(self, callback: Callable[[Damage], None]) -> None:
-        """Compare the tables with `wanted` while changes go on. Without a whole answer there is no callback."""
+    def audit(self, callback: Callable[[Damage | None], None]) -> None:
+        """Compare the tables with `wanted` while changes go on. Without a whole answer the callback gets None."""
         if self._unconfirmed:
             self._barrier("read")
         unsettled: set[Key] = set()
@@ -244,6 +244,7 @@ class Switch:
         def compare(tables: Tables | None) -> None:
             self._unsettled = None
             if tables is None or not tables.whole:
+                callback(None)
                 return
             held = self._ours(tables)
             self._groups_present &= held.keys() | unsettled

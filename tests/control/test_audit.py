@@ -32,6 +32,13 @@ def test_the_removal_of_any_one_rule_is_repaired_at_once(world):
     assert world.controller.journal.problems == {"rules-removed": len(entries)}
 
 
+def test_a_switch_that_does_not_list_its_tables_is_repaired_from_its_reports(world):
+    world.ignore = lambda dpid, message: isinstance(message, ReadTables)
+    world.switches[4].delete_flows(lambda key, _: key[0] == 1)
+    world.run(15)
+    world.assert_tables_as_wanted()
+
+
 def test_what_no_switch_reports_is_found_by_the_routine_audit(world):
     (group,) = world.groups(3)
     world.switches[3].groups[group.key] = ([], Group(group.key, ()))

@@ -97,6 +97,17 @@ def test_flood_is_stopped_at_its_switch_while_others_are_served():
     assert world.reached(host(1)) == {host(2): 1, host(3): 1}
 
 
+def test_a_port_is_asked_for_the_reports_that_its_block_kept_from_us():
+    world = World(line(2), packet_in_rate=5)
+    for _ in range(10):
+        world.inject(host(2), frames.report("10.0.0.9", frames.TO_INCLUDE, [GROUP]))
+    world.run(0.1)
+    world.stream(host(1), [host(2)])
+    assert world.reached(host(1)) == {}
+    world.run(3)
+    assert world.reached(host(1)) == {host(2): 1}
+
+
 def test_limits_refuse_the_newcomer():
     world = World(nx.complete_graph([1, 2, 3]), max_trees=6, max_trees_per_port=3, max_sources_per_group=2)
     for n in range(10):

@@ -11,10 +11,19 @@ from obsta_ryu.cli.bridges import check_bridges
 from obsta_ryu.emulation import system
 from obsta_ryu.emulation.controller import ControllerProcess
 from obsta_ryu.emulation.network import Network
-from obsta_ryu.emulation.scenario import GROUP, announce
+from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.emulation.system import wait_until
 from obsta_ryu.errors import ObstaError
-from tests.network.support import burst, controlling, line, links_taken, set_up_tree, table, wait_log
+from tests.network.support import (
+    assert_exactly_once,
+    burst,
+    controlling,
+    line,
+    links_taken,
+    set_up_tree,
+    table,
+    wait_log,
+)
 
 # s1 - s2 - s3, which branches to s4 and s5
 FORK = nx.Graph([("s1", "s2"), ("s2", "s3"), ("s3", "s4"), ("s3", "s5")])
@@ -153,7 +162,18 @@ def test_a_linux_bridge_is_a_cable_until_a_host_is_heard_on_it(emulate):
     network.run("ip", "link", "set", other.switch_interface, "master", "wire")
     other.join("239.2.2.2")
     wait_log(controller, "is down: it crosses a bridge that has hosts of its own")
-    announce(controller, other, "239.2.2.2")
+
+    viewers = [source.join("239.3.3.3"), member.join("239.3.3.3")]
+    sender = other.send("239.3.3.3", rate=100)
+    wait_until(lambda: any(viewer.arrivals(sender) for viewer in viewers), "the stream from the bridge", 10)
+    viewer = next(viewer for viewer in viewers if viewer.arrivals(sender))  # on the switch that heard it first
+    wait_until(lambda: controller.api.get("groups", group="239.3.3.3")[0]["trees"][0]["receivers"], "its tree", 10)
+    start = sender.sent
+    controller.kill()
+    controller.start()
+    wait_log(controller, "took over from the earlier run")
+    assert_exactly_once(sender, [viewer], start)
+    assert controller.log().count("port 3 is up") == 1
 
 
 def test_doctor_checks_the_machines_bridges(ovs):
