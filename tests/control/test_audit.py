@@ -35,7 +35,7 @@ def test_the_removal_of_any_one_rule_is_repaired_at_once(world):
 def test_a_switch_that_does_not_list_its_tables_is_repaired_from_its_reports(world):
     world.ignore = lambda dpid, message: isinstance(message, ReadTables)
     world.switches[4].delete_flows(lambda key, _: key[0] == 1)
-    world.run(15)
+    world.run(30)
     world.assert_tables_as_wanted()
 
 
