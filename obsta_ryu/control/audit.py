@@ -11,6 +11,7 @@ from obsta_ryu.forwarding.switch import Damage, Switch
 
 PAUSE = 0.5  # seconds between two audits of one switch, which also slows a fight with another controller
 ENTRIES_PER_SECOND = 50  # in routine audits; the framework takes about half a millisecond to parse each
+BUSY_CHANGES, BUSY_ENTRIES_PER_SECOND = 20, 10  # after a round with so many changes of trees, which would have to wait
 RIVAL_MEMORY = 60.0  # seconds
 
 
@@ -29,6 +30,7 @@ class Audit:
         self._suspects: dict[int, set[Key]] = {}  # reported as removed, or missing from the last audit
         self._audited_at: dict[int, float] = {}  # oldest first
         self._resting_until = 0.0
+        self._changes = 0
         self._rival_seen_at = -math.inf
 
     @property
@@ -63,11 +65,13 @@ class Audit:
         known = {dpid: time for dpid, time in self._audited_at.items() if dpid in switches}
         self._audited_at = known | {dpid: now - PAUSE for dpid in switches if dpid not in known}
         self._resting_until = max(self._resting_until, now - 1)
+        before, self._changes = self._changes, self._journal.updates.total()
+        rate = BUSY_ENTRIES_PER_SECOND if self._changes - before >= BUSY_CHANGES else ENTRIES_PER_SECOND
         for dpid, time in list(self._audited_at.items()):
             if now < max(time + self._interval, self._resting_until):
                 break
             if (switch := switches[dpid]).ready and not switch.auditing:
-                self._resting_until += len(switch.wanted) / ENTRIES_PER_SECOND
+                self._resting_until += len(switch.wanted) / rate
                 self._start(switch)
 
     def _start(self, switch: Switch) -> None:

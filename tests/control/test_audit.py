@@ -65,15 +65,20 @@ def test_audits_in_the_middle_of_changes_find_nothing(seed):
     world.assert_tables_as_wanted()
 
 
-def test_routine_audits_slow_down_as_the_tables_grow():
+@pytest.mark.parametrize(("changes", "rate"), [(0, 50), (25, 10)])
+def test_routine_audits_slow_down_as_the_tables_grow_and_while_trees_change(changes, rate):
     world = World(FORK, audit_interval=1)
     for number in range(100):
         world.stream(host(1), RECEIVERS, f"239.0.0.{number}")
     world.sent.clear()
-    world.run(100)
+    for second in range(100):
+        for number in range(changes):
+            (world.leave if second % 2 else world.join)(host(7), f"239.0.0.{number}")
+        world.run(1)
     audited = [dpid for dpid, sent in world.sent if isinstance(sent.message, ReadTables)]
-    assert set(audited) == set(world.switches)
-    assert sum(len(world.controller.fabric.switches[dpid].wanted) for dpid in audited) < 55 * 100
+    assert changes or set(audited) == set(world.switches)
+    entries = sum(len(world.controller.fabric.switches[dpid].wanted) for dpid in audited)
+    assert entries == pytest.approx(100 * rate, abs=300)
 
 
 def test_a_second_controller_is_named_by_its_rules(world):
