@@ -38,6 +38,9 @@ def read_framework_options(config_files: Sequence[str]) -> Any:
         dict(conf)  # values are checked only when they are read
     except ConfigError as error:
         raise InputError(f"{', '.join(config_files)}: {error}") from None
+    except UnicodeError:
+        advice = "the framework reads it in the locale's encoding, so set LC_ALL=C.UTF-8"
+        raise InputError(f"{', '.join(config_files)}: {advice}") from None
     except SystemExit:  # it has named the bad value
         raise InputError(f"bad option in the section [DEFAULT] of {', '.join(config_files)}") from None
     tls.prepare(conf)
