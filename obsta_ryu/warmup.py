@@ -2,11 +2,11 @@
 
 import logging
 import subprocess
-import sys
 import threading
 import time
 
 from obsta_ryu.openflow.framework import NativeThread
+from obsta_ryu.processes import module_command
 from obsta_ryu.routing.algorithms import is_compiled, prepare
 from obsta_ryu.routing.engine import ENGINE
 
@@ -24,7 +24,7 @@ def warm_up(algorithm: str) -> None:
 
 def _load_kernels() -> None:
     """Another process compiles into Numba's cache, and a native thread then reads from it."""
-    command = [sys.executable, "-m", "obsta_ryu.routing.compiled", "--background"]
+    command = module_command("obsta_ryu.routing.compiled", "--background")
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     ) as compiler:

@@ -55,7 +55,8 @@ def test_every_file_of_the_package_is_in_the_wheel(home):
 
 
 @cold
-def test_joins_are_served_while_the_kernels_compile(home, emulate):
+def test_joins_are_served_while_the_kernels_compile(home, emulate, monkeypatch):
+    monkeypatch.chdir(ROOT)  # as after `pip install .`, with another copy of the package at hand
     network, controller = emulate(ring(5), command=(home / "venv/bin/obsta", "controller"), algorithm="obsta+")
     source, first, second = map(network.host, ("s1", "s3", "s4"))
     receivers, _ = set_up_tree(controller, source, [first])
@@ -64,7 +65,9 @@ def test_joins_are_served_while_the_kernels_compile(home, emulate):
     (compiler,) = map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())
     wait_until(lambda: os.getpriority(os.PRIO_PROCESS, compiler) == 19, "the compiler to give way", 10)
     sender = source.send(GROUP, rate=100)
-    wait_until(lambda: COMPILED in controller.log(), "the compiler", 280, 0.5)
+    wait_until(lambda: not Path(f"/proc/{compiler}").exists(), "the compiler", 280, 0.1)
+    assert len(list(home.glob("venv/lib/*/site-packages/obsta_ryu/routing/compiled/__pycache__/*.nbi"))) > 20
+    wait_until(lambda: COMPILED in controller.log(), "the kernels to load")
     second.join(GROUP).wait_for(sender)
     assert_exactly_once(sender, receivers)
     assert "WARNING" not in controller.log()

@@ -6,7 +6,6 @@ import logging
 import os
 import secrets
 import subprocess
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.network import OPENFLOW_PORT, Network
 from obsta_ryu.emulation.relay import Relay
 from obsta_ryu.errors import ObstaError
+from obsta_ryu.processes import module_command
 from obsta_ryu.web.client import Client
 
 log = logging.getLogger("obsta")
@@ -87,7 +87,7 @@ class ControllerProcess(Observer):
     ) -> None:
         """`command` stands in for `obsta controller`, and is given `--config-file FILE`."""
         super().__init__(network, Client(Address(str(network.folder / "api.sock"), None), secrets.token_hex(12)))
-        self._command = command or (sys.executable, "-m", "obsta_ryu", "controller")
+        self._command = command or module_command("obsta_ryu", "controller")
         self.log_file = network.folder / "controller.log"
         self.config_file = network.folder / "controller.conf"
         self.process: subprocess.Popen[Any] | None = None
