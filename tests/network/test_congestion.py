@@ -59,9 +59,11 @@ def test_overloaded_links_are_not_taken_for_dead_ones(emulate):
         network.run(*f"tc qdisc replace dev {end.interface} root tbf rate 5mbit burst 5k latency 50ms".split())
     hosts, groups = list(network.hosts.values()), [f"239.8.0.{n}" for n in range(4)]
     receivers = [set_up_tree(controller, hosts[n], [hosts[n - 2]], group)[0][0] for n, group in enumerate(groups)]
-    senders = [host.send(group, rate=850, count=850 * 6) for host, group in zip(hosts, groups, strict=True)]
-    for sender in senders:  # of 10 Mbit/s each
-        sender.wait()
+    senders = [host.send(group, rate=850) for host, group in zip(hosts, groups, strict=True)]  # 10 Mbit/s each
+    verdicts = ("is down", "it is overloaded")
+    wait_until(lambda: any(each in controller.log() for each in verdicts), "a link to lose every echo", 200)
+    time.sleep(10 * ROUND)
+    for sender in senders:
+        sender.stop()
     assert all(receiver.delivery(sender).lost for receiver, sender in zip(receivers, senders, strict=True))
     assert "is down" not in controller.log()
-    assert "it is overloaded" in controller.log()
