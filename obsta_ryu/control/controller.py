@@ -22,7 +22,7 @@ from obsta_ryu.control.wiring import Wiring
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding import addresses, pipeline
 from obsta_ryu.forwarding.fabric import Fabric
-from obsta_ryu.forwarding.pipeline import Priority, Trap
+from obsta_ryu.forwarding.pipeline import Channel, Priority, Trap
 from obsta_ryu.forwarding.rules import FlowKey, Outgoing, PacketOut, Port, ReadCounters, ReadTables
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.membership import Membership
@@ -169,18 +169,23 @@ class Controller:
             link = self._discovery.receive(port, frame)
             if link and not (self._discovery.is_bridged(port) and any(map(self._carries_a_stream, link))):
                 self._wiring.add_link(link)
-        else:
-            if frames.shows_a_host(trap, frame):
+        elif trap is Trap.IGMP:
+            if frames.reports_a_host(frame):
                 self._wiring.host_heard(port)
-            if trap is Trap.IGMP:
-                self.membership.receive(port, frame, self.now)
-                self._follow_membership()
-            elif channel and self.topology.is_host_port(port):
-                self.sources.data_arrived(channel, port, frame)
-                if known:
-                    self._relaying_until = self.now + RELAY_PAUSE
-                else:
-                    self.pressing |= self.sources.sends(channel, port)
+            self.membership.receive(port, frame, self.now)
+            self._follow_membership()
+        elif channel:
+            self._data_arrived(channel, port, frame, known)
+
+    def _data_arrived(self, channel: Channel, port: Port, frame: bytes, known: bool) -> None:
+        self._wiring.host_heard(port)
+        if not self.topology.is_host_port(port):
+            return
+        self.sources.data_arrived(channel, port, frame)
+        if known:
+            self._relaying_until = self.now + RELAY_PAUSE
+        else:
+            self.pressing |= self.sources.sends(channel, port)
 
     def _carries_a_stream(self, port: Port) -> bool:
         """A source or a receiver shows that a bridge has hosts, even if none has been heard for long."""

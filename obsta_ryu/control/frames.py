@@ -55,10 +55,8 @@ def is_cut_short(frame: bytes) -> bool:
     return len(frame) < 14 + int.from_bytes(frame[16:18], "big")
 
 
-def shows_a_host(trap: Trap, frame: bytes) -> bool:
-    """Whether a frame sends to a group that may be routed, or asks for one. A bridge joins link-local ones only."""
-    if trap is not Trap.IGMP:
-        return trap is Trap.DATA and channel_of(frame) is not None
+def reports_a_host(frame: bytes) -> bool:
+    """Whether an IGMP frame is a report for a group that may be routed. A bridge joins link-local ones only."""
     try:
         message = packets.decode(frame)
     except packets.Malformed:
