@@ -52,7 +52,10 @@ def _switch() -> str:
         from obsta_ryu.emulation.network import Network
 
         with Network(nx.path_graph(["s1"])):
-            return "a private Open vSwitch starts" + "; --datapath kernel is faster" * system.has_kernel_datapath()
+            return (
+                "a private Open vSwitch starts"
+                + "; the module for --datapath kernel is present" * system.has_kernel_datapath()
+            )
 
     return isolated(start)
 
