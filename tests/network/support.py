@@ -55,8 +55,17 @@ def table(network, switch):
 
 
 def set_up_tree(controller, source, hosts, group=GROUP):
-    """Returns the hosts' sockets, and the tree."""
-    receivers = [host.join(group) for host in hosts]
+    """Returns the hosts' sockets, and the tree.
+
+    The joins come first. Otherwise Open vSwitch caches what a smaller tree did with the announcement, and may still
+    do that to a packet that is sent right after the last barrier.
+    """
+    receivers, ports = [host.join(group) for host in hosts], {(host.switch, host.port) for host in hosts}
+
+    def members():
+        return {(m["switch"], m["port"]) for each in controller.api.get("groups", group=group) for m in each["members"]}
+
+    wait_until(lambda: ports <= members(), "the joins", 30, 0.01)
     announce(controller, source, group)
     return receivers, controller.wait_tree(source, group, hosts)
 
