@@ -50,8 +50,12 @@ class Observer:
 
         system.wait_until(ready, "the controller to find the whole network", 120, 0.1)
 
-    def wait_tree(self, source: Host, group: str, receivers: Iterable[Host]) -> dict[str, Any]:
-        """The tree, once the switches have confirmed it for just these receivers."""
+    def wait_tree(self, source: Host, group: str, receivers: Iterable[Host], *, cache: bool = True) -> dict[str, Any]:
+        """The tree, once it is in place for just these receivers, so that the next packet takes it.
+
+        Without `cache` this returns as soon as the switches have confirmed the rules. Open vSwitch may then treat
+        packets as it did before for some milliseconds more.
+        """
         wanted = {(host.switch, host.port) for host in receivers}
 
         def settled() -> dict[str, Any] | None:
@@ -66,7 +70,10 @@ class Observer:
                     return tree
             return None
 
-        return system.wait_until(settled, f"the tree from {source} to {len(wanted)} receivers of {group}", 60, 0.02)
+        tree = system.wait_until(settled, f"the tree from {source} to {len(wanted)} receivers of {group}", 60, 0.02)
+        if cache:
+            self.network.ovs.wait_cache()
+        return tree
 
 
 class UserController(Observer):

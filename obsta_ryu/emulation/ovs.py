@@ -59,10 +59,11 @@ _NOT_MATCH = re.compile(
 
 
 def parse_groups(dump: str) -> list[Group]:
-    return [
+    """By id. The switch lists them in the order of a hash table, which depends on how they were added."""
+    return sorted(
         Group(int(number), kind, rest.split(",bucket=")[1:])
         for number, kind, rest in re.findall(r"^ *group_id=(\d+),type=(\w+)(.*)$", dump, re.MULTILINE)
-    ]
+    )
 
 
 def _fast_allocator() -> dict[str, str]:
@@ -128,6 +129,10 @@ class OpenVSwitch:
 
     def appctl(self, *arguments: object) -> str:
         return self._run("ovs-appctl", "--timeout=120", *arguments)
+
+    def wait_cache(self) -> None:
+        """Until the datapath's cache agrees with the tables, which a barrier does not ensure. Takes up to 0.5 s."""
+        self.appctl("revalidator/wait")
 
     def enlarge_port_buffers(self) -> None:
         """Give each port of the userspace datapath a queue that outlasts a pause of the process.

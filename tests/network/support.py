@@ -55,11 +55,7 @@ def table(network, switch):
 
 
 def set_up_tree(controller, source, hosts, group=GROUP):
-    """Returns the hosts' sockets, and the tree.
-
-    The joins come first. Otherwise Open vSwitch caches what a smaller tree did with the announcement, and may still
-    do that to a packet that is sent right after the last barrier.
-    """
+    """Returns the hosts' sockets, and the tree. The joins come first, so that no smaller tree leaves rules behind."""
     receivers, ports = [host.join(group) for host in hosts], {(host.switch, host.port) for host in hosts}
 
     def members():

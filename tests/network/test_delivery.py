@@ -36,7 +36,7 @@ def test_fifteen_receivers_on_the_whole_network(emulate, zoo, name):
     announce(controller, source, GROUP)
     for count in range(1, 16):
         receivers.append(network.host(members[count - 1]).join(GROUP))
-        controller.wait_tree(source, GROUP, map(network.host, members[:count]))
+        controller.wait_tree(source, GROUP, map(network.host, members[:count]), cache=count == 15)
         parents = router.step(set(members[:count])).parents
 
     taps = {node: network.host(node).tap() for node in graph if node != origin}

@@ -147,6 +147,7 @@ def test_empty_and_stale_tables(six):
         ofctl("del-flows", "s1")
         ofctl("del-groups", "s1")
 
+    wait_until(lambda: support.holders(six.network) == ([1, 3], [1]), "the rules of earlier trees to go")
     before = table("s1")
     for damage in (spoil, empty):
         six.control("s1", connected=False)

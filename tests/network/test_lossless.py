@@ -51,7 +51,7 @@ def test_200_membership_changes_on_tatanld(controller, algorithm):
         else:
             host = choose.choice([host for host in visitors if host not in visiting])
             visiting[host] = host.join(GROUP)
-        controller.wait_tree(source, GROUP, [*staying, *visiting])
+        controller.wait_tree(source, GROUP, [*staying, *visiting], cache=False)
     wait_until(lambda count=sender.sent + 750: sender.sent > count, "the last replaced rules to go")
     assert_exactly_once(sender, receivers)
     updates = controller.api.get("statistics")["updates"]
