@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from obsta_ryu.errors import InputError
+from obsta_ryu.openflow import framework
 
 NEEDED = ("ctl_privkey", "ctl_cert")
 OPTIONAL = ("ca_certs", "ofp_ssl_listen_port", "ciphers")
-PORT = 6653
 
 log = logging.getLogger("obsta")
 
@@ -29,7 +29,7 @@ def prepare(conf: Any) -> None:
             conf.set_override(name, _readable(name, conf[name]))
     _load(conf)
     if conf.ofp_tcp_listen_port and not conf.ofp_ssl_listen_port:  # the framework would then have no port
-        conf.set_override("ofp_ssl_listen_port", PORT)
+        conf.set_override("ofp_ssl_listen_port", framework.load("ofproto.ofproto_common").OFP_SSL_PORT)
     if conf.ofp_switch_address_list:
         log.warning("the connections to ofp_switch_address_list are plaintext: TLS is only for switches that call us")
 
