@@ -46,7 +46,7 @@ def join(controller, source, staying, newcomer, choose):
     receiver.wait_for(sender)
     receiver.leave()
     sender.stop()
-    controller.wait_tree(source, GROUP, staying)
+    controller.wait_tree(source, GROUP, staying, cache=False)
     return receiver.arrivals(sender)[0][1] - receiver.joined
 
 
@@ -54,7 +54,8 @@ def outage(controller, source, staying, newcomer, choose):
     """The longest gap at any receiver, when a link of the tree that has a way around it goes down."""
     network = controller.network
     bridges = set(map(frozenset, nx.bridges(network.graph)))
-    links = [[network.nodes[dpid] for dpid in link] for link in controller.wait_tree(source, GROUP, staying)["edges"]]
+    tree = controller.wait_tree(source, GROUP, staying, cache=False)
+    links = [[network.nodes[dpid] for dpid in link] for link in tree["edges"]]
     link = choose.choice([link for link in links if frozenset(link) not in bridges])
     sender = source.send(GROUP, rate=RATE)
     time.sleep(choose.uniform(0.1, 0.3))

@@ -147,7 +147,7 @@ def _count(controller: Observer, source: Host, receivers: list[Host]) -> tuple[d
     """The tree, and what the switches hold for it. Replaced rules get some time to go, and are otherwise counted."""
     deadline = time.monotonic() + 10
     while True:
-        tree, rules = controller.wait_tree(source, GROUP, receivers), count_rules(controller.network)
+        tree, rules = controller.wait_tree(source, GROUP, receivers, cache=False), count_rules(controller.network)
         transit = sum(len(tunnel) - 2 for tunnel in tree["tunnels"])
         drained = (rules.tree_flows, rules.tunnel_flows) == (len(tree["tunnels"]) + 1, transit)
         if (drained and rules.groups == len(tree["branch_nodes"])) or time.monotonic() > deadline:

@@ -91,7 +91,7 @@ def measure(setup: Setup, scenario: Scenario, clip: Clip) -> dict[str, float]:
                 watching[number] = hosts[number].join(GROUP)
                 sessions.append(watching[number])
         sender.wait()
-        controller.wait_tree(source, GROUP, [hosts[number] for number in watching])
+        controller.wait_tree(source, GROUP, [hosts[number] for number in watching], cache=False)
         time.sleep(1.5)  # for the last packets, and for replaced rules to go
         after, rules = _counters(controller), count_rules(network)
         spent = {name: after[name] - before[name] for name in after}
