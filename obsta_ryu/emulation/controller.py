@@ -49,6 +49,7 @@ class Observer:
             return links <= up and ports <= {(s["dpid"], port) for s in switches for port in s["host_ports"]}
 
         system.wait_until(ready, "the controller to find the whole network", 120, 0.1)
+        network.ovs.enlarge_port_buffers()  # by now the switches have sent their first frames
 
     def wait_tree(self, source: Host, group: str, receivers: Iterable[Host], *, cache: bool = True) -> dict[str, Any]:
         """The tree, once it is in place for just these receivers, so that the next packet takes it.

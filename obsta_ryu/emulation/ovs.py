@@ -16,7 +16,7 @@ from obsta_ryu.emulation import system
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.errors import ObstaError
 
-SO_RCVBUFFORCE = 33
+SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
 PORT_BUFFER = 16 << 20
 _SYS_PIDFD_GETFD = 438
 
@@ -138,11 +138,13 @@ class OpenVSwitch:
         """Give each port of the userspace datapath a queue that outlasts a pause of the process.
 
         A port is a packet socket with the machine's default buffer, about 90 full frames, and Open vSwitch has
-        no setting for it.
+        no setting for it. All ports send through one more, which is opened with the first frame. What waits in any
+        link's queue counts against its buffer, so a few overloaded links would silence all the others.
         """
         for port in self._borrow_ports():
             with port, contextlib.suppress(OSError):
                 port.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, PORT_BUFFER)
+                port.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, PORT_BUFFER)
 
     def _borrow_ports(self) -> list[socket.socket]:
         """Copies of the daemon's packet sockets, where the kernel allows that (Linux 5.6 and later)."""

@@ -66,4 +66,5 @@ def test_overloaded_links_are_not_taken_for_dead_ones(emulate):
     for sender in senders:
         sender.stop()
     assert all(receiver.delivery(sender).lost for receiver, sender in zip(receivers, senders, strict=True))
+    assert "error sending" not in network.ovs.log(), "the full queues have held up other ports"
     assert "is down" not in controller.log()
