@@ -152,14 +152,20 @@ def test_200_groups_on_tatanld(emulate, zoo):
     network, controller = emulate(graph)
     groups = {f"239.7.0.{n}": choose.sample(list(network.hosts.values()), 11) for n in range(200)}
     receivers = {group: [host.join(group) for host in hosts] for group, (_, *hosts) in groups.items()}
-    for group, (source, *_) in groups.items():
-        source.send(group, count=1).wait()
+
+    def announced():
+        """So many joins at once make Open vSwitch drop packet-ins, so a source repeats itself as the hosts do."""
+        found = {each["group"] for each in controller.api.get("groups") if each["trees"]}
+        for group, (source, *_) in groups.items():
+            if group not in found:
+                source.send(group, count=1).wait()
+        return found == groups.keys()
 
     def settled():
         trees = [tree for group in controller.api.get("groups") for tree in group["trees"]]
         return sum(tree["settled"] and len(tree["receivers"]) == 10 for tree in trees) == 200 and trees
 
-    wait_until(settled, "200 trees", 120, 1)
+    wait_until(lambda: announced() and settled(), "200 trees", 120, 1)
     senders = {group: source.send(group, rate=2, count=5) for group, (source, *_) in groups.items()}
     for sender in senders.values():
         sender.wait()
