@@ -1,6 +1,6 @@
 """On Open vSwitch: the time from a join to the first packet, and the outage when a tree's link goes down.
 
-sudo python -m benchmarks.latency [--join-on TataNld] [--fail-on UsSignal] [--trials 40]
+sudo python -m benchmarks.latency [--join-on TataNld] [--fail-on TataNld] [--trials 40]
 """
 
 import argparse
@@ -72,7 +72,7 @@ def outage(controller, source, staying, newcomer, choose):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--join-on", default="TataNld")
-    parser.add_argument("--fail-on", default="UsSignal")
+    parser.add_argument("--fail-on", default="TataNld")
     parser.add_argument("--algorithm", default=Settings().algorithm)
     parser.add_argument("--trials", type=int, default=40)
     arguments, rows = parser.parse_args(argv), []

@@ -1,30 +1,33 @@
-"""The algorithms' costs and speed on reference workloads, with all contenders in one run.
+"""The algorithms' costs and speed, with all contenders in one run.
 
-python -m benchmarks.routing WORKLOADS STEINER [--only PART]...
+python -m benchmarks.routing [WORKLOADS [STEINER]] [--only PART]... [--quick]
 
-WORKLOADS is a folder with suite.csv, and STEINER one with PACE instances and optima.csv.
+It generates its cases, and computes a lower bound for each. Figures are medians, with the least and the most.
+Reference data adds two parts: `costs` for a folder WORKLOADS with suite.csv, whose last case `speed` then uses,
+and `steiner` for a folder STEINER with PACE instances and optima.csv.
 """
 
 import argparse
 import csv
 import random
-import resource
+import re
 import subprocess
 import sys
 import time
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
-from statistics import fmean, median
 
 import networkx as nx
 import rustworkx
 from joblib import Parallel, delayed
 
+from benchmarks.spread import spread
 from obsta_ryu.datasets import default_source, generate_trace, load_topology, load_trace
+from obsta_ryu.datasets.trace import PAPER_SLOTS
 from obsta_ryu.datasets.trace_generators import PATTERNS
 from obsta_ryu.routing import ALGORITHMS, Parameters
 from obsta_ryu.simulation import simulate
+from obsta_ryu.simulation.bound import lower_bounds
 from obsta_ryu.terminal import print_table
 
 OURS = ("obsta", "obsta+")
@@ -40,8 +43,8 @@ NETWORKS = (
     "Uninett2010",
     "Uunet",
 )
-SEEDS = range(6)
-PARTS = ("costs", "generated", "steiner", "speed", "size")
+PARTS = ("generated", "costs", "steiner", "speed", "size")
+NEEDS = {"costs": "workloads", "steiner": "steiner"}
 
 
 def rows_of(path):
@@ -54,6 +57,43 @@ def instance(folder, case):
     return (graph, case["source"], load_trace(folder / case["trace"], graph, case["source"], slots=int(case["slots"])))
 
 
+def print_ratios(cases):
+    """Each case is a lower bound, and each algorithm's costs. Rerouting and branch nodes are summed over the cases."""
+    rows = []
+    for name in ALGORITHMS:
+        shares = [
+            sum(getattr(totals[name], part) for _, totals in cases)
+            / sum(getattr(totals["st"], part) for _, totals in cases)
+            for part in ("reroute", "branch")
+        ]
+        wins = sum(totals[name].total <= min(each.total for each in totals.values()) for _, totals in cases)
+        ratios = spread((totals[name].total / bound for bound, totals in cases), 3)
+        rows.append([name, ratios, *(f"{share:.3f}" for share in shares), wins])
+    print_table([f"{len(cases)} cases", "total/bound", "rerouting/st's", "branch nodes/st's", "cheapest in"], rows)
+
+
+def generated_case(network, pattern, seed, slots):
+    choose, graph = random.Random(f"{network} {pattern} {seed}"), load_topology(network, weights="paper", seed=seed)
+    source = choose.choice(sorted(nx.node_connected_component(graph, default_source(graph))))
+    given = graph, source, generate_trace(graph, source, pattern, slots=slots, seed=choose.randrange(10**9))
+    parameters = Parameters(alpha=choose.choice([0.05, 0.1, 0.3]), beta=choose.choice([0.3, 0.6, 1]))
+    totals = {name: simulate(*given, name, parameters).totals for name in ALGORITHMS}
+    return sum(lower_bounds(*given, parameters.alpha)), totals
+
+
+def generated(arguments):
+    networks, seeds, slots = (NETWORKS[:1], 1, 20) if arguments.quick else (NETWORKS, 2, PAPER_SLOTS)
+    names = list(product(networks, PATTERNS, range(seeds)))
+    cases = Parallel(n_jobs=1 if arguments.quick else -1)(delayed(generated_case)(*name, slots) for name in names)
+    print_ratios(cases)
+    rows = []
+    for pattern in PATTERNS:
+        own = [case for name, case in zip(names, cases, strict=True) if name[1] == pattern]
+        rows.append([pattern, *(spread((t[name].total / bound for bound, t in own), 3) for name in ALGORITHMS)])
+    print()
+    print_table(["total/bound", *ALGORITHMS], rows)
+
+
 def costs(arguments):
     cases = rows_of(arguments.workloads / "suite.csv")
     totals = [{name: simulate(*instance(arguments.workloads, c), name).totals for name in ALGORITHMS} for c in cases]
@@ -61,36 +101,8 @@ def costs(arguments):
         [c["trace"], *(each.total for each in t.values()), c["lower_bound"]] for c, t in zip(cases, totals, strict=True)
     ]
     print_table(["total", *ALGORITHMS, "bound"], rows)
-    bounded = [(float(c["lower_bound"]), t) for c, t in zip(cases, totals, strict=True) if c["lower_bound"]]
-    rows = []
-    for name in ALGORITHMS:
-        ratios = [t[name].total / bound for bound, t in bounded]
-        shares = [
-            sum(getattr(t[name], part) for _, t in bounded) / sum(getattr(t["st"], part) for _, t in bounded)
-            for part in ("reroute", "branch")
-        ]
-        rows.append([name, *(f"{value:.4f}" for value in (fmean(ratios), max(ratios), *shares))])
-    print_table(["cases with a bound", "total/bound", "worst", "rerouting/st's", "branch nodes/st's"], rows)
-
-
-def generated_case(network, pattern, seed):
-    """Each algorithm's total, over that of `obsta+` when rerouting is free."""
-    choose, graph = random.Random(f"{network} {pattern} {seed}"), load_topology(network, weights="paper", seed=seed)
-    source = choose.choice(sorted(nx.node_connected_component(graph, default_source(graph))))
-    given = graph, source, generate_trace(graph, source, pattern, seed=choose.randrange(10**9))
-    parameters = Parameters(alpha=choose.choice([0.05, 0.1, 0.3]), beta=choose.choice([0.3, 0.6, 1]))
-    free = simulate(*given, "obsta+", replace(parameters, beta=0)).totals.total
-    return {name: simulate(*given, name, parameters).totals.total / free for name in ALGORITHMS}
-
-
-def generated(arguments):
-    rows = []
-    for pattern in PATTERNS:
-        found = Parallel(n_jobs=-1)(delayed(generated_case)(n, pattern, seed) for n, seed in product(NETWORKS, SEEDS))
-        wins = sum(each["obsta+"] <= min(each.values()) for each in found)
-        means = (f"{fmean(each[name] for each in found):.4f}" for name in ALGORITHMS)
-        rows.append([pattern, *means, f"{wins} of {len(found)}"])
-    print_table(["total/free rerouting", *ALGORITHMS, "obsta+ cheapest"], rows)
+    print()
+    print_ratios([(float(c["lower_bound"]), t) for c, t in zip(cases, totals, strict=True) if c["lower_bound"]])
 
 
 def steiner(arguments):
@@ -102,7 +114,7 @@ def steiner(arguments):
             found.append(
                 simulate(graph, source, [set(others)], name, Parameters(0, 0)).totals.tree / float(case["optimum"])
             )
-    print_table(["tree/optimum", "mean", "worst"], [[n, f"{fmean(r):.4f}", f"{max(r):.4f}"] for n, r in ratios.items()])
+    print_table(["Steiner instances", "tree/optimum"], [[name, spread(found, 3)] for name, found in ratios.items()])
 
 
 def peer_seconds(graph, source, trace):
@@ -116,45 +128,60 @@ def peer_seconds(graph, source, trace):
     return (time.perf_counter() - started) / len(trace)
 
 
+def large_case(nodes):
+    graph = load_topology(f"ba:{nodes}")
+    source = default_source(graph)
+    return graph, source, generate_trace(graph, source)
+
+
 def speed(arguments):
-    case = rows_of(arguments.workloads / "suite.csv")[-1]
-    given = instance(arguments.workloads, case)
+    if arguments.workloads:
+        given = instance(arguments.workloads, rows_of(arguments.workloads / "suite.csv")[-1])
+    else:
+        given = large_case(arguments.nodes)
     rounds = [
         {"rustworkx": peer_seconds(*given)} | {n: simulate(*given, n).seconds_per_slot for n in ALGORITHMS}
-        for _ in range(3)
+        for _ in range(arguments.rounds)
     ]
-    times = {name: median(each[name] for each in rounds) for name in rounds[0]}
-    rows = [[name, seconds * 1000, seconds / times["rustworkx"]] for name, seconds in times.items()]
-    print_table([case["trace"], "ms per slot", "over rustworkx"], rows)
-    files = arguments.workloads / case["topology"], "--trace", arguments.workloads / case["trace"]
-    print(f"peak memory: {peak_megabytes(*files, '--source', case['source']):.0f} MB")
+    rows = [
+        [name, spread((r[name] * 1000 for r in rounds), 1), spread((r[name] / r["rustworkx"] for r in rounds), 2)]
+        for name in rounds[0]
+    ]
+    print_table([f"{len(given[0])} nodes", "ms per slot", "over rustworkx"], rows)
 
 
-def peak_megabytes(*arguments):
-    """Of `obsta simulate`, or of an earlier and larger child."""
-    command = [sys.executable, "-m", "obsta_ryu", "simulate", *arguments, *(f"--algorithm={name}" for name in OURS)]
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-    return resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1000
+def peak_megabytes(topology):
+    """Of `obsta simulate`, by its own account: `getrusage` would count this process, from which it is forked."""
+    arguments = ["simulate", topology, *(f"--algorithm={name}" for name in OURS)]
+    code = f"from obsta_ryu.cli.main import main; assert not main({arguments}); print(open('/proc/self/status').read())"
+    output = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
+    return int(re.search(r"VmHWM:\s*(\d+)", output)[1]) * 1024 / 1e6
 
 
 def size(arguments):
-    times = []
-    for nodes in (5000, 50_000):
-        graph = load_topology(f"ba:{nodes}")
-        trace = generate_trace(graph, source := default_source(graph), size=200)
-        times.append({n: median(simulate(graph, source, trace, n).seconds_per_slot for _ in range(3)) for n in OURS})
-    rows = [[name, times[0][name] * 1000, times[1][name] * 1000, times[1][name] / times[0][name]] for name in OURS]
-    print_table(["200 destinations", "ms at 5,000 nodes", "ms at 50,000", "ratio"], rows)
-    print(f"peak memory: {peak_megabytes('ba:50000'):.0f} MB")
+    sizes = arguments.nodes, 10 * arguments.nodes
+    cases, rows = list(map(large_case, sizes)), []
+    for name in OURS:
+        rounds = [[simulate(*case, name).seconds_per_slot for case in cases] for _ in range(arguments.rounds)]
+        times = [spread((each[place] * 1000 for each in rounds), 1) for place in (0, 1)]
+        rows.append([name, *times, spread((large / small for small, large in rounds), 1)])
+    print_table(["ms per slot", *(f"{nodes} nodes" for nodes in sizes), "ratio"], rows)
+    for nodes in sizes:
+        print(f"peak memory on {nodes} nodes: {peak_megabytes(f'ba:{nodes}'):.0f} MB")
 
 
-def main():
+def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("workloads", type=Path)
-    parser.add_argument("steiner", type=Path)
+    parser.add_argument("workloads", type=Path, nargs="?")
+    parser.add_argument("steiner", type=Path, nargs="?")
     parser.add_argument("--only", action="append", choices=PARTS)
-    arguments = parser.parse_args()
-    for part in arguments.only or PARTS:
+    parser.add_argument("--quick", action="store_true", help="a few small cases, and one round")
+    arguments = parser.parse_args(argv)
+    arguments.nodes, arguments.rounds = (20, 1) if arguments.quick else (5000, 5)
+    possible = [part for part in PARTS if part not in NEEDS or getattr(arguments, NEEDS[part])]
+    for part in set(arguments.only or ()).difference(possible):
+        parser.error(f"--only {part} needs the folder {NEEDS[part].upper()}")
+    for part in arguments.only or possible:
         globals()[part](arguments)
         print()
 

@@ -1,6 +1,8 @@
 """Load the real controller process with many groups, from stand-in switches on loopback.
 
-python -m benchmarks.scale TataNld.graphml [--quick] [--plot FILE.png] [--only PART]...
+python -m benchmarks.scale TataNld [--runs N] [--quick] [--plot FILE.png] [--only PART]...
+
+With several runs, each figure that differs between them is their median, with the least and the most.
 """
 
 import argparse
@@ -17,6 +19,8 @@ from statistics import quantiles
 import networkx as nx
 
 from benchmarks.load_generator import LoadGenerator
+from benchmarks.spread import spread
+from obsta_ryu.cli.options import within
 from obsta_ryu.configuration import load_atlas
 from obsta_ryu.control.settings import Settings
 
@@ -215,17 +219,29 @@ def plot(rows, algorithm, path):
     figure.savefig(path, dpi=120)
 
 
+def merged(runs):
+    """One result, of the same shape as each run's."""
+    first = runs[0]
+    if isinstance(first, dict):
+        return {key: merged([run[key] for run in runs]) for key in first}
+    if isinstance(first, list):
+        return [merged(items) for items in zip(*runs, strict=True)]
+    return round(first, 3) if len(set(runs)) == 1 else spread(runs, 3 * isinstance(first, float))
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("topology", help="a connected network")
     parser.add_argument("--algorithm", default=Settings().algorithm)
     parser.add_argument("--only", action="append", choices=PARTS)
+    parser.add_argument("--runs", type=within(int, 1), default=1, metavar="N")
     parser.add_argument("--plot", help="save the plot of table entries here")
     parser.add_argument("--quick", action="store_true", help="10 groups in place of 1,000, and short waits")
     arguments = parser.parse_args(argv)
     arguments.groups, arguments.patience = (10, 0.02) if arguments.quick else (1000, 1)
-    results = {part: globals()[part](arguments) for part in arguments.only or PARTS}
-    print(json.dumps(json.loads(json.dumps(results), parse_float=lambda text: round(float(text), 3)), indent=1))
+    parts = arguments.only or PARTS
+    runs = [{part: globals()[part](arguments) for part in parts} for _ in range(arguments.runs)]
+    print(json.dumps(merged(runs), indent=1))
 
 
 if __name__ == "__main__":
