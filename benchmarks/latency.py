@@ -15,8 +15,8 @@ from obsta_ryu.control.settings import Settings
 from obsta_ryu.datasets import default_source, load_topology
 from obsta_ryu.emulation.namespaces import isolated
 from obsta_ryu.emulation.scenario import GROUP, Setup, announce, running
-from obsta_ryu.emulation.system import wait_until
-from obsta_ryu.terminal import print_table
+from obsta_ryu.machine.processes import wait_until
+from obsta_ryu.terminal.output import print_table
 
 RATE = 500  # packets a second, and so the resolution
 STAYING = 10

@@ -28,7 +28,7 @@ from obsta_ryu.datasets.trace_generators import PATTERNS
 from obsta_ryu.routing import ALGORITHMS, Parameters
 from obsta_ryu.simulation import simulate
 from obsta_ryu.simulation.bound import lower_bounds
-from obsta_ryu.terminal import print_table
+from obsta_ryu.terminal.output import print_table
 
 OURS = ("obsta", "obsta+")
 NETWORKS = (

@@ -12,8 +12,8 @@ import networkx as nx
 from obsta_ryu.datasets import default_source, load_topology
 from obsta_ryu.emulation.namespaces import isolated
 from obsta_ryu.emulation.scenario import Setup, running
-from obsta_ryu.emulation.system import wait_until
-from obsta_ryu.terminal import print_table
+from obsta_ryu.machine.processes import wait_until
+from obsta_ryu.terminal.output import print_table
 
 RECEIVERS = 3
 SECONDS = 0.2  # of each stream

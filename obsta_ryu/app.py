@@ -9,13 +9,13 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from obsta_ryu.configuration import make_controller
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.openflow import repairs, tls
 from obsta_ryu.openflow.driver import Driver
 from obsta_ryu.openflow.framework import App, cfg, event, handler, hub, ofp_event, ofproto
-from obsta_ryu.warmup import warm_up
+from obsta_ryu.startup.configuration import make_controller
+from obsta_ryu.startup.warmup import warm_up
 from obsta_ryu.web.server import serve
 
 BATCH = 256  # events, after which we send what we have even if more are waiting

@@ -10,7 +10,7 @@ from obsta_ryu.cli.main import main
 from obsta_ryu.datasets import load_topology
 from obsta_ryu.datasets.catalogue import available
 from obsta_ryu.emulation.namespaces import NetworkNamespace
-from obsta_ryu.emulation.network import Network
+from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.errors import ObstaError
 from tests.network.support import controlling
 
@@ -29,7 +29,7 @@ def shared():
 def ovs():
     """Open vSwitch is known to start. If it does not, CI fails, and elsewhere the test is skipped."""
     try:
-        with Network(nx.path_graph(["s1"])):
+        with EmulatedNetwork(nx.path_graph(["s1"])):
             pass
     except ObstaError as error:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"Open vSwitch cannot start: {error}")
@@ -49,7 +49,7 @@ def emulate(ovs):
     with contextlib.ExitStack() as stack:
 
         def start(graph, hosts=None, **options):
-            network = stack.enter_context(Network(graph, hosts))
+            network = stack.enter_context(EmulatedNetwork(graph, hosts))
             return network, stack.enter_context(controlling(network, **options))
 
         yield start

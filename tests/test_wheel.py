@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from obsta_ryu.emulation.scenario import GROUP
-from obsta_ryu.emulation.system import wait_until
+from obsta_ryu.machine.processes import wait_until
 from tests.network.support import assert_exactly_once, ring, set_up_tree
 
 ROOT = Path(__file__).parents[1]

@@ -4,7 +4,7 @@ import argparse
 import os
 from typing import TYPE_CHECKING
 
-from obsta_ryu.address import DEFAULT, Address
+from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
 
 if TYPE_CHECKING:
     from obsta_ryu.web.client import Client
@@ -12,11 +12,11 @@ if TYPE_CHECKING:
 
 def add_api(parser: argparse.ArgumentParser) -> None:
     help = "HOST:PORT or unix:PATH (default: %(default)s); a token is taken from OBSTA_API_TOKEN"
-    parser.add_argument("--api", default=DEFAULT, metavar="ADDRESS", help=help)
+    parser.add_argument("--api", default=DEFAULT_API, metavar="ADDRESS", help=help)
     parser.add_argument("--json", action="store_true", help="print JSON in place of text")
 
 
 def connect(arguments: argparse.Namespace) -> "Client":
     from obsta_ryu.web.client import Client
 
-    return Client(Address.parse(arguments.api, "--api"), os.environ.get("OBSTA_API_TOKEN", ""))
+    return Client(Endpoint.parse(arguments.api, "--api"), os.environ.get("OBSTA_API_TOKEN", ""))

@@ -4,8 +4,8 @@ import json
 import shutil
 from typing import Any
 
-from obsta_ryu.emulation import system
 from obsta_ryu.errors import ObstaError
+from obsta_ryu.machine import processes
 
 _LIST = ("ovs-vsctl", "--timeout=5", "--format=json", "--columns=name,fail_mode,protocols,controller", "list", "bridge")
 
@@ -20,7 +20,7 @@ def check_bridges() -> str:
     if not shutil.which(_LIST[0]):
         return "Open vSwitch is not installed here"
     try:
-        bridges = sorted(json.loads(system.run(_LIST))["data"], key=lambda bridge: bridge[0])
+        bridges = sorted(json.loads(processes.run(_LIST))["data"], key=lambda bridge: bridge[0])
     except ObstaError as error:
         return "not checked: run this with sudo" if "denied" in str(error) else "Open vSwitch does not run here"
     faults, advice = [], []

@@ -8,9 +8,9 @@ from pathlib import Path
 from obsta_ryu.cli import options
 from obsta_ryu.cli.emulation_options import add_datapath
 from obsta_ryu.cli.parser import Commands, add_command
-from obsta_ryu.files import output_folder
+from obsta_ryu.machine.files import output_folder
 from obsta_ryu.routing import ALGORITHMS
-from obsta_ryu.terminal import print_table
+from obsta_ryu.terminal.output import print_table
 
 PAPER = {  # for OBSTA, ST and SPT
     "rerouting messages": "4 / 82 / 0",
@@ -42,15 +42,16 @@ def register(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from obsta_ryu.emulation import system, testbed
+    from obsta_ryu.emulation import testbed
     from obsta_ryu.emulation.namespaces import isolated
     from obsta_ryu.emulation.scenario import Setup
     from obsta_ryu.experiment.summary import write_csv
+    from obsta_ryu.machine import requirements
 
     graph = options.read_topology(arguments)
     seconds = arguments.seconds or (8 if arguments.quick else 191)
     scenario = testbed.make_scenario(graph, options.read_source(arguments, graph), seconds, arguments.seed)
-    system.require("ffmpeg")
+    requirements.require("ffmpeg")
     with output_folder(arguments.output, "obsta-testbed") as folder:
         with tempfile.TemporaryDirectory() as scratch:
             clip = testbed.Clip(Path(scratch, "clip.ts"), arguments.video, round(arguments.mbits * 1e6))

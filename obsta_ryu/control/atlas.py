@@ -66,6 +66,13 @@ class Atlas:
         near = difflib.get_close_matches(text, [*self._names.values(), *labels], 1)
         raise InputError(f"there is no switch {text!r}" + (f": did you mean {near[0]!r}?" if near else ""))
 
+    def find_for(self, setting: str, text: str) -> int:
+        """As `find`, with an error that names the setting."""
+        try:
+            return self.find(text)
+        except InputError as error:
+            raise InputError(f"{setting}: {error}") from None
+
 
 def _numbered(dpid: int) -> str:
     return f"s{dpid}" if dpid < 1 << 16 else f"{dpid:#018x}"

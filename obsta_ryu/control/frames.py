@@ -17,7 +17,7 @@ NEAREST_BRIDGE = 0x0180C2_00000E  # which no bridge passes on
 THROUGH_BRIDGES = 0x0FB57C_000001  # a locally administered group address, which they flood
 
 _IPV4 = addresses.IPV4.to_bytes(2, "big")
-_FROM_OUR_PROBE = mac_bytes(addresses.ROUTER) + addresses.LLDP.to_bytes(2, "big")
+_FROM_OUR_PROBE = mac_bytes(addresses.OWN) + addresses.LLDP.to_bytes(2, "big")
 _ECHO_REPLY = mac_bytes(addresses.ECHO_REPLY)
 _SAMPLED = mac_bytes(addresses.SAMPLED)
 _IPV4_END = 34
@@ -66,7 +66,7 @@ def reports_a_host(frame: bytes) -> bool:
 
 def for_hosts(frame: bytes, group: str) -> bytes:
     """A data frame with the addresses that a leaf would give it."""
-    return mac_bytes(addresses.group_mac(group)) + mac_bytes(addresses.ROUTER) + frame[12:]
+    return mac_bytes(addresses.group_mac(group)) + mac_bytes(addresses.OWN) + frame[12:]
 
 
 def _lldp(destination: int, port: Port, description: bytes) -> bytes:

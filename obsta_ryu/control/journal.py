@@ -12,7 +12,7 @@ WARNINGS_PER_PERIOD = 20
 BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0)
 
 
-class Record(NamedTuple):
+class LogRecord(NamedTuple):
     number: int
     time: float  # on the controller's clock
     level: int
@@ -38,7 +38,7 @@ class Journal:
 
     def __init__(self) -> None:
         self.now = 0.0
-        self.recent: deque[Record] = deque(maxlen=RECENT)
+        self.recent: deque[LogRecord] = deque(maxlen=RECENT)
         self.problems: Counter[str] = Counter()  # by kind: malformed, refused, rule-refused, ...
         self.updates: Counter[str] = Counter()  # tree changes, by cause
         self.update_seconds: dict[str, Histogram] = {}  # first message to last barrier, by cause
@@ -47,7 +47,7 @@ class Journal:
         self.slot_seconds = Histogram()
         self.change_seconds = Histogram()  # a join's or leave's report to the last barrier
         self._number = 0
-        self._unread: list[Record] = []
+        self._unread: list[LogRecord] = []
         self._warned: set[Hashable] = set()
         self._warnings: Counter[str] = Counter()
         self._withheld: Counter[str] = Counter()
@@ -55,7 +55,7 @@ class Journal:
 
     def note(self, kind: str, text: str, group: str | None = None, level: int = logging.INFO) -> None:
         self._number += 1
-        record = Record(self._number, self.now, level, kind, text, group)
+        record = LogRecord(self._number, self.now, level, kind, text, group)
         self.recent.append(record)
         self._unread.append(record)
 
@@ -69,7 +69,7 @@ class Journal:
             self._warnings[kind] += 1
             self.note(kind, text, group, logging.WARNING)
 
-    def take(self) -> list[Record]:
+    def take(self) -> list[LogRecord]:
         """The records that have not been logged yet."""
         if self.now >= self._period_end:
             for kind, count in self._withheld.items():

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from obsta_ryu.address import DEFAULT, Address
+from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.rules import MAX_PORT
 from obsta_ryu.membership import IgmpSettings
@@ -54,7 +54,7 @@ class Settings:
     table: int = _setting(1, "the flow table for tunnels and replicas", 1, 253)
     first_group_id: int = _setting(0x0B570000, "the first OpenFlow group id that the app owns", 0, 0xFFFFFF00)
     group_id_count: int = _setting(0x10000, "how many group ids it owns on each switch", 1)
-    api: str = _setting(DEFAULT, "where the HTTP API listens: HOST:PORT, unix:PATH or off")
+    api: str = _setting(DEFAULT_API, "where the HTTP API listens: HOST:PORT, unix:PATH or off")
     api_token: str = _setting("", "the API's bearer token: needed for writes, and for any address but loopback")
 
     def __post_init__(self) -> None:
@@ -69,7 +69,7 @@ class Settings:
             raise InputError("group_id_count runs past OpenFlow's last group id, 0xffffff00")
         if self.listed_links_only and not self.topology:
             raise InputError("listed_links_only needs the setting topology")
-        if self.api != "off" and not (Address.parse(self.api).local or self.api_token):
+        if self.api != "off" and not (Endpoint.parse(self.api).local or self.api_token):
             raise InputError(f"api is {self.api}, which is not loopback, so api_token must be set")
         self.parsed_branch_costs()
         self.parsed_static_joins()

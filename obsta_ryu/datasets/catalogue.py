@@ -14,7 +14,7 @@ from pathlib import Path
 from obsta_ryu.datasets.formats import read_graph
 from obsta_ryu.datasets.text import decode, read_limited
 from obsta_ryu.errors import InputError, ObstaError
-from obsta_ryu.files import replacing
+from obsta_ryu.machine.files import replacing
 
 ZOO = "https://raw.githubusercontent.com/mroughan/InternetTopologyZoo/a725bbc4763bf1d0eaea64089ba00c2fe9427fe3"
 SHA256 = {

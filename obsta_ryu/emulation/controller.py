@@ -9,13 +9,13 @@ import subprocess
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from obsta_ryu.address import Address
-from obsta_ryu.emulation import system
+from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.emulation.host import Host
-from obsta_ryu.emulation.network import OPENFLOW_PORT, Network
+from obsta_ryu.emulation.network import OPENFLOW_PORT, EmulatedNetwork
 from obsta_ryu.emulation.relay import Relay
 from obsta_ryu.errors import ObstaError
-from obsta_ryu.processes import module_command
+from obsta_ryu.machine import processes, sockets
+from obsta_ryu.machine.processes import module_command
 from obsta_ryu.web.client import Client
 
 log = logging.getLogger("obsta")
@@ -24,7 +24,7 @@ log = logging.getLogger("obsta")
 class Observer:
     """Waits for a controller, through its API."""
 
-    def __init__(self, network: Network, api: Client) -> None:
+    def __init__(self, network: EmulatedNetwork, api: Client) -> None:
         self.network = network
         self.api = api
 
@@ -48,7 +48,7 @@ class Observer:
             up = {frozenset([(k["a"], k["a_port"]), (k["b"], k["b_port"])]) for k in seen["links"] if k["up"]}
             return links <= up and ports <= {(s["dpid"], port) for s in switches for port in s["host_ports"]}
 
-        system.wait_until(ready, "the controller to find the whole network", 120, 0.1)
+        processes.wait_until(ready, "the controller to find the whole network", 120, 0.1)
         network.ovs.enlarge_port_buffers()  # by now the switches have sent their first frames
 
     def wait_tree(self, source: Host, group: str, receivers: Iterable[Host], *, cache: bool = True) -> dict[str, Any]:
@@ -71,19 +71,19 @@ class Observer:
                     return tree
             return None
 
-        tree = system.wait_until(settled, f"the tree from {source} to {len(wanted)} receivers of {group}", 60, 0.02)
+        tree = processes.wait_until(settled, f"the tree from {source} to {len(wanted)} receivers of {group}", 60, 0.02)
         if cache:
             self.network.ovs.wait_cache()
         return tree
 
 
 class UserController(Observer):
-    def __init__(self, network: Network, openflow: Address, api: Address) -> None:
+    def __init__(self, network: EmulatedNetwork, openflow: Endpoint, api: Endpoint) -> None:
         super().__init__(network, Client(api, os.environ.get("OBSTA_API_TOKEN", "")))
         with network.entered():
-            listener = Address("127.0.0.1", OPENFLOW_PORT).listen()
+            listener = sockets.listen(Endpoint("127.0.0.1", OPENFLOW_PORT))
         network.cleanup.callback(Relay(listener, openflow).close)
-        system.wait_until(lambda: self._poll("topology"), f"your controller's API at {api}", 20)
+        processes.wait_until(lambda: self._poll("topology"), f"your controller's API at {api}", 20)
         network.reconnect()
 
 
@@ -91,10 +91,10 @@ class ControllerProcess(Observer):
     """Runs in the network's namespace, with its weights and labels, and ends with it."""
 
     def __init__(
-        self, network: Network, settings: Mapping[str, object] | None = None, command: Sequence[str] = ()
+        self, network: EmulatedNetwork, settings: Mapping[str, object] | None = None, command: Sequence[str] = ()
     ) -> None:
         """`command` stands in for `obsta controller`, and is given `--config-file FILE`."""
-        super().__init__(network, Client(Address(str(network.folder / "api.sock"), None), secrets.token_hex(12)))
+        super().__init__(network, Client(Endpoint(str(network.folder / "api.sock"), None), secrets.token_hex(12)))
         self._command = command or module_command("obsta_ryu", "controller")
         self.log_file = network.folder / "controller.log"
         self.config_file = network.folder / "controller.conf"
@@ -112,26 +112,26 @@ class ControllerProcess(Observer):
     def start(self, **environment: str) -> None:
         with self.network.namespace.entered(), self.log_file.open("ab") as output:
             command = [*self._command, "--config-file", self.config_file]
-            self.process = system.spawn(command, stdout=output, stderr=output, env=os.environ | environment)
-        system.wait_until(lambda: self._poll("topology"), "the controller to start")
+            self.process = processes.spawn(command, stdout=output, stderr=output, env=os.environ | environment)
+        processes.wait_until(lambda: self._poll("topology"), "the controller to start")
         self.network.reconnect()
 
     def kill(self) -> None:
         if self.process:
-            system.end(self.process)
+            processes.end(self.process)
 
     def log(self) -> str:
         return self.log_file.read_text(errors="replace")
 
     def _poll(self, path: str, **query: object) -> Any:
         if self.process is None or self.process.poll() is not None:
-            raise ObstaError(f"the controller has stopped: {system.last_line(self.log())}")
+            raise ObstaError(f"the controller has stopped: {processes.last_line(self.log())}")
         return super()._poll(path, **query)
 
-    def publish(self, address: Address) -> bool:
+    def publish(self, address: Endpoint) -> bool:
         """Make the API reachable from outside the namespace."""
         try:
-            self.network.cleanup.callback(Relay(address.listen(), self.api.address).close)
+            self.network.cleanup.callback(Relay(sockets.listen(address), self.api.address).close)
         except OSError as error:
             log.warning("the dashboard cannot listen on %s (%s); choose another with --api", address, error)
             return False

@@ -17,10 +17,10 @@ from obsta_ryu.emulation import video
 from obsta_ryu.emulation.controller import Observer
 from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.scenario import GROUP, Rules, Setup, announce, count_rules, running, warn_of_lag
-from obsta_ryu.emulation.system import last_line
 from obsta_ryu.emulation.traffic import PORT, Receiver, Sender
 from obsta_ryu.errors import ObstaError
-from obsta_ryu.terminal import print_table, progress
+from obsta_ryu.machine.processes import last_line
+from obsta_ryu.terminal.output import print_table, progress
 from obsta_ryu.web.text import switch_titles
 
 # When the receivers that do not stay join and leave, as shares of the video's length.

@@ -6,9 +6,9 @@ import subprocess
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
-from obsta_ryu.emulation import system
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.traffic import PORT, Receiver, Sender, Tap, Traffic
+from obsta_ryu.machine import processes
 
 ETH_P_IP = 0x0800
 
@@ -96,15 +96,15 @@ class Host:
 
     def run(self, *command: object) -> str:
         with self.namespace.entered():
-            return system.run(command)
+            return processes.run(command)
 
     def spawn(self, *command: object, **options: Any) -> "subprocess.Popen[Any]":
         """Start a program, with the options of `subprocess.Popen`. It ends with the network at the latest."""
         with self.namespace.entered():
-            self._processes.append(system.spawn(command, **options))
+            self._processes.append(processes.spawn(command, **options))
         return self._processes[-1]
 
     def close(self) -> None:
         for process in self._processes:
-            system.end(process)
+            processes.end(process)
         self.namespace.close()

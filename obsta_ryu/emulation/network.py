@@ -16,13 +16,13 @@ import networkx as nx
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
-from obsta_ryu.emulation import system
 from obsta_ryu.emulation.host import Host, tap
 from obsta_ryu.emulation.namespaces import NetworkNamespace
-from obsta_ryu.emulation.ovs import Flow, Group, OpenVSwitch, parse_flows, parse_groups
+from obsta_ryu.emulation.ovs import FlowEntry, GroupEntry, OpenVSwitch, parse_flows, parse_groups
 from obsta_ryu.emulation.topology import GraphTopo
 from obsta_ryu.emulation.traffic import Tap, Traffic
 from obsta_ryu.errors import ObstaError
+from obsta_ryu.machine import processes, requirements
 
 Result = TypeVar("Result")
 
@@ -36,7 +36,7 @@ class End(NamedTuple):
     interface: str
 
 
-class Link(NamedTuple):
+class Cable(NamedTuple):
     a: End
     b: End
 
@@ -66,7 +66,7 @@ class _Controller(RemoteController):  # type: ignore[misc]
         """The switches retry until there is one."""
 
 
-class Network:
+class EmulatedNetwork:
     """A context manager. Switches and hosts are addressed by the graph's nodes.
 
     The switches connect to 127.0.0.1:6653 in the network's namespace: see `ControllerProcess`.
@@ -82,11 +82,11 @@ class Network:
         self.nodes: dict[int, Hashable] = {dpid: node for node, dpid in self.dpids.items()}
         self.bridges: dict[Hashable, str] = self._topo.switch_names
         self.hosts: dict[str, Host] = {}
-        self.links: list[Link] = []
-        self.down: set[Link] = set()
+        self.links: list[Cable] = []
+        self.down: set[Cable] = set()
 
-    def __enter__(self) -> "Network":
-        system.require()
+    def __enter__(self) -> "EmulatedNetwork":
+        requirements.require()
         with contextlib.ExitStack() as stack:
             self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="obsta-")))
             self.namespace = stack.enter_context(contextlib.closing(NetworkNamespace()))
@@ -113,7 +113,7 @@ class Network:
                     self.hosts[name] = Host(self.mininet[name], node, self.traffic)
                     stack.callback(self.hosts[name].close)
             self.links = [
-                Link(self._end(link.intf1), self._end(link.intf2))
+                Cable(self._end(link.intf1), self._end(link.intf2))
                 for link in self.mininet.links
                 if link.intf1.node.name not in self.hosts
             ]
@@ -160,7 +160,7 @@ class Network:
     def run(self, *command: object) -> str:
         """Run a command, such as `ip` or `tc`, beside the switches."""
         with self.entered():
-            return system.run(command)
+            return processes.run(command)
 
     def host(self, node: Hashable, index: int = 0) -> Host:
         return self.hosts[self._topo.host_names[node][index]]
@@ -185,7 +185,7 @@ class Network:
         if changes:
             self.ovs.vsctl(*changes)
 
-    def links_between(self, a: Hashable, b: Hashable) -> list[Link]:
+    def links_between(self, a: Hashable, b: Hashable) -> list[Cable]:
         return [link for link in self.links if {link.a.node, link.b.node} == {a, b}]
 
     def set_link(self, a: Hashable, b: Hashable, *, up: bool, index: int = 0) -> None:
@@ -194,10 +194,10 @@ class Network:
         self.run("ip", "link", "set", link.a.interface, "up" if up else "down")
         (self.down.discard if up else self.down.add)(link)
 
-    def flows(self, node: Hashable) -> list[Flow]:
+    def flows(self, node: Hashable) -> list[FlowEntry]:
         return parse_flows(self.ovs.ofctl("dump-flows", self.bridges[node]))
 
-    def groups(self, node: Hashable) -> list[Group]:
+    def groups(self, node: Hashable) -> list[GroupEntry]:
         return parse_groups(self.ovs.ofctl("dump-groups", self.bridges[node]))
 
     def each_switch(self, read: Callable[[Hashable], Result]) -> dict[Hashable, Result]:

@@ -12,16 +12,16 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from obsta_ryu.emulation import system
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.errors import ObstaError
+from obsta_ryu.machine import processes
 
 SO_SNDBUFFORCE, SO_RCVBUFFORCE = 32, 33
 PORT_BUFFER = 16 << 20
 _SYS_PIDFD_GETFD = 438
 
 
-class Flow(NamedTuple):
+class FlowEntry(NamedTuple):
     cookie: int
     table: int
     priority: int
@@ -30,18 +30,18 @@ class Flow(NamedTuple):
     packets: int
 
 
-class Group(NamedTuple):
+class GroupEntry(NamedTuple):
     id: int
     type: str
     buckets: list[str]
 
 
-def parse_flows(dump: str) -> list[Flow]:
+def parse_flows(dump: str) -> list[FlowEntry]:
     flows = []
     for head, actions in re.findall(r"^ *(cookie=.*) actions=(.*)$", dump, re.MULTILINE):
         fields = dict(word.partition("=")[::2] for word in re.findall(r"[^, ]+", head))
         flows.append(
-            Flow(
+            FlowEntry(
                 cookie=int(fields["cookie"], 16),
                 table=int(fields["table"]),
                 priority=int(fields.get("priority", 32768)),
@@ -58,10 +58,10 @@ _NOT_MATCH = re.compile(
 )
 
 
-def parse_groups(dump: str) -> list[Group]:
+def parse_groups(dump: str) -> list[GroupEntry]:
     """By id. The switch lists them in the order of a hash table, which depends on how they were added."""
     return sorted(
-        Group(int(number), kind, rest.split(",bucket=")[1:])
+        GroupEntry(int(number), kind, rest.split(",bucket=")[1:])
         for number, kind, rest in re.findall(r"^ *group_id=(\d+),type=(\w+)(.*)$", dump, re.MULTILINE)
     )
 
@@ -97,21 +97,21 @@ class OpenVSwitch:
 
     def _start(self, daemon: str, *flags: str) -> None:
         with self._namespace.entered(), open(self._folder / f"{daemon}.log", "ab") as log:
-            process = self._daemons[daemon] = system.spawn(
+            process = self._daemons[daemon] = processes.spawn(
                 [daemon, "--pidfile", "-vsyslog:off", *flags],
                 env=os.environ | self.environment | _fast_allocator(),
                 stdout=log,
                 stderr=log,
             )
         control = self._folder / f"{daemon}.{process.pid}.ctl"
-        system.wait_until(lambda: control.exists() or process.poll() is not None, daemon, interval=0.01)
+        processes.wait_until(lambda: control.exists() or process.poll() is not None, daemon, interval=0.01)
         if process.poll() is not None:
-            raise ObstaError(f"{daemon} did not start: {system.last_line(self.log(daemon))}")
+            raise ObstaError(f"{daemon} did not start: {processes.last_line(self.log(daemon))}")
 
     def stop(self) -> None:
         ports = self._borrow_ports()
         while self._daemons:
-            system.end(self._daemons.popitem()[1])
+            processes.end(self._daemons.popitem()[1])
         close_together(ports)
 
     def log(self, daemon: str = "ovs-vswitchd") -> str:
@@ -119,7 +119,7 @@ class OpenVSwitch:
 
     def _run(self, *command: object) -> str:
         with self._namespace.entered():
-            return system.run(command, env=os.environ | self.environment)
+            return processes.run(command, env=os.environ | self.environment)
 
     def vsctl(self, *arguments: object) -> str:
         return self._run("ovs-vsctl", "--timeout=120", *arguments)

@@ -11,13 +11,14 @@ from typing import Any
 from mininet.cli import CLI
 
 from obsta_ryu.datasets import find_node
-from obsta_ryu.emulation import system, video
+from obsta_ryu.emulation import video
 from obsta_ryu.emulation.controller import ControllerProcess, Observer
 from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.emulation.traffic import Receiver
 from obsta_ryu.errors import InputError, ObstaError
-from obsta_ryu.terminal import print_table
+from obsta_ryu.machine import processes
+from obsta_ryu.terminal.output import print_table
 from obsta_ryu.web.text import print_trees
 
 Command = Callable[["Prompt", list[str], str], None]
@@ -112,7 +113,7 @@ class Prompt(CLI):  # type: ignore[misc]
         for host in self._hosts(names):
             if (host, group) not in self._streams:
                 raise InputError(f"{host} is not streaming to {group}")
-            system.end(self._streams.pop((host, group)))
+            processes.end(self._streams.pop((host, group)))
 
     @_command
     def do_tree(self, words: list[str], group: str) -> None:

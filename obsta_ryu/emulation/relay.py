@@ -4,13 +4,14 @@ import contextlib
 import socket
 import threading
 
-from obsta_ryu.address import Address
+from obsta_ryu.base.endpoint import Endpoint
+from obsta_ryu.machine import sockets
 
 
 class Relay:
     """Passes each connection to a listening socket on to an address, as seen from the creating thread."""
 
-    def __init__(self, listener: socket.socket, target: Address) -> None:
+    def __init__(self, listener: socket.socket, target: Endpoint) -> None:
         self._listener = listener
         self._target = target
         threading.Thread(target=self._accept, daemon=True).start()
@@ -21,7 +22,7 @@ class Relay:
                 threading.Thread(target=self._carry, args=(self._listener.accept()[0],), daemon=True).start()
 
     def _carry(self, near: socket.socket) -> None:
-        with contextlib.suppress(OSError), near, self._target.connect() as far:
+        with contextlib.suppress(OSError), near, sockets.connect(self._target) as far:
             for end in (near, far):
                 if end.family != socket.AF_UNIX:
                     end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

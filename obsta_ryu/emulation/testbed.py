@@ -14,7 +14,7 @@ from obsta_ryu.emulation import video
 from obsta_ryu.emulation.controller import Observer
 from obsta_ryu.emulation.scenario import GROUP, IN_FLIGHT, Setup, announce, count_rules, running, warn_of_lag
 from obsta_ryu.emulation.traffic import Receiver, Sender
-from obsta_ryu.terminal import progress
+from obsta_ryu.terminal.output import progress
 
 RECEIVERS = 15
 CLIP_SECONDS = 5  # sent in a loop

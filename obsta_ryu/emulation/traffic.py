@@ -13,9 +13,9 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from obsta_ryu.emulation import system
 from obsta_ryu.emulation.ovs import SO_RCVBUFFORCE, close_together
 from obsta_ryu.errors import ObstaError
+from obsta_ryu.machine import processes
 
 PORT = 5004
 BUFFER = 64 << 20
@@ -201,7 +201,7 @@ class Receiver(Recorder):
             least = wanted if sender.running else min(wanted, sender.sent - 1)
             return max(self._numbers[sender.id], default=-2) >= least
 
-        system.wait_until(arrived, f"packet {wanted} at {self._name}", timeout, 0.01)
+        processes.wait_until(arrived, f"packet {wanted} at {self._name}", timeout, 0.01)
 
     def delivery(self, sender: Sender, start: int = 0, stop: int | None = None) -> Delivery:
         """Judge the packets in `range(start, stop)`: by default, all that have been sent."""

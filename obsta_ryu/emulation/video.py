@@ -6,10 +6,10 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from obsta_ryu.emulation import system
 from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.traffic import PORT
 from obsta_ryu.errors import InputError, ObstaError
+from obsta_ryu.machine import processes
 
 FFMPEG = ("ffmpeg", "-nostdin", "-loglevel", "error")
 DATAGRAM = 7 * 188  # bytes of MPEG-TS
@@ -26,15 +26,17 @@ def make_clip(path: Path, seconds: float, video: str | None = None, bits_per_sec
         rate = ("-b:v", bits_per_second, "-maxrate", bits_per_second, "-bufsize", bits_per_second // 4)
     coding = ("-c:v", "libx264", "-preset", "ultrafast", "-force_key_frames", "expr:gte(t,n_forced)", *rate)
     try:
-        system.run([*FFMPEG, *source, "-t", seconds, "-map", "0:v:0", "-vf", filters, *coding, "-f", "mpegts", path])
-        return float(system.run(["ffprobe", "-v", "error", "-show_entries", "format=duration", "-of", "csv=p=0", path]))
+        processes.run([*FFMPEG, *source, "-t", seconds, "-map", "0:v:0", "-vf", filters, *coding, "-f", "mpegts", path])
+        return float(
+            processes.run(["ffprobe", "-v", "error", "-show_entries", "format=duration", "-of", "csv=p=0", path])
+        )
     except (ObstaError, ValueError) as error:
         raise InputError(f"{video or 'the test pattern'} cannot be made a video: {error}") from None
 
 
 def frame_starts(path: Path) -> list[tuple[int, bool]]:
     """Where in the file each frame starts, and whether it is a key frame."""
-    listing = system.run(["ffprobe", "-v", "error", "-show_entries", "packet=pos,flags", "-of", "csv=p=0", path])
+    listing = processes.run(["ffprobe", "-v", "error", "-show_entries", "packet=pos,flags", "-of", "csv=p=0", path])
     return [(int(start), key == "K") for start, key in re.findall(r"^(\d+),(.)", listing, re.MULTILINE)]
 
 
@@ -46,7 +48,7 @@ def stream(host: Host, clip: Path, group: str, loop: bool = False) -> "subproces
 
 def _picture_hashes(path: Path) -> list[str]:
     # Renumbered, no picture is dropped for its time. The option for that has no name that FFmpeg 4 and 9 share.
-    listing = system.run([*FFMPEG, "-f", "mpegts", "-i", path, "-vf", "setpts=N/TB", "-f", "framemd5", "-"])
+    listing = processes.run([*FFMPEG, "-f", "mpegts", "-i", path, "-vf", "setpts=N/TB", "-f", "framemd5", "-"])
     return [line.rpartition(",")[2].strip() for line in listing.splitlines() if not line.startswith("#")]
 
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from obsta_ryu.experiment.claims import OURS, claims
 from obsta_ryu.experiment.summary import Summary
-from obsta_ryu.files import replacing
+from obsta_ryu.machine.files import replacing
 from obsta_ryu.routing import ALGORITHMS
 from obsta_ryu.simulation.drawing import COLOURS, save
 

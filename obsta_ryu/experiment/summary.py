@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from obsta_ryu.experiment.studies import Sample
-from obsta_ryu.files import replacing
+from obsta_ryu.machine.files import replacing
 from obsta_ryu.routing import Costs
 
 

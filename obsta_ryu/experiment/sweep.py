@@ -12,7 +12,7 @@ from joblib import Parallel, delayed, parallel_config
 from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.experiment.studies import Sample, measure
 from obsta_ryu.routing.engine import ENGINE
-from obsta_ryu.terminal import progress
+from obsta_ryu.terminal.output import progress
 
 STORE = "samples.jsonl"
 VERSION = 1

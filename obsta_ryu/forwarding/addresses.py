@@ -20,7 +20,7 @@ ECHO = TUNNEL | 1
 ECHO_REPLY = TUNNEL | 2
 FIRST_LANE = 16
 
-ROUTER = 0x0EB57C_000001  # the source of everything that hosts get from us
+OWN = 0x0EB57C_000001  # the source of everything that hosts get from us
 MUTED = 0x0EB57C_000002
 SAMPLED = 0x0EB57C_000003  # on a copy, for the controller, of a packet that its tree has taken
 

@@ -40,7 +40,7 @@ class Channel(NamedTuple):
 class Trap(Enum):
     """The kinds of frame that are sent to the controller."""
 
-    PROBE = (Priority.BLOCK_SIGNALS, Match(eth_src=addresses.ROUTER, eth_type=LLDP))
+    PROBE = (Priority.BLOCK_SIGNALS, Match(eth_src=addresses.OWN, eth_type=LLDP))
     IGMP = (Priority.BLOCK_SIGNALS, Match(eth_type=IPV4, ip_proto=IGMP))
     DATA = (Priority.BLOCK_DATA, Match(eth_type=IPV4, ipv4_dst="224.0.0.0", ipv4_dst_bits=4))
 

@@ -61,4 +61,4 @@ def tunnel_output(tunnel: Tunnel, lane: Lane, far: Replica) -> Output:
 
 
 def host_output(port: int, group: str) -> Output:
-    return Output(port, addresses.group_mac(group), addresses.ROUTER)
+    return Output(port, addresses.group_mac(group), addresses.OWN)

@@ -68,6 +68,11 @@ class IgmpSettings:
                 found.append(range(int(network[0]), int(network[-1]) + 1))
         return ranges
 
+    @property
+    def longest_answer_time(self) -> float:
+        """How long after a query every member has answered, even if it is a little late."""
+        return max(self.query_response_interval, V1_RESPONSE_TIME) + LATE_ANSWER
+
     def _within(self, name: str, group: str) -> bool:
         number = int.from_bytes(inet_aton(group), "big")
         return any(number in each for each in self._ranges[name])

@@ -49,7 +49,7 @@ class Churn(NamedTuple):
         return self.returns / (self.absentee_slots + 20)
 
 
-class Viewer(NamedTuple):
+class Attendance(NamedTuple):
     since: int  # the slot in which it last joined or left
     watched: int = 0  # the slots of its completed visits
     visits: int = 0  # how many those are
@@ -61,8 +61,8 @@ class Forecast:
     def __init__(self, slots: int | None) -> None:
         """`slots` is the length of a simulation, which no change outlasts."""
         self._end = math.inf if slots is None else slots
-        self._members: dict[Hashable, Viewer] = {}
-        self._absentees: dict[Hashable, Viewer] = {}  # in the order in which they left
+        self._members: dict[Hashable, Attendance] = {}
+        self._absentees: dict[Hashable, Attendance] = {}  # in the order in which they left
         self._last_event = 0
         self._churn = Churn()  # as it was then
 
@@ -74,11 +74,11 @@ class Forecast:
         events = Churn(joins=joins, returns=len(joiners & self._absentees.keys()), leaves=len(leavers))
         self._churn, self._last_event = self._churn_after(now - self._last_event).plus(events), now
         for node in joiners:
-            _, watched, visits = self._absentees.pop(node, Viewer(now))
-            self._members[node] = Viewer(now, watched, visits)
+            _, watched, visits = self._absentees.pop(node, Attendance(now))
+            self._members[node] = Attendance(now, watched, visits)
         for node in leavers:
             since, watched, visits = self._members.pop(node)
-            self._absentees[node] = Viewer(now, watched + now - since, visits + 1)
+            self._absentees[node] = Attendance(now, watched + now - since, visits + 1)
         self._forget(keep=4 * len(members) + 8)
 
     def _forget(self, keep: int) -> None:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from obsta_ryu.datasets import positions
 from obsta_ryu.errors import InputError
-from obsta_ryu.files import replacing
+from obsta_ryu.machine.files import replacing
 from obsta_ryu.simulation.run import Run
 
 COLOURS = {"obsta+": "#d55e00", "obsta": "#0072b2", "spt": "#555555", "st": "#009e73", "greedy": "#cc79a7"}

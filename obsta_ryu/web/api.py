@@ -11,9 +11,10 @@ from flask import Flask, Response, request
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from werkzeug.exceptions import HTTPException
 
-from obsta_ryu.address import Address
-from obsta_ryu.control import steering, trace, views
+from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.control.controller import Controller
+from obsta_ryu.control.operator import path_walk, views, writes
+from obsta_ryu.control.operator.path_walk import Diagnosis, Journey, Packet
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.rules import Port, Tables
@@ -53,7 +54,7 @@ def _dpid(controller: Controller, switch: int | str) -> int:
 
 
 def make_app(settings: Settings, ask: Ask) -> Flask:
-    app, address = Flask(__name__), Address.parse(settings.api)
+    app, address = Flask(__name__), Endpoint.parse(settings.api)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY
     app.before_request(lambda: guards.check(request, address, settings.api_token))
     app.register_error_handler(InputError, lambda error: ({"error": str(error)}, 400))
@@ -97,27 +98,27 @@ def _add_groups(app: Flask, ask: Ask) -> None:
 
         return Response(pieces(), mimetype="application/json")
 
-    def walk(journey: trace.Journey) -> dict[str, Any]:
-        packet: trace.Packet | None = trace.Packet.from_source(journey.channel)
-        hops, verdict = [], trace.Verdict("delivered", "the installed rules carry it to the receiver")
+    def walk(journey: Journey) -> dict[str, Any]:
+        packet: Packet | None = Packet.from_source(journey.channel)
+        hops, diagnosis = [], Diagnosis("delivered", "the installed rules carry it to the receiver")
         for into, out in journey.hops:
             answer: queue.Queue[Tables | None] = queue.Queue()
             ask(functools.partial(_read_tables, dpid=into.switch, callback=answer.put))
             if (tables := answer.get()) is None or packet is None:
-                verdict = trace.Verdict("broken", "the next switch on its path has no connection, and cannot be read")
+                diagnosis = Diagnosis("broken", "the next switch on its path has no connection, and cannot be read")
                 break
-            hop, packet = trace.follow(tables, into, out, packet)
+            hop, packet = path_walk.follow(tables, into, out, packet)
             hops.append(hop)
             if packet is None:
-                verdict = trace.Verdict("broken", f"the last switch listed does not send it out of port {out}")
+                diagnosis = Diagnosis("broken", f"the last switch listed does not send it out of port {out}")
                 break
-        return {**verdict._asdict(), "source": journey.channel.source, "hops": hops}
+        return {**diagnosis._asdict(), "source": journey.channel.source, "hops": hops}
 
     @app.get("/api/v1/trace")
     def why() -> Any:
         group, receiver = str(_group(required=True)), request.args.get("receiver", "")
-        findings = ask(lambda controller: trace.diagnose(controller, group, receiver))
-        return [walk(each) if isinstance(each, trace.Journey) else {**each._asdict(), "hops": []} for each in findings]
+        findings = ask(lambda controller: path_walk.diagnose(controller, group, receiver))
+        return [walk(each) if isinstance(each, Journey) else {**each._asdict(), "hops": []} for each in findings]
 
 
 def _read_tables(controller: Controller, dpid: int, callback: Callable[[Tables | None], None]) -> None:
@@ -128,7 +129,7 @@ def _add_writes(app: Flask, ask: Ask) -> None:
     @app.route("/api/v1/static-joins", methods=["PUT", "DELETE"])
     def static_join() -> Any:
         body = _body({"switch": SWITCH, "port": (int,), "group": (str,)}, {"source": (str, type(None))})
-        change = steering.add_static_join if request.method == "PUT" else steering.remove_static_join
+        change = writes.add_static_join if request.method == "PUT" else writes.remove_static_join
         ask(lambda c: change(c, Port(_dpid(c, body["switch"]), body["port"]), body["group"], body.get("source")))
         return body
 
@@ -141,9 +142,9 @@ def _add_writes(app: Flask, ask: Ask) -> None:
         def change(controller: Controller) -> None:
             ends = _dpid(controller, body["a"]), _dpid(controller, body["b"])
             if "weight" in body:
-                steering.set_weight(controller, *ends, body["weight"])
+                writes.set_weight(controller, *ends, body["weight"])
             if "drained" in body:
-                steering.drain_link(controller, *ends, body["drained"])
+                writes.drain_link(controller, *ends, body["drained"])
 
         ask(change)
         return body
@@ -151,5 +152,5 @@ def _add_writes(app: Flask, ask: Ask) -> None:
     @app.put("/api/v1/switches")
     def switch() -> Any:
         body = _body({"switch": SWITCH, "drained": (bool,)}, {})
-        ask(lambda controller: steering.drain_switch(controller, _dpid(controller, body["switch"]), body["drained"]))
+        ask(lambda controller: writes.drain_switch(controller, _dpid(controller, body["switch"]), body["drained"]))
         return body

@@ -5,14 +5,15 @@ import json
 from typing import Any
 from urllib.parse import urlencode
 
-from obsta_ryu.address import Address
+from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.errors import InputError, ObstaError
+from obsta_ryu.machine import sockets
 
 TIMEOUT = 30  # seconds
 
 
 class Client:
-    def __init__(self, address: Address, token: str = "") -> None:
+    def __init__(self, address: Endpoint, token: str = "") -> None:
         self.address = address
         self.token = token
 
@@ -26,7 +27,7 @@ class Client:
             {"Authorization": f"Bearer {self.token}"} if self.token else {}
         )
         try:
-            connection.sock = self.address.connect(TIMEOUT)
+            connection.sock = sockets.connect(self.address, TIMEOUT)
             connection.request(method, f"/api/v1/{path}", None if body is None else json.dumps(body), headers)
             response = connection.getresponse()
             answer = json.loads(response.read())

@@ -11,7 +11,7 @@ from flask import Request
 from werkzeug.datastructures import WWWAuthenticate
 from werkzeug.exceptions import Forbidden, Unauthorized
 
-from obsta_ryu.address import Address, is_loopback
+from obsta_ryu.base.endpoint import Endpoint, is_loopback
 
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'",
@@ -25,7 +25,7 @@ def _machine_names() -> set[str]:
     return {socket.gethostname().lower(), socket.getfqdn().lower()}
 
 
-def _is_ours(host: str, address: Address) -> bool:
+def _is_ours(host: str, address: Endpoint) -> bool:
     """A foreign name that resolves to us is how a web page would get round the same-origin rule."""
     with contextlib.suppress(ValueError):
         name = (urlsplit(f"//{host}").hostname or "").removesuffix(".")
@@ -37,7 +37,7 @@ def _is_ours(host: str, address: Address) -> bool:
     return False
 
 
-def check(request: Request, address: Address, token: str) -> None:
+def check(request: Request, address: Endpoint, token: str) -> None:
     """Whoever has the token may call us by any name: such a page would not have it."""
     host, given = request.headers.get("Host", ""), request.authorization
     if request.headers.get("Origin", f"http://{host}") != f"http://{host}":

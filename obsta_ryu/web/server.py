@@ -10,8 +10,9 @@ import threading
 
 from waitress import create_server
 
-from obsta_ryu.address import Address
+from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.control.settings import Settings
+from obsta_ryu.machine import sockets
 from obsta_ryu.web.api import MAX_BODY, Ask, make_app
 
 IDLE_TIME = 30  # seconds
@@ -23,9 +24,9 @@ def serve(settings: Settings, ask: Ask) -> None:
     """Returns at once. `ask` runs a function on the controller, in its event loop."""
     if settings.api == "off":
         return
-    address = Address.parse(settings.api)
+    address = Endpoint.parse(settings.api)
     try:
-        listener = address.listen()
+        listener = sockets.listen(address)
     except OSError as error:
         log.warning("the API cannot listen on %s (%s); forwarding goes on without it", address, error)
         return

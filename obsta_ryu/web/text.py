@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
-from obsta_ryu.terminal import printable
+from obsta_ryu.terminal.output import printable
 from obsta_ryu.web.client import Client
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from obsta_ryu.control import steering, views
+from obsta_ryu.control.operator import views, writes
 from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.rules import Delete, PutFlow, PutGroup
 from obsta_ryu.routing import ALGORITHMS
@@ -53,7 +53,7 @@ class Audience:
                 world.join(port)
         if choose.random() < 0.6:
             for one, other in choose.sample(list(world.graph.edges), 8):
-                steering.set_weight(world.controller, one, other, choose.uniform(0.1, 3))
+                writes.set_weight(world.controller, one, other, choose.uniform(0.1, 3))
 
     def check(self, seconds):
         """Let things finish. Returns the number of deliveries that were owed."""

@@ -3,7 +3,8 @@
 import networkx as nx
 import pytest
 
-from obsta_ryu.control import events, views
+from obsta_ryu.control import events
+from obsta_ryu.control.operator import views
 from obsta_ryu.forwarding import pipeline
 from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.rules import Flow, Group, Output, PutFlow, PutGroup, ReadCounters, ReadTables

@@ -1,6 +1,6 @@
 import pytest
 
-from obsta_ryu.control.live_weights import Gauge
+from obsta_ryu.control.network.live_weights import Gauge
 from obsta_ryu.forwarding.rules import PortCounters
 
 

@@ -2,12 +2,12 @@
 
 import pytest
 
-from obsta_ryu.configuration import load_atlas
 from obsta_ryu.control.atlas import Atlas
 from obsta_ryu.datasets import load_topology
 from obsta_ryu.emulation.topology import GraphTopo
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.startup.configuration import load_atlas
 
 
 @pytest.mark.parametrize("topology", ["TataNld", "topologies/campus.csv", "random:8"])

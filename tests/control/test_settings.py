@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from obsta_ryu.configuration import make_controller
 from obsta_ryu.control.settings import describe
 from obsta_ryu.errors import InputError
+from obsta_ryu.startup.configuration import make_controller
 
 
 @pytest.fixture
@@ -96,7 +96,7 @@ def test_every_setting_is_documented():
 
 
 def test_the_core_imports_no_framework():
-    script = "import sys, obsta_ryu.control.views; print(*sys.modules)"
+    script = "import sys, obsta_ryu.control.operator.views; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert "obsta_ryu.routing" in loaded.split()
     assert {"ryu", "os_ken", "mininet", "eventlet"}.isdisjoint(loaded.split())

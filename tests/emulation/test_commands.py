@@ -12,7 +12,7 @@ import pytest
 
 from obsta_ryu.cli.main import main
 from obsta_ryu.emulation import video
-from obsta_ryu.emulation.system import wait_until
+from obsta_ryu.machine.processes import wait_until
 
 ROOT = Path(__file__).parents[2]
 OBSTA = (sys.executable, "-m", "obsta_ryu")

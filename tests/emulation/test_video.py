@@ -3,8 +3,9 @@ import shutil
 
 import pytest
 
-from obsta_ryu.emulation import scenario, system, video
+from obsta_ryu.emulation import scenario, video
 from obsta_ryu.errors import ObstaError
+from obsta_ryu.machine import requirements
 
 pytestmark = pytest.mark.skipif(not (shutil.which("ffmpeg") or os.environ.get("CI")), reason="ffmpeg is not installed")
 
@@ -57,6 +58,6 @@ def test_a_source_that_cannot_be_decoded_is_an_error_of_its_own(tmp_path):
     ],
 )
 def test_a_lag_points_to_the_kernel_datapath_where_that_would_help(lag, datapath, module, advice, monkeypatch, caplog):
-    monkeypatch.setattr(system, "has_kernel_datapath", lambda: module)
+    monkeypatch.setattr(requirements, "has_kernel_datapath", lambda: module)
     scenario.warn_of_lag(lag, datapath, "do less")
     assert [message.partition(", so ")[2] for message in caplog.messages] == advice

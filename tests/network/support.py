@@ -6,7 +6,7 @@ import networkx as nx
 
 from obsta_ryu.emulation.controller import ControllerProcess
 from obsta_ryu.emulation.scenario import GROUP, announce
-from obsta_ryu.emulation.system import wait_until
+from obsta_ryu.machine.processes import wait_until
 
 RYU_MANAGER = (sys.executable, "-m", "ryu.cmd.manager")
 PROMPT_HOSTS = {"query_response_interval": 0.1}  # or for the first 10 s each leave would wait for its queries

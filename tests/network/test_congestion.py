@@ -4,8 +4,8 @@ import struct
 import time
 
 from obsta_ryu.emulation.scenario import GROUP
-from obsta_ryu.emulation.system import wait_until
 from obsta_ryu.emulation.traffic import Sender
+from obsta_ryu.machine.processes import wait_until
 from tests.network.support import links_taken, raw_socket, ring, set_up_tree
 
 ROUND = 0.3

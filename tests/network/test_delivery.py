@@ -8,7 +8,7 @@ import pytest
 
 from obsta_ryu.datasets import default_source
 from obsta_ryu.emulation.scenario import GROUP, announce, count_rules
-from obsta_ryu.emulation.system import wait_until
+from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.routing import Network, make_router
 from tests.network.support import (
     PROMPT_HOSTS,

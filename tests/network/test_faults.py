@@ -4,10 +4,10 @@ import networkx as nx
 import pytest
 
 from obsta_ryu.emulation.controller import ControllerProcess
-from obsta_ryu.emulation.network import Network
+from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.scenario import GROUP
-from obsta_ryu.emulation.system import wait_until
 from obsta_ryu.forwarding.addresses import COOKIE
+from obsta_ryu.machine.processes import wait_until
 from tests.model import frames
 from tests.network import support
 from tests.network.support import (
@@ -62,7 +62,7 @@ SETTINGS = {"algorithm": "spt", "probe_interval": 0.3, **PROMPT_HOSTS}
 
 @pytest.fixture(scope="module")
 def shared_ring(ovs):
-    with Network(ring(6)) as network, controlling(network, **SETTINGS) as controller:
+    with EmulatedNetwork(ring(6)) as network, controlling(network, **SETTINGS) as controller:
         yield network, controller
 
 
@@ -239,7 +239,7 @@ def test_hosts_can_neither_inject_nor_forge_nor_flood(own_six):
 
 
 def test_tls(ovs, keys):
-    with Network(line(2)) as network:
+    with EmulatedNetwork(line(2)) as network:
         controller = ControllerProcess(network)
         with controller.config_file.open("a") as file:
             file.write(f"[DEFAULT]\nctl_privkey = {keys}/controller.key\nctl_cert = {keys}/controller.pem\n")

@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 from obsta_ryu.datasets import default_source, load_topology
-from obsta_ryu.emulation.network import Network
+from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.scenario import GROUP
-from obsta_ryu.emulation.system import wait_until
+from obsta_ryu.machine.processes import wait_until
 from tests.network.support import (
     PROMPT_HOSTS,
     assert_exactly_once,
@@ -28,7 +28,7 @@ RELEASE = "17e070a"
 def tatanld(ovs, zoo):
     graph = zoo("TataNld")
     origin = default_source(graph)
-    with Network(graph, [origin, *random.Random(3).sample(sorted(set(graph) - {origin}), 40)]) as network:
+    with EmulatedNetwork(graph, [origin, *random.Random(3).sample(sorted(set(graph) - {origin}), 40)]) as network:
         yield network
 
 

@@ -8,9 +8,9 @@ import pytest
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from obsta_ryu.emulation.network import Network
-from obsta_ryu.emulation.system import wait_until
+from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.forwarding.rules import Barrier, PutFlow, PutGroup
+from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.openflow.encode import encode
 from tests.model import frames
 from tests.model.switch import CONTROLLER, ModelSwitch, Refusal
@@ -77,7 +77,7 @@ class RealSwitch:
 
 @pytest.fixture
 def both(ovs):
-    with Network(line(1), ["s1"] * len(PORTS)) as network:
+    with EmulatedNetwork(line(1), ["s1"] * len(PORTS)) as network:
         real, model = RealSwitch(network), ModelSwitch()
 
         def execute(message):

@@ -8,12 +8,12 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from obsta_ryu.cli.bridges import check_bridges
-from obsta_ryu.emulation import system
 from obsta_ryu.emulation.controller import ControllerProcess
-from obsta_ryu.emulation.network import Network
+from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.scenario import GROUP
-from obsta_ryu.emulation.system import wait_until
 from obsta_ryu.errors import ObstaError
+from obsta_ryu.machine import processes, sockets
+from obsta_ryu.machine.processes import wait_until
 from tests.network.support import (
     assert_exactly_once,
     burst,
@@ -33,7 +33,7 @@ FORK.nodes["s3"]["label"] = "Hub"
 @pytest.fixture(scope="module")
 def fork(ovs):
     """No routine audit comes to the help of these tests."""
-    with Network(FORK) as network, controlling(network, audit_interval=3600) as controller:
+    with EmulatedNetwork(FORK) as network, controlling(network, audit_interval=3600) as controller:
         receivers, _ = set_up_tree(controller, network.host("s1"), [network.host("s4"), network.host("s5")])
         yield network, controller, receivers
 
@@ -61,7 +61,7 @@ def test_what_the_commands_print_is_what_the_switches_hold(fork, obsta):
     assert f"receivers 2, links {links}, branch nodes {groups}," in controller.log()
     for words in (("show", "tree"), ("show", "links"), ("show", "switches"), ("trace", GROUP, "s4:1")):
         assert "s3 (Hub)" in run(*words)
-    with controller.api.address.connect(10) as connection:
+    with sockets.connect(controller.api.address, 10) as connection:
         connection.sendall(b"GET /metrics HTTP/1.0\r\nHost: localhost\r\n\r\n")
         text = connection.makefile().read().partition("\n\n")[2]
     values = {(s.name, *s.labels.values()): s.value for f in text_string_to_metric_families(text) for s in f.samples}
@@ -112,7 +112,7 @@ def test_a_changed_group_is_found_by_the_audit_and_nothing_else_is(emulate):
 
     second = [sys.executable, "-m", "obsta_ryu", "controller", "--listen-port=6654", "--api=off", "--algorithm=spt"]
     with network.entered(), (log := network.folder / "second.log").open("w") as output:
-        network.cleanup.callback(system.end, system.spawn(second, stderr=output))
+        network.cleanup.callback(processes.end, processes.spawn(second, stderr=output))
     wait_until(lambda: "listening" in log.read_text(), "the second controller")
     for bridge in network.bridges.values():
         network.ovs.vsctl("set-controller", bridge, "tcp:127.0.0.1:6653", "tcp:127.0.0.1:6654")
@@ -133,7 +133,7 @@ def test_two_bridges_with_one_datapath_id(emulate):
 
 
 def test_switches_that_wait_for_the_controller_to_call(ovs):
-    with Network(line(2)) as network:
+    with EmulatedNetwork(line(2)) as network:
         for number in (1, 2):
             network.ovs.vsctl("set-controller", f"s{number}", f"ptcp:700{number}:127.0.0.1")
         controller = ControllerProcess(network)
@@ -177,7 +177,7 @@ def test_a_linux_bridge_is_a_cable_until_a_host_is_heard_on_it(emulate):
 
 
 def test_doctor_checks_the_machines_bridges(ovs):
-    with Network(line(2)) as network, network.entered():
+    with EmulatedNetwork(line(2)) as network, network.entered():
         assert check_bridges() == "all 2 have fail-mode=secure and OpenFlow 1.3"
         network.ovs.vsctl("del-fail-mode", "s1", "--", "set", "bridge", "s2", "protocols=OpenFlow10")
         with pytest.raises(ObstaError, match=r"s1 would flood.*s2 lacks OpenFlow 1\.3") as error:

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from obsta_ryu.address import Address
-from obsta_ryu.emulation.system import wait_until
+from obsta_ryu.base.endpoint import Endpoint
+from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.web.client import Client
 from tests.model import frames
 from tests.openflow.stand_in import FLOW_MOD, GROUP_DESC, GROUP_MOD, MULTIPART_REQUEST, PACKET_OUT, SET_CONFIG, StandIn
@@ -24,7 +24,7 @@ class Process:
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port = probe.getsockname()[1]
         self.log = folder / "log"
-        self.api = Client(Address(str(folder / "api"), None))
+        self.api = Client(Endpoint(str(folder / "api"), None))
         flags = f"--listen-host=127.0.0.1 --listen-port={self.port} --api={self.api.address} --algorithm=spt"
         flags += " --probe-interval=0.2 --barrier-timeout=1 --audit-interval=3600"
         environment = os.environ | {"OBSTA_FRAMEWORK": framework}

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 from oslo_config import cfg
 
-from obsta_ryu.emulation.system import wait_until
 from obsta_ryu.errors import InputError
+from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.openflow import tls
 
 OBSTA = (sys.executable, "-m", "obsta_ryu")

@@ -6,9 +6,9 @@ import socket
 
 import pytest
 
-from obsta_ryu.address import Address
+from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.emulation.scenario import GROUP
-from obsta_ryu.emulation.system import wait_until
+from obsta_ryu.machine.processes import wait_until
 from tests.network.support import assert_exactly_once, burst, links_taken, ring, set_up_tree
 from tests.web.browser import chromium
 
@@ -20,7 +20,7 @@ def test_a_join_appears_on_the_dashboard(emulate):
     graph.nodes["s3"]["label"] = HOSTILE
     network, controller = emulate(graph)
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = Address(*probe.getsockname())
+        address = Endpoint(*probe.getsockname())
     assert controller.publish(address)
     if (browser := chromium()) is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium and chromedriver are not installed")

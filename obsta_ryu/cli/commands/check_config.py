@@ -18,8 +18,8 @@ def register(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from obsta_ryu.configuration import make_controller
     from obsta_ryu.openflow.manager import read_framework_options
+    from obsta_ryu.startup.configuration import make_controller
 
     settings = make_controller(arguments.files).settings
     read_framework_options(arguments.files)

@@ -31,8 +31,8 @@ def register(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from obsta_ryu.configuration import make_controller
     from obsta_ryu.openflow import manager
+    from obsta_ryu.startup.configuration import make_controller
 
     flags = {name: text for name in describe() if (text := getattr(arguments, name)) is not None}
     controller = make_controller(arguments.config_file, flags)

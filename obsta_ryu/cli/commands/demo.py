@@ -7,7 +7,7 @@ from obsta_ryu.cli import options
 from obsta_ryu.cli.emulation_options import add_emulation, read_setup
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import InputError
-from obsta_ryu.files import output_folder
+from obsta_ryu.machine.files import output_folder
 
 
 def register(commands: Commands) -> None:

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from obsta_ryu.cli.bridges import check_bridges
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import ObstaError
-from obsta_ryu.terminal import print_table
+from obsta_ryu.machine import sockets
+from obsta_ryu.terminal.output import print_table
 
 
 def register(commands: Commands) -> None:
@@ -34,38 +35,38 @@ def _kernels() -> str:
 
 
 def _tools() -> str:
-    from obsta_ryu.emulation import system
+    from obsta_ryu.machine import requirements
 
-    system.require_tools("ffmpeg")
+    requirements.require_tools("ffmpeg")
     return "installed"
 
 
 def _switch() -> str:
     import networkx as nx
 
-    from obsta_ryu.emulation import system
     from obsta_ryu.emulation.namespaces import isolated
+    from obsta_ryu.machine import requirements
 
-    system.require()
+    requirements.require()
 
     def start() -> str:
-        from obsta_ryu.emulation.network import Network
+        from obsta_ryu.emulation.network import EmulatedNetwork
 
-        with Network(nx.path_graph(["s1"])):
+        with EmulatedNetwork(nx.path_graph(["s1"])):
             return (
                 "a private Open vSwitch starts"
-                + "; the module for --datapath kernel is present" * system.has_kernel_datapath()
+                + "; the module for --datapath kernel is present" * requirements.has_kernel_datapath()
             )
 
     return isolated(start)
 
 
 def _ports() -> str:
-    from obsta_ryu.address import DEFAULT, Address
+    from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
 
-    for address in (Address("127.0.0.1", 6653), Address.parse(DEFAULT)):
+    for address in (Endpoint("127.0.0.1", 6653), Endpoint.parse(DEFAULT_API)):
         try:
-            address.listen().close()
+            sockets.listen(address).close()
         except OSError as error:
             return f"{address}: {os.strerror(error.errno or 0)}; is a controller running?"
     return "6653 and 8653 are free"

@@ -7,7 +7,7 @@ from typing import Any
 from obsta_ryu.cli.api_options import add_api, connect
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import InputError
-from obsta_ryu.terminal import print_table
+from obsta_ryu.terminal.output import print_table
 
 SUBJECTS = ("groups", "tree", "members", "links", "switches")
 _SWITCH_COLUMNS = ("switch", "a", "b")

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 from obsta_ryu.cli import options
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import InputError
-from obsta_ryu.files import replacing
+from obsta_ryu.machine.files import replacing
 from obsta_ryu.routing import ALGORITHMS
-from obsta_ryu.terminal import print_table, progress
+from obsta_ryu.terminal.output import print_table, progress
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -5,7 +5,7 @@ import json
 
 from obsta_ryu.cli import options
 from obsta_ryu.cli.parser import Commands, add_command
-from obsta_ryu.terminal import print_table
+from obsta_ryu.terminal.output import print_table
 
 
 def register(commands: Commands) -> None:

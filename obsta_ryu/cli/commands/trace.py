@@ -5,7 +5,7 @@ import json
 
 from obsta_ryu.cli.api_options import add_api, connect
 from obsta_ryu.cli.parser import Commands, add_command
-from obsta_ryu.terminal import print_table, printable
+from obsta_ryu.terminal.output import print_table, printable
 
 
 def register(commands: Commands) -> None:

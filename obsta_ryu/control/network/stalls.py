@@ -1,10 +1,10 @@
 """Notice switches that leave a barrier or a request unanswered."""
 
+import math
 from collections import Counter
 
-from obsta_ryu.control.atlas import Atlas
-from obsta_ryu.control.journal import Journal
-from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.control.feature import Context, Feature
+from obsta_ryu.control.network.connections import Connections
 from obsta_ryu.forwarding.rules import ReadTables
 from obsta_ryu.forwarding.switch import Switch
 
@@ -12,19 +12,16 @@ BARRIER_ROUNDS = 30  # even an idle switch must answer this often
 READ_PATIENCE = 4  # times that for a barrier: hardware can be slow to list its tables
 
 
-class Stalls:
-    """Counts rounds, not seconds, so that a pause of the controller is blamed on nobody else."""
-
-    def __init__(self, fabric: Fabric, atlas: Atlas, journal: Journal, rounds: int) -> None:
-        self._fabric = fabric
-        self._atlas = atlas
-        self._journal = journal
-        self._rounds = rounds
+class Stalls(Feature):
+    def __init__(self, context: Context, connections: Connections) -> None:
+        super().__init__(context)
+        self._connections = connections
+        self._rounds = math.ceil(self._settings.barrier_timeout / self._settings.probe_interval)
         self._round = 0
         self._overdue: Counter[tuple[Switch, int]] = Counter()  # rounds, by the number of the message
 
-    def next_round(self) -> list[Switch]:
-        """Returns the switches that have left a barrier unanswered for too long."""
+    def next_round(self) -> None:
+        """Close the connections of the switches that have left a barrier unanswered for too long."""
         self._round += 1
         before, self._overdue = self._overdue, Counter()
         stalled = []
@@ -41,8 +38,10 @@ class Stalls:
             for kind, sequence in reads.items():
                 if self._overdue[switch, sequence] == self._rounds + 1:
                     what = "tables" if kind is ReadTables else "counters"
-                    text = f"switch {self._atlas.switch_title(switch.dpid)} does not answer a request for its {what}"
+                    title = self._topology.atlas.switch_title(switch.dpid)
+                    text = f"switch {title} does not answer a request for its {what}"
                     self._journal.warn("unanswered", (switch.dpid, kind), text)
                 elif self._overdue[switch, sequence] > READ_PATIENCE * self._rounds:
                     switch.give_up(kind)
-        return stalled
+        for switch in stalled:
+            self._connections.disconnected(switch, stalled=True)

@@ -2,10 +2,10 @@
 
 import math
 
-from obsta_ryu.agenda import Agenda
-from obsta_ryu.control.atlas import Atlas
-from obsta_ryu.control.journal import Journal
-from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.control.feature import Arrival, Context, Feature
+from obsta_ryu.control.network.discovery import Discovery
+from obsta_ryu.forwarding.pipeline import Trap
 from obsta_ryu.forwarding.rules import Flow, FlowKey, Key
 from obsta_ryu.forwarding.switch import Damage, Switch
 
@@ -15,17 +15,15 @@ BUSY_CHANGES, BUSY_ENTRIES_PER_SECOND = 20, 10  # after a round with so many cha
 RIVAL_MEMORY = 60.0  # seconds
 
 
-class Audit:
+class Audit(Feature):
     """A switch's tables are read when it reports the removal of a flow that we want, and in turn for the rest.
 
     The report alone proves nothing. Open vSwitch sends it late, so it may be of a flow that we have since put back.
     """
 
-    def __init__(self, fabric: Fabric, atlas: Atlas, journal: Journal, interval: float) -> None:
-        self._fabric = fabric
-        self._atlas = atlas
-        self._journal = journal
-        self._interval = interval
+    def __init__(self, context: Context, discovery: Discovery) -> None:
+        super().__init__(context)
+        self._discovery = discovery
         self._urgent: Agenda[int] = Agenda()
         self._suspects: dict[int, set[Key]] = {}  # reported as removed, or missing from the last audit
         self._audited_at: dict[int, float] = {}  # oldest first
@@ -37,17 +35,24 @@ class Audit:
     def next_deadline(self) -> float:
         return self._urgent.next_deadline
 
-    def flow_removed(self, switch: Switch, key: FlowKey) -> None:
-        if key in switch.wanted:
+    def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
+        flow = switch.wanted.get(key)
+        if isinstance(flow, Flow) and not (idle and flow.idle_timeout):
             self._suspect(switch.dpid, key)
+
+    def packet_in(self, arrival: Arrival) -> None:
+        probe_on_link = arrival.link and arrival.trap is Trap.PROBE
+        if probe_on_link and not (arrival.echoed or self._discovery.is_ours(arrival.frame)):
+            self._rival_seen(arrival.port.switch, "link probes that we did not sign arrive over its links")
 
     def _suspect(self, dpid: int, key: Key) -> None:
         self._suspects.setdefault(dpid, set()).add(key)
         self._urgent.bring_forward(dpid, self._audited_at.get(dpid, -math.inf) + PAUSE)
 
-    def rival_seen(self, dpid: int, evidence: str) -> None:
+    def _rival_seen(self, dpid: int, evidence: str) -> None:
         self._rival_seen_at = self._fabric.now
-        text = f"a second obsta controller seems to be connected to switch {self._atlas.switch_title(dpid)}: {evidence}"
+        title = self._topology.atlas.switch_title(dpid)
+        text = f"a second obsta controller seems to be connected to switch {title}: {evidence}"
         self._journal.warn("second-controller", dpid, f"{text}. Two undo each other's work, so stop one")
 
     def advance(self) -> None:
@@ -68,7 +73,7 @@ class Audit:
         before, self._changes = self._changes, self._journal.updates.total()
         rate = BUSY_ENTRIES_PER_SECOND if self._changes - before >= BUSY_CHANGES else ENTRIES_PER_SECOND
         for dpid, time in list(self._audited_at.items()):
-            if now < max(time + self._interval, self._resting_until):
+            if now < max(time + self._settings.audit_interval, self._resting_until):
                 break
             if (switch := switches[dpid]).ready and not switch.auditing:
                 self._resting_until += len(switch.wanted) / rate
@@ -100,8 +105,8 @@ class Audit:
             return
         with_our_cookie = any(isinstance(key, FlowKey) for key in damage.foreign)
         if with_our_cookie or self._fabric.now < self._rival_seen_at + RIVAL_MEMORY:
-            self.rival_seen(switch.dpid, f"rules with our cookie are not as we wrote them ({found})")
+            self._rival_seen(switch.dpid, f"rules with our cookie are not as we wrote them ({found})")
         else:
-            title = self._atlas.switch_title(switch.dpid)
+            title = self._topology.atlas.switch_title(switch.dpid)
             text = f"another app or a command such as ovs-ofctl has altered our rules on switch {title} ({found})"
             self._journal.warn("rules-removed", switch.dpid, f"{text}: they are put right")

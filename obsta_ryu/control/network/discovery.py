@@ -8,10 +8,12 @@ A plain bridge between two ports counts as a cable for as long as no host is hea
 
 from dataclasses import dataclass, field
 
+from obsta_ryu.control import frames
+from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.control.frames import Probe
-from obsta_ryu.control.journal import Journal
-from obsta_ryu.control.topology import Link, Topology
-from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.control.network.ports import Ports
+from obsta_ryu.control.topology import Link
+from obsta_ryu.forwarding.pipeline import Trap
 from obsta_ryu.forwarding.rules import PacketOut, Port
 
 CHALLENGE_TIME = 0.5  # seconds
@@ -29,13 +31,11 @@ class _Challenge:
     arrived_at: set[Port] = field(default_factory=set)
 
 
-class Discovery:
-    def __init__(self, topology: Topology, fabric: Fabric, journal: Journal, secret: bytes, listed_only: bool) -> None:
-        self._topology = topology
-        self._fabric = fabric
-        self._journal = journal
+class Discovery(Feature):
+    def __init__(self, context: Context, ports: Ports, secret: bytes) -> None:
+        super().__init__(context)
+        self._ports = ports
         self._secret = secret
-        self._listed_only = listed_only
         self._round = 0
         self._nonce = 0
         self._since: dict[Port, tuple[float, int]] = {}  # the time and round of each port's coming up
@@ -43,24 +43,40 @@ class Discovery:
         self._challenges: dict[Link, _Challenge] = {}
         self._bridged: set[Port] = set()  # their latest link was proved through a bridge
 
-    def port_up(self, port: Port) -> None:
-        self._since[port] = (self._fabric.now, self._round)
-        self._send(Probe(port, 0))
-
-    def port_down(self, port: Port) -> None:
-        self._since.pop(port, None)
-        self._host_heard.pop(port, None)
-        self._bridged.discard(port)
-
-    def is_bridged(self, port: Port) -> bool:
-        return port in self._bridged
+    def port_changed(self, change: PortChange) -> None:
+        port = change.port
+        if change.before is PortKind.DOWN:
+            self._since[port] = (self._fabric.now, self._round)
+            self._send(Probe(port, 0))
+        elif change.after is PortKind.DOWN:
+            self._since.pop(port, None)
+            self._host_heard.pop(port, None)
+            self._bridged.discard(port)
 
     def is_ours(self, probe: bytes) -> bool:
         return Probe.decode(probe, self._secret) is not None
 
-    def host_heard(self, port: Port) -> None:
+    def packet_in(self, arrival: Arrival) -> None:
+        port, frame, trap, link, channel = arrival
+        if trap is Trap.PROBE:
+            proved = None if link else self._receive(port, frame)
+            if proved and not (port in self._bridged and self._has_known_hosts(proved)):
+                self._ports.add_link(proved)
+        elif (trap is Trap.IGMP and frames.reports_a_host(frame)) or (channel and not arrival.sample):
+            self._hear_host(port, link)
+
+    def _has_known_hosts(self, link: Link) -> bool:
+        return any(feature.has_hosts(end) for end in link for feature in self._features)
+
+    def _hear_host(self, port: Port, link: Link | None) -> None:
         """A report or multicast data came in by this port. Neither crosses a link of ours."""
+        if link and port not in self._bridged:
+            text = f"{self._topology.atlas.port_title(port)} is a link, so the hosts' multicast there is ignored"
+            self._journal.warn("host-on-link", port, text)
+            return
         self._host_heard[port] = self._fabric.now
+        if link:
+            self._ports.remove_link(link, "it crosses a bridge that has hosts of its own")
 
     def next_round(self) -> None:
         self._round += 1
@@ -79,7 +95,7 @@ class Discovery:
         switch, number = probe.origin
         self._fabric.switches[switch].send(PacketOut((number,), probe.encode(self._secret)), "probe")
 
-    def receive(self, port: Port, frame: bytes) -> Link | None:
+    def _receive(self, port: Port, frame: bytes) -> Link | None:
         """Returns a link when this probe completes its proof."""
         title = self._topology.atlas.port_title
         probe = Probe.decode(frame, self._secret)
@@ -91,7 +107,7 @@ class Discovery:
         link = Link.between(probe.origin, port)
         if objection := self._objection(link):
             text = f"no link between {title(link.a)} and {title(link.b)}: {objection}"
-            if not probe.through_bridges or self._listed_only:  # a bridge with hosts of its own is nothing amiss
+            if not probe.through_bridges or self._settings.listed_links_only:  # a bridge may have hosts of its own
                 self._journal.warn("forged-probe", link, text)
             return None
         challenge = self._challenges.get(link)
@@ -113,7 +129,7 @@ class Discovery:
             self._send(Probe(end, self._nonce, through_bridges))
 
     def _objection(self, link: Link) -> str | None:
-        if self._listed_only and not self._topology.atlas.graph.has_edge(*link.switches):
+        if self._settings.listed_links_only and not self._topology.atlas.graph.has_edge(*link.switches):
             return "the topology file does not list it"
         settled = max(self._since[end][0] for end in link) + SETTLING_TIME
         recent = max(settled, self._fabric.now - HOST_MEMORY)

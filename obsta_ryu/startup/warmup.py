@@ -5,8 +5,8 @@ import subprocess
 import threading
 import time
 
+from obsta_ryu.machine.processes import module_command
 from obsta_ryu.openflow.framework import NativeThread
-from obsta_ryu.processes import module_command
 from obsta_ryu.routing.algorithms import is_compiled, prepare
 from obsta_ryu.routing.engine import ENGINE
 

@@ -1,4 +1,4 @@
-from obsta_ryu.agenda import Agenda
+from obsta_ryu.base.agenda import Agenda
 
 
 def test_order_replacement_and_bounded_memory():

@@ -2,13 +2,11 @@
 
 import time
 
-from obsta_ryu.agenda import Agenda
-from obsta_ryu.control.detour import Receivers, detour
-from obsta_ryu.control.journal import Histogram, Journal
-from obsta_ryu.control.settings import Settings
-from obsta_ryu.control.stream import Stream
-from obsta_ryu.control.topology import Topology
-from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.control.feature import Context, Feature
+from obsta_ryu.control.journal import Histogram
+from obsta_ryu.control.streams.detour import Receivers, detour
+from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding.plan import Plan, make_plan
 from obsta_ryu.forwarding.route import Route
 from obsta_ryu.forwarding.rules import Port
@@ -23,17 +21,12 @@ RETRY_TIME = 1.0  # seconds
 REPAIR = "repair"
 
 
-class Slots:
+class Slots(Feature):
     """A stream is looked at only when something has changed or its algorithm asks, not once per slot."""
 
-    def __init__(
-        self, settings: Settings, topology: Topology, fabric: Fabric, membership: Membership[Port], journal: Journal
-    ) -> None:
-        self._settings = settings
-        self._topology = topology
-        self._fabric = fabric
+    def __init__(self, context: Context, membership: Membership[Port]) -> None:
+        super().__init__(context)
         self._membership = membership
-        self._journal = journal
         self._changes: Agenda[Stream] = Agenda()
         self._reviews: Agenda[Stream] = Agenda()  # nobody is waiting for these, so they come second
         self._updating: set[Stream] = set()
@@ -72,12 +65,11 @@ class Slots:
             if stream.update:
                 stream.update.switch_lost(switch)
 
-    def switch_opened(self) -> None:
-        """Some switch takes rules again."""
+    def switch_opened(self, switch: Switch) -> None:
         for stream in self._obstructed:
             self.request(stream, REPAIR)
 
-    def run_due(self) -> None:
+    def advance(self) -> None:
         now = self._fabric.now
         for done in range(BATCH):
             stream = self._changes.pop_due(now)

@@ -18,7 +18,7 @@ class Journey(NamedTuple):
     hops: list[tuple[Port, int]]
 
 
-class Verdict(NamedTuple):
+class Diagnosis(NamedTuple):
     code: str  # delivered, no-report, no-source, filtered, unreachable, rule-refused, pending or broken
     text: str
     source: str | None = None
@@ -34,21 +34,21 @@ def _find_port(controller: Controller, group: str, receiver: str) -> Port | None
     raise InputError(f"a receiver is a host's address, or SWITCH:PORT, not {receiver!r}")
 
 
-def diagnose(controller: Controller, group: str, receiver: str) -> list[Verdict | Journey]:
+def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosis | Journey]:
     """For each source of the group, what stops it or else the way to check."""
     port, igmp = _find_port(controller, group, receiver), controller.settings.igmp
     if not igmp.routable(group):
-        return [Verdict("filtered", f"{group} is link-local, outside allowed_groups, or within denied_groups")]
+        return [Diagnosis("filtered", f"{group} is link-local, outside allowed_groups, or within denied_groups")]
     streams = controller.sources.by_group.get(group, {})
     joined = any(member.port == port for member in controller.membership.members(group))
     if port is None or not (joined or any(port in stream.presumed for stream in streams.values())):
         hint = " (in ssm_range, a join that names no source is ignored)" if igmp.source_specific(group) else ""
         if port in controller.topology.link_at:
             hint = " (that port is a link between switches, where reports are ignored)"
-        return [Verdict("no-report", f"no report for {group} has been seen from {receiver}{hint}")]
+        return [Diagnosis("no-report", f"no report for {group} has been seen from {receiver}{hint}")]
     if not streams:
-        return [Verdict("no-source", f"no source has sent to {group} yet")]
-    findings: list[Verdict | Journey] = []
+        return [Diagnosis("no-source", f"no source has sent to {group} yet")]
+    findings: list[Diagnosis | Journey] = []
     for source, stream in sorted(streams.items()):
         route = stream.tree.route
         if port in route.receiver_ports():
@@ -56,20 +56,20 @@ def diagnose(controller: Controller, group: str, receiver: str) -> list[Verdict 
             ins, outs = [route.ingress, *(hop.into for hop in path)], [*(hop.out.number for hop in path), port.number]
             findings.append(Journey(stream.channel, list(zip(ins, outs, strict=True))))
         elif port == stream.ingress:
-            findings.append(Verdict("filtered", "the source is on the receiver's own port", source))
+            findings.append(Diagnosis("filtered", "the source is on the receiver's own port", source))
         elif not controller.topology.is_host_port(port):
-            findings.append(Verdict("unreachable", "the receiver's port is down, or is no host port", source))
+            findings.append(Diagnosis("unreachable", "the receiver's port is down, or is no host port", source))
         elif port not in controller.slots.listeners(stream):
-            findings.append(Verdict("filtered", "the receiver's IGMP filter does not admit this source", source))
+            findings.append(Diagnosis("filtered", "the receiver's IGMP filter does not admit this source", source))
         elif stream.slot and port.switch in stream.slot.unreachable:
-            findings.append(Verdict("unreachable", "there is no path from the source's switch", source))
+            findings.append(Diagnosis("unreachable", "there is no path from the source's switch", source))
         elif closed := controller.fabric.closed():
             names = ", ".join(map(controller.topology.atlas.switch_title, sorted(closed)))
             findings.append(
-                Verdict("rule-refused", f"its path waits for a switch that takes no rules: {names}", source)
+                Diagnosis("rule-refused", f"its path waits for a switch that takes no rules: {names}", source)
             )
         else:
-            findings.append(Verdict("pending", "its rules are being installed", source))
+            findings.append(Diagnosis("pending", "its rules are being installed", source))
     return findings
 
 

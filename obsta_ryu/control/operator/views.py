@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from obsta_ryu.control.controller import Controller
-from obsta_ryu.control.stream import Stream
+from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.forwarding.switch import State, Switch
 from obsta_ryu.routing import Costs

@@ -2,18 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from obsta_ryu.control.journal import Journal
-from obsta_ryu.control.recovery import Recovery, response_time
-from obsta_ryu.control.settings import Settings
-from obsta_ryu.control.slots import Slots
-from obsta_ryu.control.sources import Sources
-from obsta_ryu.control.topology import Topology
-from obsta_ryu.control.wiring import Wiring
-from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.control.feature import Context, Feature
+from obsta_ryu.control.network.ports import Ports
 from obsta_ryu.forwarding.pipeline import fixed_flows
 from obsta_ryu.forwarding.rules import Flow, Group, Port, Tables
 from obsta_ryu.forwarding.switch import State, Switch
-from obsta_ryu.membership import Membership
 
 FLOW_BACKOFF = 5.0  # seconds without new flows, after a switch has refused one
 GROUP_BACKOFF = 300.0
@@ -21,7 +14,7 @@ FORGET_TIME = 300.0  # without a connection or a link
 
 
 @dataclass(slots=True)
-class _Session:
+class _History:
     ports: set[int] = field(default_factory=set)  # as the switch last reported them
     known: bool = False  # its tables have been read in this run
     lost_at: float = 0.0
@@ -29,44 +22,26 @@ class _Session:
     groups_refused_at: float = 0.0
 
 
-class Sessions:
+class Connections(Feature):
     """A switch without a connection is assumed to go on forwarding, for as long as its links answer."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        topology: Topology,
-        fabric: Fabric,
-        wiring: Wiring,
-        membership: Membership[Port],
-        sources: Sources,
-        slots: Slots,
-        recovery: Recovery,
-        journal: Journal,
-    ) -> None:
-        self._settings = settings
-        self._topology = topology
-        self._fabric = fabric
-        self._wiring = wiring
-        self._membership = membership
-        self._sources = sources
-        self._slots = slots
-        self._recovery = recovery
-        self._journal = journal
-        self._sessions: dict[int, _Session] = {}
+    def __init__(self, context: Context, ports: Ports) -> None:
+        super().__init__(context)
+        self._ports = ports
+        self._histories: dict[int, _History] = {}
 
     def _title(self, switch: Switch) -> str:
         return f"switch {self._topology.atlas.switch_title(switch.dpid)}"
 
     def connected(self, dpid: int, ports: frozenset[int], name: str | None) -> None:
         self._topology.atlas.connected[dpid] = name
-        if dpid not in self._sessions:
-            self._sessions[dpid] = _Session()
+        if dpid not in self._histories:
+            self._histories[dpid] = _History()
             self._fabric.add_switch(dpid)
             self._topology.ports[dpid] = set()
             self._topology.stale = True
         switch = self._fabric.switches[dpid]
-        self._sessions[dpid].ports = set(ports)
+        self._histories[dpid].ports = set(ports)
         switch.disconnect()
         self._synchronise(switch)
 
@@ -83,7 +58,7 @@ class Sessions:
 
     def _synchronise(self, switch: Switch) -> None:
         """Read the switch's tables, send the difference, and then use it."""
-        session, epoch = self._sessions[switch.dpid], switch.epoch
+        history, epoch = self._histories[switch.dpid], switch.epoch
 
         def read(tables: Tables | None) -> None:
             if switch.epoch != epoch:
@@ -91,8 +66,10 @@ class Sessions:
             if tables is None:
                 switch.read(read)
             else:
-                self._recovery.inherit(switch.dpid, switch.synchronise(tables, inherit=not session.known))
-                session.known = True
+                if entries := switch.synchronise(tables, inherit=not history.known):
+                    for feature in self._features:
+                        feature.rules_found(switch, entries)
+                history.known = True
                 switch.when_confirmed(confirmed, "setup")
 
         def confirmed() -> None:
@@ -100,52 +77,57 @@ class Sessions:
                 self._ready(switch)
 
         switch.state = State.READING
-        self._slots.switch_lost(switch)
+        self._announce_lost(switch)
         switch.read(read)
 
     def _ready(self, switch: Switch) -> None:
-        dpid, now = switch.dpid, self._fabric.now
+        dpid = switch.dpid
         switch.state = State.READY
         self._journal.note("switch", f"{self._title(switch)} is ready")
-        reported = self._sessions[dpid].ports
+        reported = self._histories[dpid].ports
         for port in self._topology.host_ports(dpid):
             if port.number in reported:
-                self._membership.query(port, now)  # it may have sent reports that we never got
+                for feature in self._features:
+                    feature.reports_missed(port)
         for number in sorted(reported ^ self._topology.ports[dpid]):
-            self._wiring.set_port(Port(dpid, number), number in reported)
-        for stream in self._sources:
-            served = {Port(dpid, number) for number in stream.tree.route.receivers.get(dpid, ())}
-            if served != {port for port in self._slots.listeners(stream) if port.switch == dpid}:
-                stream.presumed = served | set(stream.presumed)
-                stream.presumed_until = now + response_time(self._settings)
-                self._slots.request(stream, "switch ready")
-        self._slots.switch_opened()
+            self._ports.set_port(Port(dpid, number), number in reported)
+        for feature in self._features:
+            feature.switch_ready(switch)
+        self._announce_opened(switch)
 
-    def port_changed(self, port: Port, up: bool) -> None:
-        ports = self._sessions[port.switch].ports
+    def _announce_opened(self, switch: Switch) -> None:
+        for feature in self._features:
+            feature.switch_opened(switch)
+
+    def _announce_lost(self, switch: Switch) -> None:
+        for feature in self._features:
+            feature.switch_lost(switch)
+
+    def port_reported(self, port: Port, up: bool) -> None:
+        ports = self._histories[port.switch].ports
         (ports.add if up else ports.discard)(port.number)
         if self._fabric.switches[port.switch].ready or not up:
-            self._wiring.set_port(port, up, just_now=True)
+            self._ports.set_port(port, up, just_plugged=True)
 
     def disconnected(self, switch: Switch, stalled: bool = False) -> None:
         if switch.state is State.DISCONNECTED:
             return
-        self._sessions[switch.dpid].lost_at = self._fabric.now
+        self._histories[switch.dpid].lost_at = self._fabric.now
         switch.disconnect(close=stalled)
-        self._slots.switch_lost(switch)
+        self._announce_lost(switch)
         what = "does not answer, so we close its connection" if stalled else "has lost its connection"
         self._journal.warn("switch-lost", switch.dpid, f"{self._title(switch)} {what}; its rules stay in use")
 
     def refused(self, switch: Switch, sequence: int, reason: str, request: str) -> None:
-        session, entry = self._sessions[switch.dpid], switch.refuse(sequence)
+        history, entry = self._histories[switch.dpid], switch.refuse(sequence)
         if isinstance(entry, Group):
-            switch.takes_groups, session.groups_refused_at = False, self._fabric.now
+            switch.takes_groups, history.groups_refused_at = False, self._fabric.now
             self._topology.crowded.add(switch.dpid)
             self._topology.stale = True
             text = f"refused a group ({reason}): trees avoid branching there, or copy by an action list"
             self._journal.warn("group-refused", switch.dpid, f"{self._title(switch)} {text}")
         elif isinstance(entry, Flow) and entry.group not in switch.refused:
-            switch.takes_flows, session.flows_refused_at = False, self._fabric.now
+            switch.takes_flows, history.flows_refused_at = False, self._fabric.now
             text = f"refused a flow ({reason}): its trees stay as they are, and new paths go around it"
             self._journal.warn("flow-refused", switch.dpid, f"{self._title(switch)} {text}")
         elif entry is None:
@@ -154,30 +136,30 @@ class Sessions:
 
     def next_round(self) -> None:
         now = self._fabric.now
-        for dpid, session in list(self._sessions.items()):
+        for dpid, history in list(self._histories.items()):
             switch = self._fabric.switches[dpid]
-            if not switch.takes_groups and now >= session.groups_refused_at + GROUP_BACKOFF:
+            if not switch.takes_groups and now >= history.groups_refused_at + GROUP_BACKOFF:
                 switch.takes_groups = True
                 self._topology.crowded.discard(dpid)
                 self._topology.stale = True
-            if now >= max(session.flows_refused_at, session.groups_refused_at) + FLOW_BACKOFF:
+            if now >= max(history.flows_refused_at, history.groups_refused_at) + FLOW_BACKOFF:
                 if not switch.takes_flows:
                     switch.takes_flows = True
-                    self._slots.switch_opened()
+                    self._announce_opened(switch)
                 if switch.refused and switch.ready:
                     switch.retry_refused()
-            if switch.state is State.DISCONNECTED and now >= session.lost_at + FORGET_TIME:
+            if switch.state is State.DISCONNECTED and now >= history.lost_at + FORGET_TIME:
                 self._forget(switch)
 
     def _forget(self, switch: Switch) -> None:
         topology, dpid = self._topology, switch.dpid
-        if any(dpid in link.switches for link in topology.up) or self._recovery.active:
+        if any(dpid in link.switches for link in topology.up) or any(f.needs_switch(switch) for f in self._features):
             return
         for number in sorted(topology.ports[dpid]):
-            self._wiring.set_port(Port(dpid, number), False)
+            self._ports.set_port(Port(dpid, number), False)
         switch.abandon()
         if len(switch.wanted) == len(fixed_flows(self._fabric.table)):  # no tree refers to it any more
-            del self._sessions[dpid], self._fabric.switches[dpid], topology.ports[dpid]
+            del self._histories[dpid], self._fabric.switches[dpid], topology.ports[dpid]
             topology.down = {link for link in topology.down if dpid not in link.switches}
             topology.crowded.discard(dpid)
             topology.stale = True

@@ -6,8 +6,8 @@ so it would remove the root of a running stream. Instead the root copies packets
 
 from collections.abc import Callable
 
-from obsta_ryu.agenda import Agenda
-from obsta_ryu.control.stream import Stream
+from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.rules import Flow
 

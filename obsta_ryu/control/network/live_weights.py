@@ -8,9 +8,8 @@ from collections import deque
 from functools import partial
 from statistics import median
 
-from obsta_ryu.control.journal import Journal
-from obsta_ryu.control.topology import Link, Topology
-from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.control.feature import Arrival, Context, Feature
+from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.rules import Port, PortCounters
 
 WINDOW = 5  # rounds over which measurements are smoothed
@@ -71,21 +70,20 @@ class Gauge:
         return True
 
 
-class LiveWeights:
+class LiveWeights(Feature):
     """The request for a switch's counters follows its echoes, so its answer times the control channel."""
 
-    def __init__(self, topology: Topology, fabric: Fabric, journal: Journal) -> None:
-        self._topology = topology
-        self._fabric = fabric
-        self._journal = journal
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
         self._gauges: dict[Link, Gauge] = {}
         self._counters: dict[Port, PortCounters] = {}
         self._answered: dict[int, float] = {}
         self._echoed: dict[Port, float] = {}
-        topology.unmeasured_weight = weight_of(0, 0)
+        self._topology.unmeasured_weight = weight_of(0, 0)
 
-    def echo_returned(self, port: Port) -> None:
-        self._echoed.setdefault(port, self._fabric.now)
+    def packet_in(self, arrival: Arrival) -> None:
+        if arrival.echoed:
+            self._echoed.setdefault(arrival.port, self._fabric.now)
 
     def _counters_read(self, dpid: int, counters: dict[int, PortCounters] | None) -> None:
         if counters is not None:

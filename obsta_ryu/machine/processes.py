@@ -1,49 +1,23 @@
-"""What an emulation needs of the machine: root, tools, child processes and patience."""
+"""Starting programs, and waiting for what they do."""
 
-import contextlib
-import os
-import shutil
 import signal
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 from obsta_ryu.errors import ObstaError
 
 Result = TypeVar("Result")
 
-PACKAGES = {
-    "ovs-vswitchd": "openvswitch-switch",
-    "ovsdb-server": "openvswitch-switch",
-    "mnexec": "mininet",
-    "ethtool": "ethtool",
-    "ip": "iproute2",
-    "ifconfig": "net-tools",
-    "setpriv": "util-linux",
-}
 
-
-def require(*more_tools: str) -> None:
-    """Fail with advice unless an emulation can run. Each further tool comes from a package of its name."""
-    if os.geteuid() != 0:
-        raise ObstaError("emulation needs root: run this command with sudo")
-    require_tools(*more_tools)
-
-
-def require_tools(*more_tools: str) -> None:
-    packages = PACKAGES | {tool: tool for tool in more_tools}
-    missing = [tool for tool in packages if not shutil.which(tool)]
-    if missing:
-        wanted = " ".join(sorted({packages[tool] for tool in missing}))
-        raise ObstaError(f"{', '.join(missing)} not found on PATH: run `sudo apt-get install {wanted}`")
-
-
-def has_kernel_datapath() -> bool:
-    """Whether Open vSwitch's module is loaded, or could be."""
-    with contextlib.suppress(ObstaError):
-        return os.path.exists("/sys/module/openvswitch") or bool(run(["modinfo", "-n", "openvswitch"]))
-    return False
+def module_command(module: str, *arguments: str) -> list[str]:
+    """As `python -m`, which would take a clone in the current folder in place of the copy that is running."""
+    root = str(Path(__file__).parents[2])
+    code = f"import runpy, sys; sys.path[0] = {root!r}; runpy.run_module({module!r}, run_name='__main__')"
+    return [sys.executable, "-c", code, *arguments]
 
 
 def spawn(command: Sequence[object], **options: Any) -> "subprocess.Popen[Any]":

@@ -5,14 +5,13 @@ packet-in, and still works when the far switch has lost its controller. A full q
 given up only if the counters of its ports agree that next to nothing arrives.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
 from obsta_ryu.control import frames
-from obsta_ryu.control.journal import Journal
-from obsta_ryu.control.topology import Link, Topology
-from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.control.feature import Arrival, Context, Feature
+from obsta_ryu.control.network.ports import Ports
+from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.rules import PacketOut, Port, PortCounters
 from obsta_ryu.forwarding.switch import Switch
 
@@ -39,43 +38,63 @@ class _Watch:
             self.received[end] = counters[end.number].received
 
 
-class Liveness:
-    """Counts rounds, not seconds, so that a pause of the controller is blamed on nobody else."""
+class Liveness(Feature):
+    """A round is one pass over all the links, so this feature also announces each round to the others."""
 
-    def __init__(self, topology: Topology, fabric: Fabric, journal: Journal, measuring: bool) -> None:
-        """While the links are being measured, all get an echo in every round, and at the same time."""
-        self.turns = 1 if measuring else TURNS
+    def __init__(self, context: Context, ports: Ports) -> None:
+        super().__init__(context)
+        measuring = self._settings.live_weights  # then all links get an echo in every round, and at the same time
+        self._turns = 1 if measuring else TURNS
         self._healthy_rounds = 1 if measuring else HEALTHY_ROUNDS
-        self._topology = topology
-        self._fabric = fabric
-        self._journal = journal
+        self._ports = ports
         self._round = 0
+        self._turn = 0
+        self._next_turn = 0.0
         self._awaited: set[Link] = set()
         self._watches: dict[Link, _Watch] = {}
 
-    def echo_returned(self, port: Port) -> None:
-        if link := self._topology.link_at.get(port):
-            self.forget(link)
+    def packet_in(self, arrival: Arrival) -> None:
+        if link := arrival.echoed:
+            self._forget(link)
 
-    def forget(self, link: Link) -> None:
+    def link_changed(self, link: Link, up: bool) -> None:
+        if not up:
+            self._forget(link)
+
+    def _forget(self, link: Link) -> None:
         self._awaited.discard(link)
         self._watches.pop(link, None)
 
-    def next_round(self) -> None:
-        self._round += 1
+    @property
+    def next_deadline(self) -> float:
+        return self._next_turn
 
-    def check_links(self, turn: int, dead: Callable[[Link], None]) -> None:
-        """Send the next echo over one share of the links. `dead` is called now, or once the counters are read."""
+    def advance(self) -> None:
+        if self._fabric.now < self._next_turn:
+            return
+        self._next_turn = self._fabric.now + self._settings.probe_interval / self._turns
+        self._check_links()
+        if self._turn == 0:
+            self._round += 1
+            for feature in self._features:
+                feature.next_round()
+        self._turn = (self._turn + 1) % self._turns
+
+    def _give_up(self, link: Link) -> None:
+        self._ports.remove_link(link, "it does not return our probes")
+
+    def _check_links(self) -> None:
+        """Send the next echo over this turn's share of the links."""
         echoes: dict[Switch, list[int]] = {}
         confirmations: list[tuple[Switch, _Watch]] = []
         switches = self._fabric.switches
-        for link in [link for link in self._topology.up if link.a.switch % self.turns == turn]:
+        for link in [link for link in self._topology.up if link.a.switch % self._turns == self._turn]:
             ends = [end for end in link if switches[end.switch].ready]
             if link in self._awaited:
                 watch = self._watches.get(link) or self._watch(link, ends)
                 watch.lost, watch.sent = watch.lost + watch.sent, False
                 if watch.lost >= LOST_ECHOES:
-                    self._judge(link, watch, [end for end in ends if end in watch.received], dead)
+                    self._judge(link, watch, [end for end in ends if end in watch.received])
                     continue
                 confirmations += [(switches[end.switch], watch) for end in ends]
             elif ends and self._round % self._healthy_rounds == 0:
@@ -98,10 +117,10 @@ class Liveness:
             self._fabric.switches[end.switch].read_counters(partial(watch.note_counter, end))
         return watch
 
-    def _judge(self, link: Link, watch: _Watch, ends: list[Port], dead: Callable[[Link], None]) -> None:
+    def _judge(self, link: Link, watch: _Watch, ends: list[Port]) -> None:
         """The link lives if frames have arrived at each end that can tell us, and it does so within a round."""
         if watch.reading is not None or not ends:
-            dead(link)
+            self._give_up(link)
             return
         reading = watch.reading = set(ends)
 
@@ -110,7 +129,7 @@ class Liveness:
                 return
             reading.remove(end)
             if end.number not in counters or counters[end.number].received < watch.received[end] + REPEATS:
-                dead(link)
+                self._give_up(link)
             elif not reading:
                 del self._watches[link]
                 text = f"{self._topology.link_title(link)} loses our probes but delivers other frames: it is overloaded"

@@ -4,25 +4,25 @@ from collections import Counter
 from collections.abc import Iterator
 
 from obsta_ryu.control import frames
-from obsta_ryu.control.journal import Journal
-from obsta_ryu.control.sampling import Sampling
-from obsta_ryu.control.settings import Settings
-from obsta_ryu.control.slots import Slots
-from obsta_ryu.control.stream import Stream
-from obsta_ryu.control.topology import Topology
-from obsta_ryu.forwarding.fabric import Fabric
-from obsta_ryu.forwarding.pipeline import Channel, root_key
+from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
+from obsta_ryu.control.streams.sampling import Sampling
+from obsta_ryu.control.streams.slots import Slots
+from obsta_ryu.control.streams.stream import Stream
+from obsta_ryu.forwarding import pipeline
+from obsta_ryu.forwarding.pipeline import Channel, Priority, root_key
 from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.route import Route
-from obsta_ryu.forwarding.rules import Flow, PacketOut, Port
+from obsta_ryu.forwarding.rules import Flow, FlowKey, PacketOut, Port
+from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.update import remove_tree
 
 RIVAL_TIMEOUT = 45  # seconds; over twice the time in which the slowest switches refresh their counters
+RELAY_PAUSE = 0.01  # seconds without a packet to relay, after which no stream is taken to be starting
 FAST_PACKETS, FAST_TIME = 100, 0.1  # Open vSwitch queues 100 packet-ins, and drops the rest without a word
 TREES_WITH_HISTORY = 50  # any others keep theirs only once somebody has looked at them
 
 
-class Sources:
+class Sources(Feature):
     """One stream per (source, group).
 
     When a source shows up on a second port, that port is a rival and its packets are dropped. Once the first
@@ -31,17 +31,16 @@ class Sources:
     another port cannot loop.
     """
 
-    def __init__(self, settings: Settings, topology: Topology, fabric: Fabric, slots: Slots, journal: Journal) -> None:
-        self._settings = settings
-        self._topology = topology
-        self._fabric = fabric
+    def __init__(self, context: Context, slots: Slots) -> None:
+        super().__init__(context)
         self._slots = slots
-        self._journal = journal
         self.by_group: dict[str, dict[str, Stream]] = {}
         self._rivals: dict[Channel, list[Port]] = {}
         self._per_port: Counter[Port] = Counter()  # streams and rivals
         self._count = 0
-        self.sampling = Sampling(fabric, lambda s: self.gone(s.channel, s.ingress, "the source is silent on its port"))
+        self._sampling = Sampling(self._fabric, self._fell_silent)
+        self.pressing = False  # a starting stream's rules are waiting to be sent
+        self._relaying_until = 0.0
 
     def __iter__(self) -> Iterator[Stream]:
         return (stream for streams in self.by_group.values() for stream in streams.values())
@@ -53,13 +52,43 @@ class Sources:
         stream = self.get(channel)
         return stream is not None and stream.ingress == port
 
-    def data_arrived(self, channel: Channel, port: Port, frame: bytes) -> None:
+    def has_hosts(self, port: Port) -> bool:
+        routes = (stream.tree.route for stream in self)
+        return any(route.ingress == port or port.number in route.receivers.get(port.switch, ()) for route in routes)
+
+    @property
+    def next_deadline(self) -> float:
+        return self._sampling.next_deadline
+
+    def advance(self) -> None:
+        self.pressing = False
+        self._sampling.advance()
+
+    def barrier_answered(self) -> None:
+        self.pressing |= self._fabric.now < self._relaying_until
+
+    def packet_in(self, arrival: Arrival) -> None:
+        port, channel = arrival.port, arrival.channel
+        if channel is None:
+            return
+        if arrival.sample:
+            if (stream := self.get(channel)) and stream.ingress == port:
+                self._sampling.heard(stream)
+        elif self._topology.is_host_port(port):
+            known = self.sends(channel, port)
+            self._relay(channel, port, arrival.frame)
+            if known:
+                self._relaying_until = self._fabric.now + RELAY_PAUSE
+            else:
+                self.pressing |= self.sends(channel, port)
+
+    def _relay(self, channel: Channel, port: Port, frame: bytes) -> None:
         """A packet that no root flow took. Hand it to the receivers, so that a stream loses no start."""
         stream = self.found(channel, port)
         if stream is None:
             return
         if stream.tree.sampled:
-            self.sampling.heard(stream)
+            self._sampling.heard(stream)
         if frames.is_cut_short(frame):
             text = f"{self._topology.atlas.port_title(port)} passed on only a part of a packet of {channel}"
             self._journal.warn("truncated", port.switch, f"{text}, which is dropped", channel.group)
@@ -71,10 +100,6 @@ class Sources:
         if receivers and stream.relayed == FAST_PACKETS and self._fabric.now < stream.found_at + FAST_TIME:
             text = f"{channel} starts so fast that its switch may drop some packets before its tree is in place"
             self._journal.warn("fast-start", port, text, channel.group)
-
-    def sample_arrived(self, channel: Channel, port: Port) -> None:
-        if (stream := self.get(channel)) and stream.ingress == port:
-            self.sampling.heard(stream)
 
     def found(self, channel: Channel, port: Port) -> Stream | None:
         """A source sends by this port. Returns its stream, unless the port is a rival or past a limit."""
@@ -95,7 +120,7 @@ class Sources:
         self._rivals.setdefault(channel, []).append(port)
         drop = Flow(root_key(channel, port.number), idle_timeout=RIVAL_TIMEOUT)
         self._fabric.switches[port.switch].put(drop, "source")
-        self.sampling.watch(stream)
+        self._sampling.watch(stream)
         text = f"{channel} also comes from {title}, which takes over if the first port falls silent"
         self._journal.warn("rival", channel, text, channel.group)
         return None
@@ -120,13 +145,21 @@ class Sources:
         self._slots.request(stream, stream.reason)
         return stream
 
-    def port_lost(self, port: Port) -> None:
-        if port in self._per_port:
+    def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
+        if idle and (channel := pipeline.channel_of(key)) and (number := pipeline.port_of(key, Priority.ROOT)):
+            self._gone(channel, Port(switch.dpid, number), "the source is silent")
+
+    def _fell_silent(self, stream: Stream) -> None:
+        self._gone(stream.channel, stream.ingress, "the source is silent on its port")
+
+    def port_changed(self, change: PortChange) -> None:
+        port = change.port
+        if change.before is PortKind.HOST and port in self._per_port:
             rivalled = [channel for channel, ports in self._rivals.items() if port in ports]
             for channel in rivalled + [stream.channel for stream in self if stream.ingress == port]:
-                self.gone(channel, port, "its port is gone")
+                self._gone(channel, port, "its port is gone")
 
-    def gone(self, channel: Channel, port: Port, why: str) -> None:
+    def _gone(self, channel: Channel, port: Port, why: str) -> None:
         """The source no longer sends by this port."""
         stream, rivals = self.get(channel), self._rivals.get(channel, [])
         if stream is None or (port != stream.ingress and port not in rivals):
@@ -140,10 +173,10 @@ class Sources:
             rivals.remove(port)
             if not rivals:
                 del self._rivals[channel]
-                self.sampling.release(stream)
+                self._sampling.release(stream)
             return
         for rival in rivals[:]:
-            self.gone(channel, rival, why)
+            self._gone(channel, rival, why)
         self._slots.cancel(stream)
         remove_tree(self._fabric, stream.tree, "source")
         self._journal.note("tree", f"{channel} is removed: {why}", channel.group)

@@ -1,4 +1,4 @@
-"""An IGMP router with many ports: reports and the clock go in, queries and changes of membership come out."""
+"""IGMP on many ports: reports and the clock go in, queries and changes of membership come out."""
 
 import math
 from collections.abc import Hashable, Set
@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from socket import inet_aton
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from obsta_ryu.agenda import Agenda
+from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.membership import packets
 from obsta_ryu.membership.filters import EXCLUDE, INCLUDE, NONE, TRANSITIONS, GroupState, HostFilter, Transition
 from obsta_ryu.membership.packets import NO_ADDRESS, SOURCES_PER_QUERY, Query, Record, RecordType, Report
@@ -35,7 +35,7 @@ class Member(NamedTuple):
 
 
 @dataclass(slots=True)
-class Output(Generic[P]):
+class Outcome(Generic[P]):
     frames: list[tuple[P, bytes]] = field(default_factory=list)
     changed: dict[str, None] = field(default_factory=dict)  # groups whose listeners may differ, in order
     notices: list[Notice] = field(default_factory=list)
@@ -49,7 +49,7 @@ class _Interface:
     startup_queries: int
     querier: str | None = None  # another router, while it is the querier
     version: int = 3  # of our queries: that of the oldest router heard (section 7.3.1)
-    older_router_timer: float = 0.0
+    older_querier_timer: float = 0.0
     hosts_known_at: float = 0.0  # until then, a member may have yet to answer our first query
     groups: dict[str, GroupState] = field(default_factory=dict)
 
@@ -70,7 +70,7 @@ class Membership(Generic[P]):
         self._unplugged: dict[P, dict[str, GroupState]] = {}
         # In place of a group, None is for the next general query, or for forgetting an unplugged port.
         self._alarms: Agenda[tuple[P, str | None]] = Agenda()
-        self._output: Output[P] = Output()
+        self._outcome: Outcome[P] = Outcome()
         self._now = 0.0
 
     # Questions
@@ -97,9 +97,9 @@ class Membership(Generic[P]):
             members.append(Member(port, group, EXCLUDE if None in wanted else INCLUDE, sources, NONE, 3, True))
         return members
 
-    def take(self) -> Output[P]:
-        output, self._output = self._output, Output()
-        return output
+    def take(self) -> Outcome[P]:
+        outcome, self._outcome = self._outcome, Outcome()
+        return outcome
 
     # Ports and static joins
 
@@ -132,7 +132,7 @@ class Membership(Generic[P]):
         if port in self._interfaces:
             for group in list(self._interfaces[port].groups):
                 self._forget(port, group)
-                self._output.changed[group] = None
+                self._outcome.changed[group] = None
             del self._interfaces[port]
             self._alarms.discard((port, None))
 
@@ -144,7 +144,7 @@ class Membership(Generic[P]):
 
     def add_static(self, port: P, group: str, source: str | None = None) -> None:
         self._static.setdefault(group, {}).setdefault(port, set()).add(source)
-        self._output.changed[group] = None
+        self._outcome.changed[group] = None
 
     def remove_static(self, port: P, group: str, source: str | None = None) -> bool:
         ports = self._static.get(group, {})
@@ -155,7 +155,7 @@ class Membership(Generic[P]):
             del ports[port]
         if not ports:
             del self._static[group]
-        self._output.changed[group] = None
+        self._outcome.changed[group] = None
         return True
 
     # Messages
@@ -177,7 +177,7 @@ class Membership(Generic[P]):
                     self._heard_record(port, message, record)
 
     def _notice(self, kind: str, port: P, text: str) -> None:
-        self._output.notices.append(Notice(kind, port, text))
+        self._outcome.notices.append(Notice(kind, port, text))
 
     def _admits(self, port: P, report: Report, record: Record) -> bool:
         settings, group = self._settings, record.group
@@ -253,7 +253,7 @@ class Membership(Generic[P]):
             self._alarms.set((port, None), self._now + term)
         if query.version < 3 and query.group == NO_ADDRESS:
             interface.version = query.version
-            interface.older_router_timer = self._now + interface.membership_interval
+            interface.older_querier_timer = self._now + interface.membership_interval
         if not query.suppress and (state := interface.groups.get(query.group)):
             limit = self._now + interface.robustness * query.response_time
             state.lower_timers(frozenset(query.sources), not query.sources, limit)
@@ -265,10 +265,10 @@ class Membership(Generic[P]):
         self, port: P, group: str, response_time: float, sources: tuple[str, ...] = (), suppress: bool = False
     ) -> None:
         interface = self._interfaces[port]
-        version = interface.version if interface.older_router_timer > self._now else 3
+        version = interface.version if interface.older_querier_timer > self._now else 3
         address, interval = self._settings.querier_address, math.ceil(interface.query_interval)
         query = Query(address, version, group, response_time, sources, suppress, interface.robustness, interval)
-        self._output.frames.append((port, packets.encode_query(query, self._mac)))
+        self._outcome.frames.append((port, packets.encode_query(query, self._mac)))
 
     def _general_query(self, port: P) -> None:
         interface, settings = self._interfaces[port], self._settings
@@ -325,7 +325,7 @@ class Membership(Generic[P]):
     def _settle(self, port: P, group: str, state: GroupState, before: tuple[str, Set[str]]) -> None:
         state.expire(self._now)
         if state.filter != before:
-            self._output.changed[group] = None
+            self._outcome.changed[group] = None
         if state.empty:
             self._forget(port, group)
         else:

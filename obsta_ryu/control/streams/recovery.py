@@ -7,33 +7,20 @@ are found again, each source gets a fresh tree, committed at its root, and the i
 import math
 from collections import defaultdict
 
-from obsta_ryu.control.journal import Journal
-from obsta_ryu.control.settings import Settings
-from obsta_ryu.control.sources import Sources
-from obsta_ryu.control.stream import Stream
-from obsta_ryu.control.topology import Topology
+from obsta_ryu.control.feature import Context, Feature
+from obsta_ryu.control.streams.sources import Sources
+from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import IdPool
-from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.pipeline import Channel, Priority, channel_of, port_of
 from obsta_ryu.forwarding.rules import Entry, Flow, Group, Match, Port
-from obsta_ryu.membership.settings import LATE_ANSWER, V1_RESPONSE_TIME
+from obsta_ryu.forwarding.switch import Switch
 
 
-def response_time(settings: Settings) -> float:
-    """How long after a query every member has answered, even if it is a little late."""
-    return max(settings.igmp.query_response_interval, V1_RESPONSE_TIME) + LATE_ANSWER
-
-
-class Recovery:
-    def __init__(
-        self, settings: Settings, topology: Topology, fabric: Fabric, sources: Sources, journal: Journal
-    ) -> None:
-        self._settings = settings
-        self._topology = topology
-        self._fabric = fabric
+class Recovery(Feature):
+    def __init__(self, context: Context, sources: Sources) -> None:
+        super().__init__(context)
         self._sources = sources
-        self._journal = journal
         self.active = False
         self._deadline = math.inf
         self._purge_at = math.inf
@@ -43,9 +30,8 @@ class Recovery:
         self._rebuilding: list[Stream] = []
         self._reserved: list[tuple[IdPool, int]] = []
 
-    def inherit(self, dpid: int, entries: list[Entry]) -> None:
-        if not entries:
-            return
+    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
+        dpid = switch.dpid
         if not self.active:
             self._journal.note("recovery", "found the rules of an earlier run: they stay while we take over")
         self.active = True
@@ -60,11 +46,14 @@ class Recovery:
                 self._link_ports.add(Port(dpid, number))
             if channel := channel_of(flow.key):
                 outputs = flow.outputs if flow.group is None else buckets.get(flow.group, ())
-                self._receivers[channel] |= {Port(dpid, o.port) for o in outputs if o.eth_src == addresses.ROUTER}
+                self._receivers[channel] |= {Port(dpid, o.port) for o in outputs if o.eth_src == addresses.OWN}
                 if number := port_of(flow.key, Priority.ROOT):
                     self._roots.append((not outputs, channel, Port(dpid, number)))  # a rival's flow drops
 
-    def had_hosts(self, port: Port) -> bool:
+    def needs_switch(self, switch: Switch) -> bool:
+        return self.active
+
+    def has_hosts(self, port: Port) -> bool:
         """Whether an inherited tree that is not yet rebuilt starts or ends at this port."""
         return any(root == port for *_, root in self._roots) or any(port in ports for ports in self._receivers.values())
 
@@ -74,7 +63,7 @@ class Recovery:
 
     def advance(self) -> None:
         now = self._fabric.now
-        if self._waiting_for_switches() and now < self._deadline:
+        if not self.active or (self._waiting_for_switches() and now < self._deadline):
             return
         if self._link_ports or self._roots:
             self._rebuild()
@@ -103,7 +92,7 @@ class Recovery:
             if self._topology.is_host_port(port) and (stream := self._sources.found(channel, port)):
                 stream.reason = "recovery"
                 stream.presumed = self._receivers[channel]
-                stream.presumed_until = now + response_time(self._settings)
+                stream.presumed_until = now + self._settings.igmp.longest_answer_time
                 self._rebuilding.append(stream)
         self._link_ports.clear()
         self._roots.clear()

@@ -1,0 +1,1 @@
+"""Small data types that any layer may use. No I/O."""

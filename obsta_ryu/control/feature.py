@@ -1,0 +1,129 @@
+"""The hooks by which the parts of the controller hear of switches, ports, links, packets and time."""
+
+import math
+from collections.abc import Sequence, Set
+from enum import Enum
+from typing import NamedTuple
+
+from obsta_ryu.control import frames
+from obsta_ryu.control.journal import Journal
+from obsta_ryu.control.settings import Settings
+from obsta_ryu.control.topology import Link, Topology
+from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.forwarding.pipeline import Channel, Trap
+from obsta_ryu.forwarding.route import Hop
+from obsta_ryu.forwarding.rules import Entry, FlowKey, Port
+from obsta_ryu.forwarding.switch import Switch
+
+
+class Context(NamedTuple):
+    """What every feature may use."""
+
+    settings: Settings
+    topology: Topology
+    fabric: Fabric
+    journal: Journal
+    features: Sequence["Feature"]  # all of them, in the order in which they hear of things
+
+
+class PortKind(Enum):
+    """A port that is up is a host port until it proves to be the end of a link."""
+
+    DOWN = "down"
+    HOST = "host"
+    LINK = "link"
+
+
+class PortChange(NamedTuple):
+    port: Port
+    before: PortKind
+    after: PortKind
+    just_plugged: bool = False  # its carrier has come up now, and not only our knowledge of it
+
+
+class Arrival(NamedTuple):
+    """A frame that one of our rules has sent to the controller."""
+
+    port: Port
+    frame: bytes
+    trap: Trap
+    link: Link | None  # the one that it came by
+    channel: Channel | None  # if it is data for a group that may be routed
+
+    @property
+    def echoed(self) -> Link | None:
+        """The link, if this is the reply to its echo."""
+        return self.link if self.trap is Trap.PROBE and frames.is_echo_reply(self.frame) else None
+
+    @property
+    def sample(self) -> bool:
+        """Whether this is a copy of a packet that its tree has taken."""
+        return self.channel is not None and frames.is_sample(self.frame)
+
+
+class Feature:
+    """One part of the controller. It overrides the hooks that it needs, and is listed in `Controller`.
+
+    Whoever notices a change first brings `Topology` or `Fabric` up to date, and then calls the hook of every feature.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self._settings, self._topology, self._fabric, self._journal, self._features = context
+
+    # Switches
+
+    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
+        """A switch that connects for the first time holds these entries of an earlier run."""
+
+    def switch_ready(self, switch: Switch) -> None:
+        """A switch has connected, holds the rules that we want, and has had its ports announced."""
+
+    def switch_opened(self, switch: Switch) -> None:
+        """A switch takes new flows again: it is ready, or the pause after it refused one is over."""
+
+    def switch_lost(self, switch: Switch) -> None:
+        """A switch's connection has ended or been replaced. It goes on forwarding."""
+
+    # Ports and links
+
+    def port_changed(self, change: PortChange) -> None:
+        """A port has come up or gone down, or has become or ceased to be the end of a link."""
+
+    def reports_missed(self, port: Port) -> None:
+        """A host port's IGMP reaches us again, after a time in which it did not."""
+
+    def link_changed(self, link: Link, up: bool) -> None:
+        """A link can now carry tunnels, or has been given up."""
+
+    def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
+        """Routes may no longer use the hops in `lost`. `renewed` means that `Topology.network` is a new one."""
+
+    # Messages
+
+    def packet_in(self, arrival: Arrival) -> None:
+        """Only for a port that is up, and within its rate."""
+
+    def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
+        """A switch reports that a flow with our cookie is gone. `idle` means that it timed out."""
+
+    # Time
+
+    def next_round(self) -> None:
+        """Once per `probe_interval`. To count rounds in place of seconds blames no pause of ours on a switch."""
+
+    def advance(self) -> None:
+        """After each batch of events, and at `next_deadline` at the latest."""
+
+    @property
+    def next_deadline(self) -> float:
+        return math.inf
+
+    # Questions, to which one feature's yes is enough
+
+    def has_hosts(self, port: Port) -> bool:
+        """Whether hosts are known to be behind a port, even if none has been heard for long."""
+        return False
+
+    def needs_switch(self, switch: Switch) -> bool:
+        """Whether a switch that has long been gone must still be remembered."""
+        return False

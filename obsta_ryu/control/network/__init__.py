@@ -1,0 +1,1 @@
+"""The features that follow the switches: their connections, ports, links and tables."""

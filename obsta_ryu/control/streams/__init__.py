@@ -1,0 +1,1 @@
+"""The features that serve the streams: their sources, receivers, slots and recovery."""

@@ -1,0 +1,75 @@
+"""Run IGMP on the host ports, and ask for a new tree when a stream's receivers change."""
+
+from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
+from obsta_ryu.control.streams.slots import Slots
+from obsta_ryu.control.streams.sources import Sources
+from obsta_ryu.forwarding.pipeline import Trap
+from obsta_ryu.forwarding.rules import PacketOut, Port
+from obsta_ryu.forwarding.switch import Switch
+from obsta_ryu.membership import Membership
+
+
+class Members(Feature):
+    def __init__(self, context: Context, membership: Membership[Port], sources: Sources, slots: Slots) -> None:
+        super().__init__(context)
+        self._membership = membership
+        self._sources = sources
+        self._slots = slots
+        for join in self._settings.parsed_static_joins():
+            port = Port(self._topology.atlas.find_for("static_joins", join.switch), join.port)
+            membership.add_static(port, join.group, join.source)
+
+    def port_changed(self, change: PortChange) -> None:
+        port, now = change.port, self._fabric.now
+        if change.after is PortKind.HOST:
+            self._membership.port_up(port, now, change.just_plugged)
+            for stream in self._sources:
+                if port in self._membership.listeners(*stream.channel):
+                    self._slots.request(stream, "port change")
+        elif change.before is PortKind.HOST:
+            if change.after is PortKind.DOWN:
+                self._membership.unplugged(port, now)
+            else:
+                self._membership.port_down(port)
+            for stream in self._sources:
+                if port.number in stream.tree.route.receivers.get(port.switch, ()) or stream.update:
+                    self._slots.request(stream, "port change")
+
+    def reports_missed(self, port: Port) -> None:
+        self._membership.query(port, self._fabric.now)
+
+    def switch_ready(self, switch: Switch) -> None:
+        """The receivers that we could not hear keep their streams until they have had time to answer a query."""
+        dpid = switch.dpid
+        for stream in self._sources:
+            served = {Port(dpid, number) for number in stream.tree.route.receivers.get(dpid, ())}
+            if served != {port for port in self._slots.listeners(stream) if port.switch == dpid}:
+                stream.presumed = served | set(stream.presumed)
+                stream.presumed_until = self._fabric.now + self._settings.igmp.longest_answer_time
+                self._slots.request(stream, "switch ready")
+
+    def packet_in(self, arrival: Arrival) -> None:
+        if arrival.trap is Trap.IGMP:
+            self._membership.receive(arrival.port, arrival.frame, self._fabric.now)
+            self._follow()
+
+    @property
+    def next_deadline(self) -> float:
+        return self._membership.next_deadline
+
+    def advance(self) -> None:
+        self._membership.advance(self._fabric.now)
+        self._follow()
+
+    def _follow(self) -> None:
+        outcome = self._membership.take()
+        for port, frame in outcome.frames:
+            self._fabric.switches[port.switch].send(PacketOut((port.number,), frame), "query")
+        for notice in outcome.notices:
+            text = f"{self._topology.atlas.port_title(notice.port)}: {notice.text}"
+            self._journal.warn(notice.kind, notice.port, text)
+        for group in outcome.changed:
+            for stream in self._sources.by_group.get(group, {}).values():
+                if stream.reported_at is None:
+                    stream.reported_at = self._fabric.now
+                self._slots.request(stream, "membership", min(self._settings.gather, self._settings.slot))

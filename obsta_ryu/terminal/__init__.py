@@ -1,0 +1,1 @@
+"""What the commands and the scripts share: flags, tables and errors."""
