@@ -20,9 +20,9 @@ import networkx as nx
 
 from benchmarks.load_generator import LoadGenerator
 from benchmarks.spread import spread
-from obsta_ryu.cli.options import within
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.startup.configuration import load_atlas
+from obsta_ryu.terminal.options import within
 
 SIZE = 10  # receivers per group
 WINDOW = 100  # changes under way at once, when finding the most that the controller sustains

@@ -15,6 +15,7 @@ from obsta_ryu.errors import ObstaError
 from tests.network.support import controlling
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+RELEASE = "17e070a"
 
 
 @pytest.fixture(scope="session")
@@ -23,6 +24,17 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("../shared is absent")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    """A folder with the files of the last release."""
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=Path(__file__).parents[1], capture_output=True)
+    if archive.returncode:
+        pytest.skip(f"this copy has no commit {RELEASE}")
+    folder = tmp_path_factory.mktemp("release")
+    subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+    return folder
 
 
 @pytest.fixture(scope="session")

@@ -2,8 +2,9 @@
 
 import json
 
-from benchmarks import latency, scale, start
+from benchmarks import latency, routing, scale, start
 from obsta_ryu.datasets import load_topology
+from obsta_ryu.routing import ALGORITHMS
 
 
 def test_scale(capsys, tmp_path):
@@ -16,6 +17,20 @@ def test_scale(capsys, tmp_path):
     last = results["tables"][-1]
     assert 10 * scale.SIZE <= last["tree_flows"] < last["hop_by_hop_flows"]
     assert (tmp_path / "tables.png").exists()
+
+
+def test_runs_are_merged_into_medians_with_their_spread():
+    runs = [{"rows": [{"groups": 10, "rate": rate}]} for rate in (3.0, 1.0, 8.0)]
+    assert scale.merged(runs) == {"rows": [{"groups": 10, "rate": "3.000 (1.000 to 8.000)"}]}
+
+
+def test_routing_needs_no_reference_data(capsys):
+    routing.main(["--quick"])
+    lines = capsys.readouterr().out.splitlines()
+    least = {row[0]: float(row[2].strip("(")) for row in map(str.split, lines[1:6])}
+    assert least.keys() == ALGORITHMS.keys()
+    assert all(1 <= ratio < 2 for ratio in least.values())
+    assert "over rustworkx" in "".join(lines)
 
 
 def test_latency(ovs, capsys):

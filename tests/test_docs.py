@@ -1,27 +1,27 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import json
 import re
 import shlex
-from pathlib import Path
 
 import pytest
 
 from obsta_ryu.cli.main import build_parser
+from obsta_ryu.routing.algorithms import ALGORITHMS
+from obsta_ryu.routing.router import Choice, Router
+from obsta_ryu.routing.trees import prune
+from obsta_ryu.simulation.drawing import COLOURS
+from tests.manual import ROOT, blocks, program
+from tests.model.world import World, host, ring
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "topologies" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
 def test_the_library_examples(monkeypatch, capsys):
     """Each line that prints says in a comment what it prints."""
     monkeypatch.chdir(ROOT)
-    code = "\n".join(blocks(ROOT / "docs" / "library.md", "python"))
+    code, expected = program("library.md")
     exec(code, {})
-    expected = re.findall(r"^print\(.*  # (.*)$", code, re.MULTILINE)
     assert len(expected) >= 4
     assert capsys.readouterr().out.splitlines() == expected
 
@@ -51,3 +51,25 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
+def test_the_library_examples_of_the_last_release(release, monkeypatch, capsys):
+    monkeypatch.chdir(release)
+    code, expected = program(release / "docs" / "library.md")
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == expected
+
+
+def test_an_algorithm_can_be_added_as_the_manual_says(obsta, monkeypatch, tmp_path):
+    class Mine(Router):
+        def choose(self, destinations):
+            return Choice(prune(self.ledger.shortest.parents, destinations))
+
+    monkeypatch.setitem(ALGORITHMS, "mine", Mine)
+    monkeypatch.setitem(COLOURS, "mine", "black")
+    flags = "--algorithm", "mine", "--algorithm", "spt", "--json", "--plot", tmp_path / "costs.png"
+    costs = json.loads(obsta("simulate", "random:20", "--slots", 10, *flags)[1])
+    assert costs["mine"]["total"] == costs["spt"]["total"] > 0
+    world = World(ring(4), algorithm="mine")
+    world.stream(host(1), [host(3)])
+    assert world.reached(host(1)) == {host(3): 1}

@@ -1,17 +1,12 @@
-"""Dispatch to a subcommand, and turn errors into one line and an exit status."""
+"""Dispatch to a subcommand."""
 
 import importlib
-import io
-import logging
-import os
 import pkgutil
-import sys
 from collections.abc import Sequence
 
 from obsta_ryu import __version__
 from obsta_ryu.cli import commands
-from obsta_ryu.cli.parser import Parser
-from obsta_ryu.errors import ObstaError
+from obsta_ryu.terminal.program import Parser, run_program
 
 
 def build_parser() -> Parser:
@@ -24,21 +19,9 @@ def build_parser() -> Parser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
-    logging.basicConfig(format="obsta: %(message)s")
-    logging.getLogger("obsta").setLevel(logging.INFO)
-    try:
+    def dispatch() -> int:
         arguments = build_parser().parse_args(argv)
         status: int = arguments.run(arguments)
-        sys.stdout.flush()
         return status
-    except ObstaError as error:
-        print(f"obsta: {error}", file=sys.stderr)
-        return error.exit_status
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit would flush again
-        return 1
-    except KeyboardInterrupt:
-        print("obsta: interrupted", file=sys.stderr)
-        return 130
+
+    return run_program(dispatch)

@@ -1,17 +1,9 @@
-"""The argument parser that every subcommand uses."""
+"""The parser of each subcommand."""
 
 import argparse
-from typing import NoReturn, TypeAlias
+from typing import TypeAlias
 
-from obsta_ryu.errors import InputError
-
-
-class Parser(argparse.ArgumentParser):
-    """Reports bad usage in one line."""
-
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message} (see `{self.prog} --help`)")
-
+from obsta_ryu.terminal.program import Parser
 
 Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
 

@@ -5,11 +5,10 @@ import functools
 import tempfile
 from pathlib import Path
 
-from obsta_ryu.cli import options
-from obsta_ryu.cli.emulation_options import add_datapath
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.machine.files import output_folder
 from obsta_ryu.routing import ALGORITHMS
+from obsta_ryu.terminal import options
 from obsta_ryu.terminal.output import print_table
 
 PAPER = {  # for OBSTA, ST and SPT
@@ -37,7 +36,7 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument("--video", metavar="FILE", help="its first 5 s are looped (default: a test pattern)")
     parser.add_argument("--output", metavar="FOLDER", help="for testbed.csv (default: a new obsta-testbed)")
-    add_datapath(parser)
+    options.add_datapath(parser)
     parser.set_defaults(run=run)
 
 

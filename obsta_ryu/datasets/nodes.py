@@ -1,8 +1,10 @@
 """Naming nodes."""
 
 import difflib
+import random
 import re
 from collections import defaultdict
+from itertools import cycle, islice
 
 import networkx as nx
 
@@ -51,6 +53,15 @@ def default_source(graph: nx.Graph) -> str:
     largest = max(map(len, nx.connected_components(graph)))
     candidates = [node for part in nx.connected_components(graph) if len(part) == largest for node in part]
     return str(max(sorted(candidates, key=natural_order), key=graph.degree))
+
+
+def pick_nodes(graph: nx.Graph, count: int, source: str | None = None, seed: int = 0) -> list[str]:
+    """The source, and then `count` nodes at random that it can reach. They repeat only if there are too few."""
+    origin = default_source(graph) if source is None else find_node(graph, source)
+    reachable = nx.node_connected_component(graph, origin)
+    nodes = [node for node in graph if node in reachable and node != origin] or [origin]
+    random.Random(seed).shuffle(nodes)
+    return [origin, *islice(cycle(nodes), count)]
 
 
 def datapath_ids(graph: nx.Graph) -> dict[str, int]:

@@ -35,9 +35,9 @@ class Observer:
         return None
 
     def wait_ready(self) -> None:
-        """Until it has every switch, every link that is up, and every host's port."""
+        """Until it has every switch and every host's port, and knows which links are up."""
         network = self.network
-        links = {frozenset((end.switch, end.port) for end in link) for link in set(network.links) - network.down}
+        wanted = {frozenset((end.switch, end.port) for end in link): link not in network.down for link in network.links}
         ports = {(host.switch, host.port) for host in network.hosts.values()}
 
         def ready() -> bool:
@@ -46,10 +46,15 @@ class Observer:
                 return False
             switches = [switch for switch in seen["switches"] if switch["state"] == "ready"]
             up = {frozenset([(k["a"], k["a_port"]), (k["b"], k["b_port"])]) for k in seen["links"] if k["up"]}
-            return links <= up and ports <= {(s["dpid"], port) for s in switches for port in s["host_ports"]}
+            host_ports = {(switch["dpid"], port) for switch in switches for port in switch["host_ports"]}
+            return all((link in up) == state for link, state in wanted.items()) and ports <= host_ports
 
         processes.wait_until(ready, "the controller to find the whole network", 120, 0.1)
         network.ovs.enlarge_port_buffers()  # by now the switches have sent their first frames
+
+    def knows_source(self, source: Host, group: str) -> bool:
+        trees = [tree for each in self.api.get("groups", group=group) for tree in each["trees"]]
+        return any(tree["source"] == source.address for tree in trees)
 
     def wait_tree(self, source: Host, group: str, receivers: Iterable[Host], *, cache: bool = True) -> dict[str, Any]:
         """The tree, once it is in place for just these receivers, so that the next packet takes it.

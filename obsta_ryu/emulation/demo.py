@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import os
-import random
 import shutil
 import tempfile
 import time
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
+from obsta_ryu.datasets.nodes import pick_nodes
 from obsta_ryu.emulation import video
 from obsta_ryu.emulation.controller import Observer
 from obsta_ryu.emulation.host import Host
@@ -43,11 +43,9 @@ class Viewer(NamedTuple):
 
 def choose_viewers(graph: nx.Graph, source: str, count: int, seed: int) -> list[Viewer]:
     """A third of them come and go. A small network gets several on a switch."""
-    reachable = nx.node_connected_component(graph, source)
-    nodes = [node for node in graph if node in reachable and node != source] or [source]
-    random.Random(seed).shuffle(nodes)
+    _, *nodes = pick_nodes(graph, count, source, seed)
     visits = [(0.0, 1.0)] * (count - count // 3) + [VISITS[n % len(VISITS)] for n in range(count // 3)]
-    return [Viewer(nodes[n % len(nodes)], *visit) for n, visit in enumerate(visits)]
+    return [Viewer(node, *visit) for node, visit in zip(nodes, visits, strict=True)]
 
 
 def run_demo(setup: Setup, source: str, viewers: list[Viewer], file: str | None, seconds: float, output: Path) -> int:

@@ -1,16 +1,27 @@
 """A host of an emulated network."""
 
+import contextlib
+import ipaddress
 import itertools
 import socket
 import subprocess
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.traffic import PORT, Receiver, Sender, Tap, Traffic
+from obsta_ryu.errors import InputError
 from obsta_ryu.machine import processes
 
 ETH_P_IP = 0x0800
+
+
+def check_group(group: str) -> None:
+    with contextlib.suppress(ValueError):
+        if ipaddress.IPv4Address(str(group)).is_multicast:
+            return
+    raise InputError(f"{group} is not a multicast group")
 
 
 def tap(namespace: NetworkNamespace, traffic: Traffic) -> Tap:
@@ -52,14 +63,24 @@ class Host:
         exclude: Sequence[str] = (),
         port: int = PORT,
         sink: Callable[[bytes], object] | None = None,
+        record: str | Path | None = None,
     ) -> Receiver:
-        """Join for the sources in `include`, or for all but those in `exclude`. `sink` gets each datagram."""
-        receiver = Receiver(self._socket(), self.address, group, port, include, exclude, sink)
+        """Join for the sources in `include`, or for all but those in `exclude`.
+
+        Each datagram is handed to `sink`, and written to the file `record`, which is whole after `leave`.
+        """
+        check_group(group)
+        try:
+            recording = None if record is None else Path(record).open("wb")  # noqa: SIM115
+        except OSError as error:
+            raise InputError(f"cannot write {record}: {error.strerror}") from None
+        receiver = Receiver(self._socket(), self.address, group, port, include, exclude, sink, recording)
         self._traffic.recorders.append(receiver)
         return receiver
 
     def connect(self, group: str, port: int = PORT, ttl: int = 1) -> socket.socket:
         """A UDP socket that sends to a group."""
+        check_group(group)
         connection = self._socket()
         connection.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
         connection.connect((group, port))
@@ -84,6 +105,8 @@ class Host:
 
         They are IP packets of `size` bytes, unless `payloads` gives what follows each one's number.
         """
+        if not (rate > 0 and size >= Sender.LEAST_SIZE):
+            raise InputError(f"rate must be above 0 and size at least {Sender.LEAST_SIZE}, not {rate} and {size}")
         if payloads is None:
             payloads = itertools.repeat(Sender.padding(size), round(300 * rate) if count is None else count)
         sender = Sender(self.connect(group, port, ttl), rate, payloads)

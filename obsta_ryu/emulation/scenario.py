@@ -1,19 +1,23 @@
-"""What `obsta emulate` and `obsta demo` share: a network with its controller, and the wait for a source."""
+"""What every emulation shares: its choices, a network with its controller, and the wait for a source."""
 
+import argparse
 import contextlib
 import logging
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import networkx as nx
 
 from obsta_ryu.base.endpoint import Endpoint
+from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.emulation.controller import ControllerProcess, Observer, UserController
 from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.video import NULL_PACKET
+from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.pipeline import Priority
 from obsta_ryu.machine import processes, requirements
+from obsta_ryu.terminal import options
 
 GROUP = "239.1.1.1"
 IN_FLIGHT = 0.5  # seconds; a packet that takes longer shows that the emulation lags
@@ -29,10 +33,44 @@ class Setup(NamedTuple):
     controller: Endpoint | None = None  # the user's
 
 
+def make_setup(
+    graph: nx.Graph, settings: Mapping[str, str], datapath: str, api: str, controller: str | None, flags: bool = False
+) -> Setup:
+    """Checks all that can be checked before anything is started. With `flags`, the errors name flags."""
+    dashes = "--" * flags
+    if not len(graph):
+        raise InputError("the topology has no node")
+    if datapath not in options.DATAPATHS:
+        raise InputError(f"datapath must be {' or '.join(options.DATAPATHS)}, not {datapath!r}")
+    if reserved := settings.keys() & {"api", "api_token", "topology"}:
+        raise InputError(f"{'--set' if flags else 'settings'}: the emulation chooses {min(reserved)} itself")
+    parse_settings({**settings, "topology": "the emulated one"})
+    api_at = None if api == "off" else Endpoint.parse(api, f"{dashes}api")
+    controller_at = Endpoint.parse(controller, f"{dashes}controller") if controller else None
+    if controller_at and (settings or not api_at):
+        raise InputError(f"{dashes}controller needs that controller's {dashes}api, and takes no settings")
+    if api_at and not (api_at.local or controller_at):
+        raise InputError(f"{dashes}api must be a loopback address")
+    return Setup(graph, dict(settings), datapath, api_at, controller_at)
+
+
+def setup_from_flags(arguments: argparse.Namespace, graph: nx.Graph) -> Setup:
+    settings = {name.strip().replace("-", "_"): text for name, _, text in (s.partition("=") for s in arguments.set)}
+    settings |= {"algorithm": arguments.algorithm} if arguments.algorithm else {}
+    return make_setup(graph, settings, arguments.datapath, arguments.api, arguments.controller, flags=True)
+
+
+def read_setup(arguments: argparse.Namespace, *tools: str) -> Setup:
+    """With the topology that the arguments name, on a machine that is known to have these further tools."""
+    setup = setup_from_flags(arguments, options.read_topology(arguments))
+    requirements.require(*tools)
+    return setup
+
+
 @contextlib.contextmanager
 def running(setup: Setup, hosts: Iterable[Hashable] | None = None) -> Iterator[Observer]:
     graph = setup.graph
-    log.info("starting %s: %d switches and %d links", graph.name, len(graph), graph.number_of_edges())
+    log.info("starting %s: %d switches and %d links", graph.name or "the network", len(graph), graph.number_of_edges())
     with EmulatedNetwork(graph, hosts, datapath=setup.datapath) as network:
         controller: Observer
         if setup.controller and setup.api:
@@ -53,8 +91,7 @@ def announce(controller: Observer, source: Host, group: str) -> None:
 
         def found() -> bool:
             connection.send(NULL_PACKET)
-            trees = [tree for each in controller.api.get("groups", group=group) for tree in each["trees"]]
-            return any(tree["source"] == source.address for tree in trees)
+            return controller.knows_source(source, group)
 
         processes.wait_until(found, f"the controller to find the source {source}")
 

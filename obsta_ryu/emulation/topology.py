@@ -9,7 +9,7 @@ import networkx as nx
 from mininet.node import Host
 from mininet.topo import Topo
 
-from obsta_ryu.datasets import datapath_ids
+from obsta_ryu.datasets import datapath_ids, find_node
 from obsta_ryu.errors import InputError
 
 _FIRST_ADDRESS = ipaddress.IPv4Address("10.0.0.0")
@@ -54,3 +54,18 @@ class GraphTopo(Topo):  # type: ignore[misc]
                 self.host_names[node].append(name)
         for a, b in graph.edges():
             self.addLink(self.switch_names[a], self.switch_names[b])
+
+
+def find_switch(graph: nx.Graph, name: Hashable) -> Hashable:
+    """A graph's node, by its id, by its label, or else by the name of its switch."""
+    if name in graph:
+        return name
+    nodes: dict[str, Hashable] = {str(node): node for node in graph}
+    try:
+        return nodes[find_node(nx.relabel_nodes(graph, str), str(name))]
+    except InputError:
+        for node, switch in GraphTopo(graph, []).switch_names.items():
+            if switch == name:
+                found: Hashable = node
+                return found
+        raise

@@ -11,7 +11,7 @@ import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from obsta_ryu.emulation.ovs import SO_RCVBUFFORCE, close_together
 from obsta_ryu.errors import ObstaError
@@ -34,6 +34,8 @@ _sender_ids = itertools.count()
 class Sender:
     """Sends one packet for each payload, evenly paced, in the background. Packets count from 0."""
 
+    LEAST_SIZE = IP_AND_UDP + _HEADER.size
+
     def __init__(self, connection: socket.socket, rate: float, payloads: Iterable[bytes]) -> None:
         self.id = next(_sender_ids)
         self.times: list[float] = []  # when each packet was sent, by `time.time()`
@@ -46,7 +48,7 @@ class Sender:
     @staticmethod
     def padding(size: int) -> bytes:
         """The payload that makes an IP packet of this size."""
-        return bytes(size - IP_AND_UDP - _HEADER.size)
+        return bytes(size - Sender.LEAST_SIZE)
 
     @property
     def sent(self) -> int:
@@ -155,8 +157,11 @@ class Receiver(Recorder):
         include: Sequence[str],
         exclude: Sequence[str],
         sink: Callable[[bytes], object] | None,
+        recording: BinaryIO | None = None,
     ) -> None:
-        super().__init__(connection, 0xFFFF if sink else _HEADER.size)
+        super().__init__(connection, 0xFFFF if sink or recording else _HEADER.size)
+        self._recording = recording
+        self._datagrams = 0
         self._name = f"{address} in {group}"
         self._sink = sink
         self._numbers: dict[int, list[int]] = defaultdict(list)
@@ -175,12 +180,36 @@ class Receiver(Recorder):
             connection.setsockopt(socket.IPPROTO_IP, _IP_BLOCK_SOURCE, request + socket.inet_aton(source))
 
     def _record(self, data: bytes, arrival: float, address: Sequence[object]) -> None:
+        self._datagrams += 1
+        if self._recording:
+            self._recording.write(data)
         if self._sink:
             self._sink(data)
         if data.startswith(_MARK) and len(data) >= _HEADER.size:
             _, sender, number = _HEADER.unpack_from(data)
             self._numbers[sender].append(number)
             self._times[sender].append(arrival)
+
+    def close(self) -> None:
+        super().close()
+        if self._recording:
+            self._recording.close()
+
+    @property
+    def datagrams(self) -> int:
+        """How many have arrived, numbered or not."""
+        self.drain()
+        return self._datagrams
+
+    def wait_quiet(self, seconds: float = 0.5) -> None:
+        """Until nothing has arrived for this long: for the end of a stream whose packets have no numbers."""
+
+        def quiet() -> bool:
+            before = self.datagrams
+            time.sleep(seconds)
+            return self.datagrams == before
+
+        processes.wait_until(quiet, f"the end of the traffic at {self._name}", interval=0)
 
     def leave(self) -> None:
         self.left = min(self.left, time.time())

@@ -1,12 +1,13 @@
 """Making, sending and judging video, with ffmpeg."""
 
 import re
+import shutil
 import subprocess
 from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from obsta_ryu.emulation.host import Host
+from obsta_ryu.emulation.host import Host, check_group
 from obsta_ryu.emulation.traffic import PORT
 from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.machine import processes
@@ -18,6 +19,8 @@ NULL_PACKET = b"\x47\x1f\xff\x10" + b"\xff" * 184  # which every decoder skips
 
 def make_clip(path: Path, seconds: float, video: str | None = None, bits_per_second: int | None = None) -> float:
     """H.264 in MPEG-TS with a key frame each second, from a file or a test pattern. Returns its length."""
+    if not shutil.which(FFMPEG[0]):
+        raise ObstaError("ffmpeg not found on PATH: run `sudo apt-get install ffmpeg`")
     source = ("-i", f"file:{Path(video).resolve()}") if video else ("-f", "lavfi", "-i", "testsrc2=640x360:25")
     rate: tuple[object, ...] = ("-maxrate", "8M", "-bufsize", "4M")
     filters = "crop=trunc(iw/2)*2:trunc(ih/2)*2,format=yuv420p"
@@ -41,6 +44,8 @@ def frame_starts(path: Path) -> list[tuple[int, bool]]:
 
 
 def stream(host: Host, clip: Path, group: str, loop: bool = False) -> "subprocess.Popen[Any]":
+    """Start sending a clip at its own pace. Wait for the process with `communicate`."""
+    check_group(group)
     target = f"udp://{group}:{PORT}?pkt_size={DATAGRAM}&ttl=1&buffer_size=4000000"
     reading = ("-re", "-stream_loop", -1 if loop else 0, "-i", clip)
     return host.spawn(*FFMPEG, *reading, "-c", "copy", "-f", "mpegts", target, stderr=subprocess.PIPE, text=True)

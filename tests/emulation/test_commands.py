@@ -2,10 +2,12 @@
 
 import os
 import re
+import runpy
 import signal
 import socket
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -155,6 +157,53 @@ def test_the_scripts_for_the_papers_networks(shared):
     for name, last_host in (("ussignal", "h63"), ("tatanld", "h145")):
         result = run(sys.executable, ROOT / "mininet_scripts" / f"{name}.py", input="exit\n", env=environment)
         assert f"join {last_host}" in result.stdout, result.stderr
+
+
+def test_the_scripts_of_the_last_release(release):
+    scripts = release / "mininet_scripts"
+    result = run(sys.executable, scripts / "video.py", CAMPUS, "--source", "studio", "--algorithm", "spt")
+    assert "decoded 75 of 75 frames intact" in result.stdout, result.stderr
+    assert "usage: obsta emulate" in run(sys.executable, scripts / "tatanld.py", "--help").stdout
+    assert len(runpy.run_path(str(scripts / "custom.py"))["topos"]["obsta"]("random:6").switches()) == 6
+
+
+@pytest.mark.parametrize("name", ["tatanld", "ussignal", "video"])
+def test_a_script_keeps_its_flags(release, name):
+    old, new = (run(sys.executable, each / "mininet_scripts" / f"{name}.py", "--help") for each in (release, ROOT))
+    assert set(re.findall(r"\[(--[\w-]+)", new.stdout)) == set(re.findall(r"\[(--[\w-]+)", old.stdout)) > {"--set"}
+
+
+def test_a_script_refuses_in_one_line():
+    result = run(sys.executable, ROOT / "mininet_scripts" / "video.py", CAMPUS, "--source", "nowhere")
+    assert (result.returncode, result.stderr) == (2, "obsta: there is no node 'nowhere'\n")
+
+
+def test_the_plain_script_with_ryu_manager(tmp_path):
+    """On an Open vSwitch of its own. Mininet would raise the whole machine's limits, so they are made read-only."""
+    machine = f"""
+        mount --bind -o ro /proc/sys /proc/sys
+        ip link set lo up
+        ovsdb-tool create
+        ovsdb-server --detach --remote=punix:db.sock
+        ovs-vsctl --no-wait init
+        ovs-vswitchd --detach --disable-system
+        {Path(sys.executable).with_name("ryu-manager")} obsta_ryu.app >ryu.log 2>&1 </dev/null &
+        timeout 60 sh -c 'until grep -qs "API listens" ryu.log; do sleep 0.1; done'
+        {sys.executable} {ROOT / "mininet_scripts" / "plain.py"}
+        echo "bridges left: [$(ovs-vsctl list-br)]"
+    """
+    typed = """
+        h3 iperf -s -u -B 239.1.1.1 -t 120 -i 1 > iperf.txt &
+        h1 iperf -c 239.1.1.1 -u -t 120 &
+        sh timeout 60 sh -c 'until grep -qs "1.0000-2.0000 sec" iperf.txt; do sleep 0.1; done'
+        sh ovs-ofctl -O OpenFlow13 dump-groups s1
+        exit
+    """
+    environment = os.environ | dict.fromkeys(("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"), str(tmp_path))
+    result = run(*PRIVATE, "sh", "-ec", machine, cwd=tmp_path, env=environment, input=textwrap.dedent(typed))
+    assert "bridges left: []" in result.stdout, result.stderr
+    assert "type=all" in result.stdout
+    assert "connected with 10.0.0.1" in (tmp_path / "iperf.txt").read_text()
 
 
 def test_custom_file_for_mn():

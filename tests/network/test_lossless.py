@@ -1,9 +1,7 @@
 """Staying receivers on Open vSwitch lose nothing and get nothing twice."""
 
 import random
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -20,8 +18,6 @@ from tests.network.support import (
     set_up_tree,
     wait_log,
 )
-
-RELEASE = "17e070a"
 
 
 @pytest.fixture(scope="module")
@@ -95,14 +91,8 @@ def test_kill_and_restart(emulate):
     assert len(flows) == 7 * 12 + 2 * 20 + len(replicas) + transit
 
 
-def test_an_upgrade_from_the_last_release(emulate, tmp_path):
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "obsta_ryu"], cwd=Path(__file__).parents[2], capture_output=True
-    )
-    if archive.returncode:
-        pytest.skip(f"this copy has no commit {RELEASE}")
-    subprocess.run(["tar", "x"], cwd=tmp_path, input=archive.stdout, check=True)
-    released = ("env", "--chdir", tmp_path, sys.executable, "-m", "obsta_ryu", "controller")
+def test_an_upgrade_from_the_last_release(emulate, release):
+    released = ("env", "--chdir", release, sys.executable, "-m", "obsta_ryu", "controller")
     network, old = emulate(load_topology("random:12,20"), command=released, algorithm="spt")
     assert "title" not in old.api.get("topology")["switches"][0], "this is not the release"
     source, *hosts = list(network.hosts.values())[:7]

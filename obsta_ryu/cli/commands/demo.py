@@ -3,11 +3,10 @@
 import argparse
 from pathlib import Path
 
-from obsta_ryu.cli import options
-from obsta_ryu.cli.emulation_options import add_emulation, read_setup
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import InputError
 from obsta_ryu.machine.files import output_folder
+from obsta_ryu.terminal import options
 
 
 def register(commands: Commands) -> None:
@@ -25,13 +24,14 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument("--receivers", type=options.within(int, 1, 200), default=15, metavar="N", help="default: 15")
     parser.add_argument("--output", metavar="FOLDER", help="for the videos and the picture (default: a new obsta-demo)")
-    add_emulation(parser)
+    options.add_emulation(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> int:
     from obsta_ryu.emulation.demo import choose_viewers, run_demo
     from obsta_ryu.emulation.namespaces import isolated
+    from obsta_ryu.emulation.scenario import read_setup
 
     if arguments.video is not None and not Path(arguments.video).is_file():
         raise InputError(f"{arguments.video}: no such file")

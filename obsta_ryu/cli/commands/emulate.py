@@ -2,9 +2,9 @@
 
 import argparse
 
-from obsta_ryu.cli import options
-from obsta_ryu.cli.emulation_options import add_emulation, read_setup
 from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.machine import requirements
+from obsta_ryu.terminal import options
 
 
 def register(commands: Commands) -> None:
@@ -12,23 +12,20 @@ def register(commands: Commands) -> None:
         commands, "emulate", "open Mininet's prompt on an emulated network", "sudo obsta emulate UsSignal"
     )
     options.add_topology(parser)
-    add_emulation(parser)
+    options.add_emulation(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from mininet.log import setLogLevel
-
+    from obsta_ryu.emulation import Emulation, Prompt
     from obsta_ryu.emulation.namespaces import isolated
-    from obsta_ryu.emulation.prompt import Prompt
-    from obsta_ryu.emulation.scenario import running
 
-    setup = read_setup(arguments, "ffmpeg")
+    emulation = Emulation.from_flags(arguments, options.read_topology(arguments))
+    requirements.require("ffmpeg")
 
-    def session() -> int:
-        with running(setup) as controller:
-            setLogLevel("output")
-            Prompt(controller)
+    def prompt() -> int:
+        with emulation:
+            Prompt(emulation)
         return 0
 
-    return isolated(session, interactive=True)
+    return isolated(prompt, interactive=True)

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from obsta_ryu import __version__
-from obsta_ryu.cli import options, testbed
+from obsta_ryu.cli import testbed
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import InputError
+from obsta_ryu.terminal import options
 from obsta_ryu.terminal.output import print_table
 
 if TYPE_CHECKING:

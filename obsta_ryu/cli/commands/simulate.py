@@ -4,11 +4,11 @@ import argparse
 import json
 from typing import TYPE_CHECKING
 
-from obsta_ryu.cli import options
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import InputError
 from obsta_ryu.machine.files import replacing
 from obsta_ryu.routing import ALGORITHMS
+from obsta_ryu.terminal import options
 from obsta_ryu.terminal.output import print_table, progress
 
 if TYPE_CHECKING:

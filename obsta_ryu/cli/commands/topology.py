@@ -3,8 +3,8 @@
 import argparse
 import json
 
-from obsta_ryu.cli import options
 from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.terminal import options
 from obsta_ryu.terminal.output import print_table
 
 

@@ -6,7 +6,7 @@ somebody who stays. It counts toward prc if the destinations that use it differ,
 
 from typing import NamedTuple
 
-from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Graph, Group, Tree, kernel
+from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Graph, SlotState, Tree, kernel
 from obsta_ryu.routing.compiled.trees import reset
 from obsta_ryu.routing.trees import EPSILON
 
@@ -53,13 +53,13 @@ def carry(account: Account, row: int, tree: Tree, mine: int, rival: Tree, theirs
 
 
 @kernel
-def carry_along(group: Group, account: Account, node: int, staying: int, tokens: int) -> None:
+def carry_along(group: SlotState, account: Account, node: int, staying: int, tokens: int) -> None:
     carry(account, REROUTE, account.tree, STAYING, group.old, OLD_STAYING, node, staying)
     carry(account, PRC, account.tree, TOKENS, group.shortest, SHORTEST_TOKENS, node, tokens)
 
 
 @kernel
-def include(group: Group, account: Account, destination: int, wanted: bool) -> None:
+def include(group: SlotState, account: Account, destination: int, wanted: bool) -> None:
     """Count a destination, or cease to."""
     sign = int(wanted) - account.counts[destination, INCLUDED]
     if sign:
@@ -74,7 +74,7 @@ def include(group: Group, account: Account, destination: int, wanted: bool) -> N
 
 
 @kernel
-def begin(graph: Graph, group: Group, account: Account, destinations: Array) -> None:
+def begin(graph: Graph, group: SlotState, account: Account, destinations: Array) -> None:
     """Start a slot, with a tree that is only the source."""
     source = group.old.nodes[0]
     reset(account.tree, source)
@@ -86,7 +86,7 @@ def begin(graph: Graph, group: Group, account: Account, destinations: Array) -> 
 
 
 @kernel
-def relink(graph: Graph, group: Group, account: Account, node: int, up: int, sign: int) -> None:
+def relink(graph: Graph, group: SlotState, account: Account, node: int, up: int, sign: int) -> None:
     """Add the link from a node to its parent, or with a sign of −1 remove it. What is beneath the node stays there."""
     tree, counts, sums = account
     staying, tokens = counts[node, STAYING], counts[node, TOKENS]
@@ -102,7 +102,7 @@ def relink(graph: Graph, group: Group, account: Account, node: int, up: int, sig
 
 
 @kernel
-def follow(graph: Graph, group: Group, account: Account, tree: Tree) -> bool:
+def follow(graph: Graph, group: SlotState, account: Account, tree: Tree) -> bool:
     """Make this the account's tree, and say whether that is a change. Links go first, so that no cycle forms."""
     parent, weight, nodes, size = account.tree
     kept = 1
@@ -120,11 +120,11 @@ def follow(graph: Graph, group: Group, account: Account, tree: Tree) -> bool:
 
 
 @kernel
-def deposit_after(group: Group, account: Account) -> float:
+def deposit_after(group: SlotState, account: Account) -> float:
     spent = balance(account, PER_SLOT) + group.beta * balance(account, REROUTE)
     return group.deposit + balance(account, BUDGET) - spent
 
 
 @kernel
-def affords(group: Group, account: Account) -> bool:
+def affords(group: SlotState, account: Account) -> bool:
     return deposit_after(group, account) >= group.beta * balance(account, PRC) - EPSILON

@@ -43,7 +43,7 @@ class Tree(NamedTuple):
     size: Array  # its one element is the length of that list
 
 
-class Group(NamedTuple):
+class SlotState(NamedTuple):
     """One group in one slot."""
 
     shortest: Tree

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from obsta_ryu.routing.compiled.account import PER_SLOT, REROUTE, Account, affords, balance, follow
-from obsta_ryu.routing.compiled.arrays import EMPTY, Array, Balls, Graph, Group, Scratch, Tree, kernel, pop, push
+from obsta_ryu.routing.compiled.arrays import EMPTY, Array, Balls, Graph, Scratch, SlotState, Tree, kernel, pop, push
 from obsta_ryu.routing.compiled.moves import (
     Moves,
     Regions,
@@ -43,7 +43,7 @@ class Task(NamedTuple):
     graph: Graph
     balls: Balls
     scratch: Scratch
-    group: Group
+    group: SlotState
     account: Account  # which counts all the destinations
     prospect: Prospect
     search: Search

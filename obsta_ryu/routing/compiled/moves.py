@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from obsta_ryu.routing.compiled.arrays import EMPTY, OUTSIDE, Array, Graph, Group, Tree, kernel, pop, push
+from obsta_ryu.routing.compiled.arrays import EMPTY, OUTSIDE, Array, Graph, SlotState, Tree, kernel, pop, push
 from obsta_ryu.routing.local_search import REACH, TOLERANCE
 from obsta_ryu.routing.trees import EPSILON
 
@@ -108,7 +108,7 @@ def find_regions(graph: Graph, tree: Tree, radius: float, regions: Regions) -> N
 @kernel
 def find_crossings(
     graph: Graph,
-    group: Group,
+    group: SlotState,
     tree: Tree,
     destinations: Array,
     shape: Shape,
@@ -136,7 +136,7 @@ def find_crossings(
 @kernel
 def find_moves(
     graph: Graph,
-    group: Group,
+    group: SlotState,
     tree: Tree,
     shape: Shape,
     regions: Regions,

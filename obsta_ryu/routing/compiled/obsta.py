@@ -3,7 +3,7 @@
 import numpy as np
 
 from obsta_ryu.routing.compiled.account import PRC, Account, affords, balance, begin, deposit_after, follow, include
-from obsta_ryu.routing.compiled.arrays import Array, Balls, Graph, Group, Scratch, Tree, kernel
+from obsta_ryu.routing.compiled.arrays import Array, Balls, Graph, Scratch, SlotState, Tree, kernel
 from obsta_ryu.routing.compiled.spanning import span
 from obsta_ryu.routing.compiled.trees import copy, graft, reset
 from obsta_ryu.routing.trees import EPSILON
@@ -14,7 +14,7 @@ def decide(
     graph: Graph,
     balls: Balls,
     scratch: Scratch,
-    group: Group,
+    group: SlotState,
     gamma: float,
     destinations: Array,
     staying: Array,

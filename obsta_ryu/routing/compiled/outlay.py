@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from obsta_ryu.routing.compiled.account import PER_SLOT, REROUTE, STAYING, Account, balance, follow
-from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Group, Scratch, Tree, kernel
+from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Scratch, SlotState, Tree, kernel
 from obsta_ryu.routing.compiled.moves import Move, Regions
 from obsta_ryu.routing.compiled.spanning import contract
 from obsta_ryu.routing.compiled.trees import has_link
@@ -43,7 +43,7 @@ def weigh(
     graph: Graph,
     balls: Balls,
     scratch: Scratch,
-    group: Group,
+    group: SlotState,
     account: Account,
     prospect: Prospect,
     tree: Tree,

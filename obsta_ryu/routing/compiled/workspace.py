@@ -11,7 +11,7 @@ from obsta_ryu.routing import trees
 from obsta_ryu.routing.compiled import local_search, obsta, spanning
 from obsta_ryu.routing.compiled import trees as kernels
 from obsta_ryu.routing.compiled.account import COUNTS, SUMS, Account
-from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Group, Scratch, Tree, kernel
+from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Scratch, SlotState, Tree, kernel
 from obsta_ryu.routing.compiled.moves import Moves, Regions, Shape
 from obsta_ryu.routing.compiled.outlay import Loads, Prospect
 from obsta_ryu.routing.costs import Ledger
@@ -136,13 +136,13 @@ class Workspace:
             self._shortest[paths.source] = tree, distance
         return self._shortest[paths.source]
 
-    def load_group(self, ledger: Ledger) -> Group:
+    def load_group(self, ledger: Ledger) -> SlotState:
         alpha, beta = ledger.parameters.alpha, ledger.parameters.beta
         self.load(self.old, ledger.shortest.source, ledger.tree)
         self.stayed.fill(False)
         self.stayed[list(ledger.destinations)] = True
         numbers = (alpha, beta, alpha * ledger.network.dearest_branch, ledger.deposit)
-        return Group(*self.shortest(ledger.shortest), self.old, self.stayed, *map(float, numbers))
+        return SlotState(*self.shortest(ledger.shortest), self.old, self.stayed, *map(float, numbers))
 
     def decide(
         self, ledger: Ledger, stability: Mapping[int, float], outlook: Outlook | None
@@ -160,7 +160,13 @@ class Workspace:
         return dict(zip(nodes.tolist(), self.best.parent[nodes].tolist(), strict=True)), limited
 
     def _run(
-        self, group: Group, gamma: float, destinations: Array, staying: Array, stable: Array, outlook: Outlook | None
+        self,
+        group: SlotState,
+        gamma: float,
+        destinations: Array,
+        staying: Array,
+        stable: Array,
+        outlook: Outlook | None,
     ) -> bool | None:
         """None if the kept searches have run out of room."""
         graph, balls, scratch, work, chain = self.graph, self.balls, self.scratch, self.work, self.chain

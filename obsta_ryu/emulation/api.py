@@ -1,0 +1,193 @@
+"""An emulated network with its controller, as a scenario uses it."""
+
+import argparse
+import contextlib
+from collections.abc import Hashable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import networkx as nx
+
+from obsta_ryu.base.endpoint import DEFAULT_API
+from obsta_ryu.datasets import load_topology
+from obsta_ryu.emulation.controller import ControllerProcess, Observer
+from obsta_ryu.emulation.host import Host, check_group
+from obsta_ryu.emulation.network import EmulatedNetwork
+from obsta_ryu.emulation.ovs import FlowEntry, GroupEntry
+from obsta_ryu.emulation.scenario import GROUP, announce, make_setup, running, setup_from_flags
+from obsta_ryu.emulation.topology import find_switch
+from obsta_ryu.errors import InputError, ObstaError
+from obsta_ryu.web.client import Client
+from obsta_ryu.web.text import print_trees
+
+
+class DeployedTree(NamedTuple):
+    """A tree that the switches hold, in the graph's nodes."""
+
+    links: list[tuple[Hashable, Hashable]]  # from parent to child
+    branch_nodes: list[Hashable]
+    tunnels: list[list[Hashable]]  # each one's path
+    weight: float
+
+
+class Emulation:
+    """Use it in a `with` statement, or call `start` and `stop`.
+
+    Wherever it takes a switch, that is a node of the graph, its label, or the switch's name in Mininet.
+    """
+
+    def __init__(
+        self,
+        topology: nx.Graph | str | Path,
+        hosts: Iterable[Hashable] | None = None,
+        *,
+        settings: Mapping[str, object] | None = None,
+        datapath: str = "user",
+        api: str | None = None,
+        controller: str | None = None,
+    ) -> None:
+        """`hosts` names a switch once for each host on it. The default is one host on every switch.
+
+        Without `controller` it starts its own, with `settings`, and publishes that one's API at `api` if given.
+        """
+        self.graph: nx.Graph = topology if isinstance(topology, nx.Graph) else load_topology(topology)
+        texts = {name: _setting_text(value) for name, value in (settings or {}).items()}
+        self._setup = make_setup(self.graph, texts, datapath, api or (DEFAULT_API if controller else "off"), controller)
+        if isinstance(hosts, str):
+            raise InputError(f"hosts must be a list of switches, such as [{hosts!r}]")
+        self._host_nodes = None if hosts is None else [find_switch(self.graph, name) for name in hosts]
+        self._stack = contextlib.ExitStack()
+        self._running: Observer | None = None
+        self._rewired = False
+
+    @classmethod
+    def from_flags(
+        cls, flags: argparse.Namespace, graph: nx.Graph, hosts: Iterable[Hashable] | None = None
+    ) -> "Emulation":
+        """With the choices that a `script_parser` has read."""
+        emulation = cls(graph, hosts)
+        emulation._setup = setup_from_flags(flags, graph)
+        return emulation
+
+    def start(self) -> None:
+        """Returns once the controller has found every switch and link."""
+        if self._running:
+            raise ObstaError("the emulation is running already")
+        self._running = self._stack.enter_context(running(self._setup, self._host_nodes))
+
+    def stop(self) -> None:
+        self._running = None
+        self._stack.close()
+
+    def __enter__(self) -> "Emulation":
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    @property
+    def _observer(self) -> Observer:
+        if self._running is None:
+            raise ObstaError("the emulation is not running: use it in a `with` statement, or call start()")
+        return self._running
+
+    @property
+    def _network(self) -> EmulatedNetwork:
+        return self._observer.network
+
+    # Hosts and links
+
+    @property
+    def hosts(self) -> list[Host]:
+        """In the order in which they were given."""
+        return self._network.hosts_as_given()
+
+    def host(self, name: Hashable) -> Host:
+        """By its own name, or the first one on a switch."""
+        if host := self._network.hosts.get(str(name)):
+            return host
+        node = find_switch(self.graph, name)
+        for host in self.hosts:
+            if host.node == node:
+                return host
+        raise InputError(f"there is no host on the switch {name!r}")
+
+    def fail_link(self, a: Hashable, b: Hashable) -> None:
+        """Pull the cables between two switches. Returns without waiting for the controller."""
+        self._set_link(a, b, up=False)
+
+    def restore_link(self, a: Hashable, b: Hashable) -> None:
+        self._set_link(a, b, up=True)
+
+    def _set_link(self, a: Hashable, b: Hashable, up: bool) -> None:
+        ends = find_switch(self.graph, a), find_switch(self.graph, b)
+        if not (cables := self._network.links_between(*ends)):
+            raise InputError(f"there is no link between {a!r} and {b!r}")
+        for index in range(len(cables)):
+            self._network.set_link(*ends, up=up, index=index)
+        self._rewired = True
+
+    # The controller
+
+    def wait_tree(self, source: Host, receivers: Iterable[Host], group: str = GROUP) -> DeployedTree:
+        """Wait until the switches hold a tree to just these hosts, over links that are up.
+
+        A source that has not sent yet is made known by MPEG-TS null packets, which players ignore.
+        """
+        observer, receivers = self._observer, list(receivers)
+        check_group(group)
+        if not all(isinstance(each, Host) for each in (source, *receivers)):
+            raise InputError("wait_tree takes hosts, as `hosts` and `host()` give them")
+        if self._rewired:
+            observer.wait_ready()
+            self._rewired = False
+        if not observer.knows_source(source, group):
+            announce(observer, source, group)
+        tree, nodes = observer.wait_tree(source, group, receivers), self._network.nodes
+        return DeployedTree(
+            links=[(nodes[parent], nodes[child]) for parent, child in tree["edges"]],
+            branch_nodes=[nodes[dpid] for dpid in tree["branch_nodes"]],
+            tunnels=[[nodes[dpid] for dpid in tunnel] for tunnel in tree["tunnels"]],
+            weight=tree["costs"]["tree"],
+        )
+
+    def print_trees(self, group: str = GROUP) -> None:
+        """As `obsta show tree` does."""
+        print_trees(self.api, group)
+
+    @property
+    def api(self) -> Client:
+        return self._observer.api
+
+    def log(self) -> str:
+        if not isinstance(self._observer, ControllerProcess):
+            raise InputError("the controller is yours, and so is its log")
+        return self._observer.log()
+
+    # The switches
+
+    def flows(self, switch: Hashable) -> list[FlowEntry]:
+        """From the switch's own tables."""
+        return self._network.flows(find_switch(self.graph, switch))
+
+    def group_entries(self, switch: Hashable) -> list[GroupEntry]:
+        return self._network.groups(find_switch(self.graph, switch))
+
+    @property
+    def mininet(self) -> Any:
+        """Mininet's own object. What it does to switches and links must be done within `entered`."""
+        return self._network.mininet
+
+    def entered(self) -> contextlib.AbstractContextManager[None]:
+        """Within this, programs such as `ip`, `tc` and `ovs-ofctl` see the emulated switches."""
+        return self._network.entered()
+
+    @property
+    def folder(self) -> Path:
+        """For files that may go when the emulation stops."""
+        return self._network.folder
+
+
+def _setting_text(value: object) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)

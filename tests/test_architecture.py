@@ -1,0 +1,42 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import re
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "obsta_ryu"
+
+
+def test_the_direction_of_imports():
+    command = [Path(sys.executable).with_name("lint-imports"), "--no-cache"]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_the_command_starts_without_a_framework():
+    """So `obsta doctor` can say that one of them does not load."""
+    script = "import sys; from obsta_ryu.cli.main import build_parser; build_parser(); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert "obsta_ryu.cli.commands.doctor" in loaded
+    assert {"ryu", "os_ken", "mininet", "numba"}.isdisjoint(loaded)
+
+
+def test_no_two_classes_share_a_name():
+    """But for the app and its algorithm, and for a move of the local search and its compiled twin."""
+    nodes = [node for path in PACKAGE.rglob("*.py") for node in ast.parse(path.read_text()).body]
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert {name for name, count in names.items() if count > 1} == {"Obsta", "Move"}
+
+
+def test_the_page_has_every_folder_and_no_file_that_is_gone():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    packages = [*PACKAGE.glob("*/__init__.py"), *PACKAGE.glob("control/*/__init__.py")]
+    assert set(re.findall(r"(?m)^ +(\w+)/ ", page)) == {path.parent.name for path in packages}
+    named = set(re.findall(r"`([\w/]+/\w+\.py)`", page))
+    assert {name for name in named if not ((PACKAGE / name).exists() or (ROOT / name).exists())} == {
+        "control/network/flaps.py"  # the example's
+    }
