@@ -48,10 +48,7 @@ class Count(NamedTuple):
 
 class _Mininet(Mininet):  # type: ignore[misc]
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        # Mininet would raise the whole machine's limits. Raise this process's alone.
-        Mininet.inited = True
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 0x10000), most))
+        Mininet.inited = True  # or it would raise the whole machine's limits
         super().__init__(*args, **kwargs)
 
     def addHost(self, name: str, cls: Any = None, **params: Any) -> Any:
@@ -87,6 +84,9 @@ class EmulatedNetwork:
 
     def __enter__(self) -> "EmulatedNetwork":
         requirements.require()
+        # Before anything starts, so that Open vSwitch and the controller inherit it.
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 0x10000), most))
         with contextlib.ExitStack() as stack:
             self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="obsta-")))
             self.namespace = stack.enter_context(contextlib.closing(NetworkNamespace()))

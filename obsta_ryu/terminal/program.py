@@ -18,11 +18,17 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
 
+class _StandardError(logging.StreamHandler):  # type: ignore[type-arg]
+    def emit(self, record: logging.LogRecord) -> None:
+        self.stream = sys.stderr  # a progress bar replaces it, to keep other lines clear of its own
+        super().emit(record)
+
+
 def run_program(work: Callable[[], int]) -> int:
     """Returns the exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
-    logging.basicConfig(format="obsta: %(message)s")
+    logging.basicConfig(format="obsta: %(message)s", handlers=[_StandardError()])
     logging.getLogger("obsta").setLevel(logging.INFO)
     try:
         status = work()

@@ -221,3 +221,9 @@ def test_ryu_manager_serves_a_stock_network(tmp_path):
     result = run(*PRIVATE, sys.executable, script, manager, cwd=tmp_path, env=os.environ | folders)
     assert "received in order: True True True" in result.stdout, result.stderr
     assert "Traceback" not in result.stderr
+
+
+def test_the_limit_on_open_files_is_raised_for_open_vswitch_too():
+    """Under sudo it is usually 1,024, which is too few for TataNld. So is 64 for this network."""
+    result = run("prlimit", "--nofile=64:", *OBSTA, "emulate", "random:12", input="exit\n")
+    assert (result.returncode, "Try `join h12`" in result.stdout) == (0, True), result.stderr
