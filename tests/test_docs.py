@@ -27,7 +27,8 @@ def test_the_library_examples(monkeypatch, capsys):
 
 
 def commands(page):
-    lines = (line for block in blocks(page, "sh") for line in block.replace("\\\n", "").splitlines())
+    text = "".join(blocks(page, "sh") + re.findall(r"(?m)^\$ (.*\n)", "".join(blocks(page, "console"))))
+    lines = text.replace("\\\n", "").splitlines()
     found = (re.match(r"(?:sudo )?(?:\./run|obsta) (?!test|lint|lock)(.*)", line) for line in lines)
     return [shlex.split(each[1], comments=True) for each in found if each]
 
