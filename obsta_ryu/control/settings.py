@@ -52,8 +52,8 @@ class Settings:
     max_trees_per_port: int = _setting(4096, "the most (source, group) pairs sent from one port", 1)
     packet_in_rate: int = _setting(1000, "the most packets a second, of one kind, taken from one port", 1)
     table: int = _setting(1, "the flow table for tunnels and replicas", 1, 253)
-    first_group_id: int = _setting(0x0B570000, "the first OpenFlow group id that the app owns", 0, 0xFFFFFF00)
-    group_id_count: int = _setting(0x10000, "how many group ids it owns on each switch", 1)
+    first_group_id: int = _setting(0x0B570000, "the first id that the app may use for a group entry", 0, 0xFFFFFF00)
+    group_id_count: int = _setting(0x10000, "how many such ids the app owns on each switch", 1)
     api: str = _setting(DEFAULT_API, "where the HTTP API listens: HOST:PORT, unix:PATH or off")
     api_token: str = _setting("", "the API's bearer token: needed for writes, and for any address but loopback")
 
