@@ -57,7 +57,7 @@ def default_source(graph: nx.Graph) -> str:
 
 def pick_nodes(graph: nx.Graph, count: int, source: str | None = None, seed: int = 0) -> list[str]:
     """The source, and then `count` nodes at random that it can reach. They repeat only if there are too few."""
-    origin = default_source(graph) if source is None else find_node(graph, source)
+    origin = default_source(graph) if source is None else source if source in graph else find_node(graph, source)
     reachable = nx.node_connected_component(graph, origin)
     nodes = [node for node in graph if node in reachable and node != origin] or [origin]
     random.Random(seed).shuffle(nodes)

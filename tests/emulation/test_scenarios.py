@@ -8,6 +8,7 @@ import pytest
 
 from obsta_ryu import emulation
 from obsta_ryu.emulation import GROUP, Emulation, load_topology, pick_nodes
+from obsta_ryu.emulation.demo import choose_viewers
 from obsta_ryu.errors import InputError, ObstaError
 from tests.manual import ROOT, program
 
@@ -87,3 +88,7 @@ def test_picked_nodes_are_reachable_and_repeat_last():
     graph.add_node("island")
     source, *nodes = pick_nodes(graph, 5, "s2", seed=3)
     assert (source, set(nodes[:3]), nodes[3:]) == ("s2", {"s1", "s3", "s4"}, nodes[:2])
+
+
+def test_viewers_can_be_chosen_on_a_graph_of_numbers():
+    assert sorted(viewer.node for viewer in choose_viewers(nx.path_graph(4), 0, 3, seed=0)) == [1, 2, 3]
