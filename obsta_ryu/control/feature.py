@@ -51,9 +51,13 @@ class Arrival(NamedTuple):
     channel: Channel | None  # if it is data for a group that may be routed
 
     @property
+    def probe_on_link(self) -> bool:
+        return self.link is not None and self.trap is Trap.PROBE
+
+    @property
     def echoed(self) -> Link | None:
         """The link, if this is the reply to its echo."""
-        return self.link if self.trap is Trap.PROBE and frames.is_echo_reply(self.frame) else None
+        return self.link if self.probe_on_link and frames.is_echo_reply(self.frame) else None
 
     @property
     def sample(self) -> bool:

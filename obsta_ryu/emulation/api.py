@@ -107,11 +107,10 @@ class Emulation:
         """By its own name, or the first one on a switch."""
         if host := self._network.hosts.get(str(name)):
             return host
-        node = find_switch(self.graph, name)
-        for host in self.hosts:
-            if host.node == node:
-                return host
-        raise InputError(f"there is no host on the switch {name!r}")
+        try:
+            return self._network.host(find_switch(self.graph, name))
+        except IndexError:
+            raise InputError(f"there is no host on the switch {name!r}") from None
 
     def fail_link(self, a: Hashable, b: Hashable) -> None:
         """Pull the cables between two switches. Returns without waiting for the controller."""

@@ -97,41 +97,39 @@ def _stream(
     source, *hosts = network.hosts_as_given()
     recordings = [clip.with_name(f"{host}.ts") for host in hosts]
     watching: dict[int, Receiver] = {}
-    with contextlib.ExitStack() as stack:
-        files = [stack.enter_context(path.open("wb")) for path in recordings]
 
-        def follow(share: float) -> None:
-            for number, (viewer, host) in enumerate(zip(viewers, hosts, strict=True)):
-                wanted = viewer.joins <= share < viewer.leaves
-                if wanted == (number in watching):
-                    continue
-                if wanted:
-                    watching[number] = host.join(GROUP, sink=files[number].write)
-                else:
-                    watching.pop(number).leave()
-                if share:
-                    log.info("%4.1f s: %s %s", share * seconds, host, "joins" if wanted else "leaves")
+    def follow(share: float) -> None:
+        for number, (viewer, host) in enumerate(zip(viewers, hosts, strict=True)):
+            wanted = viewer.joins <= share < viewer.leaves
+            if wanted == (number in watching):
+                continue
+            if wanted:
+                watching[number] = host.join(GROUP, record=recordings[number])
+            else:
+                watching.pop(number).leave()
+            if share:
+                log.info("%4.1f s: %s %s", share * seconds, host, "joins" if wanted else "leaves")
 
-        follow(0)
-        clocks = [host.join(GROUP, port=PORT + 1) for viewer, host in zip(viewers, hosts, strict=True) if viewer.stays]
-        announce(controller, source, GROUP)
-        controller.wait_tree(source, GROUP, [hosts[number] for number in watching])
-        clock = source.send(GROUP, rate=CLOCK_RATE, count=round(CLOCK_RATE * (seconds + 300)), size=100, port=PORT + 1)
-        # A kernel datapath sends a flow's first packets by way of the daemon, and later ones overtake them.
-        _await_clock(clock, clocks)
-        log.info("streaming %.0f s of video from %s at %s", seconds, source, origin)
-        sender, started = video.stream(source, clip, GROUP), time.monotonic()
-        for tick in progress(range(TICKS), TICKS, "streaming"):
-            follow(tick / TICKS)
-            time.sleep(max(started + seconds * (tick + 1) / TICKS - time.monotonic(), 0))
-        complaint = sender.communicate()[1]
-        if sender.returncode:
-            raise ObstaError(f"ffmpeg could not stream: {last_line(complaint)}")
-        _await_clock(clock, clocks)  # and so the last of the video
-        clock.stop()
-        tree, rules = _count(controller, source, [hosts[number] for number in watching])
-        lag = max((at - clock.times[number] for each in clocks for number, at in each.arrivals(clock)), default=0)
-        network.traffic.clear()
+    follow(0)
+    clocks = [host.join(GROUP, port=PORT + 1) for viewer, host in zip(viewers, hosts, strict=True) if viewer.stays]
+    announce(controller, source, GROUP)
+    controller.wait_tree(source, GROUP, [hosts[number] for number in watching])
+    clock = source.send(GROUP, rate=CLOCK_RATE, count=round(CLOCK_RATE * (seconds + 300)), size=100, port=PORT + 1)
+    # A kernel datapath sends a flow's first packets by way of the daemon, and later ones overtake them.
+    _await_clock(clock, clocks)
+    log.info("streaming %.0f s of video from %s at %s", seconds, source, origin)
+    sender, started = video.stream(source, clip, GROUP), time.monotonic()
+    for tick in progress(range(TICKS), TICKS, "streaming"):
+        follow(tick / TICKS)
+        time.sleep(max(started + seconds * (tick + 1) / TICKS - time.monotonic(), 0))
+    complaint = sender.communicate()[1]
+    if sender.returncode:
+        raise ObstaError(f"ffmpeg could not stream: {last_line(complaint)}")
+    _await_clock(clock, clocks)  # and so the last of the video
+    clock.stop()
+    tree, rules = _count(controller, source, [hosts[number] for number in watching])
+    lag = max((at - clock.times[number] for each in clocks for number, at in each.arrivals(clock)), default=0)
+    network.traffic.clear()
     return recordings, tree, rules, lag
 
 

@@ -1,7 +1,6 @@
 """Making, sending and judging video, with ffmpeg."""
 
 import re
-import shutil
 import subprocess
 from collections import Counter
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 from obsta_ryu.emulation.host import Host, check_group
 from obsta_ryu.emulation.traffic import PORT
 from obsta_ryu.errors import InputError, ObstaError
-from obsta_ryu.machine import processes
+from obsta_ryu.machine import processes, requirements
 
 FFMPEG = ("ffmpeg", "-nostdin", "-loglevel", "error")
 DATAGRAM = 7 * 188  # bytes of MPEG-TS
@@ -19,8 +18,7 @@ NULL_PACKET = b"\x47\x1f\xff\x10" + b"\xff" * 184  # which every decoder skips
 
 def make_clip(path: Path, seconds: float, video: str | None = None, bits_per_second: int | None = None) -> float:
     """H.264 in MPEG-TS with a key frame each second, from a file or a test pattern. Returns its length."""
-    if not shutil.which(FFMPEG[0]):
-        raise ObstaError("ffmpeg not found on PATH: run `sudo apt-get install ffmpeg`")
+    requirements.require_installed({"ffmpeg": "ffmpeg"})
     source = ("-i", f"file:{Path(video).resolve()}") if video else ("-f", "lavfi", "-i", "testsrc2=640x360:25")
     rate: tuple[object, ...] = ("-maxrate", "8M", "-bufsize", "4M")
     filters = "crop=trunc(iw/2)*2:trunc(ih/2)*2,format=yuv420p"

@@ -26,7 +26,11 @@ def require(*more_tools: str) -> None:
 
 
 def require_tools(*more_tools: str) -> None:
-    packages = PACKAGES | {tool: tool for tool in more_tools}
+    require_installed(PACKAGES | {tool: tool for tool in more_tools})
+
+
+def require_installed(packages: dict[str, str]) -> None:
+    """Takes each program's Debian package, by the program's name."""
     missing = [tool for tool in packages if not shutil.which(tool)]
     if missing:
         wanted = " ".join(sorted({packages[tool] for tool in missing}))

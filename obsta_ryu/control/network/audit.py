@@ -5,7 +5,6 @@ import math
 from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.control.network.discovery import Discovery
-from obsta_ryu.forwarding.pipeline import Trap
 from obsta_ryu.forwarding.rules import Flow, FlowKey, Key
 from obsta_ryu.forwarding.switch import Damage, Switch
 
@@ -41,8 +40,7 @@ class Audit(Feature):
             self._suspect(switch.dpid, key)
 
     def packet_in(self, arrival: Arrival) -> None:
-        probe_on_link = arrival.link and arrival.trap is Trap.PROBE
-        if probe_on_link and not (arrival.echoed or self._discovery.is_ours(arrival.frame)):
+        if arrival.probe_on_link and not (arrival.echoed or self._discovery.is_ours(arrival.frame)):
             self._rival_seen(arrival.port.switch, "link probes that we did not sign arrive over its links")
 
     def _suspect(self, dpid: int, key: Key) -> None:

@@ -14,7 +14,7 @@ FORGET_TIME = 300.0  # without a connection or a link
 
 
 @dataclass(slots=True)
-class _History:
+class _Status:
     ports: set[int] = field(default_factory=set)  # as the switch last reported them
     known: bool = False  # its tables have been read in this run
     lost_at: float = 0.0
@@ -28,20 +28,20 @@ class Connections(Feature):
     def __init__(self, context: Context, ports: Ports) -> None:
         super().__init__(context)
         self._ports = ports
-        self._histories: dict[int, _History] = {}
+        self._statuses: dict[int, _Status] = {}
 
     def _title(self, switch: Switch) -> str:
         return f"switch {self._topology.atlas.switch_title(switch.dpid)}"
 
     def connected(self, dpid: int, ports: frozenset[int], name: str | None) -> None:
         self._topology.atlas.connected[dpid] = name
-        if dpid not in self._histories:
-            self._histories[dpid] = _History()
+        if dpid not in self._statuses:
+            self._statuses[dpid] = _Status()
             self._fabric.add_switch(dpid)
             self._topology.ports[dpid] = set()
             self._topology.stale = True
         switch = self._fabric.switches[dpid]
-        self._histories[dpid].ports = set(ports)
+        self._statuses[dpid].ports = set(ports)
         switch.disconnect()
         self._synchronise(switch)
 
@@ -58,7 +58,7 @@ class Connections(Feature):
 
     def _synchronise(self, switch: Switch) -> None:
         """Read the switch's tables, send the difference, and then use it."""
-        history, epoch = self._histories[switch.dpid], switch.epoch
+        status, epoch = self._statuses[switch.dpid], switch.epoch
 
         def read(tables: Tables | None) -> None:
             if switch.epoch != epoch:
@@ -66,10 +66,10 @@ class Connections(Feature):
             if tables is None:
                 switch.read(read)
             else:
-                if entries := switch.synchronise(tables, inherit=not history.known):
+                if entries := switch.synchronise(tables, inherit=not status.known):
                     for feature in self._features:
                         feature.rules_found(switch, entries)
-                history.known = True
+                status.known = True
                 switch.when_confirmed(confirmed, "setup")
 
         def confirmed() -> None:
@@ -84,7 +84,7 @@ class Connections(Feature):
         dpid = switch.dpid
         switch.state = State.READY
         self._journal.note("switch", f"{self._title(switch)} is ready")
-        reported = self._histories[dpid].ports
+        reported = self._statuses[dpid].ports
         for port in self._topology.host_ports(dpid):
             if port.number in reported:
                 for feature in self._features:
@@ -104,7 +104,7 @@ class Connections(Feature):
             feature.switch_lost(switch)
 
     def port_reported(self, port: Port, up: bool) -> None:
-        ports = self._histories[port.switch].ports
+        ports = self._statuses[port.switch].ports
         (ports.add if up else ports.discard)(port.number)
         if self._fabric.switches[port.switch].ready or not up:
             self._ports.set_port(port, up, just_plugged=True)
@@ -112,22 +112,22 @@ class Connections(Feature):
     def disconnected(self, switch: Switch, stalled: bool = False) -> None:
         if switch.state is State.DISCONNECTED:
             return
-        self._histories[switch.dpid].lost_at = self._fabric.now
+        self._statuses[switch.dpid].lost_at = self._fabric.now
         switch.disconnect(close=stalled)
         self._announce_lost(switch)
         what = "does not answer, so we close its connection" if stalled else "has lost its connection"
         self._journal.warn("switch-lost", switch.dpid, f"{self._title(switch)} {what}; its rules stay in use")
 
     def refused(self, switch: Switch, sequence: int, reason: str, request: str) -> None:
-        history, entry = self._histories[switch.dpid], switch.refuse(sequence)
+        status, entry = self._statuses[switch.dpid], switch.refuse(sequence)
         if isinstance(entry, Group):
-            switch.takes_groups, history.groups_refused_at = False, self._fabric.now
+            switch.takes_groups, status.groups_refused_at = False, self._fabric.now
             self._topology.crowded.add(switch.dpid)
             self._topology.stale = True
             text = f"refused a group ({reason}): trees avoid branching there, or copy by an action list"
             self._journal.warn("group-refused", switch.dpid, f"{self._title(switch)} {text}")
         elif isinstance(entry, Flow) and entry.group not in switch.refused:
-            switch.takes_flows, history.flows_refused_at = False, self._fabric.now
+            switch.takes_flows, status.flows_refused_at = False, self._fabric.now
             text = f"refused a flow ({reason}): its trees stay as they are, and new paths go around it"
             self._journal.warn("flow-refused", switch.dpid, f"{self._title(switch)} {text}")
         elif entry is None:
@@ -136,19 +136,19 @@ class Connections(Feature):
 
     def next_round(self) -> None:
         now = self._fabric.now
-        for dpid, history in list(self._histories.items()):
+        for dpid, status in list(self._statuses.items()):
             switch = self._fabric.switches[dpid]
-            if not switch.takes_groups and now >= history.groups_refused_at + GROUP_BACKOFF:
+            if not switch.takes_groups and now >= status.groups_refused_at + GROUP_BACKOFF:
                 switch.takes_groups = True
                 self._topology.crowded.discard(dpid)
                 self._topology.stale = True
-            if now >= max(history.flows_refused_at, history.groups_refused_at) + FLOW_BACKOFF:
+            if now >= max(status.flows_refused_at, status.groups_refused_at) + FLOW_BACKOFF:
                 if not switch.takes_flows:
                     switch.takes_flows = True
                     self._announce_opened(switch)
                 if switch.refused and switch.ready:
                     switch.retry_refused()
-            if switch.state is State.DISCONNECTED and now >= history.lost_at + FORGET_TIME:
+            if switch.state is State.DISCONNECTED and now >= status.lost_at + FORGET_TIME:
                 self._forget(switch)
 
     def _forget(self, switch: Switch) -> None:
@@ -159,7 +159,7 @@ class Connections(Feature):
             self._ports.set_port(Port(dpid, number), False)
         switch.abandon()
         if len(switch.wanted) == len(fixed_flows(self._fabric.table)):  # no tree refers to it any more
-            del self._histories[dpid], self._fabric.switches[dpid], topology.ports[dpid]
+            del self._statuses[dpid], self._fabric.switches[dpid], topology.ports[dpid]
             topology.down = {link for link in topology.down if dpid not in link.switches}
             topology.crowded.discard(dpid)
             topology.stale = True

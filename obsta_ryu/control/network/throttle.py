@@ -20,7 +20,7 @@ class Throttle(Feature):
     def admit(self, arrival: Arrival, relayed: bool) -> bool:
         """`relayed` is for a packet of a known stream, which comes to us until its root's flow is in place."""
         port, trap = arrival.port, arrival.trap
-        if arrival.sample or (arrival.link and trap is Trap.PROBE):
+        if arrival.sample or arrival.probe_on_link:
             return True  # we have asked for these
         key, now = (port, trap), self._fabric.now
         if key not in self._blocked:
