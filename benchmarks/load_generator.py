@@ -17,6 +17,7 @@ from dataclasses import dataclass, field
 import networkx as nx
 
 from obsta_ryu.forwarding import addresses
+from obsta_ryu.forwarding.pipeline import Priority
 from tests.model import frames
 
 HELLO, ECHO_REQUEST, FEATURES_REQUEST, PACKET_IN, PACKET_OUT, FLOW_MOD, GROUP_MOD = 0, 2, 5, 10, 13, 14, 15
@@ -247,6 +248,11 @@ class LoadGenerator:
             if time.monotonic() > end:
                 raise TimeoutError(what)
             self.poll(0.005)
+
+    def link_ends(self):
+        """How many ports admit tunnels."""
+        priority = struct.pack("!BH", 0, Priority.ADMIT_TUNNEL)
+        return sum(key.startswith(priority) for switch in self.switches.values() for key in switch.flows)
 
     def rules(self):
         keys = [key for switch in self.switches.values() for key in switch.flows]

@@ -110,9 +110,10 @@ def bench(topology, algorithm):
                 if controller.poll() is not None or time.monotonic() > deadline:
                     raise
                 time.sleep(0.1)
-        expected = 7 * len(graph) + 2 * graph.number_of_edges()
-        generator.run_until(lambda: generator.rules()["flows"] >= expected, "links were not discovered")
-        generator.run_for(0.5)
+        generator.run_until(lambda: generator.link_ends() == 2 * graph.number_of_edges(), "links were not discovered")
+        flows = 0
+        while flows != (flows := generator.rules()["flows"]):  # until the flood is in place too
+            generator.run_for(1)
         yield Bench(generator, controller.pid)
         generator.close()
     finally:

@@ -7,7 +7,7 @@ from statistics import fmean
 import networkx as nx
 
 from obsta_ryu.errors import InputError
-from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.forwarding.rules import Port, port_name
 
 
 class Atlas:
@@ -32,7 +32,7 @@ class Atlas:
         return self._title(dpid, "")
 
     def short_port_title(self, port: Port) -> str:
-        return self._title(port.switch, f":{port.number}")
+        return self._title(port.switch, f":{port_name(port.number)}")
 
     def _title(self, dpid: int, suffix: str) -> str:
         bridge = self.connected.get(dpid) or _numbered(dpid)
@@ -40,7 +40,7 @@ class Atlas:
         return bridge + suffix + ("" if label in (None, bridge, str(dpid)) else f" ({label})")
 
     def port_title(self, port: Port) -> str:
-        return f"{self.switch_title(port.switch)} port {port.number}"
+        return f"{self.switch_title(port.switch)} port {port_name(port.number)}"
 
     def find(self, text: str) -> int:
         """By its id or label in the file; else by datapath id (`7`, `s7`, `0x7`), its name in Mininet or its title."""

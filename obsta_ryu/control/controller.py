@@ -14,12 +14,18 @@ from obsta_ryu.control.network.liveness import Liveness
 from obsta_ryu.control.network.ports import Ports
 from obsta_ryu.control.network.stalls import Stalls
 from obsta_ryu.control.network.throttle import Throttle
+from obsta_ryu.control.segment.flood import Flood
+from obsta_ryu.control.segment.gates import Gates
+from obsta_ryu.control.segment.hosts import Hosts
+from obsta_ryu.control.segment.paths import Paths
+from obsta_ryu.control.segment.relay import FirstFrames
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.control.streams.members import Members
 from obsta_ryu.control.streams.recovery import Recovery
 from obsta_ryu.control.streams.repair import Repair
+from obsta_ryu.control.streams.routers import Routers
 from obsta_ryu.control.streams.slots import Slots
-from obsta_ryu.control.streams.sources import Sources
+from obsta_ryu.control.streams.sources import RELAY_SHARE, Sources
 from obsta_ryu.control.topology import Topology
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.fabric import Fabric
@@ -41,7 +47,8 @@ class Controller:
         self.settings = settings
         self.journal = Journal()
         group_ids = range(settings.first_group_id, settings.first_group_id + settings.group_id_count)
-        self.fabric = Fabric(settings.table, group_ids, settings.drain_time, int.from_bytes(secret[-3:], "big"))
+        first_id = int.from_bytes(secret[-3:], "big")
+        self.fabric = Fabric(settings.table, group_ids, settings.drain_time, first_id, settings.unicast)
         costs = {atlas.find_for("branch_costs", name): cost for name, cost in settings.parsed_branch_costs().items()}
         self.topology = Topology(atlas, costs, settings.routing.alpha)
         self.membership: Membership[Port] = Membership(settings.igmp, addresses.mac_bytes(addresses.OWN))
@@ -55,6 +62,13 @@ class Controller:
         self.slots = Slots(context, self.membership)
         self.sources = Sources(context, self.slots)
         self.recovery = Recovery(context, self.sources)
+        members = Members(context, self.membership, self.sources, self.slots)
+        self.routers = Routers(context, self.membership, self.sources, self.slots)
+        self.gates = Gates(context, self._throttle, secret[:-3])
+        self.flood = Flood(context, self.gates, self.recovery)
+        self.paths = Paths(context, self.recovery)
+        self.hosts = Hosts(context, self.gates, self.paths)
+        self._first_frames = FirstFrames(context, self.gates, self.flood, self.hosts, self.paths)
         self.features += [
             # What finds changes of the network comes first, and `ports` then works them into the graph.
             Liveness(context, ports),
@@ -68,9 +82,14 @@ class Controller:
             self.recovery,
             Audit(context, discovery),
             self.sources,
-            Members(context, self.membership, self.sources, self.slots),
+            members,
+            self.routers,
             Repair(context, self.sources, self.slots),
             self.slots,
+            # Streams are repaired before the rest of the traffic.
+            self.gates,
+            self.flood,
+            *([self.hosts, self._first_frames, self.paths] if settings.unicast else []),
         ]
 
     @property
@@ -94,8 +113,8 @@ class Controller:
         self.fabric.now = self.journal.now = now
         switches = self.fabric.switches
         match event:
-            case events.PacketIn(port, frame):
-                self._packet_in(port, frame)
+            case events.PacketIn(port, frame, cookie):
+                self._packet_in(port, frame, cookie)
             case events.BarrierAnswered(dpid, sequence):
                 switches[dpid].confirm(sequence)
                 self.sources.barrier_answered()
@@ -125,12 +144,19 @@ class Controller:
         self.fabric.collect()
         return Outbox(self.fabric.take_output(), self.journal.take())
 
-    def _packet_in(self, port: Port, frame: bytes) -> None:
-        trap = frames.classify(frame)
+    def _packet_in(self, port: Port, frame: bytes, cookie: int) -> None:
+        trap = frames.classify(frame, cookie)
         if trap is None or not self.topology.is_up(port):
             return
         channel = frames.channel_of(frame) if trap is Trap.DATA else None
         arrival = Arrival(port, frame, trap, self.topology.link_at.get(port), channel)
-        if self._throttle.admit(arrival, relayed=channel is not None and self.sources.sends(channel, port)):
+        if self._throttle.admit(arrival, self._share(arrival)):
             for feature in self.features:
                 feature.packet_in(arrival)
+
+    def _share(self, arrival: Arrival) -> float:
+        """The number of packets as which a frame counts against its port's rate."""
+        if arrival.trap in (Trap.NEW_HOST, Trap.STRAY):
+            return self._first_frames.share(arrival)
+        expected = self.sources.sends(arrival.channel, arrival.port) if arrival.channel else arrival.knock
+        return RELAY_SHARE if expected else 1

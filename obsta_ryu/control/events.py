@@ -36,6 +36,7 @@ class PortChanged:
 class PacketIn:
     port: Port
     frame: bytes
+    cookie: int = 0  # of the flow that sent it
 
 
 @dataclass(slots=True)

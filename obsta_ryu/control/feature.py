@@ -51,8 +51,12 @@ class Arrival(NamedTuple):
     channel: Channel | None  # if it is data for a group that may be routed
 
     @property
+    def knock(self) -> bool:
+        return self.trap is Trap.PROBE and frames.is_knock(self.frame)
+
+    @property
     def probe_on_link(self) -> bool:
-        return self.link is not None and self.trap is Trap.PROBE
+        return self.link is not None and self.trap is Trap.PROBE and not self.knock
 
     @property
     def echoed(self) -> Link | None:
@@ -93,6 +97,9 @@ class Feature:
     def port_changed(self, change: PortChange) -> None:
         """A port has come up or gone down, or has become or ceased to be the end of a link."""
 
+    def gate_changed(self, port: Port, is_open: bool) -> None:
+        """A host port has joined the flood, or left it. Whatever lets its frames in must go at once."""
+
     def reports_missed(self, port: Port) -> None:
         """A host port's IGMP reaches us again, after a time in which it did not."""
 
@@ -103,6 +110,9 @@ class Feature:
         """Routes may no longer use the hops in `lost`. `renewed` means that `Topology.network` is a new one."""
 
     # Messages
+
+    def members_changed(self, groups: Set[str]) -> None:
+        """What the hosts want of these groups may have changed."""
 
     def packet_in(self, arrival: Arrival) -> None:
         """Only for a port that is up, and within its rate."""

@@ -19,8 +19,14 @@ THROUGH_BRIDGES = 0x0FB57C_000001  # a locally administered group address, which
 _IPV4 = addresses.IPV4.to_bytes(2, "big")
 _FROM_OUR_PROBE = mac_bytes(addresses.OWN) + addresses.LLDP.to_bytes(2, "big")
 _ECHO_REPLY = mac_bytes(addresses.ECHO_REPLY)
+_KNOCK, _KNOCK_ANSWER = mac_bytes(addresses.KNOCK), mac_bytes(addresses.KNOCK_ANSWER)
+_BY_COOKIE = {
+    addresses.NEW_HOST_COOKIE: Trap.NEW_HOST,
+    addresses.STRAY_COOKIE: Trap.STRAY,
+    addresses.COPY_COOKIE: Trap.COPY,
+}
 _SAMPLED = mac_bytes(addresses.SAMPLED)
-_IPV4_END = 34
+_ETHERNET_END, _IPV4_END = 14, 34
 _CHASSIS_ID, _PORT_ID, _TTL, _PORT_DESCRIPTION = 1, 2, 3, 4
 _LOCALLY_ASSIGNED = b"\x07"
 _CLAIM = struct.Struct("!QIQ")
@@ -28,22 +34,21 @@ _SIGNATURE_SIZE = 16
 _SIGNED_LENGTH = len(base64.b64encode(bytes(_CLAIM.size + _SIGNATURE_SIZE)))
 
 
-def classify(frame: bytes) -> Trap | None:
+def classify(frame: bytes, cookie: int) -> Trap | None:
     """None for a frame that another app asked for."""
+    if cookie in _BY_COOKIE:
+        return _BY_COOKIE[cookie] if len(frame) >= _ETHERNET_END else None
     if frame[6:14] == _FROM_OUR_PROBE:
         return Trap.PROBE
     if frame[12:14] == _IPV4 and len(frame) >= _IPV4_END:
         if frame[23] == addresses.IGMP:
             return Trap.IGMP
-        if frame[30] >> 4 == 0xE:
+        if frame[30] >> 4 == 0xE and frame[30:33] != b"\xe0\0\0":
             return Trap.DATA
     return None
 
 
-def channel_of(frame: bytes) -> Channel | None:
-    """Whose data a frame is. None if its group is link-local."""
-    if frame[30:33] == b"\xe0\0\0":
-        return None
+def channel_of(frame: bytes) -> Channel:
     return Channel(inet_ntoa(frame[26:30]), inet_ntoa(frame[30:34]))
 
 
@@ -52,7 +57,12 @@ def is_sample(frame: bytes) -> bool:
 
 
 def is_cut_short(frame: bytes) -> bool:
-    return len(frame) < 14 + int.from_bytes(frame[16:18], "big")
+    return frame[12:14] == _IPV4 and len(frame) < 14 + int.from_bytes(frame[16:18], "big")
+
+
+def is_query(frame: bytes) -> bool:
+    """Of an IGMP frame."""
+    return packets.message_type(frame) == packets.QUERY
 
 
 def reports_a_host(frame: bytes) -> bool:
@@ -89,6 +99,15 @@ def is_echo_reply(frame: bytes) -> bool:
     return frame[:6] == _ECHO_REPLY
 
 
+def is_knock(frame: bytes) -> bool:
+    """Whether a probe is a knock, or the answer to one."""
+    return frame[:6] in (_KNOCK, _KNOCK_ANSWER)
+
+
+def is_knock_answer(frame: bytes) -> bool:
+    return frame[:6] == _KNOCK_ANSWER
+
+
 class Probe(NamedTuple):
     """Says which port it left by. A hello's nonce is 0, and a challenge's is used once.
 
@@ -115,3 +134,11 @@ class Probe(NamedTuple):
         probe = cls(Port(dpid, number), nonce, frame[:6] == mac_bytes(THROUGH_BRIDGES))
         genuine = probe.encode(secret)
         return probe if hmac.compare_digest(frame[: len(genuine)], genuine) else None
+
+    def encode_knock(self, secret: bytes) -> bytes:
+        """Under a key of its own, or a host could pass a knock off as a challenge."""
+        return _KNOCK + self.encode(secret + _KNOCK)[6:]
+
+    @classmethod
+    def decode_knock(cls, frame: bytes, secret: bytes) -> "Probe | None":
+        return cls.decode(mac_bytes(NEAREST_BRIDGE) + frame[6:], secret + _KNOCK)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
 from obsta_ryu.errors import InputError
-from obsta_ryu.forwarding.rules import MAX_PORT
+from obsta_ryu.forwarding.rules import is_port, port_number
 from obsta_ryu.membership import IgmpSettings
 from obsta_ryu.routing import ALGORITHMS, Parameters
 
@@ -56,6 +56,12 @@ class Settings:
     group_id_count: int = _setting(0x10000, "how many such ids the app owns on each switch", 1)
     api: str = _setting(DEFAULT_API, "where the HTTP API listens: HOST:PORT, unix:PATH or off")
     api_token: str = _setting("", "the API's bearer token: needed for writes, and for any address but loopback")
+    unicast: bool = _setting(False, "forward unicast and broadcast too")
+    host_timeout: float = _setting(300.0, "how long a host that neither sends nor answers stays known", 4)
+    max_unicast_hosts: int = _setting(4096, "the most MAC addresses learnt in the network", 1)
+    max_unicast_hosts_per_port: int = _setting(256, "the most MAC addresses learnt on one port", 1)
+    router_ports: tuple[str, ...] = _setting((), "SWITCH:PORT for multicast routers, besides those that are learnt")
+    learn_routers: bool = _setting(True, "take a port for a router's when a query or a PIM hello comes from it")
 
     def __post_init__(self) -> None:
         if self.algorithm not in ALGORITHMS:
@@ -73,6 +79,7 @@ class Settings:
             raise InputError(f"api is {self.api}, which is not loopback, so api_token must be set")
         self.parsed_branch_costs()
         self.parsed_static_joins()
+        self.parsed_router_ports()
 
     def parsed_branch_costs(self) -> dict[str, float]:
         costs = {}
@@ -90,16 +97,25 @@ class Settings:
     def parsed_static_joins(self) -> list[StaticJoin]:
         joins = []
         for item in self.static_joins:
-            found = re.fullmatch(r"(?:([\d.]+)/)?([\d.]+)@(.+):(\d+)", item)
-            if not found:
+            found = re.fullmatch(r"(?:([\d.]+)/)?([\d.]+)@(.+):(\w+)", item)
+            if not found or (number := port_number(found[4])) is None:
                 raise InputError(f"static_joins: {item!r} is not [SOURCE/]GROUP@SWITCH:PORT")
-            join = StaticJoin(found[3], int(found[4]), found[2], found[1])
+            join = StaticJoin(found[3], number, found[2], found[1])
             try:
                 self.check_join(join.port, join.group, join.source)
             except InputError as error:
                 raise InputError(f"static_joins: {item!r}: {error}") from None
             joins.append(join)
         return joins
+
+    def parsed_router_ports(self) -> list[tuple[str, int]]:
+        ports = []
+        for item in self.router_ports:
+            switch, _, name = item.rpartition(":")
+            if not switch or (number := port_number(name.strip())) is None or not is_port(number):
+                raise InputError(f"router_ports: {item!r} is not SWITCH:PORT, with a port's number or LOCAL")
+            ports.append((switch.strip(), number))
+        return ports
 
     def check_join(self, port: int, group: str, source: str | None) -> None:
         try:
@@ -110,7 +126,7 @@ class Settings:
             raise InputError(str(error)) from None
         if not self.igmp.routable(group):
             raise InputError(f"{group} is not a multicast group that may be routed")
-        if not 1 <= port <= MAX_PORT:
+        if not is_port(port):
             raise InputError(f"{port} is not a port number")
 
 

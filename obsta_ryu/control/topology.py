@@ -34,6 +34,7 @@ class Topology:
         self.link_at: dict[Port, Link] = {}
         self.up: set[Link] = set()  # both ends admit tunnels
         self.down: set[Link] = set()  # were up once, and have not been replaced
+        self.router_ports: set[Port] = set()
         self.weights: dict[tuple[int, int], float] = {}  # an operator's, by pair of switches, lower first
         self.measured: dict[Link, float] = {}
         self.unmeasured_weight: float | None = None  # with live weights, in place of the file's

@@ -64,9 +64,9 @@ class Emulation:
     def from_flags(
         cls, flags: argparse.Namespace, graph: nx.Graph, hosts: Iterable[Hashable] | None = None
     ) -> "Emulation":
-        """With the choices that a `script_parser` has read."""
+        """With the choices that a `script_parser` has read. It turns `unicast` on, unless they say otherwise."""
         emulation = cls(graph, hosts)
-        emulation._setup = setup_from_flags(flags, graph)
+        emulation._setup = setup_from_flags(flags, graph, unicast=True)
         return emulation
 
     def start(self) -> None:

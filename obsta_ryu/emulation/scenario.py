@@ -54,8 +54,9 @@ def make_setup(
     return Setup(graph, dict(settings), datapath, api_at, controller_at)
 
 
-def setup_from_flags(arguments: argparse.Namespace, graph: nx.Graph) -> Setup:
-    settings = {name.strip().replace("-", "_"): text for name, _, text in (s.partition("=") for s in arguments.set)}
+def setup_from_flags(arguments: argparse.Namespace, graph: nx.Graph, unicast: bool = False) -> Setup:
+    settings = {"unicast": "true"} if unicast and not arguments.controller else {}
+    settings |= {name.strip().replace("-", "_"): text for name, _, text in (s.partition("=") for s in arguments.set)}
     settings |= {"algorithm": arguments.algorithm} if arguments.algorithm else {}
     return make_setup(graph, settings, arguments.datapath, arguments.api, arguments.controller, flags=True)
 

@@ -1,13 +1,17 @@
 """The MAC addresses and other names that the app gives out.
 
 A restarted controller reads them back from the switches, so they are a stored format. Its version is the low
-part of the cookie.
+part of the cookie. Version 2 adds the flood, hosts and routers to version 1, and keeps its trees as they were.
 """
 
 from socket import inet_aton
 
-COOKIE = 0x0B57A_000_0000_0001
+COOKIE = 0x0B57A_000_0000_0002
 COOKIE_MASK = 0xFFFFF_000_0000_0000
+# A packet-in names the cookie of its flow. These say why a frame came, where the frame itself cannot.
+NEW_HOST_COOKIE = COOKIE | 1 << 32
+STRAY_COOKIE = COOKIE | 2 << 32
+COPY_COOKIE = COOKIE | 3 << 32
 
 # Locally administered unicast prefixes of 24 bits, each followed by an id.
 ID_BITS = 24
@@ -23,14 +27,29 @@ FIRST_LANE = 16
 OWN = 0x0EB57C_000001  # the source of everything that hosts get from us
 MUTED = 0x0EB57C_000002
 SAMPLED = 0x0EB57C_000003  # on a copy, for the controller, of a packet that its tree has taken
+KNOCK = 0x0FB57C_000002  # a group address, so that plain bridges pass it on
+KNOCK_ANSWER = 0x0FB57C_000003
+
+GROUP_BIT = 1 << 40
+BRIDGE_PROTOCOLS = 0x0180C2_000000  # the 16 addresses that no bridge passes on (IEEE 802.1Q)
 
 IPV4 = 0x0800
+ARP = 0x0806
+IPV6 = 0x86DD
 LLDP = 0x88CC
 IGMP = 2
 
 
 def mac_bytes(address: int) -> bytes:
     return address.to_bytes(6, "big")
+
+
+def mac_text(address: int) -> str:
+    return mac_bytes(address).hex(":")
+
+
+def is_ours(address: int) -> bool:
+    return address & ~ID_MASK in (TUNNEL, REPLICA, OWN & ~ID_MASK)
 
 
 def group_mac(group: str) -> int:

@@ -12,6 +12,7 @@ from obsta_ryu.forwarding.pipeline import fixed_flows
 from obsta_ryu.forwarding.plan import Plan
 from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, host_output, tunnel_output
 from obsta_ryu.forwarding.rules import Outgoing
+from obsta_ryu.forwarding.segment import unicast_flows
 from obsta_ryu.forwarding.switch import Switch
 
 
@@ -24,9 +25,10 @@ class Retired(NamedTuple):
 
 
 class Fabric:
-    def __init__(self, table: int, group_ids: range, drain_time: float, first_id: int) -> None:
+    def __init__(self, table: int, group_ids: range, drain_time: float, first_id: int, unicast: bool) -> None:
         """Give `first_id` a random value, so that two runs of the controller are unlikely to share ids."""
         self.table = table
+        self.fixed_flows = fixed_flows(table) + (unicast_flows(table) if unicast else [])
         self.now = 0.0
         self.switches: dict[int, Switch] = {}
         self.lanes = Lanes(self.switches, table, first_id)
@@ -38,7 +40,7 @@ class Fabric:
 
     def add_switch(self, dpid: int) -> Switch:
         switch = self.switches[dpid] = Switch(dpid, self._group_ids, self._has_output)
-        for flow in fixed_flows(self.table):
+        for flow in self.fixed_flows:
             switch.put(flow, "setup")
         return switch
 

@@ -1,10 +1,11 @@
-"""Every kind of flow that the app installs, and how they rank.
+"""How all the app's flows rank, and the flows of its trees and probes. `segment.py` has the others.
 
-Table 0 sorts arriving frames. A second table, which only frames from links can reach, holds the lanes and
-the replicas. There is no table-miss entry: what we do not match is left to other apps.
+Table 0 sorts arriving frames, and a second table sends them on. There is no table-miss entry: what we do not match is
+left to other apps.
 """
 
-from enum import Enum, IntEnum
+from enum import Enum, IntEnum, auto
+from ipaddress import IPv4Network
 from typing import NamedTuple
 
 from obsta_ryu.forwarding import addresses
@@ -16,15 +17,27 @@ class Priority(IntEnum):
     # Table 0
     ADMIT_TUNNEL = 60090
     DROP_TUNNEL = 60080
+    BLOCKED_KNOCK = 60075
     BLOCK_SIGNALS = 60070
+    KNOCK = 60065
+    ROUTER_V3, ROUTER_V2, ROUTER_V1 = 60063, 60062, 60061
     SIGNALS = 60060  # above ROOT, since an IGMPv2 report is addressed to its group
     ROOT = 60050
     BLOCK_DATA = 60040
-    LINK_LOCAL = 60030
-    NEW_SOURCE = 60020
-    # The tunnel table
+    NEW_SOURCE = 60025
+    # Table 0, below other apps' rules and above their table-miss entry
+    PIM = 5
+    HOST_DETAIL = 4
+    KNOWN_SENDER = 3
+    BLOCK_NEW_HOST = 2
+    GATE = 1
+    # The second table
     REPLICA = 60010
     LANE = 60000
+    NO_FURTHER = 50030
+    PATH = 50020
+    BLOCK_STRAY = 50010
+    REST = 50000
 
 
 class Channel(NamedTuple):
@@ -40,22 +53,29 @@ class Channel(NamedTuple):
 class Trap(Enum):
     """The kinds of frame that are sent to the controller."""
 
-    PROBE = (Priority.BLOCK_SIGNALS, Match(eth_src=addresses.OWN, eth_type=LLDP))
-    IGMP = (Priority.BLOCK_SIGNALS, Match(eth_type=IPV4, ip_proto=IGMP))
-    DATA = (Priority.BLOCK_DATA, Match(eth_type=IPV4, ipv4_dst="224.0.0.0", ipv4_dst_bits=4))
-
-    def __init__(self, block_priority: int, match: Match) -> None:
-        self.block_priority = block_priority
-        self.match = match
+    PROBE = auto()
+    IGMP = auto()
+    DATA = auto()
+    NEW_HOST = auto()  # its sender is not known on its port
+    STRAY = auto()  # the switch has no path to its unicast destination
+    COPY = auto()  # we asked to see it, and need not pass it on
 
 
 TUNNELLED = Match(eth_dst=addresses.TUNNEL, eth_dst_bits=48 - addresses.ID_BITS)
-_LINK_LOCAL = Match(eth_type=IPV4, ipv4_dst="224.0.0.0", ipv4_dst_bits=24)
-_TO_CONTROLLER = (Output(CONTROLLER),)
+_PROBE = Match(eth_src=addresses.OWN, eth_type=LLDP)
+_KNOCK, _ANSWER = _PROBE._replace(eth_dst=addresses.KNOCK), Output(IN_PORT, eth_dst=addresses.KNOCK_ANSWER)
+_IGMP = Match(eth_type=IPV4, ip_proto=IGMP)
+# A flow cannot hand a frame on to those below it, so only these 20 prefixes leave link-local groups to other apps.
+_ROUTED = [
+    Match(eth_type=IPV4, ipv4_dst=str(prefix.network_address), ipv4_dst_bits=prefix.prefixlen)
+    for prefix in sorted(IPv4Network("224.0.0.0/4").address_exclude(IPv4Network("224.0.0.0/24")))
+]
+TO_CONTROLLER = (Output(CONTROLLER),)
 # Every app sees every packet-in. A learning switch filters a frame that is addressed to its own sender, and
 # would otherwise flood reports and first packets to hosts that never asked for them.
-_TO_US_ALONE = (Output(CONTROLLER, addresses.MUTED, addresses.MUTED),)
+TO_US_ALONE = (Output(CONTROLLER, addresses.MUTED, addresses.MUTED),)
 SAMPLE = Output(CONTROLLER, addresses.SAMPLED, addresses.SAMPLED)
+ROUTER_PRIORITIES = {1: Priority.ROUTER_V1, 2: Priority.ROUTER_V2, 3: Priority.ROUTER_V3}
 
 
 def fixed_flows(table: int) -> list[Flow]:
@@ -63,13 +83,12 @@ def fixed_flows(table: int) -> list[Flow]:
     bounce = (Output(IN_PORT, eth_dst=addresses.ECHO_REPLY),)
     return [
         Flow(FlowKey(0, Priority.DROP_TUNNEL, TUNNELLED)),
-        Flow(FlowKey(0, Priority.SIGNALS, Trap.PROBE.match), _TO_CONTROLLER),
-        Flow(FlowKey(0, Priority.SIGNALS, Trap.IGMP.match), _TO_US_ALONE),
-        # Never routed by us. Other apps get it unchanged, as from a table miss.
-        Flow(FlowKey(0, Priority.LINK_LOCAL, _LINK_LOCAL), _TO_CONTROLLER),
-        Flow(FlowKey(0, Priority.NEW_SOURCE, Trap.DATA.match), _TO_US_ALONE),
+        Flow(FlowKey(0, Priority.KNOCK, _KNOCK), (*TO_CONTROLLER, _ANSWER)),
+        Flow(FlowKey(0, Priority.SIGNALS, _PROBE), TO_CONTROLLER),
+        Flow(FlowKey(0, Priority.SIGNALS, _IGMP), TO_US_ALONE),
+        *(Flow(FlowKey(0, Priority.NEW_SOURCE, match), TO_US_ALONE) for match in _ROUTED),
         Flow(FlowKey(table, Priority.LANE, Match(eth_dst=addresses.ECHO)), bounce),
-        Flow(FlowKey(table, Priority.LANE, Match(eth_dst=addresses.ECHO_REPLY)), _TO_CONTROLLER),
+        Flow(FlowKey(table, Priority.LANE, Match(eth_dst=addresses.ECHO_REPLY)), TO_CONTROLLER),
     ]
 
 
@@ -78,9 +97,24 @@ def admit_flow(table: int, port: int) -> Flow:
     return Flow(FlowKey(0, Priority.ADMIT_TUNNEL, TUNNELLED._replace(in_port=port)), goto=table)
 
 
-def block_flow(trap: Trap, port: int) -> Flow:
-    """Keep one kind of frame from one port away from the controller."""
-    return Flow(FlowKey(0, trap.block_priority, trap.match._replace(in_port=port)))
+def block_flows(table: int, trap: Trap, port: int) -> list[Flow]:
+    """Keep one kind of frame from one port away from the controller. Knocks are still answered."""
+    where, priority, matches = {
+        Trap.PROBE: (0, Priority.BLOCK_SIGNALS, [_PROBE]),
+        Trap.IGMP: (0, Priority.BLOCK_SIGNALS, [_IGMP]),
+        Trap.DATA: (0, Priority.BLOCK_DATA, _ROUTED),
+        Trap.NEW_HOST: (0, Priority.BLOCK_NEW_HOST, [Match()]),
+        Trap.STRAY: (table, Priority.BLOCK_STRAY, [Match(to_many=False)]),
+    }[trap]
+    flows = [Flow(FlowKey(where, priority, match._replace(in_port=port))) for match in matches]
+    if trap is Trap.PROBE:
+        flows.append(Flow(FlowKey(0, Priority.BLOCKED_KNOCK, _KNOCK._replace(in_port=port)), (_ANSWER,)))
+    return flows
+
+
+def router_flow(port: int, version: int) -> Flow:
+    """It changes nothing for packets. It tells the next controller of a router port, and its version of IGMP."""
+    return Flow(FlowKey(0, ROUTER_PRIORITIES[version], _IGMP._replace(in_port=port)), TO_US_ALONE)
 
 
 def lane_key(table: int, lane: int) -> FlowKey:

@@ -3,9 +3,26 @@
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+from obsta_ryu.forwarding.addresses import COOKIE
+
 IN_PORT = 0xFFFFFFF8
 CONTROLLER = 0xFFFFFFFD
+LOCAL = 0xFFFFFFFE  # the bridge's own port, which leads to the machine that it runs on
 MAX_PORT = 0xFFFFFF00
+
+
+def is_port(number: int) -> bool:
+    """Whether a host or a link can be on it."""
+    return 1 <= number <= MAX_PORT or number == LOCAL
+
+
+def port_name(number: int) -> str:
+    return "LOCAL" if number == LOCAL else str(number)
+
+
+def port_number(name: str) -> int | None:
+    """The reverse of `port_name`. None for text that is neither a number nor LOCAL."""
+    return LOCAL if name.upper() == "LOCAL" else int(name) if name.isdecimal() and len(name) <= 20 else None
 
 
 class Port(NamedTuple):
@@ -25,6 +42,7 @@ class Match(NamedTuple):
     ipv4_src: str | None = None
     ipv4_dst: str | None = None
     ipv4_dst_bits: int = 32
+    to_many: bool | None = None  # the group bit of the destination's MAC address, in place of `eth_dst`
 
 
 class Output(NamedTuple):
@@ -52,6 +70,7 @@ class Flow(NamedTuple):
     goto: int | None = None
     idle_timeout: int = 0
     report_removal: bool = True  # so that we hear of it when somebody else removes the flow
+    cookie: int = COOKIE
 
 
 class Group(NamedTuple):

@@ -115,6 +115,21 @@ class Switch:
             self._change(entry.key, PutGroup(entry, replace=entry.key in self._groups_present), cause)
             self._groups_present.add(entry.key)
 
+    def keep(self, flow: Flow) -> None:
+        """Want an inherited flow as it is, which takes no message."""
+        self.wanted[flow.key] = flow
+        self.inherited.discard(flow.key)
+
+    def replace(self, old: Iterable[Flow], new: Iterable[Flow], cause: str) -> None:
+        """Send what differs between two sets of flows."""
+        unwanted = dict.fromkeys(flow.key for flow in old)
+        for flow in new:
+            unwanted.pop(flow.key, None)
+            if self.wanted.get(flow.key) != flow:
+                self.put(flow, cause)
+        for key in unwanted:
+            self.remove(key, cause)
+
     def remove(self, key: Key, cause: str) -> None:
         self.wanted.pop(key, None)
         if isinstance(key, int):

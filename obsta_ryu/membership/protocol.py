@@ -9,7 +9,15 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.membership import packets
 from obsta_ryu.membership.filters import EXCLUDE, INCLUDE, NONE, TRANSITIONS, GroupState, HostFilter, Transition
-from obsta_ryu.membership.packets import NO_ADDRESS, SOURCES_PER_QUERY, Query, Record, RecordType, Report
+from obsta_ryu.membership.packets import (
+    NO_ADDRESS,
+    SOURCES_PER_QUERY,
+    STAND_IN_ADDRESS,
+    Query,
+    Record,
+    RecordType,
+    Report,
+)
 from obsta_ryu.membership.settings import LATE_ANSWER, V1_RESPONSE_TIME, IgmpSettings, is_link_local
 
 P = TypeVar("P", bound=Hashable)
@@ -37,6 +45,7 @@ class Member(NamedTuple):
 @dataclass(slots=True)
 class Outcome(Generic[P]):
     frames: list[tuple[P, bytes]] = field(default_factory=list)
+    for_switches: list[tuple[P, bytes]] = field(default_factory=list)  # queries for snooping switches, to go first
     changed: dict[str, None] = field(default_factory=dict)  # groups whose listeners may differ, in order
     notices: list[Notice] = field(default_factory=list)
 
@@ -241,7 +250,7 @@ class Membership(Generic[P]):
     def _heard_query(self, port: P, query: Query) -> None:
         """Sections 6.6.1 and 6.6.2. A query from 0.0.0.0 is a snooping switch's, and wins no election."""
         interface, ours = self._interfaces[port], self._settings.querier_address
-        if query.sender in (NO_ADDRESS, ours):
+        if query.sender in (NO_ADDRESS, STAND_IN_ADDRESS, ours):
             return
         if ours == NO_ADDRESS or inet_aton(query.sender) < inet_aton(ours):
             if interface.querier is None:
@@ -268,6 +277,9 @@ class Membership(Generic[P]):
         version = interface.version if interface.older_querier_timer > self._now else 3
         address, interval = self._settings.querier_address, math.ceil(interface.query_interval)
         query = Query(address, version, group, response_time, sources, suppress, interface.robustness, interval)
+        if address == group == NO_ADDRESS:  # a host that has no route to the stand-in still hears the other
+            for_switches = query._replace(sender=STAND_IN_ADDRESS)
+            self._outcome.for_switches.append((port, packets.encode_query(for_switches, self._mac)))
         self._outcome.frames.append((port, packets.encode_query(query, self._mac)))
 
     def _general_query(self, port: P) -> None:

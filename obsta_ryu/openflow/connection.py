@@ -96,7 +96,7 @@ class Connection:
     def events_for(self, message: Any) -> Iterator[events.Event]:
         kind = message.msg_type
         if kind == ofproto.OFPT_PACKET_IN:
-            yield events.PacketIn(Port(self.dpid, message.match["in_port"]), bytes(message.data))
+            yield events.PacketIn(Port(self.dpid, message.match["in_port"]), bytes(message.data), message.cookie)
         elif kind == ofproto.OFPT_PORT_STATUS:
             up = message.reason != ofproto.OFPPR_DELETE and decode.port_is_up(message.desc)
             yield events.PortChanged(Port(self.dpid, message.desc.port_no), up)

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from ipaddress import IPv4Address
 from typing import Any
 
-from obsta_ryu.forwarding.addresses import IPV4
-from obsta_ryu.forwarding.rules import MAX_PORT, Flow, FlowKey, Group, Match, Output, PortCounters, Tables
+from obsta_ryu.forwarding.addresses import GROUP_BIT, IPV4
+from obsta_ryu.forwarding.rules import Flow, FlowKey, Group, Match, Output, PortCounters, Tables, is_port
 from obsta_ryu.openflow.framework import ofproto
 
 _FOREIGN_ACTION = Output(port=0)  # no such port, so that the entry equals none of ours
@@ -22,7 +22,7 @@ _REQUESTS = {
 
 def port_is_up(port: Any) -> bool:
     down = port.config & ofproto.OFPPC_PORT_DOWN or port.state & ofproto.OFPPS_LINK_DOWN
-    return port.port_no <= MAX_PORT and not down
+    return is_port(port.port_no) and not down
 
 
 def mininet_name(ports: dict[int, Any]) -> str | None:
@@ -58,7 +58,10 @@ def _plain_match(fields: dict[str, Any]) -> Match:
         raise ValueError("not our use of VLANs")
     if isinstance(fields.get("eth_dst"), tuple):
         fields["eth_dst"], mask = fields["eth_dst"]
-        fields["eth_dst_bits"] = _prefix_length(_mac(mask), 48)
+        if _mac(mask) == GROUP_BIT:
+            fields["to_many"] = bool(_mac(fields.pop("eth_dst")) & GROUP_BIT)
+        else:
+            fields["eth_dst_bits"] = _prefix_length(_mac(mask), 48)
     if isinstance(fields.get("ipv4_dst"), tuple):
         fields["ipv4_dst"], mask = fields["ipv4_dst"]
         fields["ipv4_dst_bits"] = _prefix_length(int(IPv4Address(mask)), 32)
@@ -101,7 +104,9 @@ def _flow(stats: Any) -> Flow:
             foreign = [_FOREIGN_ACTION]
     group = next((action.group_id for action in actions if action.type == ofproto.OFPAT_GROUP), None)
     reported = bool(stats.flags & ofproto.OFPFF_SEND_FLOW_REM)
-    return Flow(flow_key(stats), (*_outputs(actions), *foreign), group, goto, stats.idle_timeout, reported)
+    return Flow(
+        flow_key(stats), (*_outputs(actions), *foreign), group, goto, stats.idle_timeout, reported, stats.cookie
+    )
 
 
 def _group(stats: Any) -> Group:

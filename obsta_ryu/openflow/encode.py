@@ -7,7 +7,7 @@ hold these bytes equal to theirs.
 from socket import inet_aton
 from struct import Struct, pack
 
-from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK, IPV4, mac_bytes
+from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK, GROUP_BIT, IPV4, mac_bytes
 from obsta_ryu.forwarding.pipeline import TUNNELLED
 from obsta_ryu.forwarding.rules import (
     CONTROLLER,
@@ -50,12 +50,13 @@ def _field(field: int, value: bytes) -> bytes:
     return pack("!HBB", 0x8000, field << 1, len(value)) + value
 
 
+def _masked(field: int, value: bytes, mask: int) -> bytes:
+    return pack("!HBB", 0x8000, field << 1 | 1, 2 * len(value)) + value + mask.to_bytes(len(value), "big")
+
+
 def _prefix(field: int, value: bytes, bits: int) -> bytes:
     width = 8 * len(value)
-    if bits == width:
-        return _field(field, value)
-    mask = ((1 << width) - (1 << width - bits)).to_bytes(len(value), "big")
-    return pack("!HBB", 0x8000, field << 1 | 1, 2 * len(value)) + value + mask
+    return _field(field, value) if bits == width else _masked(field, value, (1 << width) - (1 << width - bits))
 
 
 def encode_match(match: Match | bytes) -> bytes:
@@ -66,6 +67,8 @@ def encode_match(match: Match | bytes) -> bytes:
         fields += _field(_IN_PORT, pack("!I", match.in_port))
     if match.eth_dst is not None:
         fields += _prefix(_ETH_DST, mac_bytes(match.eth_dst), match.eth_dst_bits)
+    elif match.to_many is not None:
+        fields += _masked(_ETH_DST, mac_bytes(GROUP_BIT * match.to_many), GROUP_BIT)
     if match.eth_src is not None:
         fields += _field(_ETH_SRC, mac_bytes(match.eth_src))
     if match.eth_type is not None:
@@ -99,8 +102,8 @@ def _instructions(flow: Flow) -> bytes:
     return apply if flow.goto is None else apply + pack("!HHB3x", _IT_GOTO_TABLE, 8, flow.goto)
 
 
-def _flow_mod(command: int, key: FlowKey, idle_timeout: int = 0, flags: int = 0) -> bytes:
-    fixed = _FLOW.pack(COOKIE, COOKIE_MASK, key.table, command, idle_timeout, 0, key.priority, _ANY, _ANY, _ANY, flags)
+def _flow_mod(command: int, key: FlowKey, idle_timeout: int = 0, flags: int = 0, cookie: int = COOKIE) -> bytes:
+    fixed = _FLOW.pack(cookie, COOKIE_MASK, key.table, command, idle_timeout, 0, key.priority, _ANY, _ANY, _ANY, flags)
     return fixed + encode_match(key.match)
 
 
@@ -113,7 +116,8 @@ def _bodies(message: Message) -> list[tuple[int, bytes]]:
     match message:
         case PutFlow(flow):
             flags = _FF_SEND_FLOW_REM if flow.report_removal else 0
-            return [(_FLOW_MOD, _flow_mod(_FC_ADD, flow.key, flow.idle_timeout, flags) + _instructions(flow))]
+            fixed = _flow_mod(_FC_ADD, flow.key, flow.idle_timeout, flags, flow.cookie)
+            return [(_FLOW_MOD, fixed + _instructions(flow))]
         case Barrier():
             return [(_BARRIER_REQUEST, b"")]
         case PutGroup(group, replace):

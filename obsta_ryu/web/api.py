@@ -13,11 +13,12 @@ from werkzeug.exceptions import HTTPException
 
 from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.control.controller import Controller
-from obsta_ryu.control.operator import path_walk, views, writes
-from obsta_ryu.control.operator.path_walk import Diagnosis, Journey, Packet
+from obsta_ryu.control.operator import diagnosis, path_walk, views, writes
+from obsta_ryu.control.operator.diagnosis import Diagnosis
+from obsta_ryu.control.operator.path_walk import Journey, Packet
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.errors import InputError
-from obsta_ryu.forwarding.rules import Port, Tables
+from obsta_ryu.forwarding.rules import LOCAL, Port, Tables, port_name
 from obsta_ryu.web import guards
 from obsta_ryu.web.metrics import Snapshot
 
@@ -74,7 +75,7 @@ def make_app(settings: Settings, ask: Ask) -> Flask:
     app.add_url_rule(
         "/metrics", "metrics", lambda: Response(generate_latest(ask(Snapshot)), content_type=CONTENT_TYPE_LATEST)
     )
-    for view in (views.topology, views.statistics, views.channels, views.events):
+    for view in (views.topology, views.statistics, views.channels, views.events, views.hosts, views.routers):
         app.add_url_rule(f"/api/v1/{view.__name__}", view.__name__, functools.partial(ask, view))
     _add_groups(app, ask)
     _add_writes(app, ask)
@@ -99,7 +100,7 @@ def _add_groups(app: Flask, ask: Ask) -> None:
         return Response(pieces(), mimetype="application/json")
 
     def walk(journey: Journey) -> dict[str, Any]:
-        packet: Packet | None = Packet.from_source(journey.channel)
+        packet: Packet | None = journey.packet
         hops, diagnosis = [], Diagnosis("delivered", "the installed rules carry it to the receiver")
         for into, out in journey.hops:
             answer: queue.Queue[Tables | None] = queue.Queue()
@@ -110,14 +111,18 @@ def _add_groups(app: Flask, ask: Ask) -> None:
             hop, packet = path_walk.follow(tables, into, out, packet)
             hops.append(hop)
             if packet is None:
-                diagnosis = Diagnosis("broken", f"the last switch listed does not send it out of port {out}")
+                diagnosis = Diagnosis("broken", f"the last switch listed does not send it out of port {port_name(out)}")
                 break
-        return {**diagnosis._asdict(), "source": journey.channel.source, "hops": hops}
+        return {**diagnosis._asdict(), "source": journey.source, "hops": hops}
 
     @app.get("/api/v1/trace")
     def why() -> Any:
-        group, receiver = str(_group(required=True)), request.args.get("receiver", "")
-        findings = ask(lambda controller: path_walk.diagnose(controller, group, receiver))
+        source, receiver = request.args.get("source"), request.args.get("receiver", "")
+        if source is None or "group" in request.args:
+            group = str(_group(required=True))
+            findings = ask(lambda controller: diagnosis.diagnose(controller, group, receiver))
+        else:
+            findings = ask(lambda controller: diagnosis.diagnose_unicast(controller, source, receiver))
         return [walk(each) if isinstance(each, Journey) else {**each._asdict(), "hops": []} for each in findings]
 
 
@@ -128,9 +133,11 @@ def _read_tables(controller: Controller, dpid: int, callback: Callable[[Tables |
 def _add_writes(app: Flask, ask: Ask) -> None:
     @app.route("/api/v1/static-joins", methods=["PUT", "DELETE"])
     def static_join() -> Any:
-        body = _body({"switch": SWITCH, "port": (int,), "group": (str,)}, {"source": (str, type(None))})
+        body = _body({"switch": SWITCH, "port": (int, str), "group": (str,)}, {"source": (str, type(None))})
+        if isinstance(number := LOCAL if body["port"] == "LOCAL" else body["port"], str):
+            raise InputError(f"port cannot be {json.dumps(number)}")
         change = writes.add_static_join if request.method == "PUT" else writes.remove_static_join
-        ask(lambda c: change(c, Port(_dpid(c, body["switch"]), body["port"]), body["group"], body.get("source")))
+        ask(lambda c: change(c, Port(_dpid(c, body["switch"]), number), body["group"], body.get("source")))
         return body
 
     @app.put("/api/v1/links")

@@ -30,6 +30,7 @@ class Snapshot:
         entries = [switch.count_entries() for switch in switches]
         rules = {"flow": sum(flows for flows, _ in entries), "group": sum(groups for _, groups in entries)}
         states = Counter(switch.state.value for switch in switches)
+        held = sum(not controller.gates.is_open(port) for dpid in topology.ports for port in topology.host_ports(dpid))
 
         def gauge(name: str, help: str, label: str) -> GaugeMetricFamily:
             return GaugeMetricFamily(f"obsta_{name}", help, labels=[label])
@@ -43,6 +44,9 @@ class Snapshot:
                 "obsta_trees", "(source, group) pairs", sum(map(len, controller.sources.by_group.values()))
             ),
             GaugeMetricFamily("obsta_members", "(port, group) pairs", controller.membership.size),
+            GaugeMetricFamily("obsta_hosts", "MAC addresses learnt for unicast", len(controller.hosts.by_mac)),
+            GaugeMetricFamily("obsta_router_ports", "Ports of multicast routers", len(topology.router_ports)),
+            GaugeMetricFamily("obsta_held_ports", "Host ports kept out of the flood", held),
             _labelled(gauge("rules", "Table entries on all switches", "kind"), rules),
             _labelled(gauge("switches", "Switches", "state"), states, *(state.value for state in State)),
             _labelled(gauge("links", "Links", "state"), {"up": len(topology.up), "down": len(topology.down)}),

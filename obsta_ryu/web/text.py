@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
+from obsta_ryu.forwarding.rules import port_name
 from obsta_ryu.terminal.output import printable
 from obsta_ryu.web.client import Client
 
@@ -30,12 +31,12 @@ def _print_tree(tree: dict[str, Any], titles: dict[int, str]) -> None:
     for tunnel in tree["tunnels"]:
         onward[tunnel[0]].append(tunnel)
     for receiver in tree["receivers"]:
-        ports[receiver["switch"]].append(str(receiver["port"]))
+        ports[receiver["switch"]].append(port_name(receiver["port"]))
     stack = [([tree["root"]], "", "")]
     while stack:
         tunnel, lead, indent = stack.pop()
         switch = tunnel[-1]
-        notes = [f"source on port {tree['port']}"] * (switch == tree["root"])
+        notes = [f"source on port {port_name(tree['port'])}"] * (switch == tree["root"])
         notes += ["branch"] * (switch in tree["branch_nodes"])
         notes += [f"receiver on port {port}" for port in ports[switch]]
         notes += [f"tunnel of {len(tunnel) - 1} links"] * (len(tunnel) > 2)

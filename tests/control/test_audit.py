@@ -4,6 +4,7 @@ import pytest
 
 from obsta_ryu.control import events
 from obsta_ryu.control.frames import Probe
+from obsta_ryu.control.network import audit
 from obsta_ryu.forwarding import pipeline
 from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.rules import Delete, Flow, Group, Output, ReadTables
@@ -44,7 +45,7 @@ def test_what_no_switch_reports_is_found_by_the_routine_audit(world):
     world.switches[3].groups[group.key] = ([], Group(group.key, ()))
     world.switches[1].delete_flows(lambda _, flow: flow.idle_timeout)
     world.switches[1].removed.clear()
-    world.run(31)
+    world.run(35)
     world.assert_tables_as_wanted()
     assert world.logged("has altered our rules on switch s3 (1 changed)")
     assert world.logged("has altered our rules on switch s1 (1 removed)")
@@ -52,7 +53,9 @@ def test_what_no_switch_reports_is_found_by_the_routine_audit(world):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_audits_in_the_middle_of_changes_find_nothing(seed):
+def test_audits_in_the_middle_of_changes_find_nothing(seed, monkeypatch):
+    monkeypatch.setattr(audit, "BUSY_ENTRIES_PER_SECOND", 200)
+    monkeypatch.setattr(audit, "ENTRIES_PER_SECOND", 200)
     world = World(weighted(seed), seed, audit_interval=0.1, probe_interval=0.1, drain_time=0.05, barrier_timeout=60)
     world.stream(host(1), [])
     for _ in range(1500):

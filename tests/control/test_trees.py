@@ -96,7 +96,8 @@ def test_link_local_and_denied_groups_are_not_routed():
     world = World(line(2), denied_groups="239.9.0.0/16")
     for group in ("224.0.0.251", "239.9.1.1"):
         world.stream(host(1), [host(2)], group)
-        assert world.reached(host(1), group) == {}
+    assert world.reached(host(1), "239.9.1.1") == {}
+    assert world.controller.groups() == {"239.9.1.1"}
 
 
 def test_a_group_at_rest_is_not_recomputed():

@@ -15,6 +15,7 @@ import pytest
 from obsta_ryu.cli.main import main
 from obsta_ryu.emulation import video
 from obsta_ryu.machine.processes import wait_until
+from tests.network.support import fixed_flows
 
 ROOT = Path(__file__).parents[2]
 OBSTA = (sys.executable, "-m", "obsta_ryu")
@@ -35,7 +36,7 @@ def test_demo_with_no_arguments(tmp_path):
     assert (result.stdout.count("identical"), result.stdout.count("a part")) == (10, 5)
     branches = re.search(r"has \d+ links and (\d+) branch nodes", result.stdout)[1]
     assert f"The switches hold {branches} group entries" in result.stdout
-    assert f"and {7 * 143 + 2 * 181} fixed flows" in result.stdout
+    assert f"and {fixed_flows(143, 181, 16)} fixed flows" in result.stdout
     assert int(branches) > 1
     assert "video from h47 at s47 (Delhi)" in result.stderr
     assert all(host == switch for host, switch in re.findall(r"(?m)^h(\d+) +s(\d+) \(", result.stdout) or [(0, 1)])
@@ -124,6 +125,7 @@ def test_prompt_with_ordinary_programs(tmp_path):
         leave h5
         stop studio
         log
+        pingall
         exit
     """
     result = run(*OBSTA, "emulate", CAMPUS, input="\n".join(map(str.strip, script.splitlines())))
@@ -131,6 +133,7 @@ def test_prompt_with_ordinary_programs(tmp_path):
     assert result.returncode == 0, output
     assert "error: there is no node 'nowhere'" in output
     assert output.count("error:") == 1
+    assert "Results: 0% dropped" in output
     assert "s8 (studio): source on port 1" in output
     assert "(10.0.0.8, 239.1.1.1): receivers 2" in output
     assert "(10.0.0.8, 239.5.5.5): receivers 1" in output

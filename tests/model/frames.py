@@ -4,6 +4,16 @@ import struct
 from socket import inet_aton, inet_ntoa
 
 IS_EXCLUDE, TO_INCLUDE, TO_EXCLUDE, ALLOW = 2, 3, 4, 5
+BROADCAST = b"\xff" * 6
+PLAIN = b"\x88\xb5"  # an EtherType for experiments
+
+
+def address(port):
+    return f"10.{port.number % 256}.{port.switch // 256}.{port.switch % 256}"
+
+
+def mac(port):
+    return b"\x02\x00" + inet_aton(address(port))
 
 
 def _with_checksum(data, at):
@@ -32,7 +42,7 @@ def data(source, group, number, padding=0):
 
 
 def is_query(frame):
-    return frame[12:14] == b"\x08\x00" and frame[23] == 2
+    return frame[12:14] == b"\x08\x00" and frame[23] == 2 and frame[14 + (frame[14] & 0xF) * 4] == 0x11
 
 
 def read_data(frame):
@@ -40,3 +50,39 @@ def read_data(frame):
     if frame[12:14] == b"\x08\x00" and frame[23] == 17:
         return inet_ntoa(frame[30:34]), int.from_bytes(frame[42:50], "big")
     return None
+
+
+def plain(source, destination, number):
+    return destination + source + PLAIN + number.to_bytes(8, "big")
+
+
+def read_plain(frame):
+    """The number of a plain frame, and None of any other."""
+    return int.from_bytes(frame[14:22], "big") if frame[12:14] == PLAIN else None
+
+
+def arp(port, to=BROADCAST):
+    """From the host that was first seen on this port."""
+    return (
+        to + mac(port) + bytes.fromhex("0806 0001 0800 06 04 0002") + mac(port) + inet_aton(address(port)) + bytes(10)
+    )
+
+
+def asks_for(frame, port):
+    return frame[:6] == mac(port) and frame[12:14] == b"\x08\x06" and frame[38:42] == inet_aton(address(port))
+
+
+def query(router, version=3, group="0.0.0.0", sources=(), interval=125):
+    message = struct.pack("!BB2x4s", 0x11, 100 * (version > 1), inet_aton(group))
+    if version == 3:
+        message += struct.pack("!BBH", 2, interval, len(sources)) + b"".join(map(inet_aton, sources))
+    return _ipv4(router, "224.0.0.1" if group == "0.0.0.0" else group, 2, _with_checksum(message, 2))
+
+
+def pim_hello(router, holdtime=105):
+    options = struct.pack("!HHI", 19, 4, 1) + struct.pack("!HHH", 1, 2, holdtime)
+    return _ipv4(router, "224.0.0.13", 103, _with_checksum(b"\x20\0\0\0" + options, 2))
+
+
+def advertisement(router, interval=20):
+    return _ipv4(router, "224.0.0.106", 2, _with_checksum(struct.pack("!BB2xHH", 0x30, interval, 125, 2), 2))

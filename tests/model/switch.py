@@ -59,6 +59,12 @@ def _header_fields(in_port, frame):
     return fields
 
 
+class ToController(bytes):
+    """A frame, with the cookie of the flow that sent it."""
+
+    cookie = 0
+
+
 @dataclass
 class FlowEntry:
     actions: list
@@ -66,6 +72,7 @@ class FlowEntry:
     idle_timeout: int
     used: float  # as far as the counters say
     note: object  # whatever the caller wants to read back
+    cookie: int
     hit: float = 0.0
 
 
@@ -101,7 +108,8 @@ class ModelSwitch:
             raise Refusal("BAD_OUT_GROUP")
         if key not in self.flows and len(self.flows) >= self.flow_limit:
             raise Refusal("TABLE_FULL")
-        self.flows[key] = FlowEntry(actions, found[1][0] if 1 in found else None, idle_timeout, now, note)
+        goto, cookie = found[1][0] if 1 in found else None, int.from_bytes(body[:8], "big")
+        self.flows[key] = FlowEntry(actions, goto, idle_timeout, now, note, cookie)
 
     def delete_flows(self, chosen):
         self.removed += [self.flows.pop(key).note for key, flow in list(self.flows.items()) if chosen(key, flow)]
@@ -139,12 +147,12 @@ class ModelSwitch:
             (key,) = [key for key in matching if key[1] == best]  # a tie is undefined in OpenFlow
             flow = self.flows[key]
             flow.hit = now
-            copies, frame = self._apply(flow.actions, in_port, frame)
+            copies, frame = self._apply(flow.actions, in_port, frame, flow.cookie)
             sent += copies
             table = flow.goto
         return sent
 
-    def _apply(self, actions, in_port, frame):
+    def _apply(self, actions, in_port, frame, cookie=0):
         sent = []
         for kind, field, value in actions:
             if kind == SET_FIELD:
@@ -153,6 +161,9 @@ class ModelSwitch:
             elif kind == GROUP:
                 for bucket in self.groups[value][0]:
                     sent += self._apply(bucket, in_port, frame)[0]
+            elif value == CONTROLLER:
+                sent.append((value, ToController(frame)))
+                sent[-1][1].cookie = cookie
             elif value != in_port:  # the ingress port can be named only as IN_PORT
                 sent.append((in_port if value == IN_PORT else value, frame))
         return sent, frame

@@ -27,19 +27,17 @@ from obsta_ryu.forwarding.rules import (
 )
 from obsta_ryu.openflow.encode import encode
 from tests.model import frames
+from tests.model.frames import address
 from tests.model.switch import CONTROLLER, ModelSwitch, Refusal
 
 GROUP = "239.1.1.1"
 HOST_PORTS = (1, 2)
 MAX_HOPS = 100
+FLOOD = (pipeline.Priority.GATE, pipeline.Priority.PIM, pipeline.Priority.REST)
 
 
 def host(dpid, number=1):
     return Port(dpid, number)
-
-
-def address(port):
-    return f"10.{port.number}.{port.switch // 256}.{port.switch % 256}"
 
 
 class World:
@@ -71,6 +69,7 @@ class World:
         self.to_switch, self.to_controller = {}, {}
         self.in_flight = []
         self.members = defaultdict(set)
+        self.answering = {}  # by port: the host there that answers ARP, named by the port on which it was first seen
         self.received = defaultdict(Counter)  # by host port, of packet numbers
         self.captured = defaultdict(list)  # by host port, other frames
         self.crossed = Counter()  # of (from, to) by data packets
@@ -79,7 +78,7 @@ class World:
         self.packets = 0
         self.on_step = lambda: None
         self.start_controller()
-        self.run(0.1)
+        self.run(0.6)
 
     # The controller and its connections
 
@@ -154,15 +153,21 @@ class World:
         for number, frame in copies:
             port, packet = Port(dpid, number), frames.read_data(frame)
             if number == CONTROLLER:
-                self.tell(dpid, events.PacketIn(in_port, frame[: self.packet_in_length]))
+                self.tell(dpid, events.PacketIn(in_port, frame[: self.packet_in_length], frame.cookie))
             elif number not in self.ports[dpid] or port in self.cut or (port in self.full and not packet):
                 pass
             elif port in self.cables:
-                self.crossed[dpid, self.cables[port].switch] += packet is not None
+                self.crossed[dpid, self.cables[port].switch] += (
+                    packet is not None or frames.read_plain(frame) is not None
+                )
                 self.in_flight.append((self.cables[port], frame, hops + 1))
             elif packet:
                 assert frame[:6] == addresses.mac_bytes(addresses.group_mac(packet[0]))
                 self.received[port][packet[1]] += 1
+            elif (number := frames.read_plain(frame)) is not None:
+                self.received[port][number] += 1
+            elif port in self.answering and frames.asks_for(frame, self.answering[port]):
+                self.inject(port, frames.arp(self.answering[port], frame[6:12]))
             elif frames.is_query(frame):
                 if self.members[port]:
                     self.inject(port, frames.report(address(port), frames.IS_EXCLUDE, self.members[port]))
@@ -236,9 +241,28 @@ class World:
     def reached(self, port, group=GROUP, source=None):
         """Send one packet, and return who got it how often."""
         self.crossed.clear()
-        number = self.send(port, group, source)
+        return self._who_got(self.send(port, group, source))
+
+    def _who_got(self, number):
         self.run(0)
         return {receiver: counts[number] for receiver, counts in self.received.items() if counts[number]}
+
+    def send_plain(self, port, to=frames.BROADCAST, source=None):
+        self.packets += 1
+        self.inject(port, frames.plain(source or frames.mac(port), to, self.packets))
+        return self.packets
+
+    def reached_plain(self, port, to=frames.BROADCAST, source=None):
+        """As `reached`, for a frame that is not IP."""
+        self.crossed.clear()
+        return self._who_got(self.send_plain(port, to, source))
+
+    def introduce(self, ports):
+        """These hosts send ARP, and answer it from now on."""
+        for port in ports:
+            self.answering[port] = port
+            self.inject(port, frames.arp(port))
+        self.run(0.1)
 
     def stream(self, source, receivers, group=GROUP):
         for receiver in receivers:
@@ -251,6 +275,17 @@ class World:
     def ends(self, one, other):
         """The two ports of the first cable between two switches."""
         return next((a, b) for a, b in self.cables.items() if (a.switch, b.switch) == (one, other))
+
+    def plug(self, one, other):
+        """A new cable, on new ports."""
+        ends = []
+        for dpid in (one, other):
+            taken = self.ports[dpid] | {port.number for port in (*self.cables, *ends) if port.switch == dpid}
+            ends.append(Port(dpid, max(taken) + 1))
+        a, b = ends
+        self.cables |= {a: b, b: a}
+        self.set_ports(ends, up=True)
+        return a, b
 
     def set_ports(self, ports, up):
         for port in ports:
@@ -287,7 +322,7 @@ class World:
         for dpid in self.switches:
             links = [p.number for p in self.controller.topology.link_at if p.switch == dpid]
             fixed = pipeline.fixed_flows(fabric.table) + [pipeline.admit_flow(fabric.table, n) for n in links]
-            assert set(self.flows(dpid)) == set(fixed)
+            assert {flow for flow in self.flows(dpid) if flow.key.priority not in FLOOD} == set(fixed)
             assert self.groups(dpid) == []
             assert fabric.switches[dpid].group_ids.used == set()
         assert fabric.lanes.ids.used == set()

@@ -104,3 +104,14 @@ def holders(network, group=GROUP):
 
 def wait_log(controller, text, count=1):
     wait_until(lambda: controller.log().count(text) >= count, f"{text!r} in the log", 30)
+
+
+def fixed_flows(switches, links, hosts):
+    """How many flows a network holds with no group and no unicast."""
+    return 27 * switches + 4 * links + 2 * hosts
+
+
+def ping(host, address, count=3, interval=0.05):
+    """Every ping is answered, and none twice."""
+    output = host.run("ping", "-n", "-c", count, "-i", interval, "-W", 5, address)
+    assert f"{count} received, 0% packet loss" in output, output

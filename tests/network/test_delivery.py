@@ -15,6 +15,7 @@ from tests.network.support import (
     RYU_MANAGER,
     assert_exactly_once,
     burst,
+    fixed_flows,
     holders,
     line,
     links_taken,
@@ -61,7 +62,7 @@ def test_fifteen_receivers_on_the_whole_network(emulate, zoo, name):
         receiver.leave()
     wait_until(lambda: holders(network) == ([dpid[origin]], []), "the tree's rules to go", 30)
     flows = [flow for flows in network.each_switch(network.flows).values() for flow in flows]
-    assert len(flows) == 7 * len(graph) + 2 * graph.number_of_edges() + 1
+    assert len(flows) == fixed_flows(len(graph), graph.number_of_edges(), len(graph)) + 1
 
 
 def test_a_tunnel_that_is_no_shortest_path(emulate):
@@ -131,6 +132,7 @@ def test_beside_a_learning_switch(emulate):
     assert " 0% packet loss" in source.run("ping", "-c", "3", "-i", "0.2", "-w", "10", member.address)
     sender = burst(source, [receiver], count=200)
     assert [tap.frames(sender) for tap in taps] == [[]] * 3
+    burst(source, [host.join("224.0.0.251") for host in (*bystanders, member)], "224.0.0.251", 50)
 
     def theirs():
         return {(f.priority, str(f.match), f.actions) for f in network.flows("s2") if f.cookie == 0}

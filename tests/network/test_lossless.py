@@ -12,9 +12,12 @@ from obsta_ryu.machine.processes import wait_until
 from tests.network.support import (
     PROMPT_HOSTS,
     assert_exactly_once,
+    burst,
     controlling,
     empty_tables,
+    fixed_flows,
     holders,
+    ping,
     set_up_tree,
     wait_log,
 )
@@ -88,19 +91,29 @@ def test_kill_and_restart(emulate):
     wait_until(lambda: holders(network) == (replicas, tree["branch_nodes"]), "no stale replica")
     transit = sum(len(tunnel) - 2 for tunnel in tree["tunnels"])
     flows = [flow for flows in network.each_switch(network.flows).values() for flow in flows]
-    assert len(flows) == 7 * 12 + 2 * 20 + len(replicas) + transit
+    assert len(flows) == fixed_flows(12, 20, 12) + len(replicas) + transit
 
 
-def test_an_upgrade_from_the_last_release(emulate, release):
+@pytest.mark.parametrize("unicast", [False, True])
+def test_an_upgrade_from_the_last_release(emulate, release, unicast):
     released = ("env", "--chdir", release, sys.executable, "-m", "obsta_ryu", "controller")
     network, old = emulate(load_topology("random:12,20"), command=released, algorithm="spt")
     assert "title" not in old.api.get("topology")["switches"][0], "this is not the release"
     source, *hosts = list(network.hosts.values())[:7]
     receivers, _ = set_up_tree(old, source, hosts)
     sender = source.send(GROUP, rate=500)
+
+    def versions():
+        return {flow.cookie & 0xFF for flows in network.each_switch(network.flows).values() for flow in flows}
+
+    assert versions() == {1}
     old.kill()
-    with controlling(network, audit_interval=0.1) as new:
+    with controlling(network, audit_interval=0.1, unicast=unicast) as new:
         wait_log(new, "took over from the earlier run")
         new.wait_tree(source, GROUP, hosts)
         assert_exactly_once(sender, receivers)
+        assert versions() == {2}
+        burst(source, [host.join("224.0.0.251") for host in hosts], "224.0.0.251")
+        if unicast:
+            ping(source, hosts[0].address)
         assert "WARNING" not in new.log()

@@ -18,6 +18,7 @@ from tests.network.support import (
     assert_exactly_once,
     burst,
     controlling,
+    fixed_flows,
     line,
     links_taken,
     set_up_tree,
@@ -51,7 +52,9 @@ def test_what_the_commands_print_is_what_the_switches_hold(fork, obsta):
         rows = re.findall(r"(?m)^(s\d)(?: \(Hub\))? +\d +ready +(\d+) +(\d+) ", run("show", "switches"))
         return {name: (int(flows), int(groups)) for name, flows, groups in rows}
 
-    wait_until(lambda: sum(flows for flows, _ in held().values()) == 5 * 7 + 2 * 4 + 4 + 1, "replaced rules to go", 10)
+    wait_until(
+        lambda: sum(flows for flows, _ in held().values()) == fixed_flows(5, 4, 5) + 4 + 1, "replaced rules to go", 10
+    )
     assert shown() == held()
     flows, groups = map(sum, zip(*held().values(), strict=True))
     links = len(links_taken(network, network.host("s1"), receivers))

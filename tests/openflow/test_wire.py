@@ -7,10 +7,11 @@ from os_ken.ofproto import ofproto_parser, ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from obsta_ryu.forwarding import pipeline
+from obsta_ryu.forwarding import pipeline, segment
 from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK
 from obsta_ryu.forwarding.pipeline import Channel, Trap
 from obsta_ryu.forwarding.rules import (
+    LOCAL,
     Barrier,
     Configure,
     Delete,
@@ -66,7 +67,7 @@ def applying(actions):
 
 ROOT = Flow(pipeline.root_key(CHANNEL, 3), group=44, idle_timeout=210)
 LEAF = Flow(pipeline.replica_key(1, CHANNEL, 5), (COPY, COPY))
-ADMIT, BLOCK = pipeline.admit_flow(1, 4), pipeline.block_flow(Trap.DATA, 2)
+ADMIT, BLOCK = pipeline.admit_flow(1, 4), pipeline.block_flows(1, Trap.DATA, 2)[-1]
 CASES = [
     (
         PutFlow(ROOT),
@@ -90,7 +91,7 @@ CASES = [
         Delete(BLOCK.key),
         flow_mod(
             BLOCK.key,
-            {"in_port": 2, "eth_type": 0x800, "vlan_vid": 0, "ipv4_dst": ("224.0.0.0", "240.0.0.0")},
+            {"in_port": 2, "eth_type": 0x800, "vlan_vid": 0, "ipv4_dst": ("232.0.0.0", "248.0.0.0")},
             command=of.OFPFC_DELETE_STRICT,
         ),
     ),
@@ -118,13 +119,26 @@ def test_reading_asks_for_our_flows_only():
     assert encode(ReadTables(), 9) == theirs(flows, parser.OFPGroupDescStatsRequest(DATAPATH))
 
 
+SEGMENT = [
+    *segment.unicast_flows(1),
+    *(segment.gate_flow(1, unicast, LOCAL, gate) for unicast in (False, True) for gate in segment.Gate),
+    *(segment.flood_flow(1, unicast, [1, LOCAL]) for unicast in (False, True)),
+    *segment.host_flows(1, 2, 0x020000_000001, "10.0.0.1", copy_all=True, copy_arp=True),
+    *pipeline.block_flows(1, Trap.STRAY, 2),
+    segment.link_flow(1, 3),
+    segment.pim_flow(1, 2, heard=True),
+    pipeline.router_flow(2, 3),
+    ADMIT._replace(cookie=0x0B57A00000000001),
+]
+
+
 def read_back(wire):
     stats = ofproto_parser.msg(DATAPATH, *ofproto_parser.header(wire), wire)
     stats.packet_count = 0
     return decode.tables([stats], []).flows[0]
 
 
-@pytest.mark.parametrize("flow", [*pipeline.fixed_flows(1), ROOT, LEAF, ADMIT, BLOCK])
+@pytest.mark.parametrize("flow", [*pipeline.fixed_flows(1), ROOT, LEAF, ADMIT, BLOCK, *SEGMENT])
 def test_every_kind_of_flow_reads_back_equal(flow):
     assert read_back(encode(PutFlow(flow), 9)) == flow
 

@@ -45,7 +45,9 @@ def start(**settings):
 
 
 def test_answers_fit_the_description():
-    _, client = start()
+    world, client = start(unicast=True, router_ports="s2:2")
+    world.inject(host(1), frames.arp(host(1)))
+    world.run(0.1)
     spec = client.get("/api/v1/openapi.json").json
     validate(spec)
     routes = {

@@ -7,10 +7,12 @@ from typing import Any
 from obsta_ryu.cli.api_options import add_api, connect
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import InputError
+from obsta_ryu.forwarding.rules import LOCAL, port_name
 from obsta_ryu.terminal.output import print_table
 
-SUBJECTS = ("groups", "tree", "members", "links", "switches")
+SUBJECTS = ("groups", "tree", "members", "links", "switches", "hosts", "routers")
 _SWITCH_COLUMNS = ("switch", "a", "b")
+_PORT_COLUMNS = ("port", "a_port", "b_port", "host_ports", "held_ports")
 
 
 def register(commands: Commands) -> None:
@@ -27,10 +29,10 @@ def run(arguments: argparse.Namespace) -> int:
     from obsta_ryu.web.text import print_trees, switch_titles
 
     api, subject = connect(arguments), arguments.subject
-    if subject in ("links", "switches"):
+    if subject in ("links", "switches", "hosts", "routers"):
         if arguments.group:
             raise InputError(f"`show {subject}` takes no group")
-        rows = api.get("topology")[subject]
+        rows = api.get("topology")[subject] if subject in ("links", "switches") else api.get(subject)
     else:
         rows = groups = api.get("groups", group=arguments.group)
         if subject != "groups":
@@ -39,6 +41,8 @@ def run(arguments: argparse.Namespace) -> int:
             ]
     if arguments.json:
         print(json.dumps(rows))
+    elif subject == "hosts" and not api.get("topology")["unicast"]:
+        print("no hosts: they are learnt only with the setting unicast")
     elif not rows:
         print(f"no {subject} yet")
     elif subject == "tree":
@@ -51,7 +55,10 @@ def run(arguments: argparse.Namespace) -> int:
         columns = _COLUMNS[subject].split()
         print_table(
             columns,
-            [[titles.get(row[c], row[c]) if c in _SWITCH_COLUMNS else _text(row[c]) for c in columns] for row in rows],
+            [
+                [titles.get(row[c], row[c]) if c in _SWITCH_COLUMNS else _text(row[c], c) for c in columns]
+                for row in rows
+            ],
         )
     return 0
 
@@ -59,8 +66,10 @@ def run(arguments: argparse.Namespace) -> int:
 _COLUMNS = {
     "groups": "group sources members links branch_nodes cost",
     "members": "group switch port mode sources hosts version static",
-    "links": "a a_port b b_port weight up drained",
-    "switches": "switch dpid state flows groups host_ports drained",
+    "links": "a a_port b b_port weight up drained flood",
+    "switches": "switch dpid state flows groups host_ports drained held_ports",
+    "hosts": "mac address switch port age",
+    "routers": "switch port up static learnt_by addresses version groups",
 }
 
 
@@ -76,7 +85,11 @@ def _summary(group: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _text(value: object) -> object:
+def _text(value: Any, column: str) -> object:
     if isinstance(value, list):
-        return ",".join(map(str, value)) or "-"
-    return ("yes" if value else "no") if isinstance(value, bool) else value
+        return ",".join(str(_text(each, column)) for each in value) or "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if value == LOCAL and column in _PORT_COLUMNS:
+        return port_name(value)
+    return "-" if value is None else value

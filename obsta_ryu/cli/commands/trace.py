@@ -2,9 +2,11 @@
 
 import argparse
 import json
+import re
 
 from obsta_ryu.cli.api_options import add_api, connect
 from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.forwarding.rules import port_name
 from obsta_ryu.terminal.output import print_table, printable
 
 
@@ -13,10 +15,10 @@ def register(commands: Commands) -> None:
         commands,
         "trace",
         "walk the installed rules from each source to a receiver, or say why it gets nothing",
-        "obsta trace 239.1.1.1 10.0.0.5\nobsta trace 239.1.1.1 s5:1",
+        "obsta trace 239.1.1.1 10.0.0.5\nobsta trace 239.1.1.1 s5:1\nobsta trace 10.0.0.1 10.0.0.5",
     )
-    parser.add_argument("group")
-    parser.add_argument("receiver", help="a host's address, or SWITCH:PORT")
+    parser.add_argument("group", help="a group; or with the setting unicast, a host that sends")
+    parser.add_argument("receiver", help="a host's IP or MAC address, or SWITCH:PORT")
     add_api(parser)
     parser.set_defaults(run=run)
 
@@ -26,7 +28,8 @@ def run(arguments: argparse.Namespace) -> int:
     from obsta_ryu.web.text import switch_titles
 
     api = connect(arguments)
-    findings, titles = api.get("trace", group=arguments.group, receiver=arguments.receiver), switch_titles(api)
+    start = {"group" if re.fullmatch(r"2(2[4-9]|3\d)\.[\d.]*", arguments.group) else "source": arguments.group}
+    findings, titles = api.get("trace", receiver=arguments.receiver, **start), switch_titles(api)
     if arguments.json:
         print(json.dumps(findings))
     for finding in () if arguments.json else findings:
@@ -35,13 +38,13 @@ def run(arguments: argparse.Namespace) -> int:
         rows = [
             (
                 titles[hop["switch"]],
-                hop["in_port"],
+                port_name(hop["in_port"]),
                 hop["rule"] + " with group" * (hop["group_id"] is not None),
                 hop["packets"],
-                ",".join(map(str, hop["out_ports"])),
+                ",".join(map(port_name, hop["out_ports"])),
             )
             for hop in finding["hops"]
         ]
         if rows:
             print_table(["switch", "in", "rule", "packets", "out"], rows)
-    return 0 if any(finding["code"] == "delivered" for finding in findings) else 1
+    return 0 if any(finding["code"] in ("delivered", "flooded") for finding in findings) else 1

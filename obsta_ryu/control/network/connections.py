@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.network.ports import Ports
-from obsta_ryu.forwarding.pipeline import fixed_flows
 from obsta_ryu.forwarding.rules import Flow, Group, Port, Tables
 from obsta_ryu.forwarding.switch import State, Switch
 
@@ -158,7 +157,7 @@ class Connections(Feature):
         for number in sorted(topology.ports[dpid]):
             self._ports.set_port(Port(dpid, number), False)
         switch.abandon()
-        if len(switch.wanted) == len(fixed_flows(self._fabric.table)):  # no tree refers to it any more
+        if len(switch.wanted) == len(self._fabric.fixed_flows):  # nothing refers to it any more
             del self._statuses[dpid], self._fabric.switches[dpid], topology.ports[dpid]
             topology.down = {link for link in topology.down if dpid not in link.switches}
             topology.crowded.discard(dpid)

@@ -59,7 +59,7 @@ class Discovery(Feature):
     def packet_in(self, arrival: Arrival) -> None:
         port, frame, trap, link, channel = arrival
         if trap is Trap.PROBE:
-            proved = None if link else self._receive(port, frame)
+            proved = None if link or arrival.knock else self._receive(port, frame)
             if proved and not (port in self._bridged and self._has_known_hosts(proved)):
                 self._ports.add_link(proved)
         elif (trap is Trap.IGMP and frames.reports_a_host(frame)) or (channel and not arrival.sample):

@@ -1,11 +1,10 @@
 """Keep one port's packet-ins from using up the controller."""
 
 from obsta_ryu.control.feature import Arrival, Context, Feature
-from obsta_ryu.forwarding.pipeline import Trap, block_flow
+from obsta_ryu.forwarding.pipeline import Trap, block_flows
 from obsta_ryu.forwarding.rules import Port
 
 BLOCK_TIME = 2.0  # seconds
-RELAY_SHARE = 0.1  # of a packet, against its port's rate; or one fast start would shut out the port's next stream
 
 
 class Throttle(Feature):
@@ -17,19 +16,19 @@ class Throttle(Feature):
         self._full_at: dict[tuple[Port, Trap], float] = {}  # when each bucket will have filled again
         self._blocked: dict[tuple[Port, Trap], float] = {}
 
-    def admit(self, arrival: Arrival, relayed: bool) -> bool:
-        """`relayed` is for a packet of a known stream, which comes to us until its root's flow is in place."""
+    def admit(self, arrival: Arrival, share: float) -> bool:
+        """`share` is the number of packets as which this one counts."""
         port, trap = arrival.port, arrival.trap
-        if arrival.sample or arrival.probe_on_link:
+        if trap is Trap.COPY or arrival.sample or arrival.probe_on_link:
             return True  # we have asked for these
         key, now = (port, trap), self._fabric.now
         if key not in self._blocked:
             full_at = max(self._full_at.get(key, now), now)
             if full_at - now < 1:
-                self._full_at[key] = full_at + (RELAY_SHARE if relayed else 1) / self._rate
+                self._full_at[key] = full_at + share / self._rate
                 return True
             self._blocked[key] = now + BLOCK_TIME
-            self._fabric.switches[port.switch].put(block_flow(trap, port.number), "limit")
+            self._fabric.switches[port.switch].replace((), block_flows(self._fabric.table, trap, port.number), "limit")
         text = (
             f"{self._topology.atlas.port_title(port)} sends more than packet_in_rate ({self._rate} a second):"
             f" its {trap.name} packets are kept from the controller for {BLOCK_TIME:g} s"
@@ -37,13 +36,16 @@ class Throttle(Feature):
         self._journal.warn("throttled", key, text)
         return False
 
+    def blocks(self, port: Port, trap: Trap) -> bool:
+        return (port, trap) in self._blocked
+
     def next_round(self) -> None:
         now = self._fabric.now
         self._full_at = {key: full_at for key, full_at in self._full_at.items() if full_at > now}
         released = [key for key, until in self._blocked.items() if until <= now]
         for port, trap in released:
             del self._blocked[port, trap]
-            self._fabric.switches[port.switch].remove(block_flow(trap, port.number).key, "limit")
+            self._fabric.switches[port.switch].replace(block_flows(self._fabric.table, trap, port.number), (), "limit")
             if trap is Trap.IGMP and self._topology.is_host_port(port):
                 for feature in self._features:
                     feature.reports_missed(port)

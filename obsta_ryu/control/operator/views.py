@@ -6,8 +6,10 @@ from typing import Any
 
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.streams.stream import Stream
+from obsta_ryu.forwarding.addresses import mac_text
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.forwarding.switch import State, Switch
+from obsta_ryu.membership.packets import NO_ADDRESS
 from obsta_ryu.routing import Costs
 
 View = dict[str, Any]
@@ -16,7 +18,8 @@ View = dict[str, Any]
 def topology(controller: Controller) -> View:
     picture, switches = controller.topology, controller.fabric.switches
     return {
-        "ready": not controller.recovery.active and not picture.stale,
+        "ready": not controller.recovery.active and not picture.stale and controller.flood.settled,
+        "unicast": controller.settings.unicast,
         "switches": [_switch(controller, switches[dpid]) for dpid in sorted(switches)],
         "links": [
             {
@@ -27,6 +30,7 @@ def topology(controller: Controller) -> View:
                 "weight": picture.weight(link),
                 "up": link in picture.up,
                 "drained": picture.is_drained(link),
+                "flood": link in controller.flood.tree,
             }
             for link in sorted(picture.up | picture.down)
         ],
@@ -37,19 +41,44 @@ def _switch(controller: Controller, switch: Switch) -> View:
     picture = controller.topology
     listed = picture.atlas.graph.nodes.get(switch.dpid, {})
     flows, groups = switch.count_entries()
+    ports = picture.host_ports(switch.dpid)
     return {
         "dpid": switch.dpid,
         "title": picture.atlas.switch_title(switch.dpid),
         "name": picture.atlas.name(switch.dpid),
         "label": listed.get("label") or picture.atlas.name(switch.dpid),
         "state": (State.SYNCING if switch.state is State.READING else switch.state).value,
-        "host_ports": [port.number for port in picture.host_ports(switch.dpid)],
+        "host_ports": [port.number for port in ports],
+        "router_ports": [port.number for port in ports if port in picture.router_ports],
+        "held_ports": [port.number for port in ports if not controller.gates.is_open(port)],
         "flows": flows,
         "groups": groups,
         "drained": switch.dpid in picture.drained_switches,
         "longitude": listed.get("longitude"),
         "latitude": listed.get("latitude"),
     }
+
+
+def hosts(controller: Controller) -> list[View]:
+    return [
+        {"mac": mac_text(host.mac), "address": host.address, **_port(host.port), "age": controller.now - host.heard_at}
+        for host in sorted(controller.hosts.by_mac.values(), key=lambda host: (host.port, host.mac))
+    ]
+
+
+def routers(controller: Controller) -> list[View]:
+    return [
+        {
+            **_port(port),
+            "up": controller.topology.is_host_port(port),
+            "static": router.static,
+            "learnt_by": sorted(router.signs),
+            "addresses": sorted({sender for sender, _ in router.signs.values()} - {NO_ADDRESS}),
+            "version": router.proxy.version(controller.now),
+            "groups": len(router.proxy.wishes),
+        }
+        for port, router in sorted(controller.routers.by_port.items())
+    ]
 
 
 def channels(controller: Controller) -> dict[str, list[str]]:

@@ -63,7 +63,7 @@ class Members(Feature):
 
     def _follow(self) -> None:
         outcome = self._membership.take()
-        for port, frame in outcome.frames:
+        for port, frame in outcome.for_switches + outcome.frames:
             self._fabric.switches[port.switch].send(PacketOut((port.number,), frame), "query")
         for notice in outcome.notices:
             text = f"{self._topology.atlas.port_title(notice.port)}: {notice.text}"
@@ -73,3 +73,6 @@ class Members(Feature):
                 if stream.reported_at is None:
                     stream.reported_at = self._fabric.now
                 self._slots.request(stream, "membership", min(self._settings.gather, self._settings.slot))
+        if outcome.changed:
+            for feature in self._features:
+                feature.members_changed(outcome.changed.keys())

@@ -50,6 +50,11 @@ class Recovery(Feature):
                 if number := port_of(flow.key, Priority.ROOT):
                     self._roots.append((not outputs, channel, Port(dpid, number)))  # a rival's flow drops
 
+    @property
+    def waiting(self) -> bool:
+        """Whether switches or links of the earlier run have yet to be found, so that the picture is not whole."""
+        return bool(self._link_ports or self._roots)
+
     def needs_switch(self, switch: Switch) -> bool:
         return self.active
 
@@ -58,14 +63,14 @@ class Recovery(Feature):
         return any(root == port for *_, root in self._roots) or any(port in ports for ports in self._receivers.values())
 
     def _reserve(self, pool: IdPool, address: int | None) -> None:
-        if address is not None and pool.reserve(address & addresses.ID_MASK):
+        if address is not None and addresses.is_ours(address) and pool.reserve(address & addresses.ID_MASK):
             self._reserved.append((pool, address & addresses.ID_MASK))
 
     def advance(self) -> None:
         now = self._fabric.now
         if not self.active or (self._waiting_for_switches() and now < self._deadline):
             return
-        if self._link_ports or self._roots:
+        if self.waiting:
             self._rebuild()
         self._rebuilding = [
             stream
@@ -79,7 +84,7 @@ class Recovery(Feature):
 
     def _waiting_for_switches(self) -> bool:
         topology = self._topology
-        if not (self._link_ports or self._roots):
+        if not self.waiting:
             return False
         ports = self._link_ports | {port for *_, port in self._roots}
         return not all(self._fabric.switches[port.switch].ready for port in ports) or any(

@@ -83,8 +83,10 @@ class Slots(Feature):
                 stream.outdated = True
 
     def listeners(self, stream: Stream) -> set[Port]:
-        """The host ports that should get a stream."""
-        ports = self._membership.listeners(*stream.channel)
+        """The host ports that should get a stream. What comes from a router goes to no other, or it could loop."""
+        ports, routers = self._membership.listeners(*stream.channel), self._topology.router_ports
+        if routers and stream.ingress not in routers and self._settings.igmp.routable(stream.channel.group):
+            ports |= routers
         if stream.presumed:
             stream.presumed = stream.presumed - ports if self._fabric.now < stream.presumed_until else set()
             ports = ports | stream.presumed

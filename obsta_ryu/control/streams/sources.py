@@ -17,6 +17,7 @@ from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.update import remove_tree
 
 RIVAL_TIMEOUT = 45  # seconds; over twice the time in which the slowest switches refresh their counters
+RELAY_SHARE = 0.1  # of a packet, against its port's rate; or one fast start would shut out the port's next stream
 RELAY_PAUSE = 0.01  # seconds without a packet to relay, after which no stream is taken to be starting
 FAST_PACKETS, FAST_TIME = 100, 0.1  # Open vSwitch queues 100 packet-ins, and drops the rest without a word
 TREES_WITH_HISTORY = 50  # any others keep theirs only once somebody has looked at them

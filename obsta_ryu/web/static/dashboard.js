@@ -3,9 +3,9 @@
 import { byId, html, svg } from "./dom.js";
 import { showMap } from "./map.js";
 
-const INTERVAL = 1000;
+const INTERVAL = 1000, LOCAL = 0xfffffffe;
 const chooser = byId("stream");
-let listed = "", newestEvent = null;
+let listed = "", newestEvent = null, shownHosts = "";
 
 async function get(path) {
   const response = await fetch(`${location.origin}/api/v1/${path}`);
@@ -67,6 +67,20 @@ function showTables(switches) {
   ]));
 }
 
+function showHosts(topology, routers, hosts) {
+  const titles = new Map(topology.switches.map(each => [each.dpid, each.title]));
+  const place = (dpid, port) => `${titles.get(dpid) ?? dpid} port ${port === LOCAL ? "LOCAL" : port}`;
+  const rows = [
+    ...routers.map(each => [each.addresses.join(", ") || "–", `router, IGMPv${each.version}`, place(each.switch, each.port)]),
+    ...topology.switches.flatMap(each => each.held_ports.map(port => ["–", "kept out of the flood", place(each.dpid, port)])),
+    ...hosts.map(each => [each.address ?? "–", each.mac, place(each.switch, each.port)]),
+  ];
+  if (shownHosts === JSON.stringify(rows)) return;
+  shownHosts = JSON.stringify(rows);
+  const none = topology.unicast ? "None yet." : "No router yet. Hosts are learnt only with the setting unicast.";
+  byId("hosts").replaceChildren(...rows.length ? rows.flat().map(text => html("span", {}, text)) : [html("p", {}, none)]);
+}
+
 function showEvents(events) {
   if (newestEvent === events[0]?.number) return;
   newestEvent = events[0]?.number;
@@ -77,7 +91,8 @@ function showEvents(events) {
 async function refresh() {
   const status = byId("status");
   try {
-    const [topology, channels, events] = await Promise.all(["topology", "channels", "events"].map(get));
+    const [topology, channels, events, routers, hosts] =
+      await Promise.all(["topology", "channels", "events", "routers", "hosts"].map(get));
     listStreams(channels);
     const [name, source] = chooser.value.split(" ");
     const [group] = name ? await get(`groups?group=${name}`) : [];
@@ -87,13 +102,15 @@ async function refresh() {
     showFigures(tree);
     showCosts(tree?.history ?? []);
     showTables(topology.switches);
+    showHosts(topology, routers, hosts);
     showEvents(events);
     byId("hint").textContent = !topology.switches.length ? "No switch has connected yet."
       : !group ? "No group yet. One appears when a host joins it or sends to it."
       : !tree ? "This group has members, and waits for a source." : "";
     const ready = topology.switches.filter(each => each.state === "ready"), up = topology.links.filter(each => each.up);
     status.textContent = `switches ${ready.length} of ${topology.switches.length} · links ${up.length} of`
-      + ` ${topology.links.length} · groups ${Object.keys(channels).length}`;
+      + ` ${topology.links.length} · groups ${Object.keys(channels).length}`
+      + (topology.unicast ? ` · hosts ${hosts.length}` : "");
     status.className = "";
   } catch (error) {
     status.textContent = `The controller does not answer (${error.message}). This is its last known state.`;

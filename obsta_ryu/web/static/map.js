@@ -12,12 +12,13 @@ const MARKERS = {
   receiver: () => svg("circle", { r: 6.5 }),
   waiting: () => svg("circle", { r: 6 }),
   transit: () => svg("circle", { r: 3.5 }),
+  router: () => svg("polygon", { points: "0,-11 11,0 0,11 -11,0" }),
   tunnel: () => svg("path", { d: "M-11 0H11" }),
   switch: () => svg("circle", { r: 2.8 }),
 };
 const LEGEND = {
   source: "source", branch: "branch node", receiver: "receiver", waiting: "waiting receiver",
-  tunnel: "tunnel", transit: "transit, no state", switch: "other switch",
+  router: "router port", tunnel: "tunnel", transit: "transit, no state", switch: "other switch",
 };
 
 const canvas = byId("map");
@@ -66,6 +67,7 @@ function draw() {
   const switches = topology.switches.map(each => ({ ...each, kinds: roles(each.dpid) })).sort((a, b) => rank(a) - rank(b));
   const nodes = switches.map(each => svg("g", { transform: `translate(${at(each.dpid)})`, "data-name": each.name },
     svg("title", {}, `${each.title}: ${each.state}, ${each.flows} flows, ${each.groups} groups`),
+    ...each.router_ports.length ? [marker("router")] : [],
     ...each.kinds.map(kind => marker(kind)),
     ...each.state !== "ready" ? [marker("switch", "lost")] : each.kinds.length ? [] : [marker("switch")]));
   const labels = [], taken = [], everyName = !tree || view.scale > 1.4 || switches.length < 40;

@@ -1,0 +1,230 @@
+"""Decide which host ports may be in the flood.
+
+Two ports that lead to each other would close a loop, so each port is tested by knocks before it opens. Any switch of
+ours answers a knock by rule, even without its controller. A port that has ever led to one of our switches may do so
+again without a change of carrier, as a dead link does when it returns. It opens only after a host is heard there.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.control import frames
+from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
+from obsta_ryu.control.frames import Probe
+from obsta_ryu.control.network.throttle import Throttle
+from obsta_ryu.control.topology import Link
+from obsta_ryu.forwarding import segment
+from obsta_ryu.forwarding.pipeline import Priority, Trap, port_of
+from obsta_ryu.forwarding.rules import Entry, Flow, PacketOut, Port
+from obsta_ryu.forwarding.segment import Gate
+from obsta_ryu.forwarding.switch import Switch
+
+KNOCKS = 3
+KNOCK_PAUSE = 0.15  # seconds
+FAILURES_TO_WARN = 10  # in a row. By then a link has been found, and a switch has had time to reconnect.
+
+
+@dataclass(slots=True)
+class _Test:
+    nonce: int
+    host_heard: bool
+    sent: int = 0
+    answers: int = 0
+    arrivals: int = 0  # of its knocks, at switches that told us. Each of them answers too.
+    met: set[Port] = field(default_factory=set)
+
+
+class Gates(Feature):
+    def __init__(self, context: Context, throttle: Throttle, secret: bytes) -> None:
+        super().__init__(context)
+        self.of: dict[Port, Gate] = {}  # a host port has none until its first test is over
+        self.changed: set[int] = set()  # switches, for the flood to take
+        self._throttle = throttle
+        self._secret = secret
+        self._nonce = 0
+        self._tests: dict[Port, _Test] = {}
+        self._agenda: Agenda[Port] = Agenda()
+        self._inherited: dict[Port, Gate] = {}
+        self._neighbours: defaultdict[Port, set[Port]] = defaultdict(set)  # met since the carrier came up
+        self._peers: dict[Port, Port] = {}  # by their last link, which may come up dead and return later
+        self._failures: dict[Port, int] = {}  # the shut ports
+
+    def is_open(self, port: Port) -> bool:
+        return self.of.get(port) is Gate.HOSTS
+
+    def is_new(self, port: Port) -> bool:
+        """Whether its first test is under way."""
+        return port in self._tests and port not in self.of
+
+    @property
+    def settled(self) -> bool:
+        return not any(self.is_new(port) and self._fabric.switches[port.switch].ready for port in self._tests)
+
+    def explain(self, port: Port) -> str:
+        """Why a host port is not open."""
+        if port not in self.of:
+            return "it has only just come up, and is being tested"
+        if self.of[port] is Gate.LISTENING:
+            return "it has led to one of our switches, and opens once a host sends there"
+        others = ", ".join(map(self._topology.atlas.port_title, sorted(self._neighbours.get(port, ()))))
+        return f"it leads to {others or 'a switch that holds our rules'} and is no link, so it could close a loop"
+
+    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
+        for flow in entries:
+            if isinstance(flow, Flow):
+                if number := port_of(flow.key, Priority.ADMIT_TUNNEL):
+                    self._inherited[Port(switch.dpid, number)] = Gate.SHUT
+                elif number := port_of(flow.key, Priority.GATE):
+                    gate = Gate.HOSTS if segment.lets_in(flow) else Gate.SHUT
+                    self._inherited.setdefault(Port(switch.dpid, number), gate)
+
+    def switch_ready(self, switch: Switch) -> None:
+        """Cables may have moved while we could not hear the switch."""
+        self._inherited = {port: gate for port, gate in self._inherited.items() if port.switch != switch.dpid}
+        for port in self._topology.host_ports(switch.dpid):
+            self.test(port)
+
+    def switch_lost(self, switch: Switch) -> None:
+        for port in [port for port in self._tests if port.switch == switch.dpid]:
+            self._cancel(port)
+        self.changed.add(switch.dpid)
+        self._peers = {near: far for near, far in self._peers.items() if switch.dpid not in (near.switch, far.switch)}
+
+    def port_changed(self, change: PortChange) -> None:
+        port = change.port
+        if change.after is PortKind.HOST:
+            self._set(port, Gate.SHUT if change.before is PortKind.LINK else self._inherited.pop(port, None))
+            self._cancel(port)
+            self.test(port)
+            return
+        if change.after is PortKind.DOWN or not self.is_new(port):
+            self._cancel(port)
+        self._set(port, None)
+        if change.after is PortKind.DOWN:
+            for other in self._neighbours.pop(port, set()) - {port}:
+                self._neighbours[other].discard(port)
+
+    def link_changed(self, link: Link, up: bool) -> None:
+        self._meet(*link)
+        self._peers |= {link.a: link.b, link.b: link.a}
+
+    def _meet(self, one: Port, other: Port) -> None:
+        for near, far in ((one, other), (other, one)):
+            self._neighbours[near].add(far)
+            if near in self._tests:
+                self._tests[near].met.add(far)
+
+    def _set(self, port: Port, gate: Gate | None) -> None:
+        was_open = self.is_open(port)
+        if gate is None:
+            self.of.pop(port, None)
+        else:
+            self.of[port] = gate
+        if gate is Gate.SHUT:
+            self._failures.setdefault(port, 0)
+        else:
+            self._failures.pop(port, None)
+        self.changed.add(port.switch)
+        if was_open != self.is_open(port):
+            for feature in self._features:
+                feature.gate_changed(port, not was_open)
+
+    # Tests
+
+    def test(self, port: Port, host_heard: bool = False) -> None:
+        if port not in self._tests and self._topology.is_host_port(port) and self._fabric.switches[port.switch].ready:
+            self._nonce += 1
+            self._tests[port] = _Test(self._nonce, host_heard)
+            self._agenda.set(port, self._fabric.now)
+
+    def _cancel(self, port: Port) -> None:
+        self._tests.pop(port, None)
+        self._agenda.discard(port)
+
+    def next_round(self) -> None:
+        for port in self._failures:
+            self.test(port)
+
+    def packet_in(self, arrival: Arrival) -> None:
+        port, frame, trap = arrival.port, arrival.frame, arrival.trap
+        if trap is not Trap.PROBE:
+            if self.of.get(port) is Gate.LISTENING and not (trap is Trap.IGMP and frames.is_query(frame)):
+                self._set(port, Gate.SHUT)
+                self._cancel(port)
+                self.test(port, host_heard=True)
+        elif arrival.knock:
+            if knock := Probe.decode_knock(frame, self._secret):
+                self._knock_arrived(port, knock, frames.is_knock_answer(frame))
+            else:
+                text = f"{self._topology.atlas.port_title(port)} sent a knock that is not ours"
+                self._journal.warn("forged-probe", port, text)
+        elif self.is_open(port) and (hello := Probe.decode(frame, self._secret)) and self.is_open(hello.origin):
+            self.test(hello.origin)  # the hello may be a recording, so it shuts nothing
+
+    def _knock_arrived(self, port: Port, knock: Probe, is_answer: bool) -> None:
+        if (test := self._tests.get(knock.origin)) is None or test.nonce != knock.nonce:
+            return
+        if not is_answer:
+            test.arrivals += 1
+            self._meet(knock.origin, port)
+        elif port == knock.origin:
+            test.answers += 1
+
+    @property
+    def next_deadline(self) -> float:
+        return self._agenda.next_deadline
+
+    def advance(self) -> None:
+        while port := self._agenda.pop_due(self._fabric.now):
+            self._step(port, self._tests[port])
+
+    def _step(self, port: Port, test: _Test) -> None:
+        """Each step waits for a barrier, so that a slow switch or a pause of ours is not taken for silence."""
+        switch, last = self._fabric.switches[port.switch], test.sent == KNOCKS
+
+        def confirmed() -> None:
+            if self._tests.get(port) is not test:
+                return
+            if last:
+                del self._tests[port]
+                self._judge(port, test)
+            else:
+                self._agenda.set(port, self._fabric.now + KNOCK_PAUSE)
+
+        if not last:
+            test.sent += 1
+            frame = Probe(port, test.nonce).encode_knock(self._secret)
+            switch.send(PacketOut((port.number,), frame), "probe")
+            if not self.is_open(port):  # a cable may work in the other direction only
+                for other in filter(self.is_open, self._neighbours.get(port, ())):
+                    self.test(other)
+        switch.when_confirmed(confirmed, "probe")
+
+    def _judge(self, port: Port, test: _Test) -> None:
+        gate, topology = self.of.get(port), self._topology
+        if port in topology.link_at:  # it may cross a bridge that has a third port of ours
+            self.changed.add(port.switch)
+            for other in filter(self.is_open, test.met):
+                self._set(other, Gate.SHUT)
+        elif self._could_loop(port, test):
+            self._set(port, Gate.SHUT)
+            self._failures[port] += 1
+            if self._failures[port] == FAILURES_TO_WARN or gate is Gate.HOSTS:
+                text = f"{topology.atlas.port_title(port)} is kept out of the flood: {self.explain(port)}"
+                self._journal.warn("loop", port, text)
+        elif gate is Gate.HOSTS or test.host_heard or (gate is None and not test.met and not self._peer_is_open(port)):
+            self._set(port, Gate.HOSTS)
+        else:
+            self._set(port, Gate.LISTENING)
+
+    def _peer_is_open(self, port: Port) -> bool:
+        return port in self._peers and self.is_open(self._peers[port])
+
+    def _could_loop(self, port: Port, test: _Test) -> bool:
+        if test.answers > test.arrivals or port in test.met:
+            return True
+        if any(self.is_open(other) or other in self._topology.link_at for other in test.met):
+            return True
+        unheard = any(not self._fabric.switches[other.switch].ready for other in self._neighbours.get(port, ()))
+        return (unheard or self._throttle.blocks(port, Trap.PROBE)) and not self.is_open(port)

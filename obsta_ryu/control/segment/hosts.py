@@ -1,0 +1,246 @@
+"""Learn where each MAC address is, and forget a host that has gone.
+
+No rule of a host times out, so hosts go on talking without the controller. Instead the controller checks a host: it
+asks it a question, and if that gets no answer, it has the host's frames copied until one arrives. A host that passes
+keeps its address against any other port that claims it.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.control.feature import Arrival, Context, Feature
+from obsta_ryu.control.segment import headers
+from obsta_ryu.control.segment.gates import Gates
+from obsta_ryu.control.segment.paths import Paths
+from obsta_ryu.forwarding import addresses, segment
+from obsta_ryu.forwarding.addresses import mac_text
+from obsta_ryu.forwarding.pipeline import Priority, Trap
+from obsta_ryu.forwarding.rules import Entry, Flow, Match, PacketOut, Port
+from obsta_ryu.forwarding.switch import Switch
+
+QUESTIONS = 4  # in one check
+QUESTION_PAUSE = 0.5  # seconds
+CLAIM_PAUSE = 1.0  # after a host was heard, in which another port's claim starts no check
+ARP_COPIES = 20  # that we look at for a host's address, between two checks
+REFUSALS = 256  # remembered, so that a path walk can say why
+
+
+@dataclass(slots=True, eq=False)
+class Station:
+    """A host, in Ethernet's word."""
+
+    mac: int
+    port: Port
+    address: str | None
+    heard_at: float
+    arp_copies: int = 0  # still wanted
+    asked: int = 0  # questions since it was last heard
+    claimed: bool = False  # by another port, since then
+    copied: bool = False
+    check: object = None  # stands for the step that waits for a barrier
+    flows: list[Flow] = field(default_factory=list)
+
+
+class Refused(NamedTuple):
+    port: Port
+    mac: int
+    address: str | None
+    reason: str
+
+
+class Hosts(Feature):
+    def __init__(self, context: Context, gates: Gates, paths: Paths) -> None:
+        super().__init__(context)
+        self.by_mac: dict[int, Station] = {}
+        self.refusals: dict[tuple[Port, int], Refused] = {}
+        self._gates = gates
+        self._paths = paths
+        self._per_port: Counter[Port] = Counter()
+        self._agenda: Agenda[Station] = Agenda()
+        self._inherited: dict[Port, dict[int, str | None]] = {}
+
+    def at(self, port: Port, mac: int) -> Station | None:
+        host = self.by_mac.get(mac)
+        return host if host and host.port == port else None
+
+    def has_hosts(self, port: Port) -> bool:
+        return port in self._per_port
+
+    # Learning
+
+    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
+        for key in (entry.key for entry in entries if isinstance(entry, Flow)):
+            if key.priority in (Priority.KNOWN_SENDER, Priority.HOST_DETAIL) and isinstance(key.match, Match):
+                number, mac = key.match.in_port, key.match.eth_src
+                if number and mac:
+                    found = self._inherited.setdefault(Port(switch.dpid, number), {})
+                    found[mac] = key.match.ipv4_src or found.get(mac)
+
+    def switch_ready(self, switch: Switch) -> None:
+        self._inherited = {port: found for port, found in self._inherited.items() if port.switch != switch.dpid}
+
+    def gate_changed(self, port: Port, is_open: bool) -> None:
+        if is_open:
+            for mac, address in self._inherited.pop(port, {}).items():
+                if mac not in self.by_mac and not self._objection(port, mac):
+                    self._add(port, mac, address)
+        elif port in self._per_port:
+            for host in [host for host in self.by_mac.values() if host.port == port]:
+                self._forget(host, "its port is gone")
+
+    def packet_in(self, arrival: Arrival) -> None:
+        port, frame, trap = arrival.port, arrival.frame, arrival.trap
+        if trap not in (Trap.NEW_HOST, Trap.STRAY, Trap.COPY) or not self._gates.is_open(port):
+            return
+        mac = headers.sender(frame)
+        if host := self.at(port, mac):
+            self._heard(host, frame, trap is Trap.COPY)
+        elif trap is Trap.NEW_HOST:
+            self._learn(port, mac, frame)
+
+    def _learn(self, port: Port, mac: int, frame: bytes) -> None:
+        address, guess = headers.stated_address(frame), headers.ipv4_addresses(frame)[0]
+        owner = self.by_mac.get(mac)
+        if owner and not self._is_cut_off(owner, port):
+            where = self._topology.atlas.port_title(owner.port)
+            reason = f"that address is at {where}, and moves only if the host there has gone"
+            self._refuse("address-in-use", Refused(port, mac, address or guess, reason))
+            self._claim(owner, port)
+        elif objection := self._objection(port, mac):
+            self._refuse("host-refused", Refused(port, mac, address or guess, objection))
+        else:
+            if owner:
+                self._forget(owner, "its switch is gone")
+            host = self._add(port, mac, address)
+            self._journal.note("host", f"{self._title(host)} is at {self._topology.atlas.port_title(port)}")
+            if guess:
+                self._send(host, headers.arp_question(mac, guess))
+
+    def _is_cut_off(self, host: Station, port: Port) -> bool:
+        dpid = host.port.switch
+        return not (self._fabric.switches[dpid].ready or self._paths.connected(dpid, port.switch))
+
+    def _objection(self, port: Port, mac: int) -> str | None:
+        settings = self._settings
+        if addresses.is_ours(mac):
+            return "that address is the controller's"
+        if mac & addresses.GROUP_BIT or not mac:
+            return "no host can have that address"
+        if self._per_port[port] >= settings.max_unicast_hosts_per_port:
+            return f"max_unicast_hosts_per_port ({settings.max_unicast_hosts_per_port}) is reached"
+        if len(self.by_mac) >= settings.max_unicast_hosts and mac not in self.by_mac:
+            return f"max_unicast_hosts ({settings.max_unicast_hosts}) is reached"
+        return None
+
+    def _refuse(self, kind: str, refused: Refused) -> None:
+        self.refusals[refused.port, refused.mac] = refused
+        if len(self.refusals) > REFUSALS:
+            del self.refusals[next(iter(self.refusals))]
+        title = self._topology.atlas.port_title(refused.port)
+        self._journal.warn(
+            kind, refused.port, f"frames from {mac_text(refused.mac)} at {title} are dropped: {refused.reason}"
+        )
+
+    def _add(self, port: Port, mac: int, address: str | None) -> Station:
+        host = self.by_mac[mac] = Station(mac, port, address, self._fabric.now, 0 if address else ARP_COPIES)
+        self._per_port[port] += 1
+        self.refusals.pop((port, mac), None)
+        self._rest(host)
+        self._paths.lead_to(mac, port)
+        return host
+
+    def _forget(self, host: Station, why: str) -> None:
+        del self.by_mac[host.mac]
+        self._per_port[host.port] -= 1
+        if not self._per_port[host.port]:
+            del self._per_port[host.port]
+        host.check = None
+        self._agenda.discard(host)
+        self._fabric.switches[host.port.switch].replace(host.flows, (), "unicast")
+        self._paths.lead_to(host.mac, None)
+        self._journal.note("host", f"{self._title(host)} is forgotten: {why}")
+
+    @staticmethod
+    def _title(host: Station) -> str:
+        return f"host {mac_text(host.mac)}" + (f" ({host.address})" if host.address else "")
+
+    def _write(self, host: Station) -> None:
+        port, table = host.port, self._fabric.table
+        flows = segment.host_flows(table, port.number, host.mac, host.address, host.copied, host.arp_copies > 0)
+        if flows != host.flows:
+            self._fabric.switches[port.switch].replace(host.flows, flows, "unicast")
+            host.flows = flows
+
+    def _send(self, host: Station, frame: bytes) -> None:
+        self._fabric.switches[host.port.switch].send(PacketOut((host.port.number,), frame), "unicast")
+
+    # Checks
+
+    def _heard(self, host: Station, frame: bytes, copy: bool) -> None:
+        if (address := headers.stated_address(frame)) and (host.arp_copies or host.copied or not host.address):
+            host.address, host.arp_copies = address, 0
+        elif host.copied:  # it did not answer, so its address may have changed
+            host.arp_copies = ARP_COPIES
+            if guess := headers.ipv4_addresses(frame)[0]:
+                self._send(host, headers.arp_question(host.mac, guess))
+        elif copy and host.arp_copies:
+            host.arp_copies -= 1
+        host.heard_at = self._fabric.now
+        self._rest(host)
+
+    def _rest(self, host: Station) -> None:
+        host.asked, host.claimed, host.copied, host.check = 0, False, False, None
+        self._agenda.set(host, host.heard_at + self._settings.host_timeout / 2)
+        self._write(host)
+
+    def _claim(self, host: Station, port: Port) -> None:
+        if not host.claimed:
+            host.claimed, host.asked, host.check = True, 0, None
+            self._agenda.set(host, host.heard_at + CLAIM_PAUSE)
+            self._gates.test(port)  # the frame may have come back by a cable that we do not know
+
+    def switch_lost(self, switch: Switch) -> None:
+        """Silence counts only while the switch can tell us otherwise."""
+        for host in self.by_mac.values():
+            if host.port.switch == switch.dpid and host.asked:
+                host.asked, host.check = 0, None
+                self._agenda.set(host, self._fabric.now)
+
+    @property
+    def next_deadline(self) -> float:
+        return self._agenda.next_deadline
+
+    def advance(self) -> None:
+        while host := self._agenda.pop_due(self._fabric.now):
+            switch = self._fabric.switches[host.port.switch]
+            if switch.ready:
+                self._step(host, switch)
+            else:
+                self._agenda.set(host, self._fabric.now + CLAIM_PAUSE)
+
+    def _step(self, host: Station, switch: Switch) -> None:
+        check, last = object(), host.asked == QUESTIONS
+
+        def confirmed() -> None:
+            if host.check is not check:
+                return
+            if last:
+                self._forget(host, "it has gone from its port" if host.claimed else "it is silent")
+            elif host.asked < QUESTIONS or host.claimed:
+                self._agenda.set(host, self._fabric.now + QUESTION_PAUSE)
+            else:
+                aged = host.heard_at + self._settings.host_timeout
+                self._agenda.set(host, max(aged, self._fabric.now + QUESTION_PAUSE))
+
+        if not last:
+            # Copies of a fast flow would crowd out other packet-ins, so the first question goes without them.
+            host.copied, host.asked = host.copied or host.asked > 0, host.asked + 1
+            self._write(host)
+            if host.address:
+                self._send(host, headers.arp_question(host.mac, host.address))
+            if host.copied:
+                self._send(host, headers.ipv6_question(host.mac))
+        host.check = check
+        switch.when_confirmed(confirmed, "unicast")

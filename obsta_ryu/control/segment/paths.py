@@ -1,0 +1,191 @@
+"""Lead unicast to each host along shortest paths, with one rule per host and switch.
+
+A switch may act on an old rule for some time after a new one was sent. So a switch turns to a new next hop only if no
+chain of rules, old or new, leads from there back to itself. Some switch always can, and the others follow in steps.
+"""
+
+import math
+from collections.abc import Set
+from dataclasses import dataclass, field
+from typing import Any
+
+import networkx as nx
+
+from obsta_ryu.control.feature import Context, Feature, PortChange, PortKind
+from obsta_ryu.control.segment.settling import Settling
+from obsta_ryu.control.streams.recovery import Recovery
+from obsta_ryu.control.topology import Link
+from obsta_ryu.forwarding import segment
+from obsta_ryu.forwarding.pipeline import Priority
+from obsta_ryu.forwarding.route import Hop
+from obsta_ryu.forwarding.rules import Entry, Flow, Match, Output, Port
+from obsta_ryu.forwarding.switch import Switch
+
+STEP_TIME = 0.05  # seconds between a change's barrier and a change that depends on it
+BATCH = 2  # hosts between two looks at the switches' messages
+SHUN_TIME = 10.0  # seconds for which paths go around a switch that has refused a flow
+
+
+@dataclass(slots=True)
+class _Destination:
+    port: Port | None = None
+    outs: dict[int, int] = field(default_factory=dict)  # by switch
+    former: dict[int, list[int]] = field(default_factory=dict)  # the ports that a switch may still use
+
+
+class Paths(Feature):
+    def __init__(self, context: Context, recovery: Recovery) -> None:
+        super().__init__(context)
+        self._recovery = recovery
+        self._settling = Settling(self._fabric, STEP_TIME, "unicast")
+        self._destinations: dict[int, _Destination] = {}  # by MAC address
+        self._queue: dict[int, None] = {}
+        self._peers: dict[Port, int] = {}  # the switch that a port leads to, or last did
+        self._unread: set[int] = set()  # switches with inherited rules, whose hosts we have yet to hear of
+        self._shunned: dict[int, float] = {}
+        self._avoided: set[int] = set()
+        self._toward: dict[int, dict[int, int]] = {}  # by the last switch: each other switch's port, nearest first
+
+    def lead_to(self, mac: int, port: Port | None) -> None:
+        self._destinations.setdefault(mac, _Destination()).port = port
+        self._queue[mac] = None
+
+    def next_hops(self, last: int) -> dict[int, int]:
+        """Each switch's port toward a switch. Paths cross one that takes no rules only if there is no other way."""
+        if last not in self._toward:
+            graph, hops = self._topology.graph, self._topology.hops
+            penalty = 1 + graph.size("weight") if self._avoided else 0
+
+            def weight(near: int, _: int, link: dict[str, Any]) -> Any:
+                return link["weight"] + penalty * (near in self._avoided)
+
+            distances, paths = nx.single_source_dijkstra(graph, last, weight=weight) if last in graph else ({}, {})
+            self._toward[last] = {s: hops[s, paths[s][-2]].out.number for s in distances if s != last}
+        return self._toward[last]
+
+    def connected(self, one: int, other: int) -> bool:
+        return one == other or other in self.next_hops(one)
+
+    def way(self, mac: int, start: Port) -> list[tuple[Port, int]] | None:
+        """Each switch's port in and port out, by the present rules. None if they do not reach the host."""
+        destination, into = self._destinations[mac], start
+        way: list[tuple[Port, int]] = []
+        while (number := destination.outs.get(into.switch)) is not None and len(way) <= len(destination.outs):
+            out = Port(into.switch, number)
+            way.append((into, number))
+            if out == destination.port:
+                return way
+            if (link := self._topology.link_at.get(out)) is None:
+                break
+            into = link.b if out == link.a else link.a
+        return None
+
+    # What changes the paths
+
+    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
+        self._unread.add(switch.dpid)
+        for flow in entries:
+            if isinstance(flow, Flow) and isinstance(match := flow.key.match, Match) and len(flow.outputs) == 1:
+                mac = match.eth_dst or 0
+                if flow.key.priority == Priority.PATH and flow.key == segment.path_key(self._fabric.table, mac):
+                    switch.keep(flow)
+                    self._destinations.setdefault(mac, _Destination()).outs[switch.dpid] = flow.outputs[0].port
+
+    def port_changed(self, change: PortChange) -> None:
+        if PortKind.LINK in (change.before, change.after):
+            flows = [segment.link_flow(self._fabric.table, change.port.number)]
+            old, new = ((), flows) if change.after is PortKind.LINK else (flows, ())
+            self._fabric.switches[change.port.switch].replace(old, new, "unicast")
+
+    def link_changed(self, link: Link, up: bool) -> None:
+        self._peers |= {link.a: link.b.switch, link.b: link.a.switch}
+
+    def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
+        if lost or renewed:
+            self._review()
+
+    def switch_opened(self, switch: Switch) -> None:
+        self._unread.discard(switch.dpid)
+        self._review()
+
+    def switch_lost(self, switch: Switch) -> None:
+        self._unread.discard(switch.dpid)
+        self._review()
+
+    def next_round(self) -> None:
+        now, before = self._fabric.now, self._shunned
+        self._shunned = {dpid: until for dpid, until in before.items() if until > now}
+        self._shunned |= {dpid: now + SHUN_TIME for dpid, s in self._fabric.switches.items() if not s.takes_flows}
+        if self._shunned.keys() != before.keys():
+            self._review()
+
+    def _review(self) -> None:
+        self._avoided = self._shunned.keys() | {dpid for dpid, s in self._fabric.switches.items() if not s.ready}
+        self._toward.clear()
+        self._queue |= dict.fromkeys(self._destinations)
+
+    # Changing them
+
+    @property
+    def _has_work(self) -> bool:
+        return bool(self._queue) and not (self._unread or self._recovery.waiting)
+
+    @property
+    def next_deadline(self) -> float:
+        return -math.inf if self._has_work else self._settling.next_deadline
+
+    def advance(self) -> None:
+        self._settling.advance()
+        for _ in range(BATCH):
+            if self._has_work:
+                mac = next(iter(self._queue))
+                del self._queue[mac]
+                self._update(mac, self._destinations[mac])
+
+    def _update(self, mac: int, destination: _Destination) -> None:
+        port, outs = destination.port, destination.outs
+        wanted = {} if port is None else {port.switch: port.number} | self.next_hops(port.switch)
+        first = not (outs or destination.former)
+        for dpid in sorted(outs.keys() - wanted.keys()):
+            self._turn(mac, destination, dpid, None)
+        for dpid, number in wanted.items():
+            if outs.get(dpid) != number and self._fabric.switches[dpid].ready:
+                last = Port(dpid, number) == port
+                if first or last or not self._returns(destination, Port(dpid, number)):
+                    self._turn(mac, destination, dpid, number)
+        if not (port or outs or destination.former):
+            del self._destinations[mac]
+
+    def _returns(self, destination: _Destination, out: Port) -> bool:
+        """Whether a frame that leaves by this port may come back to its switch."""
+        seen, ahead = set(), [out]
+        while ahead:
+            port = ahead.pop()
+            dpid = None if port == destination.port else self._peers.get(port)
+            if dpid == out.switch:
+                return True
+            if dpid is not None and dpid not in seen:
+                seen.add(dpid)
+                numbers = [destination.outs.get(dpid), *destination.former.get(dpid, ())]
+                ahead += [Port(dpid, number) for number in numbers if number is not None]
+        return False
+
+    def _turn(self, mac: int, destination: _Destination, dpid: int, number: int | None) -> None:
+        switch, key = self._fabric.switches[dpid], segment.path_key(self._fabric.table, mac)
+        old = destination.outs.pop(dpid, None)
+        if number is None:
+            switch.remove(key, "unicast")
+        else:
+            destination.outs[dpid] = number
+            switch.put(Flow(key, (Output(number),)), "unicast")
+
+        def settled() -> None:
+            assert old is not None
+            destination.former[dpid].remove(old)
+            if not destination.former[dpid]:
+                del destination.former[dpid]
+            self._queue[mac] = None
+
+        if old is not None:
+            destination.former.setdefault(dpid, []).append(old)
+            self._settling.after(switch, [key], settled)

@@ -1,0 +1,171 @@
+"""Toward a router, speak as one host that wants what all our members want (RFC 4605; RFC 3376, section 5)."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Set
+from itertools import islice
+from socket import inet_aton
+from typing import NamedTuple
+
+from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.membership import packets
+from obsta_ryu.membership.filters import EXCLUDE, INCLUDE, NONE
+from obsta_ryu.membership.packets import NO_ADDRESS, SOURCES_PER_QUERY, Query, Record, RecordType, Report
+from obsta_ryu.membership.protocol import Member
+from obsta_ryu.membership.settings import IgmpSettings
+
+REPEAT_TIME = 1.0  # seconds between the repeats of a change, and at least between two answers for all groups
+ANSWERS_AT_ONCE, ANSWER_PAUSE = 100, 0.02  # so that a router's socket does not overflow
+SUBNET_BITS = 24  # an address that shares this many with the router's is as good as any
+
+
+class Wish(NamedTuple):
+    mode: str = INCLUDE
+    sources: Set[str] = NONE
+
+    def wants(self, source: str) -> bool:
+        return (source in self.sources) == (self.mode == INCLUDE)
+
+
+def merge(members: Iterable[Member]) -> Wish:
+    """RFC 3376, section 3.2."""
+    included: set[str] = set()
+    excluded: Set[str] | None = None
+    for member in members:
+        if member.mode == INCLUDE:
+            included |= member.sources
+        else:
+            excluded = member.sources if excluded is None else excluded & member.sources
+    return Wish(INCLUDE, frozenset(included)) if excluded is None else Wish(EXCLUDE, frozenset(excluded - included))
+
+
+class Proxy:
+    """For one router port. Reports go out in `advance`."""
+
+    def __init__(self, settings: IgmpSettings, mac: bytes, members: Callable[[str], list[Member]]) -> None:
+        self.router = NO_ADDRESS
+        self.wishes: dict[str, Wish] = {}
+        self._settings = settings
+        self._mac = mac
+        self._members = members
+        self._older_until = {1: 0.0, 2: 0.0}  # the querier's version (section 7.2.1)
+        self._senders: dict[str, str] = {}
+        self._last_sender = NO_ADDRESS
+        self._changes: dict[str, dict[str | None, int]] = {}  # reports still to send; None is a change of mode
+        self._repeats: Agenda[str] = Agenda()
+        self._asked: dict[str, Set[str]] = {}  # by group: the sources, or none for the whole group
+        self._answer_at = 0.0
+        self._told_all_at = -math.inf
+        self._tell_all_at = math.inf
+
+    def version(self, now: float) -> int:
+        return next((version for version, until in self._older_until.items() if until > now), 3)
+
+    def expect_version(self, version: int, until: float) -> None:
+        if version < 3:
+            self._older_until[version] = until
+
+    def update(self, group: str, now: float) -> None:
+        """The group's members may have changed."""
+        old, new = self.wishes.get(group, Wish()), merge(self._members(group))
+        if old == new:
+            return
+        if new == Wish():
+            del self.wishes[group]
+        else:
+            self.wishes[group] = new
+        self._tell_all_at = min(self._tell_all_at, now + self._settings.query_interval)
+        if self.version(now) == 3 or Wish() in (old, new):
+            changed: Iterable[str | None] = [None] if old.mode != new.mode else old.sources ^ new.sources
+            self._changes.setdefault(group, {}).update(dict.fromkeys(changed, self._settings.robustness))
+            self._repeats.set(group, now)
+
+    def tell_all(self, now: float) -> None:
+        self._tell_all_at = min(self._tell_all_at, max(now, self._told_all_at + REPEAT_TIME))
+
+    def heard(self, query: Query, now: float, lasts: float) -> None:
+        """Answers come at once: the delay that hosts choose only keeps many of them apart."""
+        if query.group == NO_ADDRESS:
+            self.expect_version(query.version, now + lasts)
+            self.tell_all(now)
+        elif query.group in self.wishes:
+            before = self._asked.get(query.group)
+            sources = frozenset(query.sources).union(before or ())
+            whole = not query.sources or before == NONE or len(sources) > SOURCES_PER_QUERY
+            self._asked = {query.group: NONE, **self._asked} if before is None else self._asked  # it is urgent
+            self._asked[query.group] = NONE if whole else sources
+
+    @property
+    def next_deadline(self) -> float:
+        return min(self._repeats.next_deadline, self._tell_all_at, self._answer_at if self._asked else math.inf)
+
+    def advance(self, now: float) -> list[bytes]:
+        version = self.version(now)
+        records: defaultdict[str, list[Record]] = defaultdict(list)  # by sender
+        while group := self._repeats.pop_due(now):
+            records[self._sender(group)] += self._change(group, version)
+            self._count_down(group, now)
+        if now >= self._tell_all_at:
+            # A router that does not ask, because it has lost the election to us, still has to hear from us.
+            self._told_all_at, self._tell_all_at = now, now + 1.1 * self._settings.query_interval
+            self._asked |= dict.fromkeys(self.wishes, NONE)
+        if self._asked and now >= self._answer_at:
+            self._answer_at = now + ANSWER_PAUSE
+            for group in list(islice(self._asked, ANSWERS_AT_ONCE)):
+                sources = self._asked.pop(group)
+                if group in self.wishes:
+                    records[self._sender(group)] += self._state(group, sources, version)
+        reports = [Report(sender, version, listed) for sender, listed in records.items()]
+        return [frame for report in reports for frame in packets.encode_report(report, self._mac)]
+
+    def _change(self, group: str, version: int) -> Iterator[Record]:
+        wish, pending = self.wishes.get(group, Wish()), self._changes[group]
+        if version < 3:
+            yield Record(RecordType.TO_IN if wish == Wish() else RecordType.IS_EX, group)
+        elif None in pending:
+            yield Record(RecordType.TO_IN if wish.mode == INCLUDE else RecordType.TO_EX, group, _listed(wish.sources))
+        else:
+            for kind, wanted in ((RecordType.ALLOW, True), (RecordType.BLOCK, False)):
+                if sources := _listed(s for s in pending if s and wish.wants(s) == wanted):
+                    yield Record(kind, group, sources)
+
+    def _count_down(self, group: str, now: float) -> None:
+        """A change of mode lists all sources, so it is repeated before any change of them."""
+        pending = self._changes[group]
+        for each in [None] if None in pending else list(pending):
+            pending[each] -= 1
+            if not pending[each]:
+                del pending[each]
+        if pending:
+            self._repeats.set(group, now + REPEAT_TIME)
+        else:
+            del self._changes[group]
+            if group not in self.wishes:
+                del self._senders[group]
+
+    def _state(self, group: str, asked: Set[str], version: int) -> Iterator[Record]:
+        wish = self.wishes[group]
+        if version < 3:
+            yield Record(RecordType.IS_EX, group)
+        elif not asked:
+            yield Record(RecordType.IS_IN if wish.mode == INCLUDE else RecordType.IS_EX, group, _listed(wish.sources))
+        elif sources := _listed(filter(wish.wants, asked)):
+            yield Record(RecordType.IS_IN, group, sources)
+
+    def _sender(self, group: str) -> str:
+        """Routers may ignore a report from outside their subnet, or from 0.0.0.0. So we borrow a member's address."""
+        sender = self._settings.querier_address
+        if sender == NO_ADDRESS:
+            present = self._senders.get(group, self._last_sender)
+            hosts = {host for member in self._members(group) for host in member.hosts} - {self.router}
+            sender = max(hosts, key=lambda host: (self._nearness(host), host == present, host), default=present)
+        self._senders[group] = self._last_sender = sender
+        return sender
+
+    def _nearness(self, host: str) -> int:
+        one, other = (int.from_bytes(inet_aton(address), "big") for address in (host, self.router))
+        return min(32 - (one ^ other).bit_length(), SUBNET_BITS)
+
+
+def _listed(sources: Iterable[str]) -> tuple[str, ...]:
+    return tuple(sorted(sources, key=inet_aton))
