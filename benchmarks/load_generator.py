@@ -30,6 +30,11 @@ SAME_COMMIT = 0.02  # seconds within which edits on several switches are taken a
 RESPONSE_TIME = 10
 
 
+def routed_group(match):
+    """The group that a tree's flow matches."""
+    return socket.inet_ntoa(match[-4:]) if match[-8:-4] == IPV4_DST and match[-4:-1] != b"\xe0\0\0" else None
+
+
 @dataclass
 class Change:
     reported: float
@@ -169,7 +174,7 @@ class LoadGenerator:
                 head = struct.pack("!8s2sBc28x", body[:8], body[22:24], REMOVED_BY_DELETE, body[16:17])
                 self.send(switch, FLOW_REMOVED, 0, head + body[40:])
             return
-        group = socket.inet_ntoa(match[-4:]) if match[-8:-4] == IPV4_DST else None
+        group = routed_group(match)
         if body[-8:-4] == b"\0\x16\0\x08":
             switch.groups[int.from_bytes(body[-4:], "big")] = group
         if key in switch.flows or (group and body[16] == 0):
@@ -258,6 +263,6 @@ class LoadGenerator:
         keys = [key for switch in self.switches.values() for key in switch.flows]
         return {
             "flows": len(keys),
-            "tree_flows": sum(key[-8:-4] == IPV4_DST for key in keys),
+            "tree_flows": sum(routed_group(key) is not None for key in keys),
             "groups": sum(len(switch.groups) for switch in self.switches.values()),
         }

@@ -114,21 +114,21 @@ def test_a_pim_hello_makes_a_router_port_that_outlasts_a_restart(emulate):
 def test_hosts_behind_a_snooping_switch(emulate, kind):
     network, controller = emulate(line(2), ["s1", "s2", "s2", "s2"], **PROMPT_HOSTS)
     far, *behind = network.hosts_as_given()
-    network.run(*["ip", "link", "add", "down", "up", "type", "veth", "peer", "name", "upward"])
-    network.run(*["ip", "link", "set", "upward", "up"])
+    network.run("ip", "link", "add", "downward", "up", "type", "veth", "peer", "name", "upward")
+    network.run("ip", "link", "set", "upward", "up")
     if kind == "linux":
-        network.run(*["ip", "link", "add", "snoop", "up", "type", "bridge", "mcast_snooping", "1"])
+        network.run("ip", "link", "add", "snoop", "up", "type", "bridge", "mcast_snooping", 1)
     else:
-        snooping = "datapath_type=netdev mcast_snooping_enable=true other_config:mcast-snooping-disable-flood-unregistered=true"
-        network.ovs.vsctl(*f"add-br snoop -- set bridge snoop {snooping}".split())
+        snooping = "mcast_snooping_enable=true other_config:mcast-snooping-disable-flood-unregistered=true"
+        network.ovs.vsctl(*f"add-br snoop -- set bridge snoop datapath_type=netdev {snooping}".split())
     for interface in ("upward", *(host.switch_interface for host in behind)):
         network.ovs.vsctl("--if-exists", "del-port", interface)
         if kind == "linux":
             network.run("ip", "link", "set", interface, "master", "snoop")
         else:
             network.ovs.vsctl("add-port", "snoop", interface)
-    network.ovs.vsctl("add-port", "s2", "down")
-    wait_until(lambda: len(controller.api.get("topology")["switches"][1]["host_ports"]) == 1, "the port")
+    network.ovs.vsctl("add-port", "s2", "downward")
+    wait_until(lambda: len(controller.api.get("topology")["switches"][1]["host_ports"]) == 1, "the port", 10)
     wait_until(lambda: not controller.api.get("topology")["switches"][1]["held_ports"], "its test")
     behind[1].use_igmp(2)
     receivers = [host.join(f"239.1.1.{n}") for n, host in enumerate((*behind[:2], far), 1)]
@@ -161,11 +161,13 @@ def start_igmpproxy(router, folder):
 def start_pimd(router, folder):
     (folder / "zebra.conf").touch()
     (folder / "pimd.conf").write_text(FRR.format(inside=router.interface))
-    folder.chmod(0o777)
-    script = "mount -t tmpfs none /var/run; mount -t tmpfs none /var/tmp; mkdir -m 777 /var/run/frr; cp {0}/*.conf /var/run/frr; cd /var/run/frr"
-    script += (
-        "; /usr/lib/frr/zebra -f zebra.conf & until [ -S zserv.api ]; do sleep 1; done; /usr/lib/frr/pimd -f pimd.conf"
-    )
+    script = """
+        mount -t tmpfs none /var/run; mount -t tmpfs none /var/tmp
+        mkdir -m 777 /var/run/frr; cp {0}/*.conf /var/run/frr; cd /var/run/frr
+        /usr/lib/frr/zebra -f zebra.conf &
+        until [ -S zserv.api ]; do sleep 1; done
+        /usr/lib/frr/pimd -f pimd.conf
+    """
     router.spawn("unshare", "--mount", "--pid", "--fork", "--kill-child", "sh", "-c", script.format(folder))
 
 

@@ -5,6 +5,7 @@ import shutil
 import socket
 import subprocess
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
 import pytest
@@ -150,6 +151,7 @@ def test_hosts_talk_through_a_drain_and_without_the_controller_and_through_its_r
     )
     controller.api.request("PUT", "switches", {"switch": "s2", "drained": True})
     wait_until(lambda: path() == ["s1", "s5", "s4", "s3"], "the drain")
+    controller.wait_ready()
     controller.kill()
     other.run("ip", "neigh", "flush", "all")
     ping(other, one.address)
@@ -171,7 +173,7 @@ def test_a_host_moves_but_a_live_ones_address_cannot_be_taken(five, obsta):
     one, victim, thief = network.host("s1"), network.host("s3"), network.host("s4")
     ping(one, victim.address)
     thief.run("ip", "link", "set", thief.interface, "address", mac_of(victim))
-    thief.spawn("ping", "-i", 0.1, "-w", 60, one.address, stdout=subprocess.DEVNULL)
+    thief.spawn("ping", "-i", 0.2, "-c", 300, one.address, stdout=subprocess.DEVNULL)
     wait_until(lambda: controller.api.get("statistics")["problems"].get("address-in-use", 0) >= 5, "its tries", 30)
     assert "is forgotten" not in controller.log()
     ping(one, victim.address)
@@ -260,15 +262,26 @@ def test_pingall_beside_a_video_and_after_a_failure(emulate, zoo, name, count):
         flows = network.flows(network.nodes[link["a"]])
         return sum(f.packets for f in flows if f.priority == 50020 and f.actions == f"output:{link['a_port']}")
 
+    def ping_all():
+        """As Mininet's `pingall`, which takes minutes here because it sends one at a time."""
+
+        def lost(host):
+            others = " ".join(other.address for other in network.hosts.values() if other is not host)
+            output = host.run("sh", "-c", f"for address in {others}; do ping -n -c1 -W5 $address; done; true")
+            return count - 1 - output.count(" 1 received, 0% packet loss")
+
+        with ThreadPoolExecutor(10) as pool:
+            losses.append(sum(pool.map(lost, network.hosts.values())))
+
     def ping_fail_and_ping():
-        losses.append(network.mininet.pingAll(timeout=5))
+        ping_all()
         link = max(filter(spare, controller.api.get("topology")["links"]), key=unicast_packets)
         assert unicast_packets(link) > 0
         network.set_link(network.nodes[link["a"]], network.nodes[link["b"]], up=False)
         settled(network, controller)
         for host in network.hosts.values():
             host.run("ip", "neigh", "flush", "all")
-        losses.append(network.mininet.pingAll(timeout=5))
+        ping_all()
 
     bridges = {ends for bridge in nx.bridges(nx.Graph(graph)) for ends in (bridge, bridge[::-1])}
     pinging = threading.Thread(target=ping_fail_and_ping, daemon=True)
@@ -281,5 +294,5 @@ def test_pingall_beside_a_video_and_after_a_failure(emulate, zoo, name, count):
             receiver.leave()
             assert video.judge(original, video.decode(network.folder / f"{host}.ts")).whole
     assert losses == [0, 0]
-    assert controller.api.get("statistics")["problems"].keys() <= {"link-down"}
+    assert [line for line in controller.log().splitlines() if "WARNING" in line and "a port is down" not in line] == []
     assert len(controller.api.get("hosts")) == count

@@ -22,6 +22,7 @@ from obsta_ryu.forwarding.switch import Switch
 
 KNOCKS = 3
 KNOCK_PAUSE = 0.15  # seconds
+PATIENT_STEPS = 10  # such pauses, for the switch that has answered to say which of its ports it was
 FAILURES_TO_WARN = 10  # in a row. By then a link has been found, and a switch has had time to reconnect.
 
 
@@ -29,7 +30,7 @@ FAILURES_TO_WARN = 10  # in a row. By then a link has been found, and a switch h
 class _Test:
     nonce: int
     host_heard: bool
-    sent: int = 0
+    steps: int = 0
     answers: int = 0
     arrivals: int = 0  # of its knocks, at switches that told us. Each of them answers too.
     met: set[Port] = field(default_factory=set)
@@ -181,7 +182,8 @@ class Gates(Feature):
 
     def _step(self, port: Port, test: _Test) -> None:
         """Each step waits for a barrier, so that a slow switch or a pause of ours is not taken for silence."""
-        switch, last = self._fabric.switches[port.switch], test.sent == KNOCKS
+        switch = self._fabric.switches[port.switch]
+        last = test.steps >= KNOCKS and (test.answers <= test.arrivals or test.steps >= PATIENT_STEPS)
 
         def confirmed() -> None:
             if self._tests.get(port) is not test:
@@ -192,10 +194,9 @@ class Gates(Feature):
             else:
                 self._agenda.set(port, self._fabric.now + KNOCK_PAUSE)
 
-        if not last:
-            test.sent += 1
-            frame = Probe(port, test.nonce).encode_knock(self._secret)
-            switch.send(PacketOut((port.number,), frame), "probe")
+        test.steps += 1
+        if test.steps <= KNOCKS and not (test.answers or test.arrivals):
+            switch.send(PacketOut((port.number,), Probe(port, test.nonce).encode_knock(self._secret)), "probe")
             if not self.is_open(port):  # a cable may work in the other direction only
                 for other in filter(self.is_open, self._neighbours.get(port, ())):
                     self.test(other)
