@@ -1,4 +1,4 @@
-"""Mend how the frameworks end a connection."""
+"""Mend how the frameworks end a connection, and a packet parser of theirs that can hang the process."""
 
 import logging
 from typing import Any
@@ -8,6 +8,7 @@ from obsta_ryu.openflow import framework
 
 def apply() -> None:
     framework.hub.LOG.addFilter(_shorten_handshake_failure)
+    _stop_parser_without_progress(framework.load("lib.packet.openflow").openflow)
     if framework.PACKAGE == "os_ken":
         _wake_sender_on_close(framework.load("controller.controller").Datapath)
 
@@ -18,6 +19,17 @@ def _shorten_handshake_failure(record: logging.LogRecord) -> bool:
     if "do_handshake" in text:
         record.msg, record.args = "a TLS handshake failed: %s", (text.strip().rpartition("\n")[2],)
     return True
+
+
+def _stop_parser_without_progress(protocol: Any) -> None:
+    """Other apps parse our packet-ins, and a TCP segment to port 6653 that claims a length of 0 is parsed for ever."""
+    parse = protocol.parser
+
+    def parse_once(data: bytes) -> tuple[Any, Any, bytes]:
+        message, following, rest = parse(data)
+        return message, following if len(rest) < len(data) else None, rest
+
+    protocol.parser = staticmethod(parse_once)
 
 
 def _wake_sender_on_close(datapath_class: Any) -> None:

@@ -3,7 +3,7 @@
 import pytest
 
 from obsta_ryu.control.operator import diagnosis, views
-from obsta_ryu.membership import packets
+from obsta_ryu.membership import IgmpSettings, Membership, packets
 from obsta_ryu.membership.packets import RecordType
 from tests.model import frames
 from tests.model.world import GROUP, World, address, host, line
@@ -61,7 +61,9 @@ def test_what_makes_no_router():
     assert router_ports(world) == []
     say(world, ROUTER, hello)
     say(world, ROUTER, frames.pim_hello("10.1.0.1", holdtime=0))
-    world.run(1)
+    world.run(29)
+    assert router_ports(world) == [ROUTER], "a host could make every tree change twice a second"
+    world.run(2)
     assert router_ports(world) == []
 
 
@@ -163,3 +165,31 @@ def test_a_router_port_and_its_version_outlast_a_restart_and_a_pulled_cable():
         world.run(0.5)
     assert reports(world) == [(2, RecordType.IS_EX, GROUP, ())]
     assert world.reached(SOURCE) == {VIEWER: 1, ROUTER: 1}
+
+
+def test_an_outside_stream_goes_on_for_a_viewer_whose_switch_has_no_connection():
+    world = World(line(3), router_ports="s1:1", source_timeout=2000)
+    router = Membership(IgmpSettings(), bytes(6))
+    router.port_up(ROUTER, world.now)
+
+    def forwards_for(seconds):
+        """What a router that hears our reports does in each half second."""
+        states = set()
+        for _ in range(2 * seconds):
+            world.run(0.5)
+            for frame in world.captured.pop(ROUTER, []):
+                router.receive(ROUTER, frame, world.now)
+            router.advance(world.now)
+            states.add(bool(router.listeners(OUTSIDE, GROUP)))
+        return states
+
+    world.join(VIEWER)
+    world.reached(ROUTER, source=OUTSIDE)
+    world.run(0.1)
+    world.disconnect(3)
+    assert forwards_for(600) == {True}
+    world.connect(3)
+    assert forwards_for(30) == {True}
+    world.leave(VIEWER)
+    forwards_for(3)
+    assert forwards_for(10) == {False}

@@ -56,6 +56,12 @@ def test_file_then_flags(config, tmp_path):
         ("listed_links_only", "maybe", "true or false"),
         ("listed_links_only", "yes", "needs the setting topology"),
         ("table", "0", "from 1 to 253"),
+        ("static_joins", "239.1.1.1@s1:eth0", "GROUP@SWITCH:PORT"),
+        ("router_ports", "s1", "SWITCH:PORT"),
+        ("router_ports", "s1:0", "SWITCH:PORT"),
+        ("router_ports", "s1:" + "9" * 5000, "SWITCH:PORT"),
+        ("router_ports", "Delhi:2", "no switch"),
+        ("host_timeout", "1", "at least 4"),
     ],
 )
 def test_bad_setting_is_named_in_one_line(name, value, cause):

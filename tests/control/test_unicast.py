@@ -54,8 +54,7 @@ def test_first_frames_arrive_and_each_host_takes_one_rule_on_each_switch():
 
 def test_a_host_that_only_listens_is_learnt(world):
     world.answering[C] = C
-    frame = mac(C) + frames.data(frames.address(A), frames.address(C), 0)[6:23] + b"\x06" + bytes(2)
-    world.inject(A, frame + frames.data(frames.address(A), frames.address(C), 0)[26:])
+    world.inject(A, mac(C) + frames.tcp(frames.address(A), frames.address(C), 80, b"")[6:])
     world.run(0.1)
     assert places(world)[frames.address(C)] == C
 
@@ -245,7 +244,7 @@ def test_fuzzed_frames_break_nothing():
         frames.query("10.0.0.9"),
         frames.advertisement("10.0.0.9"),
     ]
-    samples.append(mac(A) + mac(C) + frames.data("10.0.0.5", "10.0.0.1", 0)[12:23] + b"\x06" + bytes(30))
+    samples.append(frames.tcp(frames.address(C), "10.0.0.1", 80, b""))
     cookies = [addresses.COOKIE, addresses.NEW_HOST_COOKIE, addresses.STRAY_COOKIE, addresses.COPY_COOKIE]
     for _ in range(20_000):
         frame = bytearray(choose.choice(samples))

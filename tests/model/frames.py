@@ -41,6 +41,12 @@ def data(source, group, number, padding=0):
     return _ipv4(source, group, 17, struct.pack("!HHHHQ", 5000, 5000, 16 + padding, 0, number) + bytes(padding))
 
 
+def tcp(source, destination, port, payload):
+    """To a MAC address that no host has."""
+    segment = struct.pack("!HH8xBB6x", 40000, port, 0x50, 0x18) + payload
+    return b"\x06" + bytes(5) + _ipv4(source, destination, 6, segment)[6:]
+
+
 def is_query(frame):
     return frame[12:14] == b"\x08\x00" and frame[23] == 2 and frame[14 + (frame[14] & 0xF) * 4] == 0x11
 

@@ -10,6 +10,7 @@ from obsta_ryu.datasets import default_source
 from obsta_ryu.emulation.scenario import GROUP, announce, count_rules
 from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.routing import Network, make_router
+from tests.model import frames
 from tests.network.support import (
     PROMPT_HOSTS,
     RYU_MANAGER,
@@ -19,6 +20,7 @@ from tests.network.support import (
     holders,
     line,
     links_taken,
+    raw_socket,
     ring,
     set_up_tree,
 )
@@ -43,8 +45,8 @@ def test_fifteen_receivers_on_the_whole_network(emulate, zoo, name):
     taps = {node: network.host(node).tap() for node in graph if node != origin}
     sender = burst(source, receivers, count=300)
     for node, tap in taps.items():
-        frames = [(f.number, f.size, f.ttl, f.eth_dst) for f in tap.frames(sender)]
-        assert frames == [(n, 1500, 1, "01:00:5e:01:01:01") for n in range(300) if node in members]
+        seen = [(f.number, f.size, f.ttl, f.eth_dst) for f in tap.frames(sender)]
+        assert seen == [(n, 1500, 1, "01:00:5e:01:01:01") for n in range(300) if node in members]
     assert taps[outsider].frames(sender) == []
 
     dpid = network.dpids
@@ -129,6 +131,8 @@ def test_beside_a_learning_switch(emulate):
     taps = [host.tap() for host in bystanders]
     receiver = member.join(GROUP)
     wait_until(lambda: controller.api.get("groups"), "the join")
+    with raw_socket(source, 0x0800) as raw:  # Ryu's parser would never finish this
+        raw.send(frames.tcp(source.address, member.address, 6653, b"\4\0\0\0 message"))
     assert " 0% packet loss" in source.run("ping", "-c", "3", "-i", "0.2", "-w", "10", member.address)
     sender = burst(source, [receiver], count=200)
     assert [tap.frames(sender) for tap in taps] == [[]] * 3

@@ -15,7 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from obsta_ryu.cli.main import build_parser
 from obsta_ryu.forwarding import pipeline
-from obsta_ryu.forwarding.rules import PutFlow
+from obsta_ryu.forwarding.rules import LOCAL, Port, PutFlow
 from obsta_ryu.web import guards
 from obsta_ryu.web.api import make_app
 from obsta_ryu.web.server import serve
@@ -99,6 +99,7 @@ def test_writes():
         ("links", {"a": 1, "b": 2, "drain": True}, "JSON object"),
         ("switches", {"switch": "s99", "drained": True}, "never connected"),
         ("static-joins", {"switch": 1, "port": 2, "group": "10.0.0.1"}, "not a multicast group"),
+        ("static-joins", {"switch": 1, "port": "2", "group": GROUP}, "port cannot be"),
         ("static-joins", [], "JSON object"),
     ],
 )
@@ -187,6 +188,56 @@ def test_trace_names_each_cause():
     world.set_ports(world.ends(2, 3) + world.ends(3, 4), up=False)
     world.run(0.1)
     assert why("s3:1")["code"] == "unreachable"
+
+
+def test_hosts_and_routers_are_shown_traced_and_counted(obsta, tmp_path):
+    world, client = start(api=f"unix:{tmp_path}/api", unicast=True, max_unicast_hosts=2)
+    serve(world.settings, asking(world))
+    world.set_ports([Port(2, LOCAL)], up=True)
+    world.run(1)
+    for port in (host(1), Port(2, LOCAL), host(4)):
+        world.introduce([port])
+    world.inject(host(5), frames.query("10.1.0.5", version=2))
+    world.run(0.1)
+
+    def run(*words):
+        status, output, error = obsta(*words, "--api", world.settings.api)
+        return status, [line.split() for line in (output + error).splitlines()]
+
+    assert [row[:4] for row in run("show", "hosts")[1][1:]] == [
+        ["02:00:0a:01:00:01", "10.1.0.1", "s1", "1"],
+        ["02:00:0a:fe:00:02", "10.254.0.2", "s2", "LOCAL"],
+    ]
+    assert run("show", "routers")[1][1] == ["s5", "1", "yes", "no", "query", "10.1.0.5", "2", "1"]
+    assert "1,2,LOCAL" in run("show", "switches")[1][2]
+    assert [row[-1] for row in run("show", "links")[1]].count("yes") == 4
+    for receiver in ("10.254.0.2", "s2:LOCAL", "02:00:0A:FE:00:02"):
+        status, (_, _, *hops) = run("trace", "10.1.0.1", receiver)
+        assert (status, hops) == (0, [["s1", "1", "unicast", "0", "3"], ["s2", "3", "unicast", "0", "LOCAL"]])
+    for words, status, code in (
+        (("10.1.0.1", "10.1.0.4"), 1, "refused:"),
+        (("10.9.9.9", "10.1.0.1"), 1, "no-host:"),
+        (("10.1.0.1", "s1:3"), 1, "unreachable:"),
+        (("224.0.0.251", "10.1.0.1"), 0, "flooded:"),
+        ((GROUP, "s5:1"), 0, "delivered:"),
+        (("who", "10.1.0.1"), 2, "'who'"),
+    ):
+        result, (first, *_) = run("trace", *words)
+        assert (result, code in first) == (status, True), first
+    join = {"switch": 2, "port": "LOCAL", "group": GROUP}
+    assert client.put("/api/v1/static-joins", json=join, headers=WRITER).status_code == 200
+    assert Port(2, LOCAL) in world.reached(host(1))
+    assert {"obsta_hosts 2.0", "obsta_router_ports 1.0", "obsta_held_ports 0.0"} <= set(
+        client.get("/metrics").text.splitlines()
+    )
+
+
+def test_without_unicast_the_commands_say_so(obsta, tmp_path):
+    world, _ = start(api=f"unix:{tmp_path}/api")
+    serve(world.settings, asking(world))
+    assert "only with the setting unicast" in obsta("show", "hosts", "--api", world.settings.api)[1]
+    status, _, error = obsta("trace", "10.1.0.1", "10.1.0.3", "--api", world.settings.api)
+    assert (status, error) == (2, "obsta: 10.1.0.1 is not a multicast group, and the setting unicast is off\n")
 
 
 def test_commands_beside_slow_clients(obsta, tmp_path, caplog):

@@ -9,7 +9,8 @@ import pytest
 from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.machine.processes import wait_until
-from tests.network.support import assert_exactly_once, burst, links_taken, ring, set_up_tree
+from tests.model import frames
+from tests.network.support import assert_exactly_once, burst, links_taken, ping, raw_socket, ring, set_up_tree
 from tests.web.browser import chromium
 
 HOSTILE = "<img src=x onerror=alert(1)>"
@@ -18,7 +19,7 @@ HOSTILE = "<img src=x onerror=alert(1)>"
 def test_a_join_appears_on_the_dashboard(emulate):
     graph = ring(5)
     graph.nodes["s3"]["label"] = HOSTILE
-    network, controller = emulate(graph)
+    network, controller = emulate(graph, unicast=True)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = Endpoint(*probe.getsockname())
     assert controller.publish(address)
@@ -43,6 +44,12 @@ def test_a_join_appears_on_the_dashboard(emulate):
         wait_until(lambda: any("+s5:1" in event for event in texts("#events li")), "its event", 30)
         assert len(texts("#costs polyline")) == 2
         assert f"s3 ({HOSTILE})" in set(texts("#map > text")) & set(texts("#tables span"))
+        ping(network.host("s1"), "10.0.0.3")
+        with raw_socket(network.host("s4"), 0x0800) as router:
+            router.send(frames.query("10.0.0.4"))
+        wait_until(lambda: texts("#map .router") == ["s4"], "the router", 30)
+        listed = {"10.0.0.4", "router, IGMPv3", "s4 port 1", "10.0.0.1", "10.0.0.3", f"s3 ({HOSTILE}) port 1"}
+        wait_until(lambda: listed <= set(texts("#hosts span")), "the hosts", 30)
         place = "return document.querySelector('[data-name=s3]').getAttribute('transform')"
         before = browser.execute_script(place)
         browser.find_element("id", "zoom-in").click()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator.path_walk import Journey, Packet
-from obsta_ryu.control.segment.hosts import Refused, Station
+from obsta_ryu.control.segment.hosts import RefusedHost, Station
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.addresses import mac_text
@@ -43,7 +43,7 @@ class _Name(NamedTuple):
             return cls(text, address=str(ipaddress.IPv4Address(text)))
         raise InputError(f"{role} a host's address, or SWITCH:PORT, not {text!r}")
 
-    def fits(self, host: Station | Refused) -> bool:
+    def fits(self, host: Station | RefusedHost) -> bool:
         return host.port == self.port or host.mac == self.mac or (host.address or "") == self.address
 
     def host(self, controller: Controller) -> Station | None:

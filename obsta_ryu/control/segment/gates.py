@@ -183,7 +183,8 @@ class Gates(Feature):
     def _step(self, port: Port, test: _Test) -> None:
         """Each step waits for a barrier, so that a slow switch or a pause of ours is not taken for silence."""
         switch = self._fabric.switches[port.switch]
-        last = test.steps >= KNOCKS and (test.answers <= test.arrivals or test.steps >= PATIENT_STEPS)
+        explained = test.answers <= test.arrivals or port in self._topology.link_at
+        last = test.steps >= (KNOCKS if explained else PATIENT_STEPS)
 
         def confirmed() -> None:
             if self._tests.get(port) is not test:

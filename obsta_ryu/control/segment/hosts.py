@@ -43,7 +43,7 @@ class Station:
     flows: list[Flow] = field(default_factory=list)
 
 
-class Refused(NamedTuple):
+class RefusedHost(NamedTuple):
     port: Port
     mac: int
     address: str | None
@@ -54,7 +54,7 @@ class Hosts(Feature):
     def __init__(self, context: Context, gates: Gates, paths: Paths) -> None:
         super().__init__(context)
         self.by_mac: dict[int, Station] = {}
-        self.refusals: dict[tuple[Port, int], Refused] = {}
+        self.refusals: dict[tuple[Port, int], RefusedHost] = {}
         self._gates = gates
         self._paths = paths
         self._per_port: Counter[Port] = Counter()
@@ -106,10 +106,10 @@ class Hosts(Feature):
         if owner and not self._is_cut_off(owner, port):
             where = self._topology.atlas.port_title(owner.port)
             reason = f"that address is at {where}, and moves only if the host there has gone"
-            self._refuse("address-in-use", Refused(port, mac, address or guess, reason))
+            self._refuse("address-in-use", RefusedHost(port, mac, address or guess, reason))
             self._claim(owner, port)
         elif objection := self._objection(port, mac):
-            self._refuse("host-refused", Refused(port, mac, address or guess, objection))
+            self._refuse("host-refused", RefusedHost(port, mac, address or guess, objection))
         else:
             if owner:
                 self._forget(owner, "its switch is gone")
@@ -134,7 +134,7 @@ class Hosts(Feature):
             return f"max_unicast_hosts ({settings.max_unicast_hosts}) is reached"
         return None
 
-    def _refuse(self, kind: str, refused: Refused) -> None:
+    def _refuse(self, kind: str, refused: RefusedHost) -> None:
         self.refusals[refused.port, refused.mac] = refused
         if len(self.refusals) > REFUSALS:
             del self.refusals[next(iter(self.refusals))]

@@ -6,6 +6,7 @@ A router changes nothing for other ports: its queries are not passed on, and we 
 import math
 from collections.abc import Set
 from dataclasses import dataclass, field
+from functools import partial
 
 from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
@@ -16,16 +17,19 @@ from obsta_ryu.forwarding.pipeline import Trap
 from obsta_ryu.forwarding.rules import Entry, Flow, PacketOut, Port
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.membership import Member, Membership
+from obsta_ryu.membership.filters import INCLUDE, NONE
 from obsta_ryu.membership.packets import NO_ADDRESS
 from obsta_ryu.membership.proxy import Proxy
 from obsta_ryu.membership.routers import PIM, Sign, read_sign
 
+SHORTEST_TERM = 30.0  # seconds. A router port changes every tree, so a host must not make one come and go quickly.
 PIM_COPIES = 20  # from one port in one round. Past that, its PIM is flooded unseen until the next.
 
 
 @dataclass(slots=True)
 class RouterPort:
     proxy: Proxy
+    since: float
     static: bool = False
     signs: dict[str, tuple[str, float]] = field(default_factory=dict)  # by kind: the sender, and when it expires
     flows: list[Flow] = field(default_factory=list)
@@ -41,18 +45,15 @@ class Routers(Feature):
         self._agenda: Agenda[Port] = Agenda()
         self._pim_copies: dict[Port, int] = {}
         self._open: set[Port] = set()
+        self._unheard: set[str] = set()  # groups that we report for receivers whom we cannot hear
         for switch, number in self._settings.parsed_router_ports():
             self._add(Port(self._topology.atlas.find_for("router_ports", switch), number)).static = True
 
     # Which ports
 
     def _add(self, port: Port) -> RouterPort:
-        def members(group: str) -> list[Member]:
-            """Those on its own port speak for themselves."""
-            return [member for member in self._membership.members(group) if member.port != port]
-
-        proxy = Proxy(self._settings.igmp, addresses.mac_bytes(addresses.OWN), members)
-        router = self.by_port[port] = RouterPort(proxy)
+        proxy = Proxy(self._settings.igmp, addresses.mac_bytes(addresses.OWN), partial(self._members, port))
+        router = self.by_port[port] = RouterPort(proxy, self._fabric.now)
         for group in sorted(self._membership.groups()):
             proxy.update(group, self._fabric.now)
         self._topology.router_ports.add(port)
@@ -134,7 +135,10 @@ class Routers(Feature):
 
     def next_round(self) -> None:
         for port, router in list(self.by_port.items()):
-            self._expire(port, router, "its router has fallen silent")
+            if self._fabric.now >= router.since + SHORTEST_TERM:
+                self._expire(port, router, "its router has fallen silent")
+        unheard, self._unheard = self._unheard, set()
+        self.members_changed(unheard)
         counts, self._pim_copies = self._pim_copies, {}
         for port, count in counts.items():
             if count >= PIM_COPIES:
@@ -172,6 +176,16 @@ class Routers(Feature):
             switch.remove(flow.key, "flood")
 
     # Reports
+
+    def _members(self, router: Port, group: str) -> list[Member]:
+        """Those on the router's own port speak for themselves. A receiver that we cannot hear keeps its stream."""
+        members, switches = self._membership.members(group), self._fabric.switches
+        for source, stream in self._sources.by_group.get(group, {}).items():
+            for port in stream.tree.route.receiver_ports() if stream.ingress == router else ():
+                if not switches[port.switch].ready or port in stream.presumed:
+                    members.append(Member(port, group, INCLUDE, {source}, NONE, 3, static=False))
+                    self._unheard.add(group)
+        return [member for member in members if member.port != router]
 
     def members_changed(self, groups: Set[str]) -> None:
         for port, router in self.by_port.items():
