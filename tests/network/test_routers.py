@@ -138,8 +138,7 @@ def test_hosts_behind_a_snooping_switch(emulate, kind):
     assert controller.api.get("routers") == []
 
 
-IGMPPROXY = """quickleave
-phyint outside upstream
+IGMPPROXY = """phyint outside upstream
     altnet 192.0.2.0/24
 phyint {inside} downstream
 """
@@ -176,7 +175,9 @@ def start_pimd(router, folder):
 def test_a_real_router(emulate, program, start, tmp_path):
     if not shutil.which(program):
         pytest.skip(f"{program} is not installed")
-    network, controller = emulate(nx.path_graph(["s1", "s2"]), ["s1", "s1", "s2"], barrier_timeout=30, **PROMPT_HOSTS)
+    network, controller = emulate(
+        nx.path_graph(["s1", "s2"]), ["s1", "s1", "s2"], algorithm="spt", barrier_timeout=30, **PROMPT_HOSTS
+    )
     router, outsider, insider = network.hosts_as_given()
     network.ovs.vsctl("del-port", outsider.switch_interface)
     network.run(
@@ -210,10 +211,11 @@ def test_a_real_router(emulate, program, start, tmp_path):
     assert receiver.delivery(channel, first, first + 15).exactly_once
     receiver.leave()
     wait_until(lambda: not forwarded(channel), "the router to stop", 30)
+    if program == "igmpproxy":  # it forwards from its upstream side only
+        return
 
     receiver, sender = outsider.join(GROUP), insider.send(GROUP, rate=10, ttl=8)
     receiver.wait_for(sender, 60)
     first = sender.sent
     wait_until(lambda: sender.sent > first + 20, "more packets")
     assert_exactly_once(sender, [receiver], first)
-    print(controller.api.get("routers"))
