@@ -64,7 +64,7 @@ class Controller:
         self.recovery = Recovery(context, self.sources)
         members = Members(context, self.membership, self.sources, self.slots)
         self.routers = Routers(context, self.membership, self.sources, self.slots)
-        self.gates = Gates(context, self._throttle, secret[:-3])
+        self.gates = Gates(context, self._throttle, self.recovery, secret[:-3])
         self.flood = Flood(context, self.gates, self.recovery)
         self.paths = Paths(context, self.recovery)
         self.hosts = Hosts(context, self.gates, self.paths)

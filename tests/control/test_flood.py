@@ -181,6 +181,21 @@ def test_no_link_is_added_while_a_switch_refuses_to_let_the_old_one_go():
     assert world.links_used().isdisjoint({link, link[::-1]})
 
 
+def test_a_link_counts_for_as_long_as_neither_of_its_switches_can_be_told():
+    world = World(ring(6))
+    (spare,) = {link.switches for link in world.controller.topology.up} - flood(world)
+    link = next(link for link in sorted(flood(world)) if set(link).isdisjoint(spare))
+    for dpid in link:
+        world.disconnect(dpid)
+    writes.drain_link(world.controller, *link)
+    world.run(2)
+    assert world.reached(host(1), MDNS) == others(world, host(1))
+    world.connect(link[0])
+    world.run(1)
+    assert spare in flood(world)
+    assert world.reached(host(1), MDNS) == others(world, host(1))
+
+
 def test_the_bridges_own_port_is_a_host_port():
     world = World(line(2), packet_in_rate=20, static_joins="239.2.2.2@s1:LOCAL")
     own = Port(1, LOCAL)

@@ -94,7 +94,8 @@ class World:
 
     def disconnect(self, dpid):
         del self.to_switch[dpid], self.to_controller[dpid]
-        self.controller.handle(events.Disconnected(dpid), self.now)
+        if dpid in self.controller.fabric.switches:
+            self.controller.handle(events.Disconnected(dpid), self.now)
 
     def tell(self, dpid, event):
         if dpid in self.to_controller:

@@ -13,6 +13,7 @@ from obsta_ryu.control import frames
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.control.frames import Probe
 from obsta_ryu.control.network.throttle import Throttle
+from obsta_ryu.control.streams.recovery import Recovery
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding import segment
 from obsta_ryu.forwarding.pipeline import Priority, Trap, port_of
@@ -30,6 +31,7 @@ FAILURES_TO_WARN = 10  # in a row. By then a link has been found, and a switch h
 class _Test:
     nonce: int
     host_heard: bool
+    in_recovery: bool
     steps: int = 0
     answers: int = 0
     arrivals: int = 0  # of its knocks, at switches that told us. Each of them answers too.
@@ -37,11 +39,12 @@ class _Test:
 
 
 class Gates(Feature):
-    def __init__(self, context: Context, throttle: Throttle, secret: bytes) -> None:
+    def __init__(self, context: Context, throttle: Throttle, recovery: Recovery, secret: bytes) -> None:
         super().__init__(context)
         self.of: dict[Port, Gate] = {}  # a host port has none until its first test is over
         self.changed: set[int] = set()  # switches, for the flood to take
         self._throttle = throttle
+        self._recovery = recovery
         self._secret = secret
         self._nonce = 0
         self._tests: dict[Port, _Test] = {}
@@ -136,7 +139,7 @@ class Gates(Feature):
     def test(self, port: Port, host_heard: bool = False) -> None:
         if port not in self._tests and self._topology.is_host_port(port) and self._fabric.switches[port.switch].ready:
             self._nonce += 1
-            self._tests[port] = _Test(self._nonce, host_heard)
+            self._tests[port] = _Test(self._nonce, host_heard, self._recovery.waiting)
             self._agenda.set(port, self._fabric.now)
 
     def _cancel(self, port: Port) -> None:
@@ -217,6 +220,8 @@ class Gates(Feature):
                 self._journal.warn("loop", port, text)
         elif gate is Gate.HOSTS or test.host_heard or (gate is None and not test.met and not self._peer_is_open(port)):
             self._set(port, Gate.HOSTS)
+        elif test.in_recovery or self._recovery.waiting:  # the earlier run's flood would pass for a host's frames
+            self._set(port, Gate.SHUT)
         else:
             self._set(port, Gate.LISTENING)
 

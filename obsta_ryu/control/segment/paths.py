@@ -149,22 +149,21 @@ class Paths(Feature):
         for dpid in sorted(outs.keys() - wanted.keys()):
             self._turn(mac, destination, dpid, None)
         for dpid, number in wanted.items():
-            if outs.get(dpid) != number and self._fabric.switches[dpid].ready:
-                last = Port(dpid, number) == port
-                if first or last or not self._returns(destination, Port(dpid, number)):
-                    self._turn(mac, destination, dpid, number)
+            differs = outs.get(dpid) != number and self._fabric.switches[dpid].ready
+            if differs and (first or not self._returns(destination, Port(dpid, number))):
+                self._turn(mac, destination, dpid, number)
         if not (port or outs or destination.former):
             del self._destinations[mac]
 
     def _returns(self, destination: _Destination, out: Port) -> bool:
-        """Whether a frame that leaves by this port may come back to its switch."""
+        """Whether a frame that leaves by this port may come back. An inherited rule may use a link that we lack."""
         seen, ahead = set(), [out]
         while ahead:
-            port = ahead.pop()
-            dpid = None if port == destination.port else self._peers.get(port)
-            if dpid == out.switch:
+            if (port := ahead.pop()) == destination.port:
+                continue
+            if (dpid := self._peers.get(port, out.switch)) == out.switch:
                 return True
-            if dpid is not None and dpid not in seen:
+            if dpid not in seen:
                 seen.add(dpid)
                 numbers = [destination.outs.get(dpid), *destination.former.get(dpid, ())]
                 ahead += [Port(dpid, number) for number in numbers if number is not None]
