@@ -164,12 +164,14 @@ def endurance(arguments):
     """The first step turns fresh trees into ones that have grown by joins. Nothing should grow after it."""
     rows, step = [], (50 if arguments.patience == 1 else 5) * arguments.groups
     with bench(arguments.topology, arguments.algorithm) as it:
+        fixed = it.generator.rules()["flows"]
         it.grow(arguments.groups)
         for done in range(0, 3 * step + 1, step):
             if done:
                 it.saturate(step)
                 it.settle()
-            rows.append({"changes": done, "megabytes": it.megabytes(), **it.generator.rules()})
+            rules = it.generator.rules()
+            rows.append({"changes": done, "megabytes": it.megabytes(), **rules, "flows": rules["flows"] - fixed})
     return rows
 
 
