@@ -5,11 +5,10 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Set
 from itertools import islice
 from socket import inet_aton
-from typing import NamedTuple
 
 from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.membership import packets
-from obsta_ryu.membership.filters import EXCLUDE, INCLUDE, NONE
+from obsta_ryu.membership.filters import EXCLUDE, INCLUDE, NONE, HostFilter
 from obsta_ryu.membership.packets import NO_ADDRESS, SOURCES_PER_QUERY, Query, Record, RecordType, Report
 from obsta_ryu.membership.protocol import Member
 from obsta_ryu.membership.settings import IgmpSettings
@@ -17,17 +16,10 @@ from obsta_ryu.membership.settings import IgmpSettings
 REPEAT_TIME = 1.0  # seconds between the repeats of a change, and at least between two answers for all groups
 ANSWERS_AT_ONCE, ANSWER_PAUSE = 100, 0.02  # so that a router's socket does not overflow
 SUBNET_BITS = 24  # an address that shares this many with the router's is as good as any
+NOTHING = HostFilter()
 
 
-class Wish(NamedTuple):
-    mode: str = INCLUDE
-    sources: Set[str] = NONE
-
-    def wants(self, source: str) -> bool:
-        return (source in self.sources) == (self.mode == INCLUDE)
-
-
-def merge(members: Iterable[Member]) -> Wish:
+def merge(members: Iterable[Member]) -> HostFilter:
     """RFC 3376, section 3.2."""
     included: set[str] = set()
     excluded: Set[str] | None = None
@@ -36,7 +28,9 @@ def merge(members: Iterable[Member]) -> Wish:
             included |= member.sources
         else:
             excluded = member.sources if excluded is None else excluded & member.sources
-    return Wish(INCLUDE, frozenset(included)) if excluded is None else Wish(EXCLUDE, frozenset(excluded - included))
+    if excluded is None:
+        return HostFilter(INCLUDE, frozenset(included))
+    return HostFilter(EXCLUDE, frozenset(excluded - included))
 
 
 class Proxy:
@@ -44,7 +38,7 @@ class Proxy:
 
     def __init__(self, settings: IgmpSettings, mac: bytes, members: Callable[[str], list[Member]]) -> None:
         self.router = NO_ADDRESS
-        self.wishes: dict[str, Wish] = {}
+        self.wishes: dict[str, HostFilter] = {}
         self._settings = settings
         self._mac = mac
         self._members = members
@@ -67,15 +61,15 @@ class Proxy:
 
     def update(self, group: str, now: float) -> None:
         """The group's members may have changed."""
-        old, new = self.wishes.get(group, Wish()), merge(self._members(group))
+        old, new = self.wishes.get(group, NOTHING), merge(self._members(group))
         if old == new:
             return
-        if new == Wish():
+        if new == NOTHING:
             del self.wishes[group]
         else:
             self.wishes[group] = new
         self._tell_all_at = min(self._tell_all_at, now + self._settings.query_interval)
-        if self.version(now) == 3 or Wish() in (old, new):
+        if self.version(now) == 3 or NOTHING in (old, new):
             changed: Iterable[str | None] = [None] if old.mode != new.mode else old.sources ^ new.sources
             self._changes.setdefault(group, {}).update(dict.fromkeys(changed, self._settings.robustness))
             self._repeats.set(group, now)
@@ -119,9 +113,9 @@ class Proxy:
         return [frame for report in reports for frame in packets.encode_report(report, self._mac)]
 
     def _change(self, group: str, version: int) -> Iterator[Record]:
-        wish, pending = self.wishes.get(group, Wish()), self._changes[group]
+        wish, pending = self.wishes.get(group, NOTHING), self._changes[group]
         if version < 3:
-            yield Record(RecordType.TO_IN if wish == Wish() else RecordType.IS_EX, group)
+            yield Record(RecordType.TO_IN if wish == NOTHING else RecordType.IS_EX, group)
         elif None in pending:
             yield Record(RecordType.TO_IN if wish.mode == INCLUDE else RecordType.TO_EX, group, _listed(wish.sources))
         else:

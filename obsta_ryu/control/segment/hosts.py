@@ -22,7 +22,7 @@ from obsta_ryu.forwarding.switch import Switch
 
 QUESTIONS = 4  # in one check
 QUESTION_PAUSE = 0.5  # seconds
-CLAIM_PAUSE = 1.0  # after a host was heard, in which another port's claim starts no check
+CLAIM_PAUSE = 1.0  # seconds from hearing a host to the check that another port's claim starts
 ARP_COPIES = 20  # that we look at for a host's address, between two checks
 REFUSALS = 256  # remembered, so that a path walk can say why
 

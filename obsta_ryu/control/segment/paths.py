@@ -16,7 +16,6 @@ from obsta_ryu.control.segment.settling import Settling
 from obsta_ryu.control.streams.recovery import Recovery
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding import segment
-from obsta_ryu.forwarding.pipeline import Priority
 from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import Entry, Flow, Match, Output, Port
 from obsta_ryu.forwarding.switch import Switch
@@ -87,7 +86,7 @@ class Paths(Feature):
         for flow in entries:
             if isinstance(flow, Flow) and isinstance(match := flow.key.match, Match) and len(flow.outputs) == 1:
                 mac = match.eth_dst or 0
-                if flow.key.priority == Priority.PATH and flow.key == segment.path_key(self._fabric.table, mac):
+                if flow.key == segment.path_key(self._fabric.table, mac):
                     switch.keep(flow)
                     self._destinations.setdefault(mac, _Destination()).outs[switch.dpid] = flow.outputs[0].port
 
@@ -177,14 +176,14 @@ class Paths(Feature):
         else:
             destination.outs[dpid] = number
             switch.put(Flow(key, (Output(number),)), "unicast")
+        if old is None:
+            return
 
         def settled() -> None:
-            assert old is not None
             destination.former[dpid].remove(old)
             if not destination.former[dpid]:
                 del destination.former[dpid]
             self._queue[mac] = None
 
-        if old is not None:
-            destination.former.setdefault(dpid, []).append(old)
-            self._settling.after(switch, [key], settled)
+        destination.former.setdefault(dpid, []).append(old)
+        self._settling.after(switch, [key], settled)

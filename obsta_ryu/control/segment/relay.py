@@ -61,8 +61,9 @@ class FirstFrames(Feature):
         copies = [frame, headers.arp_question(target, address)] if address else [frame]
         for dpid in (origin.switch, *self._paths.next_hops(origin.switch)):
             ports = {Port(dpid, number) for number in self._flood.ports[dpid]} - {origin}
+            numbers = {port.number for port in ports if self._gates.is_open(port)}
             for copy in copies:
-                self._send(dpid, {port.number for port in ports if self._gates.is_open(port)}, copy)
+                self._send(dpid, numbers, copy)
 
     def _send(self, dpid: int, numbers: set[int], frame: bytes) -> None:
         if numbers:
