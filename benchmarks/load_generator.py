@@ -24,7 +24,7 @@ HELLO, ECHO_REQUEST, FEATURES_REQUEST, PACKET_IN, PACKET_OUT, FLOW_MOD, GROUP_MO
 MULTIPART_REQUEST, BARRIER_REQUEST, FLOW_STATS, GROUP_DESC, PORT_DESC = 18, 20, 1, 7, 13
 ITEMS_PER_REPLY = 50
 FLOW_REMOVED, REMOVED_BY_DELETE, SEND_FLOW_REM = 11, 2, 1
-IPV4_DST = b"\x80\x00\x18\x04"
+IN_PORT_FIELD, IPV4_DST = b"\x80\x00\x00\x04", b"\x80\x00\x18\x04"
 SOURCE_PORT, RECEIVER_PORT = 1, 2
 SAME_COMMIT = 0.02  # seconds within which edits on several switches are taken as one commit
 RESPONSE_TIME = 10
@@ -151,16 +151,19 @@ class LoadGenerator:
         elif kind == FEATURES_REQUEST:
             self.send(switch, kind + 1, xid, struct.pack("!QIBB2xII", switch.dpid, 0, 254, 0, 0, 0))
         elif kind == MULTIPART_REQUEST:
-            items = self.listing(switch, body[1])
+            items = self.listing(switch, body[1], body[44:52])
             for start in range(0, len(items) + 1, ITEMS_PER_REPLY):
                 head = struct.pack("!2sH4x", body[:2], start + ITEMS_PER_REPLY <= len(items))
                 self.send(switch, kind + 1, xid, head + b"".join(items[start : start + ITEMS_PER_REPLY]))
 
-    def listing(self, switch, subject):
+    def listing(self, switch, subject, first_field):
+        """Of the fields that a request for flows may match, only the port is heeded."""
         if subject == FLOW_STATS:
+            port = first_field if first_field[:4] == IN_PORT_FIELD else b""
             return [
                 struct.pack("!Hc9x2s4s2s4x8s16x", 8 + len(b), b[16:17], b[22:24], b[18:22], b[36:38], b[:8]) + b[40:]
                 for b in switch.flows.values()
+                if b.startswith(port, 44)
             ]
         if subject == GROUP_DESC:
             return [struct.pack("!H", len(body)) + body[2:] for body in switch.buckets.values()]

@@ -127,6 +127,8 @@ class Obsta(App):  # type: ignore[misc]
             ofp_event.EventOFPFlowRemoved,
             ofp_event.EventOFPFlowStatsReply,
             ofp_event.EventOFPGroupDescStatsReply,
+            ofp_event.EventOFPMeterConfigStatsReply,
+            ofp_event.EventOFPMeterStatsReply,
             ofp_event.EventOFPPacketIn,
             ofp_event.EventOFPPortStatsReply,
             ofp_event.EventOFPPortStatus,

@@ -23,6 +23,10 @@ class Atlas:
         """A link that the file lacks gets the mean weight of those that it has."""
         return float(self.graph.get_edge_data(one, other, {}).get("weight", self._usual_weight))
 
+    def capacity(self, one: int, other: int) -> float | None:
+        capacity: float | None = self.graph.get_edge_data(one, other, {}).get("capacity_mbps")
+        return capacity
+
     def name(self, dpid: int) -> str:
         """The switch's id in the file, if it has one."""
         return self._names.get(dpid) or _numbered(dpid)

@@ -20,7 +20,9 @@ from obsta_ryu.control.segment.hosts import Hosts
 from obsta_ryu.control.segment.paths import Paths
 from obsta_ryu.control.segment.relay import FirstFrames
 from obsta_ryu.control.settings import Settings
+from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.members import Members
+from obsta_ryu.control.streams.rates import Rates
 from obsta_ryu.control.streams.recovery import Recovery
 from obsta_ryu.control.streams.repair import Repair
 from obsta_ryu.control.streams.routers import Routers
@@ -30,7 +32,7 @@ from obsta_ryu.control.topology import Topology
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.pipeline import Trap
-from obsta_ryu.forwarding.rules import Outgoing, Port, ReadCounters, ReadTables
+from obsta_ryu.forwarding.rules import Outgoing, Port, ReadCounters, ReadTables, ReadUsage
 from obsta_ryu.membership import Membership
 
 
@@ -48,9 +50,10 @@ class Controller:
         self.journal = Journal()
         group_ids = range(settings.first_group_id, settings.first_group_id + settings.group_id_count)
         first_id = int.from_bytes(secret[-3:], "big")
-        self.fabric = Fabric(settings.table, group_ids, settings.drain_time, first_id, settings.unicast)
-        costs = {atlas.find_for("branch_costs", name): cost for name, cost in settings.parsed_branch_costs().items()}
-        self.topology = Topology(atlas, costs, settings.routing.alpha)
+        meters = settings.meter_id_count if settings.stream_rates else 0
+        meter_ids = range(settings.first_meter_id, settings.first_meter_id + meters)
+        self.fabric = Fabric(settings.table, group_ids, meter_ids, settings.drain_time, first_id, settings.unicast)
+        self.topology = Topology(atlas, settings)
         self.membership: Membership[Port] = Membership(settings.igmp, addresses.mac_bytes(addresses.OWN))
         self.features: list[Feature] = []
         context = Context(settings, self.topology, self.fabric, self.journal, self.features)
@@ -59,9 +62,10 @@ class Controller:
         discovery = Discovery(context, ports, secret[:-3])
         self._connections = Connections(context, ports)
         self._throttle = Throttle(context)
-        self.slots = Slots(context, self.membership)
-        self.sources = Sources(context, self.slots)
-        self.recovery = Recovery(context, self.sources)
+        self.admission = Admission(context)
+        self.slots = Slots(context, self.membership, self.admission)
+        self.sources = Sources(context, self.slots, self.admission)
+        self.recovery = Recovery(context, self.sources, self.admission)
         members = Members(context, self.membership, self.sources, self.slots)
         self.routers = Routers(context, self.membership, self.sources, self.slots)
         self.gates = Gates(context, self._throttle, self.recovery, secret[:-3])
@@ -79,11 +83,13 @@ class Controller:
             self._connections,
             ports,
             # What asks for new trees comes next, and `slots` then makes them.
+            self.admission,
             self.recovery,
             Audit(context, discovery),
             self.sources,
             members,
             self.routers,
+            Rates(context, self.sources, self.admission),
             Repair(context, self.sources, self.slots),
             self.slots,
             # Streams are repaired before the rest of the traffic.
@@ -118,14 +124,14 @@ class Controller:
             case events.BarrierAnswered(dpid, sequence):
                 switches[dpid].confirm(sequence)
                 self.sources.barrier_answered()
-            case events.Connected(dpid, ports, name):
-                self._connections.connected(dpid, ports, name)
+            case events.Connected(dpid, ports, name, speeds):
+                self._connections.connected(dpid, ports, name, speeds)
             case events.Duplicate(dpid, explanation):
                 self._connections.duplicate(switches[dpid], explanation)
             case events.Disconnected(dpid):
                 self._connections.disconnected(switches[dpid])
-            case events.PortChanged(port, up):
-                self._connections.port_reported(port, up)
+            case events.PortChanged(port, up, speed):
+                self._connections.port_reported(port, up, speed)
             case events.Refused(dpid, sequence, reason, request):
                 self._connections.refused(switches[dpid], sequence, reason, request)
             case events.FlowRemoved(dpid, key, idle):
@@ -135,6 +141,8 @@ class Controller:
                 switches[dpid].answer(ReadTables, tables)
             case events.CountersRead(dpid, counters):
                 switches[dpid].answer(ReadCounters, counters)
+            case events.UsageRead(dpid, usage):
+                switches[dpid].answer(ReadUsage, usage)
 
     def advance(self, now: float) -> Outbox:
         """Do what is due, and hand over everything that is to be sent or logged."""

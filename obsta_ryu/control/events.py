@@ -1,9 +1,9 @@
 """What the switches tell the controller."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from obsta_ryu.forwarding.rules import FlowKey, Port, PortCounters, Tables
+from obsta_ryu.forwarding.rules import FlowKey, Port, PortCounters, Tables, Usage
 
 
 @dataclass(slots=True)
@@ -11,6 +11,7 @@ class Connected:
     dpid: int
     ports: frozenset[int]  # those that are up
     name: str | None = None  # if Mininet has given it one
+    speeds: dict[int, float] = field(default_factory=dict)  # by port, as in `PortChanged`
 
 
 @dataclass(slots=True)
@@ -30,6 +31,7 @@ class Disconnected:
 class PortChanged:
     port: Port
     up: bool
+    speed: float = 0.0  # in Mbit/s; 0 if it is not known
 
 
 @dataclass(slots=True)
@@ -72,6 +74,12 @@ class CountersRead:
     counters: dict[int, PortCounters]
 
 
+@dataclass(slots=True)
+class UsageRead:
+    dpid: int
+    usage: Usage
+
+
 Event: TypeAlias = (
     Connected
     | Duplicate
@@ -83,4 +91,5 @@ Event: TypeAlias = (
     | FlowRemoved
     | TablesRead
     | CountersRead
+    | UsageRead
 )

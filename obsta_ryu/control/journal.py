@@ -44,6 +44,7 @@ class Journal:
         self.update_seconds: dict[str, Histogram] = {}  # first message to last barrier, by cause
         self.messages: Counter[str] = Counter()  # sent to switches, by cause
         self.message_bytes: Counter[str] = Counter()
+        self.policed = 0  # packets that meters have dropped
         self.slot_seconds = Histogram()
         self.change_seconds = Histogram()  # a join's or leave's report to the last barrier
         self._number = 0

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
+from obsta_ryu.control.terms import GroupTerms
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.rules import is_port, port_number
 from obsta_ryu.membership import IgmpSettings
@@ -62,6 +63,14 @@ class Settings:
     max_unicast_hosts_per_port: int = _setting(256, "the most MAC addresses learnt on one port", 1)
     router_ports: tuple[str, ...] = _setting((), "SWITCH:PORT for multicast routers, besides those that are learnt")
     learn_routers: bool = _setting(True, "take a port for a router's when a query or a PIM hello comes from it")
+    link_capacity: float = _setting(0.0, "Mbit/s for links that have none in the file; 0 for their ports' speed", 0)
+    host_port_capacity: float = _setting(0.0, "Mbit/s that a host port can take; 0 for its own speed", 0)
+    stream_rates: tuple[str, ...] = _setting((), "RANGE=MBPS, reserved for each stream to these groups")
+    stream_priorities: tuple[str, ...] = _setting((), "RANGE=N; where room is short, the higher wins over 0")
+    max_stretch: float = _setting(0.0, "how many times its shortest path a receiver's may weigh; 0 for any")
+    keep_order: tuple[str, ...] = _setting((), "the ranges of groups whose receivers are moved only when they must be")
+    first_meter_id: int = _setting(0xB57, "the first id that the app may use for a meter", 1, 0xFFFF0000)
+    meter_id_count: int = _setting(4096, "how many such ids the app owns on each switch; 0 polices nothing", 0)
 
     def __post_init__(self) -> None:
         if self.algorithm not in ALGORITHMS:
@@ -73,6 +82,10 @@ class Settings:
                 raise InputError(f"{each.name} must be {limits}, not {value}")
         if self.first_group_id + self.group_id_count - 1 > 0xFFFFFF00:
             raise InputError("group_id_count runs past OpenFlow's last group id, 0xffffff00")
+        if self.first_meter_id + self.meter_id_count - 1 > 0xFFFF0000:
+            raise InputError("meter_id_count runs past OpenFlow's last meter id, 0xffff0000")
+        if not (self.max_stretch == 0 or self.max_stretch >= 1):
+            raise InputError(f"max_stretch must be at least 1, or 0 for no limit, not {self.max_stretch}")
         if self.listed_links_only and not self.topology:
             raise InputError("listed_links_only needs the setting topology")
         if self.api != "off" and not (Endpoint.parse(self.api).local or self.api_token):
@@ -80,6 +93,10 @@ class Settings:
         self.parsed_branch_costs()
         self.parsed_static_joins()
         self.parsed_router_ports()
+        self.parsed_terms()
+
+    def parsed_terms(self) -> GroupTerms:
+        return GroupTerms(self.stream_rates, self.stream_priorities, self.keep_order)
 
     def parsed_branch_costs(self) -> dict[str, float]:
         costs = {}

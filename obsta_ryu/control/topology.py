@@ -1,10 +1,12 @@
 """The picture of the network: its ports and links, and the weighted graph that routing sees."""
 
+import math
 from typing import NamedTuple
 
 import networkx as nx
 
 from obsta_ryu.control.atlas import Atlas
+from obsta_ryu.control.settings import Settings
 from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.routing import Network
@@ -28,9 +30,10 @@ class Link(NamedTuple):
 class Topology:
     """Set `stale` after any change. `refresh` then works out `network` and `hops`."""
 
-    def __init__(self, atlas: Atlas, branch_costs: dict[int, float], alpha: float) -> None:
+    def __init__(self, atlas: Atlas, settings: Settings) -> None:
         self.atlas = atlas
         self.ports: dict[int, set[int]] = {}  # those that are up, by switch
+        self.speeds: dict[Port, float] = {}  # in Mbit/s, of the ports that report one
         self.link_at: dict[Port, Link] = {}
         self.up: set[Link] = set()  # both ends admit tunnels
         self.down: set[Link] = set()  # were up once, and have not been replaced
@@ -45,8 +48,9 @@ class Topology:
         self.graph = nx.Graph()
         self.network = Network(self.graph)
         self.hops: dict[tuple[int, int], Hop] = {}
-        self._branch_costs = branch_costs
-        self._alpha = alpha
+        self._settings = settings
+        costs = settings.parsed_branch_costs().items()
+        self._branch_costs = {atlas.find_for("branch_costs", name): cost for name, cost in costs}
 
     def is_up(self, port: Port) -> bool:
         return port.number in self.ports.get(port.switch, ())
@@ -65,6 +69,18 @@ class Topology:
         own = self.measured.get(link) or self.unmeasured_weight or self.atlas.weight(*link.switches)
         return self.weights.get(link.switches, own)
 
+    def set_speed(self, port: Port, speed: float) -> None:
+        if speed and speed != self.speeds.get(port):
+            self.speeds[port], self.stale = speed, True
+
+    def capacity(self, link: Link) -> float:
+        """In Mbit/s, for each direction."""
+        stated = self.atlas.capacity(*link.switches) or self._settings.link_capacity
+        return stated or min(self.speeds.get(end, math.inf) for end in link)
+
+    def port_capacity(self, port: Port) -> float:
+        return self._settings.host_port_capacity or self.speeds.get(port, math.inf)
+
     def link_title(self, link: Link) -> str:
         return "the link between {} and {}".format(*map(self.atlas.port_title, link))
 
@@ -79,7 +95,7 @@ class Topology:
         graph.add_nodes_from(sorted(self.ports))
         graph.add_weighted_edges_from((*link.switches, self.weight(link)) for link in sorted(links))
         # Branching on a crowded switch costs more than the dearest detour.
-        crowded_cost = 1 + graph.size("weight") / (self._alpha or 1)
+        crowded_cost = 1 + graph.size("weight") / (self._settings.routing.alpha or 1)
         for dpid, node in graph.nodes.items():
             listed = self._branch_costs.get(dpid, self.atlas.graph.nodes.get(dpid, {}).get("branch_cost", 1))
             node["branch_cost"] = crowded_cost if dpid in self.crowded else listed

@@ -26,8 +26,12 @@ def _given(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return {name.strip().lower(): value for name, value in attributes.items() if value not in (None, "")}
 
 
+def _rank(link: Mapping[str, float]) -> tuple[float, float]:
+    return link.get("weight", 0), -link.get("capacity_mbps", 0)
+
+
 class GraphBuilder:
-    """Node ids are text. Self-loops are dropped, and of parallel links the lightest stays."""
+    """Node ids are text. Self-loops are dropped, and of parallel links the lightest stays, or else the widest."""
 
     def __init__(self, text: Text, declared_nodes: bool) -> None:
         self._text = text
@@ -69,14 +73,26 @@ class GraphBuilder:
                 self.add_node(line, end, {})
         if ends[0] == ends[1]:
             return
-        weight = self._weight(line, f"of the link {ends[0]} - {ends[1]}", _given(attributes))
+        where, given = f"of the link {ends[0]} - {ends[1]}", _given(attributes)
+        weight = self._weight(line, where, given)
         if self._weighted not in (None, weight is not None):
             raise self._text.error(line, f"some links have a weight and some none, as at {ends[0]} - {ends[1]}")
         self._weighted = weight is not None
-        if weight is None:
+        delay = self._text.number(line, f"the delay_ms {where}", given["delay_ms"]) if "delay_ms" in given else None
+        found = {"weight": weight, "delay_ms": delay, "capacity_mbps": self._capacity(line, where, given)}
+        link = {name: value for name, value in found.items() if value is not None}
+        if not self.graph.has_edge(*ends) or _rank(link) < _rank(self.graph.edges[ends]):
             self.graph.add_edge(*ends)
-        elif weight < self.graph.get_edge_data(*ends, {"weight": math.inf})["weight"]:
-            self.graph.add_edge(*ends, weight=weight)
+            self.graph.edges[ends].clear()
+            self.graph.edges[ends].update(link)
+
+    def _capacity(self, line: int | None, where: str, given: Mapping[str, Any]) -> float | None:
+        if "capacity_mbps" in given:
+            if capacity := self._text.number(line, f"the capacity_mbps {where}", given["capacity_mbps"]):
+                return capacity
+            raise self._text.error(line, f"the capacity_mbps {where} must be above 0, or left out")
+        # The Topology Zoo's, in bit/s.
+        return self._text.number(line, f"the LinkSpeedRaw {where}", given.get("linkspeedraw", 0)) / 1e6 or None
 
     def _weight(self, line: int | None, where: str, given: Mapping[str, Any]) -> float | None:
         if "weight" in given:

@@ -1,6 +1,7 @@
 """A reader for each topology format. The content, not the file's name, says which it is."""
 
 import json
+import logging
 import re
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -14,7 +15,9 @@ from obsta_ryu.datasets.table import Table, find_table
 from obsta_ryu.datasets.text import Text
 
 _GML_START = re.compile(r"^\s*graph\s*\[", re.MULTILINE)
-_LINK_COLUMNS = ("source", "target", "weight", "delay_ms", "loss")
+_LINK_COLUMNS = ("source", "target", "weight", "delay_ms", "loss", "capacity_mbps")
+
+log = logging.getLogger("obsta")
 
 
 def read_graph(text: Text) -> nx.Graph:
@@ -43,6 +46,9 @@ def _csv(table: Table) -> nx.Graph:
         for column in table.columns:
             if re.match("weig|wieg|delay|loss", column):
                 raise table.text.error(table.header_line, f"the column {column!r} needs weight or delay_ms")
+    if "capacity_mbps" not in table.columns:
+        for column in filter(re.compile("capac|bandw|speed|mbps|gbps").search, table.columns):
+            log.warning("%s: the column %r is ignored; capacities are read from capacity_mbps", table.text.name, column)
     for line, row in table.rows(_LINK_COLUMNS):
         numbers = {column: table.number(line, row, column) for column in _LINK_COLUMNS[2:] if row.get(column)}
         builder.add_link(line, row["source"], row["target"], numbers)
@@ -131,8 +137,9 @@ def _sndlib(text: Text, instance: sndlib.Instance) -> nx.Graph:
     builder = GraphBuilder(text, declared_nodes=True)
     for line, node, x, y in instance.nodes:
         builder.add_node(line, node, {"longitude": x, "latitude": y})
-    for line, one, other in instance.links:
-        builder.add_link(line, one, other, {})
+    for line, one, other, installed, modules in instance.links:
+        sizes = [text.number(line, "a capacity", size) for size in (installed or 0, *modules)]
+        builder.add_link(line, one, other, {"capacity_mbps": sizes[0] or max(sizes) or None})
     return builder.finish()
 
 

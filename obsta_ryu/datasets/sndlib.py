@@ -12,7 +12,7 @@ class Instance(NamedTuple):
     """Each item starts with its line number."""
 
     nodes: list[tuple[int, str | None, str | None, str | None]]  # id, x, y
-    links: list[tuple[int, str | None, str | None]]
+    links: list[tuple[int, str | None, str | None, str | None, list[str]]]  # ends, capacity, and that of each module
     demands: list[tuple[int, str, str]]  # target, value
 
 
@@ -39,7 +39,7 @@ def from_native(text: Text) -> Instance:
             if len(words) < (3 if section == "LINKS" else 5):
                 raise text.error(line, f"an entry of {section} is cut off")
             if section == "LINKS":
-                instance.links.append((line, words[1], words[2]))
+                instance.links.append((line, words[1], words[2], "".join(words[3:4]), words[7::2]))
             else:
                 instance.demands.append((line, words[2], words[4]))
         depth += content.count("(") - content.count(")")
@@ -57,7 +57,13 @@ def from_xml(text: Text, root: Element) -> Instance:
             for node in root.iterfind("networkStructure/nodes/node")
         ],
         [
-            (line_of(link), link.findtext("source"), link.findtext("target"))
+            (
+                line_of(link),
+                link.findtext("source"),
+                link.findtext("target"),
+                link.findtext("preInstalledModule/capacity"),
+                [size.text or "0" for size in link.iterfind("additionalModules/addModule/capacity")],
+            )
             for link in root.iterfind("networkStructure/links/link")
         ],
         [

@@ -22,7 +22,7 @@ EVENT_COLUMNS, SESSION_COLUMNS = ("slot", "node", "event"), ("node", "start", "e
 log = logging.getLogger("obsta")
 
 
-class _Destinations:
+class Destinations:
     def __init__(self, graph: nx.Graph, source: str) -> None:
         self.source = source
         self.finder = NodeFinder(graph)
@@ -48,7 +48,7 @@ def load_trace(
     slot_events: int | None = None,
 ) -> Trace:
     """`slots` cuts a trace short or lets its last group stay. The other two say how sessions become slots."""
-    destinations, text = _Destinations(graph, source), None if is_collection(Path(path)) else read_text(path)
+    destinations, text = Destinations(graph, source), None if is_collection(Path(path)) else read_text(path)
     if text and (table := find_table(text, SESSION_COLUMNS)):
         trace = _sessions(table, destinations, slots or PAPER_SLOTS, slot_seconds, slot_events)
     elif slot_seconds or slot_events:
@@ -64,16 +64,24 @@ def load_trace(
     return Trace(trace.changes, slots or trace.slots)
 
 
-def _events(table: Table, destinations: _Destinations) -> Trace:
+def _events(table: Table, destinations: Destinations) -> Trace:
+    if "stream" in table.columns:
+        log.warning("%s: without a file of streams, all its rows are taken as those of one", table.text.name)
+    return trace_of([read_event(table, line, row, destinations) for line, row in table.rows(EVENT_COLUMNS)])
+
+
+def read_event(table: Table, line: int, row: dict[str, str], destinations: Destinations) -> tuple[int, str, bool]:
+    """The slot, the node, and whether it joins."""
+    text, slot, event = table.text, table.number(line, row, "slot"), row["event"].lower()
+    if not (1 <= slot <= MAX_SLOTS and slot.is_integer()) or re.search(r"[.,]\d{3}$", row["slot"]):
+        raise text.error(line, f"slot must be a whole number from 1 to {MAX_SLOTS}, not {row['slot']!r}")
+    if event not in ("join", "leave"):
+        raise text.error(line, f"event must be join or leave, not {row['event']!r}")
+    return int(slot), destinations.find(text, line, row["node"]), event == "join"
+
+
+def trace_of(rows: list[tuple[int, str, bool]]) -> Trace:
     """A node's events in one slot apply in their order. If the rows are not sorted, joins and leaves cancel."""
-    text, rows = table.text, []
-    for line, row in table.rows(EVENT_COLUMNS):
-        slot, event = table.number(line, row, "slot"), row["event"].lower()
-        if not (1 <= slot <= MAX_SLOTS and slot.is_integer()) or re.search(r"[.,]\d{3}$", row["slot"]):
-            raise text.error(line, f"slot must be a whole number from 1 to {MAX_SLOTS}, not {row['slot']!r}")
-        if event not in ("join", "leave"):
-            raise text.error(line, f"event must be join or leave, not {row['event']!r}")
-        rows.append((int(slot), destinations.find(text, line, row["node"]), event == "join"))
     changes: defaultdict[int, dict[str, bool]] = defaultdict(dict)
     balance: Counter[tuple[int, str]] = Counter()
     for slot, node, joins in rows:
@@ -102,9 +110,7 @@ def _time(table: Table, line: int, row: dict[str, str], column: str) -> tuple[fl
     return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp(), notation
 
 
-def _sessions(
-    table: Table, destinations: _Destinations, slots: int, seconds: float | None, events: int | None
-) -> Trace:
+def _sessions(table: Table, destinations: Destinations, slots: int, seconds: float | None, events: int | None) -> Trace:
     """A session with no end lasts to the end of the trace."""
     sessions, notations = [], set()
     for line, row in table.rows(SESSION_COLUMNS):
@@ -149,7 +155,7 @@ def _joins_and_leaves(sessions: list[tuple[str, float, float]]) -> list[tuple[fl
     return events
 
 
-def _demands(path: Path, destinations: _Destinations, slots: int) -> Trace:
+def _demands(path: Path, destinations: Destinations, slots: int) -> Trace:
     names, sets = busy_nodes(path, slots)
     try:
         nodes = {name: destinations.finder.find(name) for name in names}

@@ -45,14 +45,17 @@ class Emulation:
         datapath: str = "user",
         api: str | None = None,
         controller: str | None = None,
+        shape: bool = False,
     ) -> None:
         """`hosts` names a switch once for each host on it. The default is one host on every switch.
 
         Without `controller` it starts its own, with `settings`, and publishes that one's API at `api` if given.
+        With `shape`, the links have their `delay_ms` and `capacity_mbps`.
         """
         self.graph: nx.Graph = topology if isinstance(topology, nx.Graph) else load_topology(topology)
         texts = {name: _setting_text(value) for name, value in (settings or {}).items()}
-        self._setup = make_setup(self.graph, texts, datapath, api or (DEFAULT_API if controller else "off"), controller)
+        api = api or (DEFAULT_API if controller else "off")
+        self._setup = make_setup(self.graph, texts, datapath, api, controller, shaped=shape)
         if isinstance(hosts, str):
             raise InputError(f"hosts must be a list of switches, such as [{hosts!r}]")
         self._host_nodes = None if hosts is None else [find_switch(self.graph, name) for name in hosts]

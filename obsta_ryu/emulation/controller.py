@@ -93,7 +93,7 @@ class UserController(Observer):
 
 
 class ControllerProcess(Observer):
-    """Runs in the network's namespace, with its weights and labels, and ends with it."""
+    """Runs in the network's namespace, with its weights, capacities and labels, and ends with it."""
 
     def __init__(
         self, network: EmulatedNetwork, settings: Mapping[str, object] | None = None, command: Sequence[str] = ()
@@ -106,8 +106,15 @@ class ControllerProcess(Observer):
         self.process: subprocess.Popen[Any] | None = None
         atlas = network.folder / "topology.json"
         nodes = [{**data, "id": str(n), "dpid": network.dpids[n]} for n, data in network.graph.nodes.items()]
-        weights = network.graph.edges(data="weight", default=1)
-        edges = [{"source": str(a), "target": str(b), "weight": weight} for a, b, weight in weights]
+        edges = [
+            {
+                "source": str(a),
+                "target": str(b),
+                "weight": link.get("weight", 1),
+                "capacity_mbps": link.get("capacity_mbps"),
+            }
+            for a, b, link in network.graph.edges(data=True)
+        ]
         atlas.write_text(json.dumps({"nodes": nodes, "edges": edges}))
         ours = {"topology": atlas, "api": self.api.address, "api_token": self.api.token}
         lines = [f"{name} = {value}" for name, value in {**ours, **(settings or {})}.items()]

@@ -48,7 +48,9 @@ def choose_viewers(graph: nx.Graph, source: str, count: int, seed: int) -> list[
     return [Viewer(node, *visit) for node, visit in zip(nodes, visits, strict=True)]
 
 
-def run_demo(setup: Setup, source: str, viewers: list[Viewer], file: str | None, seconds: float, output: Path) -> int:
+def run_demo(
+    setup: Setup, source: str, viewers: list[Viewer], file: str | None, seconds: float, output: Path, rtp: bool = False
+) -> int:
     with tempfile.TemporaryDirectory() as scratch:
         clip = Path(scratch, "source.ts")
         log.info("encoding %s", file or "a test pattern")
@@ -57,7 +59,7 @@ def run_demo(setup: Setup, source: str, viewers: list[Viewer], file: str | None,
         with running(setup, [source, *(viewer.node for viewer in viewers)]) as controller:
             nodes = controller.network.nodes
             titles = {nodes[dpid]: title for dpid, title in switch_titles(controller.api).items() if dpid in nodes}
-            recordings, tree, rules, lag = _stream(controller, titles[source], viewers, clip, seconds)
+            recordings, tree, rules, lag = _stream(controller, titles[source], viewers, clip, seconds, rtp)
         warn_of_lag(lag, setup.datapath, "take a smaller network or video, or fewer --receivers")
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             received = list(progress(pool.map(video.decode, recordings), len(recordings), "decoding"))
@@ -85,12 +87,13 @@ def run_demo(setup: Setup, source: str, viewers: list[Viewer], file: str | None,
     _draw(setup.graph, tree, nodes, titles, output / "tree.png")
     print(f"The received videos and tree.png are in {output}")
     if damaged := sum(row[-1] == "DAMAGED" for row in rows):
-        raise ObstaError(f"{damaged} of the staying receivers got a damaged video")
+        hint = ": over delayed links a reroute can reorder packets, so try --rtp" if setup.shaped and not rtp else ""
+        raise ObstaError(f"{damaged} of the staying receivers got a damaged video{hint}")
     return 0
 
 
 def _stream(
-    controller: Observer, origin: str, viewers: list[Viewer], clip: Path, seconds: float
+    controller: Observer, origin: str, viewers: list[Viewer], clip: Path, seconds: float, rtp: bool
 ) -> tuple[list[Path], dict[str, Any], Rules, float]:
     """Returns the recordings, the last tree, its rules, and the longest time that a packet was in flight."""
     network = controller.network
@@ -104,7 +107,7 @@ def _stream(
             if wanted == (number in watching):
                 continue
             if wanted:
-                watching[number] = host.join(GROUP, record=recordings[number])
+                watching[number] = host.join(GROUP, record=recordings[number], rtp=rtp)
             else:
                 watching.pop(number).leave()
             if share:
@@ -118,7 +121,7 @@ def _stream(
     # A kernel datapath sends a flow's first packets by way of the daemon, and later ones overtake them.
     _await_clock(clock, clocks)
     log.info("streaming %.0f s of video from %s at %s", seconds, source, origin)
-    sender, started = video.stream(source, clip, GROUP), time.monotonic()
+    sender, started = video.stream(source, clip, GROUP, rtp=rtp), time.monotonic()
     for tick in progress(range(TICKS), TICKS, "streaming"):
         follow(tick / TICKS)
         time.sleep(max(started + seconds * (tick + 1) / TICKS - time.monotonic(), 0))

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from obsta_ryu.emulation.namespaces import NetworkNamespace
+from obsta_ryu.emulation.rtp import JitterBuffer
 from obsta_ryu.emulation.traffic import PORT, Receiver, Sender, Tap, Traffic
 from obsta_ryu.errors import InputError
 from obsta_ryu.machine import processes
@@ -64,16 +65,19 @@ class Host:
         port: int = PORT,
         sink: Callable[[bytes], object] | None = None,
         record: str | Path | None = None,
+        rtp: bool = False,
     ) -> Receiver:
         """Join for the sources in `include`, or for all but those in `exclude`.
 
         Each datagram is handed to `sink`, and written to the file `record`, which is whole after `leave`.
+        With `rtp`, the file gets the datagrams' payloads, in the order of their sequence numbers.
         """
         check_group(group)
         try:
-            recording = None if record is None else Path(record).open("wb")  # noqa: SIM115
+            file = None if record is None else Path(record).open("wb")  # noqa: SIM115
         except OSError as error:
             raise InputError(f"cannot write {record}: {error.strerror}") from None
+        recording = JitterBuffer(file) if file and rtp else file
         receiver = Receiver(self._socket(), self.address, group, port, include, exclude, sink, recording)
         self._traffic.recorders.append(receiver)
         return receiver

@@ -13,6 +13,7 @@ from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.emulation.controller import ControllerProcess, Observer, UserController
 from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.network import EmulatedNetwork
+from obsta_ryu.emulation.shaping import check_shapeable, shape_links
 from obsta_ryu.emulation.video import NULL_PACKET
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.pipeline import Priority
@@ -31,10 +32,21 @@ class Setup(NamedTuple):
     datapath: str = "user"
     api: Endpoint | None = None  # where to publish our controller's API, or to find that of the user's
     controller: Endpoint | None = None  # the user's
+    shaped: bool = False  # the links have the graph's delay and capacity
+
+    @property
+    def link_capacity(self) -> float:
+        return float(self.settings.get("link_capacity", 0))
 
 
 def make_setup(
-    graph: nx.Graph, settings: Mapping[str, str], datapath: str, api: str, controller: str | None, flags: bool = False
+    graph: nx.Graph,
+    settings: Mapping[str, str],
+    datapath: str,
+    api: str,
+    controller: str | None,
+    flags: bool = False,
+    shaped: bool = False,
 ) -> Setup:
     """Checks all that can be checked before anything is started. With `flags`, the errors name flags."""
     dashes = "--" * flags
@@ -51,14 +63,18 @@ def make_setup(
         raise InputError(f"{dashes}controller needs that controller's {dashes}api, and takes no settings")
     if api_at and not (api_at.local or controller_at):
         raise InputError(f"{dashes}api must be a loopback address")
-    return Setup(graph, dict(settings), datapath, api_at, controller_at)
+    setup = Setup(graph, dict(settings), datapath, api_at, controller_at, shaped)
+    if shaped:
+        check_shapeable(graph, setup.link_capacity)
+    return setup
 
 
 def setup_from_flags(arguments: argparse.Namespace, graph: nx.Graph, unicast: bool = False) -> Setup:
     settings = {"unicast": "true"} if unicast and not arguments.controller else {}
     settings |= {name.strip().replace("-", "_"): text for name, _, text in (s.partition("=") for s in arguments.set)}
     settings |= {"algorithm": arguments.algorithm} if arguments.algorithm else {}
-    return make_setup(graph, settings, arguments.datapath, arguments.api, arguments.controller, flags=True)
+    shaped = getattr(arguments, "shape", False)  # a script may have made its own flags
+    return make_setup(graph, settings, arguments.datapath, arguments.api, arguments.controller, True, shaped)
 
 
 def read_setup(arguments: argparse.Namespace, *tools: str) -> Setup:
@@ -73,6 +89,8 @@ def running(setup: Setup, hosts: Iterable[Hashable] | None = None) -> Iterator[O
     graph = setup.graph
     log.info("starting %s: %d switches and %d links", graph.name or "the network", len(graph), graph.number_of_edges())
     with EmulatedNetwork(graph, hosts, datapath=setup.datapath) as network:
+        if setup.shaped:
+            shape_links(network, setup.link_capacity)
         controller: Observer
         if setup.controller and setup.api:
             controller = UserController(network, setup.controller, setup.api)

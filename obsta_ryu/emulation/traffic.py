@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import BinaryIO, NamedTuple
 
 from obsta_ryu.emulation.ovs import SO_RCVBUFFORCE, close_together
+from obsta_ryu.emulation.rtp import JitterBuffer
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.machine import processes
 
@@ -157,7 +158,7 @@ class Receiver(Recorder):
         include: Sequence[str],
         exclude: Sequence[str],
         sink: Callable[[bytes], object] | None,
-        recording: BinaryIO | None = None,
+        recording: BinaryIO | JitterBuffer | None = None,
     ) -> None:
         super().__init__(connection, 0xFFFF if sink or recording else _HEADER.size)
         self._recording = recording
@@ -220,6 +221,13 @@ class Receiver(Recorder):
         self._catch_up()
         with self._lock:
             return list(zip(self._numbers[sender.id], self._times[sender.id], strict=True))
+
+    def overtaken(self, sender: Sender) -> list[int]:
+        """The numbers of the sender's packets that arrived after a later one."""
+        numbers = [number for number, _ in self.arrivals(sender)]
+        return [
+            number for number, most in zip(numbers, itertools.accumulate(numbers, max), strict=True) if number < most
+        ]
 
     def wait_for(self, sender: Sender, timeout: float = 30) -> None:
         """Until a packet arrives that is sent from now on, or the last one of a sender that has finished."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from obsta_ryu.emulation.host import Host, check_group
+from obsta_ryu.emulation.rtp import HEADER
 from obsta_ryu.emulation.traffic import PORT
 from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.machine import processes, requirements
@@ -41,12 +42,13 @@ def frame_starts(path: Path) -> list[tuple[int, bool]]:
     return [(int(start), key == "K") for start, key in re.findall(r"^(\d+),(.)", listing, re.MULTILINE)]
 
 
-def stream(host: Host, clip: Path, group: str, loop: bool = False) -> "subprocess.Popen[Any]":
-    """Start sending a clip at its own pace. Wait for the process with `communicate`."""
+def stream(host: Host, clip: Path, group: str, loop: bool = False, rtp: bool = False) -> "subprocess.Popen[Any]":
+    """Start sending a clip at its own pace, as bare MPEG-TS or in RTP. Wait for the process with `communicate`."""
     check_group(group)
-    target = f"udp://{group}:{PORT}?pkt_size={DATAGRAM}&ttl=1&buffer_size=4000000"
+    scheme, muxer, size = ("rtp", "rtp_mpegts", DATAGRAM + HEADER) if rtp else ("udp", "mpegts", DATAGRAM)
+    target = f"{scheme}://{group}:{PORT}?pkt_size={size}&ttl=1&buffer_size=4000000"
     reading = ("-re", "-stream_loop", -1 if loop else 0, "-i", clip)
-    return host.spawn(*FFMPEG, *reading, "-c", "copy", "-f", "mpegts", target, stderr=subprocess.PIPE, text=True)
+    return host.spawn(*FFMPEG, *reading, "-c", "copy", "-f", muxer, target, stderr=subprocess.PIPE, text=True)
 
 
 def _picture_hashes(path: Path) -> list[str]:

@@ -10,23 +10,23 @@ OURS = ("obsta", "obsta+")
 PAPER_REROUTING = {"tatanld": 0.088, "ussignal": 0.093}
 
 
-class Claim(NamedTuple):
+class PaperClaim(NamedTuple):
     subject: str
     paper: str
     measured: tuple[str, ...]  # for each of OURS
     holds: bool  # for obsta, the paper's algorithm
 
 
-def _claim(subject: str, paper: str, ratio: Callable[[str], float], most: float) -> Claim:
+def _claim(subject: str, paper: str, ratio: Callable[[str], float], most: float) -> PaperClaim:
     ratios = [ratio(name) for name in OURS]
-    return Claim(subject, paper, tuple("n/a" if math.isnan(r) else f"{r:.3f}" for r in ratios), ratios[0] <= most)
+    return PaperClaim(subject, paper, tuple("n/a" if math.isnan(r) else f"{r:.3f}" for r in ratios), ratios[0] <= most)
 
 
 def _over(above: float, below: float) -> float:
     return above / below if below else math.nan
 
 
-def claims(summary: Summary) -> Iterator[Claim]:
+def claims(summary: Summary) -> Iterator[PaperClaim]:
     def against(rival: str, study: str, metric: str, **where: object) -> Callable[[str], float]:
         theirs = summary.total(study, rival, metric, **where)
         return lambda name: _over(summary.total(study, name, metric, **where), theirs)

@@ -10,15 +10,17 @@ from typing import Any, NamedTuple
 import networkx as nx
 
 from obsta_ryu import __version__
-from obsta_ryu.datasets import Trace, default_source, generate_trace, load_topology
+from obsta_ryu.datasets import Trace, default_source, generate_streams, generate_trace, load_topology
 from obsta_ryu.datasets.trace import PAPER_SLOTS
 from obsta_ryu.datasets.weights import assign_weights
 from obsta_ryu.routing import ALGORITHMS, Parameters
-from obsta_ryu.simulation import simulate
+from obsta_ryu.simulation import simulate, simulate_streams
 
 BETAS = (0.2, 0.4, 0.6, 0.8, 1.0)
 EVENTS_PER_SLOT = (10, 20, 30, 40)
 TIMED_SAMPLES = 3
+LOADED_SAMPLES = 5  # each is of many streams, and takes as long as hundreds of the others
+CAPACITY = 100.0  # Mbit/s, of every link in that study
 
 
 class Scale(NamedTuple):
@@ -26,10 +28,12 @@ class Scale(NamedTuple):
     sizes: tuple[int, ...]  # of the synthetic networks
     group: int  # the peak number of destinations on them
     timed_groups: tuple[int, ...]
+    streams: tuple[int, ...] = (10, 20, 30, 45, 60)  # that share a real network
+    shared_slots: int = 20
 
 
 FULL = Scale(PAPER_SLOTS, (1000, 2000, 3000, 4000, 5000), 100, (50, 100, 200))
-QUICK = Scale(60, (1000, 3000, 5000), 40, (20, 50))
+QUICK = Scale(60, (1000, 3000, 5000), 40, (20, 50), (10, 20, 40), 5)
 
 
 class Real(NamedTuple):
@@ -82,6 +86,12 @@ def plan(
                 replace(base, study="time", network=f"ba:{size}", x=group, group=group, pattern="churn")
                 for group, size in product(scale.timed_groups, scale.sizes)
             ]
+        if seed in seeds[:LOADED_SAMPLES]:
+            shared = replace(base, study="load", pattern="churn", slots=scale.shared_slots, group=None)
+            samples += [
+                replace(shared, network=real.graph.name, x=count, real=Real(real.graph, None))
+                for real, count in product(reals, scale.streams)
+            ]
         yield from (sample for sample in samples if sample.study in studies)
 
 
@@ -92,6 +102,8 @@ def measure(sample: Sample) -> dict[str, dict[str, Any]]:
         assign_weights(graph, "paper", sample.seed)
     else:
         graph, trace = load_topology(sample.network, seed=sample.seed), None
+    if sample.study == "load":
+        return _measure_load(sample, graph)
     reachable = nx.node_connected_component(graph, default_source(graph))
     source = random.Random(sample.seed).choice([node for node in graph if node in reachable])
     if trace is None:
@@ -107,3 +119,20 @@ def measure(sample: Sample) -> dict[str, dict[str, Any]]:
         elif sample.real:
             results[name]["slots"] = [[round(cost, 6) for cost in slot.costs] for slot in run.slots]
     return results
+
+
+def _measure_load(sample: Sample, graph: nx.Graph) -> dict[str, dict[str, Any]]:
+    """Mbit/s, summed over the members, in the mean slot; and the shares that are served."""
+    nx.set_edge_attributes(graph, CAPACITY, "capacity_mbps")
+    streams = generate_streams(graph, int(sample.x), slots=sample.slots, seed=sample.seed)
+    runs = {name: simulate_streams(graph, streams, name, sample.parameters) for name in ALGORITHMS}
+    return {
+        name: {
+            "offered_mbps": run.offered,
+            "served_mbps": run.offered * run.served,
+            "served": run.served,
+            "served_top_priority": run.served_top_priority,
+            "total": run.totals.total / sample.slots,
+        }
+        for name, run in runs.items()
+    }

@@ -25,7 +25,9 @@ class Retired(NamedTuple):
 
 
 class Fabric:
-    def __init__(self, table: int, group_ids: range, drain_time: float, first_id: int, unicast: bool) -> None:
+    def __init__(
+        self, table: int, group_ids: range, meter_ids: range, drain_time: float, first_id: int, unicast: bool
+    ) -> None:
         """Give `first_id` a random value, so that two runs of the controller are unlikely to share ids."""
         self.table = table
         self.fixed_flows = fixed_flows(table) + (unicast_flows(table) if unicast else [])
@@ -34,12 +36,13 @@ class Fabric:
         self.lanes = Lanes(self.switches, table, first_id)
         self.replica_ids = IdPool(range(ROOT + 1, addresses.ID_MASK + 1), first_id)
         self._group_ids = group_ids
+        self._meter_ids = meter_ids
         self._drain_time = drain_time
         self._has_output: set[Switch] = set()
         self._draining: deque[tuple[float, InstalledTree, list[Retired], str]] = deque()
 
     def add_switch(self, dpid: int) -> Switch:
-        switch = self.switches[dpid] = Switch(dpid, self._group_ids, self._has_output)
+        switch = self.switches[dpid] = Switch(dpid, self._group_ids, self._meter_ids, self._has_output)
         for flow in self.fixed_flows:
             switch.put(flow, "setup")
         return switch

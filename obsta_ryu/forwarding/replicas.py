@@ -7,7 +7,7 @@ from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.lanes import Lane
 from obsta_ryu.forwarding.pipeline import SAMPLE, Channel, replica_key, root_key
 from obsta_ryu.forwarding.route import Route, Tunnel
-from obsta_ryu.forwarding.rules import Entry, Flow, FlowKey, Group, Key, Output
+from obsta_ryu.forwarding.rules import Entry, Flow, FlowKey, Group, Key, MeterKey, Output
 
 ROOT = 0  # the root's replica is matched by its port, and needs no id
 
@@ -29,6 +29,7 @@ class InstalledTree:
     idle_timeout: int
     replicas: dict[int, Replica] = field(default_factory=dict)  # by switch, a parent before its children
     sampled: bool = False  # the root also copies the packets to the controller
+    meter: MeterKey | None = None  # the root's
 
     @property
     def root_key(self) -> FlowKey:
@@ -48,7 +49,8 @@ class InstalledTree:
             return {}
         outputs = replica.outputs if replica.group is None else ()
         if replica.id == ROOT:
-            flow = self.with_sampling(Flow(self.root_key, outputs, replica.group, None, self.idle_timeout))
+            meter = self.meter.id if self.meter else None
+            flow = self.with_sampling(Flow(self.root_key, outputs, replica.group, None, self.idle_timeout, meter=meter))
         else:
             flow = Flow(replica_key(table, self.channel, replica.id), outputs, replica.group)
         if replica.group is None:

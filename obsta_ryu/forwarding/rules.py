@@ -1,5 +1,6 @@
 """Table entries and the messages that carry them, as plain data."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -71,6 +72,7 @@ class Flow(NamedTuple):
     idle_timeout: int = 0
     report_removal: bool = True  # so that we hear of it when somebody else removes the flow
     cookie: int = COOKIE
+    meter: int | None = None
 
 
 class Group(NamedTuple):
@@ -80,8 +82,25 @@ class Group(NamedTuple):
     outputs: tuple[Output, ...]
 
 
-Key: TypeAlias = FlowKey | int
-Entry: TypeAlias = Flow | Group
+class MeterKey(NamedTuple):
+    id: int
+
+
+class Meter(NamedTuple):
+    """It drops what passes a rate. Removing it removes the flows that use it."""
+
+    key: MeterKey
+    kbps: int
+    burst_kb: int
+
+
+Key: TypeAlias = FlowKey | int | MeterKey
+Entry: TypeAlias = Flow | Group | Meter
+
+
+def flows_first(keys: Iterable[Key]) -> list[Key]:
+    """The order in which to remove entries, since flows refer to the others."""
+    return sorted(keys, key=lambda key: not isinstance(key, FlowKey))
 
 
 class Tables(NamedTuple):
@@ -91,6 +110,7 @@ class Tables(NamedTuple):
     groups: list[Group]
     packets: dict[FlowKey, int]
     whole: bool = True  # false if the switch refused to list some of them
+    meters: Sequence[Meter] = ()  # all, if they were asked for
 
 
 class PortCounters(NamedTuple):
@@ -99,6 +119,13 @@ class PortCounters(NamedTuple):
     dropped: int  # on the way out
     received_bytes: int
     tunnelled_bytes: int  # of those, the ones that our trees sent
+
+
+class Usage(NamedTuple):
+    """What has come in by one port."""
+
+    bytes: dict[FlowKey, int]  # before any meter
+    dropped: dict[int, int]  # packets, by meter
 
 
 @dataclass(slots=True)
@@ -111,6 +138,12 @@ class PutFlow:
 @dataclass(slots=True)
 class PutGroup:
     group: Group
+    replace: bool
+
+
+@dataclass(slots=True)
+class PutMeter:
+    meter: Meter
     replace: bool
 
 
@@ -129,8 +162,19 @@ class Barrier:
     """Answered once everything before it is done. Between two barriers a switch may reorder freely."""
 
 
+@dataclass(slots=True)
 class ReadTables:
     """Answered with `Tables`."""
+
+    meters: bool = False
+
+
+@dataclass(slots=True)
+class ReadUsage:
+    """Answered with `Usage`."""
+
+    port: int
+    meters: bool
 
 
 class ReadCounters:
@@ -145,8 +189,8 @@ class Disconnect:
     """Close the connection, so that the switch opens a new one."""
 
 
-Read: TypeAlias = ReadTables | ReadCounters
-Message: TypeAlias = PutFlow | PutGroup | Delete | PacketOut | Barrier | Read | Configure | Disconnect
+Read: TypeAlias = ReadTables | ReadCounters | ReadUsage
+Message: TypeAlias = PutFlow | PutGroup | PutMeter | Delete | PacketOut | Barrier | Read | Configure | Disconnect
 
 
 class Outgoing(NamedTuple):

@@ -12,17 +12,23 @@ from obsta_ryu.forwarding.rules import (
     Disconnect,
     Entry,
     Flow,
+    FlowKey,
     Group,
     Key,
     Message,
+    Meter,
+    MeterKey,
     Outgoing,
     PortCounters,
     PutFlow,
     PutGroup,
+    PutMeter,
     Read,
     ReadCounters,
     ReadTables,
+    ReadUsage,
     Tables,
+    Usage,
 )
 
 
@@ -41,13 +47,13 @@ class Damage(NamedTuple):
 
     missing: list[Key]
     altered: list[Key]
-    foreign: list[Key]  # with our cookie or in our range of group ids, but not written by us
+    foreign: list[Key]  # with our cookie or in our ranges of ids, but not written by us
 
 
 class Switch:
     """`wanted` may be edited in any state. What cannot be sent now is sent by the next `synchronise`."""
 
-    def __init__(self, dpid: int, group_ids: range, has_output: set["Switch"]) -> None:
+    def __init__(self, dpid: int, group_ids: range, meter_ids: range, has_output: set["Switch"]) -> None:
         self.dpid = dpid
         self.state: State = _DISCONNECTED
         self.epoch = 0  # changes with each connection
@@ -55,12 +61,13 @@ class Switch:
         self.inherited: set[Key] = set()  # left by an earlier controller, and perhaps still forwarding
         self.refused: set[Key] = set()
         self.group_ids = IdPool(group_ids)
+        self.meter_ids = IdPool(meter_ids)  # without any, the meters are not even read
         self.takes_flows = True
         self.takes_groups = True
         self._has_output = has_output
         self._outbox: list[Outgoing] = []
         self._sequence = 0
-        self._groups_present: set[int] = set()
+        self._present: set[Key] = set()  # groups and meters, which are added in one way and replaced in another
         self._unconfirmed: dict[Key, tuple[int, Message]] = {}
         self._last_barrier = 0
         self._barriers: deque[int] = deque()
@@ -69,6 +76,7 @@ class Switch:
         self._readers: dict[type[Read], deque[tuple[int, Callable[[Any], None]]]] = {
             ReadTables: deque(),
             ReadCounters: deque(),
+            ReadUsage: deque(),
         }
         self._unsettled: set[Key] | None = None  # changed since the audit asked, so it may see either version
 
@@ -98,8 +106,8 @@ class Switch:
     def count_entries(self) -> tuple[int, int]:
         """The flows and the groups of ours that it holds."""
         groups = len(self.group_ids.used)
-        flows = len(self.wanted) + len(self.inherited) - groups
-        lacking = [key for key in self.refused if key not in self._groups_present]
+        flows = len(self.wanted) + len(self.inherited) - groups - len(self.meter_ids.used)
+        lacking = [key for key in self.refused if key not in self._present and not isinstance(key, MeterKey)]
         lacking_groups = sum(isinstance(key, int) for key in lacking)
         return flows - (len(lacking) - lacking_groups), groups - lacking_groups
 
@@ -110,10 +118,14 @@ class Switch:
     def put(self, entry: Entry, cause: str) -> None:
         self.wanted[entry.key] = entry
         if isinstance(entry, Flow):
+            if entry.meter is not None and self._is_listening and self._may_be_overtaken(MeterKey(entry.meter)):
+                self._barrier(cause)
             self._change(entry.key, PutFlow(entry), cause, after=entry.group)
         else:
-            self._change(entry.key, PutGroup(entry, replace=entry.key in self._groups_present), cause)
-            self._groups_present.add(entry.key)
+            replace = entry.key in self._present
+            message = PutGroup(entry, replace) if isinstance(entry, Group) else PutMeter(entry, replace)
+            self._change(entry.key, message, cause)
+            self._present.add(entry.key)
 
     def keep(self, flow: Flow) -> None:
         """Want an inherited flow as it is, which takes no message."""
@@ -133,8 +145,10 @@ class Switch:
     def remove(self, key: Key, cause: str) -> None:
         self.wanted.pop(key, None)
         if isinstance(key, int):
-            self._groups_present.discard(key)
             self.group_ids.release(key)
+        elif isinstance(key, MeterKey):
+            self.meter_ids.release(key.id)
+        self._present.discard(key)
         self._change(key, Delete(key), cause)
 
     def _change(self, key: Key, message: Message, cause: str, after: Key | None = None) -> None:
@@ -142,13 +156,17 @@ class Switch:
         self.refused.discard(key)
         if self._unsettled is not None:
             self._unsettled.add(key)
-        if self.state in (_DISCONNECTED, _READING):
+        if not self._is_listening:
             self._sequence += 1
         else:
             if self._may_be_overtaken(key) or (after is not None and self._may_be_overtaken(after)):
                 self._barrier(cause)
             self.send(message, cause)
         self._unconfirmed[key] = (self._sequence, message)
+
+    @property
+    def _is_listening(self) -> bool:
+        return self.state not in (_DISCONNECTED, _READING)
 
     def _may_be_overtaken(self, key: Key) -> bool:
         return key in self._unconfirmed and self._unconfirmed[key][0] > self._last_barrier
@@ -200,8 +218,8 @@ class Switch:
         for key, (sent, message) in self._unconfirmed.items():
             if sent == sequence and key in self.wanted:
                 self.refused.add(key)
-                if isinstance(message, PutGroup) and not message.replace:
-                    self._groups_present.discard(message.group.key)
+                if isinstance(message, PutGroup | PutMeter) and not message.replace:
+                    self._present.discard(key)
                 return self.wanted[key]
         return None
 
@@ -212,17 +230,21 @@ class Switch:
         self._put_all([self.wanted[key] for key in keys], "repair")
 
     def _put_all(self, entries: list[Entry], cause: str) -> None:
-        for entry in sorted(entries, key=lambda entry: isinstance(entry, Flow)):  # flows refer to groups
+        for entry in sorted(entries, key=lambda entry: isinstance(entry, Flow)):  # flows refer to the others
             self.put(entry, cause)
 
     def read(self, callback: Callable[[Tables | None], None]) -> None:
         """Ask what the switch holds. The callback gets None if there is no answer."""
-        self._ask(ReadTables(), callback, "read")
+        self._ask(ReadTables(bool(self.meter_ids.ids)), callback, "read")
         self.request_barrier("read")
 
     def read_counters(self, callback: Callable[[dict[int, PortCounters] | None], None]) -> None:
         """As `read`, for the counters of its ports."""
         self._ask(ReadCounters(), callback, "probe")
+
+    def read_usage(self, port: int, callback: Callable[[Usage | None], None]) -> None:
+        """As `read`, for the counters of the flows that take IPv4 from one port, and of their meters."""
+        self._ask(ReadUsage(port, bool(self.meter_ids.used)), callback, "measure")
 
     def _ask(self, request: Read, callback: Callable[[Any], None], cause: str) -> None:
         if self.state is _DISCONNECTED:
@@ -231,7 +253,7 @@ class Switch:
             self.send(request, cause)
             self._readers[type(request)].append((self._sequence, callback))
 
-    def answer(self, kind: type[Read], answer: Tables | dict[int, PortCounters]) -> None:
+    def answer(self, kind: type[Read], answer: Tables | dict[int, PortCounters] | Usage) -> None:
         if self._readers[kind]:
             self._readers[kind].popleft()[1](answer)
 
@@ -243,6 +265,9 @@ class Switch:
 
     def _ours(self, tables: Tables) -> dict[Key, Entry]:
         entries: list[Entry] = [*tables.flows, *(group for group in tables.groups if group.key in self.group_ids.ids)]
+        entries += [meter for meter in tables.meters if meter.key.id in self.meter_ids.ids]
+        if not self.meter_ids.ids:  # those of a run with other settings are known only from its flows
+            entries += [Meter(MeterKey(flow.meter), 0, 0) for flow in tables.flows if flow.meter is not None]
         return {entry.key: entry for entry in entries}
 
     @property
@@ -262,7 +287,7 @@ class Switch:
                 callback(None)
                 return
             held = self._ours(tables)
-            self._groups_present &= held.keys() | unsettled
+            self._present &= held.keys() | unsettled
             unsettled.update(self.refused, self.inherited)
             wrong = [key for key, entry in self.wanted.items() if held.get(key) != entry and key not in unsettled]
             foreign = [key for key in held if key not in self.wanted and key not in unsettled]
@@ -277,7 +302,7 @@ class Switch:
         """
         held = self._ours(tables)
         self.state = _SYNCING
-        self._groups_present = {key for key in held if isinstance(key, int)}
+        self._present = {key for key in held if not isinstance(key, FlowKey)}
         self._unconfirmed.clear()
         self.refused.clear()
         self.inherited &= held.keys()
@@ -288,6 +313,8 @@ class Switch:
                 self.inherited.add(entry.key)
                 if isinstance(entry, Group):
                     self.group_ids.reserve(entry.key)
+                elif isinstance(entry, Meter):
+                    self.meter_ids.reserve(entry.key.id)
             return unknown
         for entry in unknown:
             if entry.key not in self.inherited:

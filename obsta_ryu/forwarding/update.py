@@ -58,6 +58,8 @@ class Update:
                 for hop in tunnel.transit:
                     if not (transit := self._fabric.switches[hop.switch]).holds(lane.key):
                         self._needed.append((transit, lane.key))
+        if tree.meter and not (root := self._switches[tree.route.ingress.switch]).holds(tree.meter):
+            self._needed.append((root, tree.meter))
         self._await(switch for switch, _ in self._needed)
 
     def _await(self, switches: Iterable[Switch]) -> None:

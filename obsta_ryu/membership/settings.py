@@ -27,6 +27,17 @@ def _setting(default: Any, help: str) -> Any:
     return field(default=default, metadata={"help": help})
 
 
+def parse_range(setting: str, text: str) -> IPv4Network:
+    """A prefix of groups, or one group."""
+    try:
+        network = IPv4Network(text)
+    except ValueError as error:
+        raise InputError(f"{setting}: {error}") from None
+    if not network.subnet_of(_MULTICAST):
+        raise InputError(f"{setting}: {text} is not within {_MULTICAST}")
+    return network
+
+
 @dataclass(frozen=True)
 class IgmpSettings:
     querier_address: str = _setting("0.0.0.0", "the source of our queries; with 0.0.0.0, any real querier wins")
@@ -59,12 +70,7 @@ class IgmpSettings:
         ranges: dict[str, list[range]] = {"allowed_groups": [], "denied_groups": [], "ssm_range": []}
         for name, found in ranges.items():
             for text in getattr(self, name):
-                try:
-                    network = IPv4Network(text)
-                except ValueError as error:
-                    raise InputError(f"{name}: {error}") from None
-                if not network.subnet_of(_MULTICAST):
-                    raise InputError(f"{name}: {text} is not within {_MULTICAST}")
+                network = parse_range(name, text)
                 found.append(range(int(network[0]), int(network[-1]) + 1))
         return ranges
 

@@ -3,6 +3,7 @@
 import contextlib
 import socket
 import struct
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,9 +11,9 @@ from typing import Any
 from obsta_ryu.control import events
 from obsta_ryu.control.journal import Journal
 from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK
-from obsta_ryu.forwarding.rules import Disconnect, Outgoing, Port, Read, ReadCounters
+from obsta_ryu.forwarding.rules import Disconnect, Outgoing, Port, Read, ReadCounters, ReadUsage
 from obsta_ryu.openflow import decode
-from obsta_ryu.openflow.encode import XIDS_PER_MESSAGE, encode
+from obsta_ryu.openflow.encode import XIDS_PER_MESSAGE, count_requests, encode
 from obsta_ryu.openflow.framework import ofproto
 
 XIDS = 1 << 32
@@ -22,11 +23,10 @@ QUEUED_WRITES = 8  # the framework's queue holds 16, and blocks when it is full
 
 @dataclass(slots=True)
 class _Reading:
-    """The two multipart replies that answer `ReadTables` or `ReadCounters`."""
+    """The multipart replies that answer one request of the core."""
 
     request: Read
-    flows: list[Any] = field(default_factory=list)
-    others: list[Any] = field(default_factory=list)
+    bodies: defaultdict[int, list[Any]] = field(default_factory=lambda: defaultdict(list))  # by their type
     whole: bool = True
     finished: set[int] = field(default_factory=set)  # xids
 
@@ -45,7 +45,8 @@ class Connection:
     def connected(self) -> events.Connected:
         ports = dict(self.datapath.ports)
         up = frozenset(number for number, port in ports.items() if decode.port_is_up(port))
-        return events.Connected(self.dpid, up, decode.mininet_name(ports))
+        speeds = {number: decode.port_speed(ports[number]) for number in up}
+        return events.Connected(self.dpid, up, decode.mininet_name(ports), speeds)
 
     def send(self, batch: list[Outgoing], journal: Journal) -> list[events.Refused]:
         """Queue messages for `write`. Returns a refusal for each one that is too long to encode."""
@@ -99,7 +100,7 @@ class Connection:
             yield events.PacketIn(Port(self.dpid, message.match["in_port"]), bytes(message.data), message.cookie)
         elif kind == ofproto.OFPT_PORT_STATUS:
             up = message.reason != ofproto.OFPPR_DELETE and decode.port_is_up(message.desc)
-            yield events.PortChanged(Port(self.dpid, message.desc.port_no), up)
+            yield events.PortChanged(Port(self.dpid, message.desc.port_no), up, decode.port_speed(message.desc))
         elif kind == ofproto.OFPT_FLOW_REMOVED:
             if message.cookie & COOKIE_MASK == COOKIE & COOKIE_MASK:
                 idle = message.reason == ofproto.OFPRR_IDLE_TIMEOUT
@@ -109,7 +110,7 @@ class Connection:
         elif kind == ofproto.OFPT_BARRIER_REPLY:
             yield events.BarrierAnswered(self.dpid, sequence)
         else:
-            if kind == ofproto.OFPT_ERROR:
+            if kind == ofproto.OFPT_ERROR and not decode.is_about_meters(message):
                 yield events.Refused(self.dpid, sequence, *decode.error(message))
             if sequence in self._readings:
                 yield from self._read(sequence, message)
@@ -118,16 +119,20 @@ class Connection:
         """An error in place of a reply, as from a switch without groups, counts as an empty one."""
         reading = self._readings[sequence]
         if message.msg_type == ofproto.OFPT_ERROR:
-            reading.whole = False
+            reading.whole &= decode.is_about_meters(message)
         else:
-            (reading.flows if message.type == ofproto.OFPMP_FLOW else reading.others).extend(message.body)
+            reading.bodies[message.type].extend(message.body)
             if message.flags & ofproto.OFPMPF_REPLY_MORE:
                 return
         reading.finished.add(message.xid)
-        if len(reading.finished) < XIDS_PER_MESSAGE:
+        if len(reading.finished) < count_requests(reading.request):
             return
         del self._readings[sequence]
+        bodies, flows = reading.bodies, reading.bodies[ofproto.OFPMP_FLOW]
         if isinstance(reading.request, ReadCounters):
-            yield events.CountersRead(self.dpid, decode.port_counters(reading.flows, reading.others))
+            yield events.CountersRead(self.dpid, decode.port_counters(flows, bodies[ofproto.OFPMP_PORT_STATS]))
+        elif isinstance(reading.request, ReadUsage):
+            yield events.UsageRead(self.dpid, decode.usage(flows, bodies[ofproto.OFPMP_METER]))
         else:
-            yield events.TablesRead(self.dpid, decode.tables(reading.flows, reading.others, reading.whole))
+            groups, meters = bodies[ofproto.OFPMP_GROUP_DESC], bodies[ofproto.OFPMP_METER_CONFIG]
+            yield events.TablesRead(self.dpid, decode.tables(flows, groups, reading.whole, meters))

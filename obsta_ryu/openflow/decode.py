@@ -1,12 +1,26 @@
 """The framework's ports, flows and groups as the core's plain data."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from ipaddress import IPv4Address
 from typing import Any
 
 from obsta_ryu.forwarding.addresses import GROUP_BIT, IPV4
-from obsta_ryu.forwarding.rules import Flow, FlowKey, Group, Match, Output, PortCounters, Tables, is_port
+from obsta_ryu.forwarding.rules import (
+    LOCAL,
+    Flow,
+    FlowKey,
+    Group,
+    Match,
+    Meter,
+    MeterKey,
+    Output,
+    PortCounters,
+    Tables,
+    Usage,
+    is_port,
+)
+from obsta_ryu.openflow.encode import METER_FLAGS
 from obsta_ryu.openflow.framework import ofproto
 
 _FOREIGN_ACTION = Output(port=0)  # no such port, so that the entry equals none of ours
@@ -15,6 +29,7 @@ _REQUESTS = {
     ofproto.OFPT_PACKET_OUT: "a packet-out",
     ofproto.OFPT_FLOW_MOD: "a change of a flow",
     ofproto.OFPT_GROUP_MOD: "a change of a group",
+    ofproto.OFPT_METER_MOD: "a change of a meter",
     ofproto.OFPT_MULTIPART_REQUEST: "a request for its tables or counters",
     ofproto.OFPT_BARRIER_REQUEST: "a barrier",
 }
@@ -23,6 +38,11 @@ _REQUESTS = {
 def port_is_up(port: Any) -> bool:
     down = port.config & ofproto.OFPPC_PORT_DOWN or port.state & ofproto.OFPPS_LINK_DOWN
     return is_port(port.port_no) and not down
+
+
+def port_speed(port: Any) -> float:
+    """In Mbit/s, or 0 if it is not known. That of a bridge's own port is made up."""
+    return 0.0 if port.port_no == LOCAL else float(port.curr_speed / 1000)
 
 
 def mininet_name(ports: dict[int, Any]) -> str | None:
@@ -40,6 +60,12 @@ def error(message: Any) -> tuple[str, str]:
     else:
         reason = ofproto.ofp_error_code_to_str(message.type, message.code)
     return reason, _REQUESTS.get(message.data[1] if len(message.data) > 1 else None, "a message")
+
+
+def is_about_meters(error: Any) -> bool:
+    """Whether an error answers a request for the meters, which a switch need not have."""
+    asked = error.data[1:2] == bytes([ofproto.OFPT_MULTIPART_REQUEST])
+    return bool(asked and int.from_bytes(error.data[8:10], "big") in (ofproto.OFPMP_METER, ofproto.OFPMP_METER_CONFIG))
 
 
 def _mac(text: str) -> int:
@@ -94,19 +120,20 @@ def _outputs(actions: Iterable[Any]) -> list[Output]:
 
 
 def _flow(stats: Any) -> Flow:
-    actions, goto, foreign = [], None, []
+    actions, goto, meter, foreign = [], None, None, []
     for instruction in stats.instructions:
         if instruction.type == ofproto.OFPIT_APPLY_ACTIONS:
             actions = instruction.actions
         elif instruction.type == ofproto.OFPIT_GOTO_TABLE:
             goto = instruction.table_id
+        elif instruction.type == ofproto.OFPIT_METER:
+            meter = instruction.meter_id
         else:
             foreign = [_FOREIGN_ACTION]
     group = next((action.group_id for action in actions if action.type == ofproto.OFPAT_GROUP), None)
     reported = bool(stats.flags & ofproto.OFPFF_SEND_FLOW_REM)
-    return Flow(
-        flow_key(stats), (*_outputs(actions), *foreign), group, goto, stats.idle_timeout, reported, stats.cookie
-    )
+    outputs = (*_outputs(actions), *foreign)
+    return Flow(flow_key(stats), outputs, group, goto, stats.idle_timeout, reported, stats.cookie, meter)
 
 
 def _group(stats: Any) -> Group:
@@ -114,10 +141,22 @@ def _group(stats: Any) -> Group:
     return Group(stats.group_id, tuple(outputs) if stats.type == ofproto.OFPGT_ALL else (_FOREIGN_ACTION,))
 
 
-def tables(flow_stats: list[Any], group_stats: list[Any], whole: bool = True) -> Tables:
+def _meter(config: Any) -> Meter:
+    """One of another kind gets a rate of 0, so that it equals none of ours."""
+    if config.flags != METER_FLAGS or [band.type for band in config.bands] != [ofproto.OFPMBT_DROP]:
+        return Meter(MeterKey(config.meter_id), 0, 0)
+    return Meter(MeterKey(config.meter_id), config.bands[0].rate, config.bands[0].burst_size)
+
+
+def tables(flow_stats: list[Any], group_stats: list[Any], whole: bool = True, meters: Sequence[Any] = ()) -> Tables:
     flows = list(map(_flow, flow_stats))
     packets = {flow.key: stats.packet_count for flow, stats in zip(flows, flow_stats, strict=True)}
-    return Tables(flows, list(map(_group, group_stats)), packets, whole)
+    return Tables(flows, list(map(_group, group_stats)), packets, whole, tuple(map(_meter, meters)))
+
+
+def usage(flow_stats: list[Any], meter_stats: list[Any]) -> Usage:
+    dropped = {meter.meter_id: sum(band.packet_band_count for band in meter.band_stats) for meter in meter_stats}
+    return Usage({flow_key(stats): stats.byte_count for stats in flow_stats}, dropped)
 
 
 def port_counters(admit_stats: list[Any], port_stats: list[Any]) -> dict[int, PortCounters]:

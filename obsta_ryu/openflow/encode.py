@@ -18,15 +18,18 @@ from obsta_ryu.forwarding.rules import (
     FlowKey,
     Match,
     Message,
+    MeterKey,
     Output,
     PacketOut,
     PutFlow,
     PutGroup,
+    PutMeter,
     ReadCounters,
     ReadTables,
+    ReadUsage,
 )
 
-XIDS_PER_MESSAGE = 2  # a read is two requests, each with its own xid
+XIDS_PER_MESSAGE = 4  # a read is several requests, each with its own xid
 
 # Section and constant names are those of the OpenFlow Switch Specification 1.3, appendix A.
 _VERSION = 4
@@ -34,8 +37,10 @@ _SET_CONFIG, _PACKET_OUT, _FLOW_MOD, _GROUP_MOD, _MULTIPART_REQUEST, _BARRIER_RE
 _FC_ADD, _FC_DELETE_STRICT = 0, 4
 _C_FRAG_NORMAL = 0
 _GC_ADD, _GC_MODIFY, _GC_DELETE = 0, 1, 2
-_MP_FLOW, _MP_PORT_STATS, _MP_GROUP_DESC = 1, 4, 7
-_IT_GOTO_TABLE, _IT_APPLY_ACTIONS = 1, 4
+_METER_MOD, _MC_ADD, _MC_MODIFY, _MC_DELETE, _MBT_DROP = 29, 0, 1, 2, 1
+METER_FLAGS = 1 | 4 | 8  # KBPS, BURST and STATS
+_MP_FLOW, _MP_PORT_STATS, _MP_GROUP_DESC, _MP_METER, _MP_METER_CONFIG = 1, 4, 7, 9, 10
+_IT_GOTO_TABLE, _IT_APPLY_ACTIONS, _IT_METER = 1, 4, 6
 _AT_OUTPUT, _AT_GROUP, _AT_SET_FIELD = 0, 22, 25
 _IN_PORT, _ETH_DST, _ETH_SRC, _ETH_TYPE, _VLAN_VID, _IP_PROTO, _IPV4_SRC, _IPV4_DST = (0, 3, 4, 5, 6, 10, 11, 12)
 _GT_ALL, _FF_SEND_FLOW_REM, _TT_ALL, _CML_NO_BUFFER, _ANY = 0, 1, 0xFF, 0xFFFF, 0xFFFFFFFF
@@ -99,6 +104,8 @@ def _instructions(flow: Flow) -> bytes:
     if flow.group is not None:
         actions += pack("!HHI", _AT_GROUP, 8, flow.group)
     apply = pack("!HH4x", _IT_APPLY_ACTIONS, 8 + len(actions)) + actions if actions else b""
+    if flow.meter is not None:
+        apply = pack("!HHI", _IT_METER, 8, flow.meter) + apply
     return apply if flow.goto is None else apply + pack("!HHB3x", _IT_GOTO_TABLE, 8, flow.goto)
 
 
@@ -110,6 +117,10 @@ def _flow_mod(command: int, key: FlowKey, idle_timeout: int = 0, flags: int = 0,
 def _our_flows(table: int, match: Match) -> tuple[int, bytes]:
     request = pack("!HH4xB3xII4xQQ", _MP_FLOW, 0, table, _ANY, _ANY, COOKIE, COOKIE_MASK)
     return _MULTIPART_REQUEST, request + encode_match(match)
+
+
+def _all_meters(subject: int) -> tuple[int, bytes]:
+    return _MULTIPART_REQUEST, pack("!HH4xI4x", subject, 0, _ANY)
 
 
 def _bodies(message: Message) -> list[tuple[int, bytes]]:
@@ -129,11 +140,19 @@ def _bodies(message: Message) -> list[tuple[int, bytes]]:
             return [(_GROUP_MOD, pack("!HBxI", _GC_DELETE, _GT_ALL, group_id))]
         case Delete(FlowKey() as key):
             return [(_FLOW_MOD, _flow_mod(_FC_DELETE_STRICT, key))]
+        case PutMeter(meter, replace):
+            body = pack("!HHI", _MC_MODIFY if replace else _MC_ADD, METER_FLAGS, meter.key.id)
+            return [(_METER_MOD, body + pack("!HHII4x", _MBT_DROP, 16, meter.kbps, meter.burst_kb))]
+        case Delete(MeterKey(meter_id)):
+            return [(_METER_MOD, pack("!HHI", _MC_DELETE, 0, meter_id))]
         case PacketOut(ports, frame):
             actions = b"".join([_OUTPUT.pack(_AT_OUTPUT, 16, port, _CML_NO_BUFFER) for port in ports])
             return [(_PACKET_OUT, pack("!IIH6x", _ANY, CONTROLLER, len(actions)) + actions + frame)]
-        case ReadTables():
-            return [_our_flows(_TT_ALL, Match()), (_MULTIPART_REQUEST, pack("!HH4x", _MP_GROUP_DESC, 0))]
+        case ReadTables(meters):
+            groups = _MULTIPART_REQUEST, pack("!HH4x", _MP_GROUP_DESC, 0)
+            return [_our_flows(_TT_ALL, Match()), groups, *[_all_meters(_MP_METER_CONFIG)] * meters]
+        case ReadUsage(port, meters):
+            return [_our_flows(0, Match(in_port=port, eth_type=IPV4)), *[_all_meters(_MP_METER)] * meters]
         case ReadCounters():
             return [_our_flows(0, TUNNELLED), (_MULTIPART_REQUEST, pack("!HH4xI4x", _MP_PORT_STATS, 0, _ANY))]
         case Configure():
@@ -141,7 +160,11 @@ def _bodies(message: Message) -> list[tuple[int, bytes]]:
     raise TypeError(f"{message} is not sent over the wire")
 
 
+def count_requests(message: Message) -> int:
+    return len(_bodies(message))
+
+
 def encode(message: Message, xid: int) -> bytes:
-    """A second request gets the next xid. Raises `struct.error` if the message passes OpenFlow's 64 KiB."""
+    """Each further request gets the next xid. Raises `struct.error` if the message passes OpenFlow's 64 KiB."""
     parts = enumerate(_bodies(message), xid)
     return b"".join([_HEADER.pack(_VERSION, kind, 8 + len(body), each) + body for each, (kind, body) in parts])

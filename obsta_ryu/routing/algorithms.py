@@ -7,10 +7,10 @@ from typing import Any
 from obsta_ryu.errors import InputError
 from obsta_ryu.routing.engine import ENGINE, decide_plainly
 from obsta_ryu.routing.forecast import Forecast, Outlook
-from obsta_ryu.routing.network import Network
+from obsta_ryu.routing.network import EPSILON, Network
 from obsta_ryu.routing.parameters import Parameters
 from obsta_ryu.routing.router import Choice, Router, Slot
-from obsta_ryu.routing.trees import EPSILON, attach_greedily, prune
+from obsta_ryu.routing.trees import attach_greedily, prune
 
 
 class ShortestPathTree(Router):
@@ -40,6 +40,7 @@ class Greedy(Router):
 
 class Obsta(Router):
     uses_stability = True
+    keeps_reserve = True
     plain = False  # set it to run the readable code in place of the kernels
 
     def choose(self, destinations: frozenset[int]) -> Choice:

@@ -4,9 +4,9 @@ from collections.abc import Collection, Iterable, Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from obsta_ryu.routing.network import Network, ShortestPaths
+from obsta_ryu.routing.network import EPSILON, Network, ShortestPaths
 from obsta_ryu.routing.parameters import Parameters
-from obsta_ryu.routing.trees import EPSILON, Tree, prune
+from obsta_ryu.routing.trees import Tree, prune
 
 
 class Costs(NamedTuple):

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 from obsta_ryu.routing.costs import Ledger, difference, weight
 from obsta_ryu.routing.forecast import Outlook
-from obsta_ryu.routing.trees import EPSILON, Tree, contract, path_back, prune
+from obsta_ryu.routing.network import EPSILON
+from obsta_ryu.routing.trees import Tree, contract, path_back, prune
 
 REACH = 1.5  # a bridge is at most this many times as long as the longest key path
 TOLERANCE = 0.7  # a kick may lose this share of its bridge's length

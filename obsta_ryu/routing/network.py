@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from obsta_ryu.errors import InputError
@@ -10,6 +10,7 @@ from obsta_ryu.errors import InputError
 if TYPE_CHECKING:
     import networkx as nx
 
+EPSILON = 1e-9  # costs that differ by less are equal
 CACHED_NODES = 2_000_000  # over all the shortest-path trees that one network keeps
 
 
@@ -69,6 +70,19 @@ class Network:
             parents = {node: before for _, node, before in found[1:]}
             self._shortest[source] = ShortestPaths(source, parents, {node: far for far, node, _ in found})
         return self._shortest[source]
+
+    def shortest_paths_along(self, source: int, tree: Mapping[int, int]) -> ShortestPaths:
+        """Where there are several shortest paths, those that leave a tree last."""
+        fixed = self.shortest_paths(source)
+        parents, distance, astray = {}, fixed.distance, {source: 0.0}
+        for node, usual in fixed.parents.items():  # nearest first
+            choices = [
+                (astray[other] + weight * (tree.get(node) != other), other != usual, other)
+                for other, weight in self.links[node].items()
+                if other in astray and distance[other] + weight <= distance[node] + EPSILON
+            ]
+            astray[node], _, parents[node] = min(choices)
+        return fixed if parents == fixed.parents else ShortestPaths(source, parents, distance)
 
 
 def _cost(value: Any, what: str, where: object) -> float:

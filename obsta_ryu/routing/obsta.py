@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping, Set
 from typing import NamedTuple
 
 from obsta_ryu.routing.costs import Ledger
-from obsta_ryu.routing.trees import EPSILON, Tree, graft, prune, span, sprout
+from obsta_ryu.routing.network import EPSILON
+from obsta_ryu.routing.trees import Tree, graft, prune, span, sprout
 
 
 class Reference(NamedTuple):

@@ -1,7 +1,8 @@
 """What all algorithms share: one group's tree from slot to slot, and its accounts."""
 
 import math
-from collections.abc import Hashable, Set
+from collections.abc import Hashable, Iterable, Mapping, Set
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from obsta_ryu.routing.costs import Costs, Ledger, potential_reroute
@@ -29,6 +30,7 @@ class Router:
     """A subclass says in `choose` which tree a slot gets."""
 
     uses_stability = False
+    keeps_reserve = False  # after each slot, deposit ≥ β·prc
 
     def __init__(self, network: Network, source: Hashable, parameters: Parameters, slots: int | None) -> None:
         self.source = source
@@ -36,6 +38,9 @@ class Router:
         self.totals = Costs()
         shortest = network.shortest_paths(network.number_of(source))
         self.ledger = Ledger(network, shortest, parameters, {}, frozenset(), 0.0)
+        self._before = self.ledger, self.totals  # as the latest step found them
+        self._revised = False  # the latest step
+        self._spread = False  # some step, so that its ties may be its own
 
     def choose(self, destinations: frozenset[int]) -> Choice:
         raise NotImplementedError
@@ -52,6 +57,7 @@ class Router:
         reachable = frozenset([number for number in sorted(numbers) if number in ledger.shortest.distance])
         tree, steady = self.choose(reachable) if reachable else Choice({})
         costs, budget = ledger.price(tree, reachable), ledger.budget(reachable)
+        self._before, self._revised = (ledger, self.totals), False
         self._close(tree, reachable, costs, budget, 1)
         steady_for = math.inf if steady else 0
         if steady and self.uses_stability:
@@ -60,18 +66,50 @@ class Router:
         unreachable = frozenset([nodes[number] for number in numbers - reachable])
         return Slot(parents, costs, budget, self.ledger.deposit, unreachable, steady_for)
 
+    def revise(self, parents: Mapping[Any, Any], destinations: Iterable[Any]) -> tuple[Costs, float]:
+        """Give the latest step another tree, and return its costs and budget.
+
+        If the deposit does not cover that tree, a new ledger starts with just what the invariant asks for.
+        """
+        ledger, tree, numbers = self._revision(parents, destinations)
+        costs, budget = ledger.price(tree, numbers), ledger.budget(numbers)
+        self.ledger, self.totals, self._revised = ledger, self._before[1], True
+        self._spread = True
+        self._book(tree, numbers, costs, budget, 1)
+        return costs, budget
+
+    def could_revise(self, parents: Mapping[Any, Any], destinations: Iterable[Any]) -> bool:
+        """Whether `revise` would need no new ledger."""
+        if not self.keeps_reserve:
+            return True
+        ledger, tree, numbers = self._revision(parents, destinations)
+        return ledger.affords(tree, numbers)
+
+    def _revision(self, parents: Mapping[Any, Any], destinations: Iterable[Any]) -> tuple[Ledger, Tree, Set[int]]:
+        """The invariant may rest on any shortest-path tree, so the new tree gets the one that is most like it."""
+        ledger = self._before[0]
+        index = ledger.network.index
+        tree = {index[child]: index[parent] for child, parent in parents.items()}
+        shortest = ledger.network.shortest_paths_along(ledger.shortest.source, tree)
+        return replace(ledger, shortest=shortest), tree, frozenset(sorted(index[node] for node in destinations))
+
     def rest(self, slots: int) -> None:
         """Keep the tree and the destinations for some slots, in a time that does not depend on how many."""
         tree, destinations = self.ledger.tree, self.ledger.destinations
         self._close(tree, destinations, self.ledger.price(tree, destinations), self.ledger.budget(destinations), slots)
 
     def _close(self, tree: Tree, destinations: Set[int], costs: Costs, budget: float, slots: int) -> None:
+        self._book(tree, destinations, costs, budget, slots)
+        if self.uses_stability:
+            self.stability.record([self.ledger.network.nodes[number] for number in destinations], slots)
+
+    def _book(self, tree: Tree, destinations: Set[int], costs: Costs, budget: float, slots: int) -> None:
         old = self.ledger
         deposit = old.deposit + slots * (budget - costs.total)
+        if self._revised and self.keeps_reserve:
+            deposit = max(deposit, old.reserve(tree, destinations))
         self.ledger = Ledger(old.network, old.shortest, old.parameters, tree, destinations, deposit)
         self.totals = self.totals.plus(costs, slots)
-        if self.uses_stability:
-            self.stability.record([old.network.nodes[number] for number in destinations], slots)
 
     @property
     def reserve(self) -> float:
@@ -108,5 +146,7 @@ class Router:
 
         destinations = frozenset(filter(survives, (renumbered[node] for node in old.destinations)))
         tree = prune(tree, destinations)
+        if self._spread:
+            shortest = network.shortest_paths_along(shortest.source, tree)
         deposit = old.parameters.beta * potential_reroute(network, shortest, tree, destinations)
         self.ledger = Ledger(network, shortest, old.parameters, tree, destinations, deposit)

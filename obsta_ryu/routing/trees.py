@@ -6,11 +6,9 @@ from collections.abc import Container, Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
-from obsta_ryu.routing.network import Network, ShortestPaths
+from obsta_ryu.routing.network import EPSILON, Network, ShortestPaths
 
 Tree: TypeAlias = dict[int, int]
-
-EPSILON = 1e-9  # costs that differ by less are equal
 
 
 def graft(tree: Tree, other: Tree, destinations: Iterable[int]) -> Tree:

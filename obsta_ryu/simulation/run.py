@@ -1,7 +1,8 @@
 """One algorithm on one trace."""
 
+import math
 import time
-from collections.abc import Collection, Hashable, Set
+from collections.abc import Collection, Hashable, Iterable, Mapping, Set
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -9,6 +10,7 @@ import networkx as nx
 from obsta_ryu.errors import InputError
 from obsta_ryu.routing import Costs, Network, Parameters, Slot, make_router
 from obsta_ryu.routing.algorithms import prepare
+from obsta_ryu.sharing import Claim, Planner
 
 
 class Run(NamedTuple):
@@ -23,14 +25,35 @@ def simulate(
     trace: Collection[Set[Any]],
     algorithm: str = "obsta",
     parameters: Parameters | None = None,
+    *,
+    max_stretch: float = math.inf,
 ) -> Run:
     """`trace` has a set of destinations for each slot."""
     prepare(algorithm)
     started = time.perf_counter()
-    router = make_router(algorithm, Network(graph), source, parameters, slots=len(trace))
-    slots = []
+    network = Network(graph)
+    router, slots = make_router(algorithm, network, source, parameters, slots=len(trace)), []
+    planner = Planner(network, algorithm, parameters, max_stretch, len(trace))
+    claim = planner.add(Claim(source, router=router))
     for destinations in trace:
-        slots.append(router.step(frozenset(destinations)))
+        if max_stretch == math.inf:
+            slots.append(router.step(frozenset(destinations)))
+        else:
+            slots.append(planner.step(claim, {node: node for node in sorted(destinations, key=network.number_of)}))
+            planner.confirm(claim, claim.tree)
         for node in slots[-1].unreachable:
             raise InputError(f"slot {len(slots)}: {node!r} cannot be reached from the source, {source!r}")
     return Run(slots, router.totals, (time.perf_counter() - started) / max(len(slots), 1))
+
+
+def stretch_of(network: Network, source: Hashable, parents: Mapping[Any, Any], members: Iterable[Any]) -> float:
+    """The most that a member's path in a tree weighs, over its shortest path. 1 if there is no such path."""
+    index, most = network.index, 1.0
+    distance = network.shortest_paths(index[source]).distance
+    for member in members:
+        node, length = member, 0.0
+        while node in parents:
+            node, length = parents[node], length + network.links[index[node]][index[parents[node]]]
+        if shortest := distance[index[member]]:
+            most = max(most, length / shortest)
+    return most

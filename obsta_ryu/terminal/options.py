@@ -88,6 +88,7 @@ def add_emulation(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--api", default=DEFAULT_API, metavar="HOST:PORT", help="its API, or off (default: %(default)s)"
     )
+    parser.add_argument("--shape", action="store_true", help="give the links the topology's delay and capacity")
     add_datapath(parser)
 
 

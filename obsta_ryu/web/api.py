@@ -101,7 +101,8 @@ def _add_groups(app: Flask, ask: Ask) -> None:
 
     def walk(journey: Journey) -> dict[str, Any]:
         packet: Packet | None = journey.packet
-        hops, diagnosis = [], Diagnosis("delivered", "the installed rules carry it to the receiver")
+        but = f", but {journey.losses}" if journey.losses else ""
+        hops, diagnosis = [], Diagnosis("delivered", f"the installed rules carry it to the receiver{but}")
         for into, out in journey.hops:
             answer: queue.Queue[Tables | None] = queue.Queue()
             ask(functools.partial(_read_tables, dpid=into.switch, callback=answer.put))

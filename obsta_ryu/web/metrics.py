@@ -1,5 +1,7 @@
-"""The controller in Prometheus's terms. Every label's values come from a fixed set of words."""
+"""The controller in Prometheus's terms. No host can make the number of series grow without bound."""
 
+import heapq
+import math
 from collections import Counter
 from collections.abc import Mapping
 from itertools import accumulate
@@ -9,6 +11,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.journal import BUCKETS, Histogram
 from obsta_ryu.forwarding.switch import State
+
+STREAMS_LISTED = 1000  # the fastest
 
 
 def _labelled(family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[str, int], *always: str) -> Metric:
@@ -20,6 +24,32 @@ def _labelled(family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[s
 def _histogram(name: str, help: str, times: Histogram) -> Metric:
     buckets = list(zip([*map(str, BUCKETS), "+Inf"], accumulate(times.counts), strict=True))
     return HistogramMetricFamily(name, help, buckets, times.sum)
+
+
+def _sharing(controller: Controller) -> list[Metric]:
+    loads, name = controller.admission.planner.loads, controller.topology.atlas.name
+    load, capacity = (
+        GaugeMetricFamily(f"obsta_link_{what}_bits_per_second", help, labels=["from", "to"])
+        for what, help in (("load", "What the streams put on a link"), ("capacity", "A link's capacity, if known"))
+    )
+    for near, far in sorted(controller.topology.hops):
+        load.add_metric([name(near), name(far)], round(loads.load.get((far, near), 0) * 1e6))
+        if loads.capacity((far, near)) < math.inf:
+            capacity.add_metric([name(near), name(far)], round(loads.capacity((far, near)) * 1e6))
+    rates = GaugeMetricFamily("obsta_stream_bits_per_second", "A stream's rate", labels=["source", "group", "kind"])
+    for stream in heapq.nlargest(STREAMS_LISTED, controller.sources, key=lambda each: each.claim.rate):
+        declared = stream.claim.rate if stream.claim.reserved else None
+        for kind, mbps in (("declared", declared), ("measured", stream.gauge.mbps)):
+            if mbps is not None:
+                rates.add_metric([*stream.channel, kind], round(mbps * 1e6))
+    waiting = sum(len(stream.claim.waiting) for stream in controller.sources)
+    return [
+        load,
+        capacity,
+        rates,
+        GaugeMetricFamily("obsta_waiting_receivers", "(port, stream) pairs that wait for capacity", waiting),
+        CounterMetricFamily("obsta_policed_packets", "Packets dropped by meters", controller.journal.policed),
+    ]
 
 
 class Snapshot:
@@ -62,6 +92,7 @@ class Snapshot:
                 "From a join's or leave's report to the last barrier",
                 journal.change_seconds,
             ),
+            *_sharing(controller),
         ]
 
     def collect(self) -> list[Metric]:

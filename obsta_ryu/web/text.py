@@ -24,6 +24,13 @@ def print_trees(api: Client, group: str) -> None:
             f" cost {tree['costs']['total']:.2f}, budget {tree['budget']:.2f}, deposit {tree['deposit']:.2f}"
         )
         _print_tree(tree, titles)
+        print_waiting(tree, titles)
+
+
+def print_waiting(tree: dict[str, Any], titles: dict[int, str], lead: str = "") -> None:
+    for each in tree["reasons"]:
+        where = f"{titles.get(each['switch'], each['switch'])} port {port_name(each['port'])}"
+        print(printable(f"{lead}{where} waits: {each['code']}: {each['text']}"))
 
 
 def _print_tree(tree: dict[str, Any], titles: dict[int, str]) -> None:

@@ -156,6 +156,9 @@ def test_info_by_name(obsta, shared, monkeypatch, name, counts):
 
 def test_sndlib_and_steiner_files(shared, obsta):
     native, xml = (load_topology(shared / "inputs" / f"sndlib-network.{kind}") for kind in ("txt", "xml"))
+    capacities = [sorted(mbps for *_, mbps in each.edges(data="capacity_mbps", default=0)) for each in (native, xml)]
+    assert capacities == [[0, 40_000, 40_000], [0, 0, 40_000]]
+    del native.edges["bb1.bb", "cc1.cc"]["capacity_mbps"]
     assert nx.utils.graphs_equal(native, xml)
     assert native.nodes["bb1.bb"] == {"longitude": 11.0, "latitude": 48.5}
     assert native.number_of_edges() == 3

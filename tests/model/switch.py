@@ -73,17 +73,20 @@ class FlowEntry:
     used: float  # as far as the counters say
     note: object  # whatever the caller wants to read back
     cookie: int
+    meter: int | None = None
     hit: float = 0.0
+    bytes: float = 0
 
 
 class ModelSwitch:
     def __init__(self):
         self.flows = {}  # (table, priority, match) -> FlowEntry
         self.groups = {}  # id -> (buckets, note)
+        self.meters = {}  # id -> note. They drop nothing.
         self.counter_interval = 0  # seconds between refreshes of the counters, on which idle timeouts rest
         self._refreshed = 0.0
         self.removed = []  # the notes of deleted flows, which the switch has yet to report
-        self.flow_limit = self.group_limit = float("inf")
+        self.flow_limit = self.group_limit = self.meter_limit = float("inf")
 
     def execute(self, message, now=0.0, note=None):
         """Returns the (port, frame) pairs that a packet-out sends."""
@@ -91,7 +94,7 @@ class ModelSwitch:
         if kind == 13:
             length = struct.unpack_from("!H", body, 8)[0]
             return self._apply(_actions(body[16 : 16 + length]), CONTROLLER, body[16 + length :])[0]
-        {14: self._flow_mod, 15: self._group_mod}[kind](body, now, note)
+        {14: self._flow_mod, 15: self._group_mod, 29: self._meter_mod}[kind](body, now, note)
         return []
 
     def _flow_mod(self, body, now, note):
@@ -106,10 +109,26 @@ class ModelSwitch:
         actions = _actions(found[4][4:]) if 4 in found else []
         if any(kind == GROUP and value not in self.groups for kind, _, value in actions):
             raise Refusal("BAD_OUT_GROUP")
+        meter = int.from_bytes(found[6], "big") if 6 in found else None
+        if meter is not None and meter not in self.meters:
+            raise Refusal("INVALID_METER")
         if key not in self.flows and len(self.flows) >= self.flow_limit:
             raise Refusal("TABLE_FULL")
         goto, cookie = found[1][0] if 1 in found else None, int.from_bytes(body[:8], "big")
-        self.flows[key] = FlowEntry(actions, goto, idle_timeout, now, note, cookie)
+        counted = self.flows[key].bytes if key in self.flows else 0
+        self.flows[key] = FlowEntry(actions, goto, idle_timeout, now, note, cookie, meter, bytes=counted)
+
+    def _meter_mod(self, body, now, note):
+        command, _, meter = struct.unpack_from("!HHI", body)
+        if command == 2:  # also takes the flows that use it
+            self.meters.pop(meter, None)
+            self.delete_flows(lambda _, flow: flow.meter == meter)
+        elif (meter in self.meters) != (command == 1):
+            raise Refusal("METER_EXISTS" if command == 0 else "UNKNOWN_METER")
+        elif command == 0 and len(self.meters) >= self.meter_limit:
+            raise Refusal("OUT_OF_METERS")
+        else:
+            self.meters[meter] = note
 
     def delete_flows(self, chosen):
         self.removed += [self.flows.pop(key).note for key, flow in list(self.flows.items()) if chosen(key, flow)]

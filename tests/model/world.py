@@ -17,13 +17,18 @@ from obsta_ryu.forwarding import addresses, pipeline
 from obsta_ryu.forwarding.rules import (
     Barrier,
     Disconnect,
+    Group,
+    Meter,
     Port,
     PortCounters,
     PutFlow,
     PutGroup,
+    PutMeter,
     ReadCounters,
     ReadTables,
+    ReadUsage,
     Tables,
+    Usage,
 )
 from obsta_ryu.openflow.encode import encode
 from tests.model import frames
@@ -76,6 +81,9 @@ class World:
         self.sent = []  # (dpid, Outgoing)
         self.log = []
         self.packets = 0
+        self.rates = {}  # Mbit/s by group, which the roots' counters show though no packet is sent
+        self.policed = 0  # what every meter says it has dropped
+        self.speeds = {}  # by port
         self.on_step = lambda: None
         self.start_controller()
         self.run(0.6)
@@ -90,7 +98,8 @@ class World:
 
     def connect(self, dpid):
         self.to_switch[dpid] = []
-        self.to_controller[dpid] = deque([events.Connected(dpid, frozenset(self.ports[dpid]))])
+        speeds = {port.number: speed for port, speed in self.speeds.items() if port.switch == dpid}
+        self.to_controller[dpid] = deque([events.Connected(dpid, frozenset(self.ports[dpid]), None, speeds)])
 
     def disconnect(self, dpid):
         del self.to_switch[dpid], self.to_controller[dpid]
@@ -123,7 +132,12 @@ class World:
             if dpid not in self.mute:
                 self.tell(dpid, events.BarrierAnswered(dpid, sequence))
         elif isinstance(message, ReadTables):
-            self.tell(dpid, events.TablesRead(dpid, Tables(self.flows(dpid), self.groups(dpid), {})))
+            meters = self.meters(dpid) if message.meters else ()
+            self.tell(dpid, events.TablesRead(dpid, Tables(self.flows(dpid), self.groups(dpid), {}, True, meters)))
+        elif isinstance(message, ReadUsage):
+            flows = [flow for flow in switch.flows.values() if pipeline.channel_of(flow.note.key)]
+            counts = {f.note.key: int(f.bytes) for f in flows if f.note.key.match.in_port == message.port}
+            self.tell(dpid, events.UsageRead(dpid, Usage(counts, dict.fromkeys(switch.meters, self.policed))))
         elif isinstance(message, ReadCounters):
             counters = {n: PortCounters(0, self.arrived[dpid, n], 0, 0, 0) for n in self.ports[dpid]}
             self.tell(dpid, events.CountersRead(dpid, counters))
@@ -131,7 +145,9 @@ class World:
             try:
                 if self.refuse(dpid, message):
                     raise Refusal("EPERM")
-                note = getattr(message, "flow", None) or getattr(message, "group", None)
+                note = next(
+                    (getattr(message, name) for name in ("flow", "group", "meter") if hasattr(message, name)), 0
+                )
                 self._emit(dpid, None, switch.execute(encode(message, 0), self.now, note), 0)
             except Refusal as refusal:
                 self.tell(dpid, events.Refused(dpid, sequence, str(refusal)))
@@ -212,8 +228,12 @@ class World:
                 pass
             if self.now >= end:
                 return
-            self.now = max(self.now, min(self.controller.next_deadline, end))
+            before, self.now = self.now, max(self.now, min(self.controller.next_deadline, end))
             for dpid, switch in self.switches.items():
+                for flow in switch.flows.values() if self.rates else ():
+                    if (channel := pipeline.channel_of(flow.note.key)) and self.rates.get(channel.group):
+                        flow.bytes += self.rates[channel.group] * (self.now - before) / 8e-6
+                        flow.hit = self.now
                 for flow in switch.expire(self.now):
                     self.tell(dpid, events.FlowRemoved(dpid, flow.key, idle=True))
 
@@ -294,7 +314,8 @@ class World:
             self.tell(port.switch, events.PortChanged(port, up))
 
     def plant(self, dpid, entry):
-        message = PutGroup(entry, replace=False) if isinstance(entry.key, int) else PutFlow(entry)
+        kind = {Group: PutGroup, Meter: PutMeter}.get(type(entry))
+        message = kind(entry, replace=False) if kind else PutFlow(entry)
         self.switches[dpid].execute(encode(message, 0), self.now, entry)
 
     # Inspection
@@ -305,6 +326,9 @@ class World:
     def groups(self, dpid):
         return [note for _, note in self.switches[dpid].groups.values()]
 
+    def meters(self, dpid):
+        return list(self.switches[dpid].meters.values())
+
     def links_used(self):
         """By the last packet of `reached`."""
         return set(+self.crossed)
@@ -314,7 +338,7 @@ class World:
 
     def assert_tables_as_wanted(self):
         for dpid, switch in self.controller.fabric.switches.items():
-            held = {entry.key: entry for entry in self.flows(dpid) + self.groups(dpid)}
+            held = {entry.key: entry for entry in self.flows(dpid) + self.groups(dpid) + self.meters(dpid)}
             assert held == switch.wanted
 
     def assert_nothing_left(self):
@@ -324,11 +348,12 @@ class World:
             links = [p.number for p in self.controller.topology.link_at if p.switch == dpid]
             fixed = pipeline.fixed_flows(fabric.table) + [pipeline.admit_flow(fabric.table, n) for n in links]
             assert {flow for flow in self.flows(dpid) if flow.key.priority not in FLOOD} == set(fixed)
-            assert self.groups(dpid) == []
+            assert self.groups(dpid) == self.meters(dpid) == []
             assert fabric.switches[dpid].group_ids.used == set()
         assert fabric.lanes.ids.used == set()
         assert fabric.replica_ids.used == set()
         assert self.controller.sources.by_group == {}
+        assert self.controller.admission.planner.loads.load == {}
 
 
 def weighted(seed, nodes=12, links=22):

@@ -17,11 +17,15 @@ from obsta_ryu.forwarding.rules import (
     Delete,
     Flow,
     Group,
+    Meter,
+    MeterKey,
     Output,
     PacketOut,
     PutFlow,
     PutGroup,
+    PutMeter,
     ReadTables,
+    ReadUsage,
 )
 from obsta_ryu.openflow import decode
 from obsta_ryu.openflow.encode import encode
@@ -34,6 +38,8 @@ COPY_ACTIONS = [
     parser.OFPActionSetField(eth_src="0e:b5:7b:00:00:05"),
     parser.OFPActionOutput(7, of.OFPCML_NO_BUFFER),
 ]
+METER, BAND = Meter(MeterKey(3), 4400, 2200), parser.OFPMeterBandDrop(4400, 2200)
+METER_FLAGS = of.OFPMF_KBPS | of.OFPMF_BURST | of.OFPMF_STATS
 OF_CHANNEL = {"eth_type": 0x800, "vlan_vid": 0, "ipv4_src": "10.0.0.1", "ipv4_dst": "239.1.2.3"}
 
 
@@ -100,6 +106,9 @@ CASES = [
         parser.OFPGroupMod(DATAPATH, of.OFPGC_MODIFY, of.OFPGT_ALL, 44, [parser.OFPBucket(actions=COPY_ACTIONS)]),
     ),
     (Delete(44), parser.OFPGroupMod(DATAPATH, of.OFPGC_DELETE, of.OFPGT_ALL, 44)),
+    (PutMeter(METER, replace=False), parser.OFPMeterMod(DATAPATH, of.OFPMC_ADD, METER_FLAGS, 3, [BAND])),
+    (PutMeter(METER, replace=True), parser.OFPMeterMod(DATAPATH, of.OFPMC_MODIFY, METER_FLAGS, 3, [BAND])),
+    (Delete(MeterKey(3)), parser.OFPMeterMod(DATAPATH, of.OFPMC_DELETE, 0, 3, [])),
     (Configure(), parser.OFPSetConfig(DATAPATH, of.OFPC_FRAG_NORMAL, of.OFPCML_NO_BUFFER)),
     (Barrier(), parser.OFPBarrierRequest(DATAPATH)),
     (
@@ -117,6 +126,10 @@ def test_same_bytes_as_the_framework(message, expected):
 def test_reading_asks_for_our_flows_only():
     flows = parser.OFPFlowStatsRequest(DATAPATH, cookie=COOKIE, cookie_mask=COOKIE_MASK)
     assert encode(ReadTables(), 9) == theirs(flows, parser.OFPGroupDescStatsRequest(DATAPATH))
+    meters = parser.OFPMeterConfigStatsRequest(DATAPATH)
+    assert encode(ReadTables(meters=True), 9) == theirs(flows, parser.OFPGroupDescStatsRequest(DATAPATH), meters)
+    flows.table_id, flows.match = 0, parser.OFPMatch(in_port=2, eth_type=0x800, vlan_vid=0)
+    assert encode(ReadUsage(2, meters=True), 9) == theirs(flows, parser.OFPMeterStatsRequest(DATAPATH))
 
 
 SEGMENT = [

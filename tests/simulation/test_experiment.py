@@ -23,12 +23,15 @@ def test_every_study_and_a_hostile_name(obsta, tmp_path):
     assert status == 0
     assert "large networks: total cost over st's" in output
     page = (folder / "report.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 3
+    assert page.count('src="data:image/png') == page.count("src=") == 4
     assert "<script>" not in page
     assert "&lt;script&gt;" in page
     with (folder / "results.csv").open() as file:
         rows = list(csv.DictReader(file))
-    assert {row["study"] for row in rows} == {"real", "size", "beta", "slot-length"}
+    assert {row["study"] for row in rows} == {"real", "size", "beta", "slot-length", "load"}
+    served = [float(row["mean"]) for row in rows if (row["algorithm"], row["metric"]) == ("obsta", "served")]
+    assert 1 >= served[0] > served[1] > served[2] > 0.3
+    assert f"{served[2]:.1%}" in output.splitlines()[-3]
     assert rows[0]["network"] == "'=<script>$x^$"
     stored = [json.loads(line)["result"] for line in (folder / "samples.jsonl").read_text().split("\n") if line]
     one, other = (result["obsta+"]["tree"] for result in stored if "slots" in result["obsta+"])

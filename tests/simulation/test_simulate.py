@@ -20,7 +20,7 @@ def test_json_trees_and_plots(obsta, tmp_path):
     trees, flags = tmp_path / "trees.jsonl", ("--trace", TOPOLOGIES / "campus-trace.csv", "--source", "studio")
     results = json.loads(obsta("simulate", CAMPUS, *flags, "--json", "--plot", tmp_path / "costs.svg")[1])
     assert list(results) == list(ALGORITHMS)
-    assert list(results["st"]) == ["tree", "branch", "reroute", "total", "seconds_per_slot"]
+    assert list(results["st"]) == ["tree", "branch", "reroute", "total", "seconds_per_slot", "stretch"]
     assert "deposit" in (tmp_path / "costs.svg").read_text()
     assert obsta("simulate", CAMPUS, *flags, "--algorithm", "spt", "--trees", trees)[0] == 0
     first = {"slot": 1, "edges": [["core1", "core2"], ["core2", "labs"], ["labs", "lectures"], ["studio", "core1"]]}

@@ -24,6 +24,7 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument("--receivers", type=options.within(int, 1, 200), default=15, metavar="N", help="default: 15")
     parser.add_argument("--output", metavar="FOLDER", help="for the videos and the picture (default: a new obsta-demo)")
+    parser.add_argument("--rtp", action="store_true", help="send RTP, whose receivers restore the order of packets")
     options.add_emulation(parser)
     parser.set_defaults(run=run)
 
@@ -40,4 +41,4 @@ def run(arguments: argparse.Namespace) -> int:
     viewers = choose_viewers(setup.graph, source, arguments.receivers, arguments.seed)
     seconds = arguments.seconds or (60 if arguments.video else 12)
     with output_folder(arguments.output, "obsta-demo") as output:
-        return isolated(lambda: run_demo(setup, source, viewers, arguments.video, seconds, output))
+        return isolated(lambda: run_demo(setup, source, viewers, arguments.video, seconds, output, arguments.rtp))

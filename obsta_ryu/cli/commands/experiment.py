@@ -11,13 +11,14 @@ from obsta_ryu import __version__
 from obsta_ryu.cli import testbed
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import InputError
+from obsta_ryu.routing import ALGORITHMS
 from obsta_ryu.terminal import options
 from obsta_ryu.terminal.output import print_table
 
 if TYPE_CHECKING:
     from obsta_ryu.experiment.studies import Real
 
-STUDIES = ("real", "size", "beta", "slot-length", "time")
+STUDIES = ("real", "size", "beta", "slot-length", "time", "load")
 PAPER_NETWORKS = ("TataNld", "UsSignal")
 
 log = logging.getLogger("obsta")
@@ -83,12 +84,30 @@ def run(arguments: argparse.Namespace) -> int:
         "parameters": parameters,
         "program": f"obsta-ryu {__version__}, Python {platform.python_version()}, {os.cpu_count()} cores",
     } | ({"trace on the real networks": Path(arguments.trace).name} if arguments.trace else {})
-    reals = _real_networks(arguments, method) if "real" in chosen else []
+    if "load" in chosen:
+        method["many streams"] = (
+            f"{scale.streams[0]} to {scale.streams[-1]} streams on links of {studies.CAPACITY:g} Mbit/s, for"
+            f" {scale.shared_slots} slots, in {min(len(seeds), studies.LOADED_SAMPLES)} samples"
+        )
+    reals = _real_networks(arguments, method) if {"real", "load"} & set(chosen) else []
     samples = list(studies.plan(chosen, reals, scale, seeds, parameters, arguments.pattern))
     summary = Summary(samples, sweep(samples, folder, arguments.scheduler, arguments.jobs))
     summary.write(folder)
     report.write_report(summary, folder, method)
     rows = [(c.subject, c.paper, *c.measured, "holds" if c.holds else "differs") for c in claims.claims(summary)]
-    print_table(["ratio", "the paper", *claims.OURS, "for obsta"], rows)
+    if rows:
+        print_table(["ratio", "the paper", *claims.OURS, "for obsta"], rows)
+    if loads := summary.select("load", algorithm="obsta", metric="offered_mbps"):
+        print("\n" * bool(rows) + "The share of the offered load that is served:")
+        table = [
+            [
+                r.network,
+                r.x,
+                r.mean,
+                *(f"{summary.total('load', n, 'served', network=r.network, x=r.x):.1%}" for n in ALGORITHMS),
+            ]
+            for r in loads
+        ]
+        print_table(["network", "streams", "offered Mbit/s", *ALGORITHMS], table)
     print(f"\nThe report is {folder / 'report.html'}")
     return 0

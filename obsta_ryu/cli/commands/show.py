@@ -26,7 +26,7 @@ def register(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from obsta_ryu.web.text import print_trees, switch_titles
+    from obsta_ryu.web.text import print_trees, print_waiting, switch_titles
 
     api, subject = connect(arguments), arguments.subject
     if subject in ("links", "switches", "hosts", "routers"):
@@ -60,13 +60,16 @@ def run(arguments: argparse.Namespace) -> int:
                 for row in rows
             ],
         )
+        for group in groups if subject == "groups" else ():
+            for tree in group["trees"]:
+                print_waiting(tree, titles, f"({tree['source']}, {group['group']}): ")
     return 0
 
 
 _COLUMNS = {
-    "groups": "group sources members links branch_nodes cost",
+    "groups": "group sources members links branch_nodes cost mbps waiting",
     "members": "group switch port mode sources hosts version static",
-    "links": "a a_port b b_port weight up drained flood",
+    "links": "a a_port b b_port weight up drained flood capacity_mbps load_ab_mbps load_ba_mbps streams_ab streams_ba",
     "switches": "switch dpid state flows groups host_ports drained held_ports",
     "hosts": "mac address switch port age",
     "routers": "switch port up static learnt_by addresses version groups",
@@ -82,6 +85,8 @@ def _summary(group: dict[str, Any]) -> dict[str, Any]:
         "links": sum(len(tree["edges"]) for tree in trees),
         "branch_nodes": sum(len(tree["branch_nodes"]) for tree in trees),
         "cost": sum(tree["costs"]["total"] for tree in trees),
+        "mbps": sum(tree["declared_mbps"] or tree["measured_mbps"] or 0.0 for tree in trees),
+        "waiting": sum(len(tree["waiting"]) for tree in trees),
     }
 
 

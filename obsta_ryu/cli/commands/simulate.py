@@ -2,12 +2,14 @@
 
 import argparse
 import json
+import math
 from typing import TYPE_CHECKING
 
 from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.cli.streams import edges_of, run_streams
 from obsta_ryu.errors import InputError
 from obsta_ryu.machine.files import replacing
-from obsta_ryu.routing import ALGORITHMS
+from obsta_ryu.routing import ALGORITHMS, Network
 from obsta_ryu.terminal import options
 from obsta_ryu.terminal.output import print_table, progress
 
@@ -22,7 +24,8 @@ def register(commands: Commands) -> None:
         commands,
         "simulate",
         "compare the algorithms on a trace of joins and leaves",
-        "obsta simulate TataNld --source Delhi --pattern flash --plot costs.png",
+        "obsta simulate TataNld --source Delhi --pattern flash --plot costs.png\n"
+        "obsta simulate TataNld --streams streams.csv --trace trace.csv --capacity 100",
     )
     options.add_topology(parser)
     options.add_source(parser)
@@ -37,6 +40,17 @@ def register(commands: Commands) -> None:
     cut.add_argument("--slot-events", type=count, metavar="N", help="cut sessions after every N joins and leaves")
     parser.add_argument("--algorithm", action="append", choices=ALGORITHMS, help="may be repeated (default: all)")
     options.add_parameters(parser)
+    parser.add_argument("--streams", metavar="FILE", help="CSV of streams that share the network, with their rates")
+    parser.add_argument(
+        "--capacity", type=options.within(float, 1e-6), metavar="MBPS", help="of links that have none in the topology"
+    )
+    parser.add_argument(
+        "--max-stretch",
+        type=options.within(float, 1),
+        default=math.inf,
+        metavar="X",
+        help="no member's path weighs more than X times its shortest",
+    )
     parser.add_argument("--bound", action="store_true", help="add a lower bound on the total of any algorithm")
     parser.add_argument("--plot", metavar="FILE", help="save the costs, budget and deposit over time")
     parser.add_argument("--trees", metavar="OUT.jsonl", help="save each slot's tree; needs one --algorithm")
@@ -63,10 +77,15 @@ def _trace(arguments: argparse.Namespace, graph: "nx.Graph", source: str) -> "Tr
 
 def run(arguments: argparse.Namespace) -> int:
     from obsta_ryu.simulation import simulate
+    from obsta_ryu.simulation.run import stretch_of
 
     names, parameters = (list(dict.fromkeys(arguments.algorithm or ALGORITHMS)), options.read_parameters(arguments))
     if arguments.trees and len(names) > 1:
         raise InputError("--trees needs exactly one --algorithm")
+    if arguments.streams is not None:
+        return run_streams(arguments, names, parameters)
+    if arguments.capacity:
+        raise InputError("--capacity needs --streams, which has their rates")
     graph = options.read_topology(arguments)
     source = options.read_source(arguments, graph)
     trace, bounds = _trace(arguments, graph, source), None
@@ -74,22 +93,28 @@ def run(arguments: argparse.Namespace) -> int:
         from obsta_ryu.simulation.bound import lower_bounds
 
         bounds = list(progress(lower_bounds(graph, source, trace, parameters.alpha), len(trace), "lower bound"))
-    runs = {name: simulate(graph, source, trace, name, parameters) for name in progress(names, len(names), "runs")}
+    runs, stretch, network = {}, {}, Network(graph)
+    for name in progress(names, len(names), "runs"):
+        runs[name] = simulate(graph, source, trace, name, parameters, max_stretch=arguments.max_stretch)
+        slots = zip(runs[name].slots, trace, strict=True)
+        stretch[name] = max(stretch_of(network, source, slot.parents, members) for slot, members in slots)
     if arguments.trees:
         with replacing(arguments.trees) as path, path.open("w") as file:
             for number, slot in enumerate(runs[names[0]].slots, 1):
-                edges = sorted([parent, child] for child, parent in slot.parents.items())
-                print(json.dumps({"slot": number, "edges": edges}), file=file)
+                print(json.dumps({"slot": number, "edges": edges_of(slot)}), file=file)
     if arguments.plot:
         from obsta_ryu.simulation.drawing import draw_costs
 
         draw_costs(runs, arguments.plot, bounds)
     if arguments.json:
-        results = {name: {**r.totals._asdict(), "seconds_per_slot": r.seconds_per_slot} for name, r in runs.items()}
+        results = {
+            name: {**r.totals._asdict(), "seconds_per_slot": r.seconds_per_slot, "stretch": stretch[name]}
+            for name, r in runs.items()
+        }
         print(json.dumps(results | ({"bound": {"total": sum(bounds)}} if bounds else {})))
         return 0
     print(f"{graph.name}, source {source}, {len(trace)} slots, weights by {graph.graph['weights']}")
-    rows: list[list[object]] = [[name, *r.totals, r.seconds_per_slot * 1000] for name, r in runs.items()]
-    rows += [["lower bound", "", "", "", sum(bounds), ""]] if bounds else []
-    print_table(["algorithm", "tree", "branch", "reroute", "total", "ms per slot"], rows)
+    rows: list[list[object]] = [[name, *r.totals, stretch[name], r.seconds_per_slot * 1000] for name, r in runs.items()]
+    rows += [["lower bound", "", "", "", sum(bounds), "", ""]] if bounds else []
+    print_table(["algorithm", "tree", "branch", "reroute", "total", "stretch", "ms per slot"], rows)
     return 0

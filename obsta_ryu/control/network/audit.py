@@ -5,7 +5,7 @@ import math
 from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.control.network.discovery import Discovery
-from obsta_ryu.forwarding.rules import Flow, FlowKey, Key
+from obsta_ryu.forwarding.rules import Flow, FlowKey, Key, flows_first
 from obsta_ryu.forwarding.switch import Damage, Switch
 
 PAUSE = 0.5  # seconds between two audits of one switch, which also slows a fight with another controller
@@ -96,7 +96,7 @@ class Audit(Feature):
             else:
                 missing.append(key)
         switch.restore(missing + damage.altered)
-        for key in sorted(damage.foreign, key=lambda key: isinstance(key, int)):
+        for key in flows_first(damage.foreign):
             switch.remove(key, "repair")
         counts = {"removed": len(missing), "changed": len(damage.altered), "added": len(damage.foreign)}
         if not (found := ", ".join(f"{count} {what}" for what, count in counts.items() if count)):

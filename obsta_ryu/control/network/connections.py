@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.network.ports import Ports
-from obsta_ryu.forwarding.rules import Flow, Group, Port, Tables
+from obsta_ryu.forwarding.rules import Flow, Group, Meter, MeterKey, Port, Tables
 from obsta_ryu.forwarding.switch import State, Switch
 
 FLOW_BACKOFF = 5.0  # seconds without new flows, after a switch has refused one
@@ -32,8 +32,10 @@ class Connections(Feature):
     def _title(self, switch: Switch) -> str:
         return f"switch {self._topology.atlas.switch_title(switch.dpid)}"
 
-    def connected(self, dpid: int, ports: frozenset[int], name: str | None) -> None:
+    def connected(self, dpid: int, ports: frozenset[int], name: str | None, speeds: dict[int, float]) -> None:
         self._topology.atlas.connected[dpid] = name
+        for number, speed in speeds.items():
+            self._topology.set_speed(Port(dpid, number), speed)
         if dpid not in self._statuses:
             self._statuses[dpid] = _Status()
             self._fabric.add_switch(dpid)
@@ -102,7 +104,8 @@ class Connections(Feature):
         for feature in self._features:
             feature.switch_lost(switch)
 
-    def port_reported(self, port: Port, up: bool) -> None:
+    def port_reported(self, port: Port, up: bool, speed: float) -> None:
+        self._topology.set_speed(port, speed if up else 0)
         ports = self._statuses[port.switch].ports
         (ports.add if up else ports.discard)(port.number)
         if self._fabric.switches[port.switch].ready or not up:
@@ -125,7 +128,10 @@ class Connections(Feature):
             self._topology.stale = True
             text = f"refused a group ({reason}): trees avoid branching there, or copy by an action list"
             self._journal.warn("group-refused", switch.dpid, f"{self._title(switch)} {text}")
-        elif isinstance(entry, Flow) and entry.group not in switch.refused:
+        elif isinstance(entry, Meter):
+            text = f"refused meter {entry.key.id} ({reason}): the stream is not held to its declared rate"
+            self._journal.warn("meter-refused", switch.dpid, f"{self._title(switch)} {text}")
+        elif isinstance(entry, Flow) and switch.refused.isdisjoint([entry.group, MeterKey(entry.meter or 0)]):
             switch.takes_flows, status.flows_refused_at = False, self._fabric.now
             text = f"refused a flow ({reason}): its trees stay as they are, and new paths go around it"
             self._journal.warn("flow-refused", switch.dpid, f"{self._title(switch)} {text}")
@@ -160,6 +166,7 @@ class Connections(Feature):
         if len(switch.wanted) == len(self._fabric.fixed_flows):  # nothing refers to it any more
             del self._statuses[dpid], self._fabric.switches[dpid], topology.ports[dpid]
             topology.down = {link for link in topology.down if dpid not in link.switches}
+            topology.speeds = {port: speed for port, speed in topology.speeds.items() if port.switch != dpid}
             topology.crowded.discard(dpid)
             topology.stale = True
             self._journal.note("switch", f"{self._title(switch)} is forgotten")

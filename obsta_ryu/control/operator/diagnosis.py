@@ -82,11 +82,28 @@ def _routers_asked(controller: Controller, group: str) -> str:
 
 
 def _served(controller: Controller, stream: Stream, port: Port) -> Diagnosis | Journey:
-    source, route, topology = stream.channel.source, stream.tree.route, controller.topology
+    source, route = stream.channel.source, stream.tree.route
     if port in route.receiver_ports():
         path = route.path_to(port.switch)[::-1]
         ins, outs = [route.ingress, *(hop.into for hop in path)], [*(hop.out.number for hop in path), port.number]
-        return Journey(source, Packet.from_source(stream.channel), list(zip(ins, outs, strict=True)))
+        hops = list(zip(ins, outs, strict=True))
+        return Journey(source, Packet.from_source(stream.channel), hops, _losses(controller, stream, port))
+    return _not_served(controller, stream, port)
+
+
+def _losses(controller: Controller, stream: Stream, port: Port) -> str:
+    """Why some packets may be lost though the rules are right."""
+    admission, path = controller.admission, stream.tree.route.path_to(port.switch)[::-1]
+    arcs = [*((hop.into.switch, hop.out.switch) for hop in path), (port, port.switch)]
+    causes = [admission.describe(arc) for arc in arcs if arc in admission.overloaded]
+    if stream.policing:
+        declared = f"the source sends more than its declared {stream.claim.rate:g} Mbit/s"
+        causes.insert(0, f"{declared}, and its meter has dropped {stream.policed} packets")
+    return "; ".join(causes)
+
+
+def _not_served(controller: Controller, stream: Stream, port: Port) -> Diagnosis:
+    source, topology = stream.channel.source, controller.topology
     if port == stream.ingress:
         return Diagnosis("filtered", "the source is on the receiver's own port", source)
     if not topology.is_host_port(port):
@@ -95,6 +112,14 @@ def _served(controller: Controller, stream: Stream, port: Port) -> Diagnosis | J
         if port in topology.router_ports:
             return Diagnosis("filtered", "it comes from a router port, and goes to another only on a join", source)
         return Diagnosis("filtered", "the receiver's IGMP filter does not admit this source", source)
+    return why_waiting(controller, stream, port)
+
+
+def why_waiting(controller: Controller, stream: Stream, port: Port) -> Diagnosis:
+    """For a port that should get a stream, and is not on its tree."""
+    source, topology = stream.channel.source, controller.topology
+    if text := controller.admission.why_waiting(stream, port):
+        return Diagnosis("no-capacity", text, source)
     if stream.slot and port.switch in stream.slot.unreachable:
         return Diagnosis("unreachable", "there is no path from the source's switch", source)
     if closed := controller.fabric.closed():

@@ -25,6 +25,7 @@ class Journey(NamedTuple):
     source: str
     packet: Packet
     hops: list[tuple[Port, int]]
+    losses: str = ""  # what drops some of them on the way
 
 
 def _matches(match: Match | bytes, in_port: int, packet: Packet) -> bool:

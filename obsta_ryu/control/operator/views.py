@@ -1,11 +1,14 @@
 """The controller's state as plain data, ready for JSON."""
 
 import logging
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from obsta_ryu.control.controller import Controller
+from obsta_ryu.control.operator.diagnosis import why_waiting
 from obsta_ryu.control.streams.stream import Stream
+from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.addresses import mac_text
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.forwarding.switch import State, Switch
@@ -31,10 +34,22 @@ def topology(controller: Controller) -> View:
                 "up": link in picture.up,
                 "drained": picture.is_drained(link),
                 "flood": link in controller.flood.tree,
+                **_load(controller, link),
             }
             for link in sorted(picture.up | picture.down)
         ],
     }
+
+
+def _load(controller: Controller, link: Link) -> View:
+    """Of parallel links, only the one that carries the trees has any."""
+    capacity, loads = controller.topology.capacity(link), controller.admission.planner.loads
+    view: View = {"capacity_mbps": capacity if capacity < math.inf else None}
+    in_use = controller.topology.hops.get(link.switches) == tuple(link)
+    for way, arc in (("ab", link.switches[::-1]), ("ba", link.switches)):
+        view[f"load_{way}_mbps"] = round(loads.load.get(arc, 0.0), 3) + 0.0 if in_use else 0.0
+        view[f"streams_{way}"] = len(loads.users.get(arc, ())) if in_use else 0
+    return view
 
 
 def _switch(controller: Controller, switch: Switch) -> View:
@@ -130,9 +145,10 @@ def _port(port: Port) -> View:
 
 
 def _tree(controller: Controller, stream: Stream) -> View:
-    """What the switches hold. While `settled`, that is the algorithm's latest tree."""
+    """What the switches hold. While `settled`, that is the latest tree that was chosen."""
     route, tunnels, slot = stream.tree.route, stream.tree.tunnels(), stream.slot
     receivers = route.receiver_ports()
+    waiting = sorted(controller.slots.listeners(stream) - receivers)
     return {
         "source": stream.channel.source,
         "root": stream.ingress.switch,
@@ -150,7 +166,17 @@ def _tree(controller: Controller, stream: Stream) -> View:
             for tunnel in onward
         ],
         "receivers": [_port(port) for port in sorted(receivers)],
-        "waiting": [_port(port) for port in sorted(controller.slots.listeners(stream) - receivers)],
+        "waiting": [_port(port) for port in waiting],
+        "reasons": [
+            {**_port(port), "code": why.code, "text": why.text}
+            for port in waiting
+            for why in [why_waiting(controller, stream, port)]
+        ],
+        "declared_mbps": stream.claim.rate if stream.claim.reserved else None,
+        "measured_mbps": None if stream.gauge.mbps is None else round(stream.gauge.mbps, 3),
+        "priority": stream.claim.priority,
+        "keep_order": stream.claim.keep_order,
+        "policed_packets": stream.policed,
         "costs": (slot.costs if slot else Costs())._asdict(),
         "budget": slot.budget if slot else 0.0,
         "deposit": round(slot.deposit, 9) + 0.0 if slot else 0.0,  # or a rounding error shows as -0.00

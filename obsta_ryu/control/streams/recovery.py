@@ -1,26 +1,30 @@
 """Take over from an earlier run of the controller, with nothing but what the switches hold.
 
 The inherited rules go on forwarding. They say where the links, sources and receivers were. Once those links
-are found again, each source gets a fresh tree, committed at its root, and the inherited rules are removed.
+are found again, each source gets fresh rules, committed at its root, and the inherited ones are removed.
 """
 
 import math
 from collections import defaultdict
 
 from obsta_ryu.control.feature import Context, Feature
+from obsta_ryu.control.streams.admission import Admission
+from obsta_ryu.control.streams.inherited import InheritedRules
 from obsta_ryu.control.streams.sources import Sources
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import IdPool
 from obsta_ryu.forwarding.pipeline import Channel, Priority, channel_of, port_of
-from obsta_ryu.forwarding.rules import Entry, Flow, Group, Match, Port
+from obsta_ryu.forwarding.rules import Entry, Flow, Match, Port, flows_first
 from obsta_ryu.forwarding.switch import Switch
 
 
 class Recovery(Feature):
-    def __init__(self, context: Context, sources: Sources) -> None:
+    def __init__(self, context: Context, sources: Sources, admission: Admission) -> None:
         super().__init__(context)
         self._sources = sources
+        self._admission = admission
+        self._inherited = InheritedRules(self._fabric.table)
         self.active = False
         self._deadline = math.inf
         self._purge_at = math.inf
@@ -36,7 +40,7 @@ class Recovery(Feature):
             self._journal.note("recovery", "found the rules of an earlier run: they stay while we take over")
         self.active = True
         self._deadline, self._purge_at = self._fabric.now + self._settings.recovery_timeout, math.inf
-        buckets = {entry.key: entry.outputs for entry in entries if isinstance(entry, Group)}
+        self._inherited.add(dpid, entries)
         for flow in entries:
             if not (isinstance(flow, Flow) and isinstance(flow.key.match, Match)):
                 continue
@@ -45,10 +49,11 @@ class Recovery(Feature):
             if number := port_of(flow.key, Priority.ADMIT_TUNNEL):
                 self._link_ports.add(Port(dpid, number))
             if channel := channel_of(flow.key):
-                outputs = flow.outputs if flow.group is None else buckets.get(flow.group, ())
+                outputs = self._inherited.outputs[dpid, flow.key]
                 self._receivers[channel] |= {Port(dpid, o.port) for o in outputs if o.eth_src == addresses.OWN}
                 if number := port_of(flow.key, Priority.ROOT):
                     self._roots.append((not outputs, channel, Port(dpid, number)))  # a rival's flow drops
+        self._admission.paused = self.waiting
 
     @property
     def waiting(self) -> bool:
@@ -93,12 +98,18 @@ class Recovery(Feature):
 
     def _rebuild(self) -> None:
         now = self._fabric.now
-        for _, channel, port in sorted(self._roots):
+        self._admission.paused = False
+        for _, channel, port in sorted(
+            self._roots, key=lambda root: (root[0], -self._admission.priority(root[1]), root)
+        ):
             if self._topology.is_host_port(port) and (stream := self._sources.found(channel, port)):
                 stream.reason = "recovery"
                 stream.presumed = self._receivers[channel]
                 stream.presumed_until = now + self._settings.igmp.longest_answer_time
                 self._rebuilding.append(stream)
+                claim = stream.claim
+                if stream.slot is None and (len(self._roots) > 1 or claim.reserved or claim.keep_order):
+                    self._admission.adopt(stream, self._inherited.route(channel, port, self._topology))
         self._link_ports.clear()
         self._roots.clear()
         self._deadline = now + self._settings.recovery_timeout
@@ -107,11 +118,11 @@ class Recovery(Feature):
         removed = 0
         for switch in self._fabric.switches.values():
             removed += len(switch.inherited)
-            for key in sorted(switch.inherited, key=lambda key: isinstance(key, int)):
+            for key in flows_first(switch.inherited):
                 switch.remove(key, "setup")
         for pool, reserved in self._reserved:
             pool.release(reserved)
-        for remembered in (self._reserved, self._receivers, self._rebuilding):
+        for remembered in (self._reserved, self._receivers, self._rebuilding, self._inherited.outputs):
             remembered.clear()
         self.active, self._purge_at = False, math.inf
         self._journal.note("recovery", f"took over from the earlier run, and removed its last {removed} rules")

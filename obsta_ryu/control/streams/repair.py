@@ -16,7 +16,7 @@ class Repair(Feature):
 
     def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
         """Repair at once the trees that are broken or unfinished, and review the others in a slot."""
-        for stream in self._sources:
+        for stream in sorted(self._sources, key=lambda stream: -stream.claim.priority):
             if stream.router is None:
                 continue
             uplinks = stream.tree.route.uplinks

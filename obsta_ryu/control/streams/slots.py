@@ -1,10 +1,11 @@
 """End each stream's time slots: run its algorithm, and deploy the tree that comes out."""
 
-import time
+import math
 
 from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.journal import Histogram
+from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.detour import Receivers, detour
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding.plan import Plan, make_plan
@@ -13,20 +14,22 @@ from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.update import Update
 from obsta_ryu.membership import Membership
-from obsta_ryu.routing import Slot, make_router
 
 REVIEW_PATIENCE = 5.0  # seconds for which a review gives way to updates that are under way
 BATCH = 8  # slots between two looks at the switches' messages
 RETRY_TIME = 1.0  # seconds
+REVISIT_PATIENCE = 1.0  # the same for those who wait for room, so that broken trees get it first
 REPAIR = "repair"
 
 
 class Slots(Feature):
     """A stream is looked at only when something has changed or its algorithm asks, not once per slot."""
 
-    def __init__(self, context: Context, membership: Membership[Port]) -> None:
+    def __init__(self, context: Context, membership: Membership[Port], admission: Admission) -> None:
         super().__init__(context)
         self._membership = membership
+        self._admission = admission
+        self._revisit_by = math.inf
         self._changes: Agenda[Stream] = Agenda()
         self._reviews: Agenda[Stream] = Agenda()  # nobody is waiting for these, so they come second
         self._updating: set[Stream] = set()
@@ -34,6 +37,8 @@ class Slots(Feature):
 
     @property
     def next_deadline(self) -> float:
+        if self._admission.planner.restless:
+            return self._fabric.now
         return min(self._changes.next_deadline, self._reviews.next_deadline + self._review_delay)
 
     @property
@@ -81,6 +86,20 @@ class Slots(Feature):
                 self._end_slot(stream)
             else:
                 stream.outdated = True
+        if self._admission.planner.restless:
+            self._revisit_by = min(self._revisit_by, now + REVISIT_PATIENCE)
+            if now < self._changes.next_deadline or now >= self._revisit_by:
+                for stream, reason in self._admission.revisit():
+                    self.request(stream, reason)
+        else:
+            self._revisit_by = math.inf
+
+    def admitted(self, stream: Stream) -> set[Port]:
+        """Those of its listeners for which there is room. That is decided at once for a new stream."""
+        ports = self.listeners(stream)
+        if stream.claim.reserved and ports and stream.slot is None and not (stream.update or self._topology.stale):
+            self._end_slot(stream)
+        return ports & stream.claim.tree.keys() if stream.claim.reserved else ports
 
     def listeners(self, stream: Stream) -> set[Port]:
         """The host ports that should get a stream. What comes from a router goes to no other, or it could loop."""
@@ -103,15 +122,21 @@ class Slots(Feature):
 
     def _end_slot(self, stream: Stream) -> None:
         reason = stream.reason if stream.outdated else "end of slot"
+        if stream.claim.reserved and self._admission.paused:
+            self._changes.set(stream, self._fabric.now + RETRY_TIME)
+            return
         stream.outdated = False
         self._changes.discard(stream)
         self._reviews.discard(stream)
-        route = self._route(stream, self._receivers(stream))
+        route = self._admission.route(stream, self._receivers(stream))
+        if stream.slot:
+            self._reviews.bring_forward(stream, self._fabric.now + (stream.slot.steady_for + 1) * self._settings.slot)
         if stream.presumed:
             self._reviews.bring_forward(stream, stream.presumed_until)
         plan = self._plan(stream, route)
         if plan is None or not plan.changed:
             stream.reported_at = None
+            self._admission.confirm(stream)
             return
         cause = REPAIR if reason == REPAIR else "reroute" if plan.reroutes else "membership"
         before, started, reported_at = stream.tree.route, self._fabric.now, stream.reported_at
@@ -119,6 +144,7 @@ class Slots(Feature):
         def done(committed: bool) -> None:
             stream.update = None
             self._updating.discard(stream)
+            self._admission.confirm(stream)
             stream.failures = 0 if committed else stream.failures + 1
             if committed:
                 self._journal.updates[cause] += 1
@@ -136,35 +162,6 @@ class Slots(Feature):
         stream.update = Update(self._fabric, stream.tree, plan, cause, done)
         self._updating.add(stream)
         stream.update.start()
-
-    def _route(self, stream: Stream, receivers: Receivers) -> Route:
-        if stream.router is None and not receivers:
-            return Route(stream.ingress, {}, {})
-        slot, hops = self._step(stream, receivers), self._topology.hops
-        self._reviews.bring_forward(stream, self._fabric.now + (slot.steady_for + 1) * self._settings.slot)
-        if slot.unreachable:
-            names = ", ".join(map(self._topology.atlas.switch_title, sorted(slot.unreachable)))
-            text = f"{stream.channel} has no path to {names}"
-            self._journal.warn("unreachable", stream.channel, text, stream.channel.group)
-            receivers = {switch: ports for switch, ports in receivers.items() if switch not in slot.unreachable}
-        return Route(stream.ingress, {c: hops[parent, c] for c, parent in slot.parents.items()}, receivers)
-
-    def _step(self, stream: Stream, receivers: Receivers) -> Slot:
-        started = time.perf_counter()
-        settings, network = self._settings, self._topology.network
-        if stream.router is None:
-            stream.router = make_router(settings.algorithm, network, stream.ingress.switch, settings.routing)
-        elif stream.slot is not None:
-            passed = int((self._fabric.now - stream.slot_time) / settings.slot + 1e-6) - 1
-            if (rested := int(min(passed, stream.slot.steady_for))) > 0:
-                stream.router.rest(rested)
-            if stream.network is not network:
-                stream.router.change_network(network)
-        stream.slot = stream.router.step(frozenset(receivers))
-        stream.network, stream.slot_time = network, self._fabric.now
-        stream.note_costs(self._fabric.now)
-        self._journal.slot_seconds.observe(time.perf_counter() - started)
-        return stream.slot
 
     def _plan(self, stream: Stream, route: Route) -> Plan | None:
         """The way to a route or, if a switch stands in it, to the nearest route that can be deployed."""
@@ -184,10 +181,14 @@ class Slots(Feature):
         self._journal.warn("obstructed", stream.channel, text, stream.channel.group)
 
         def feasible(candidate: Route) -> bool:
-            return not fabric.obstacles(make_plan(tree.route, tunnels, candidate))
+            plan = make_plan(tree.route, tunnels, candidate)
+            return not fabric.obstacles(plan) and self._admission.has_room(stream, candidate)
 
         nearest = detour(tree.route, route.receivers, self._topology, fabric.closed(), feasible)
-        return make_plan(tree.route, tunnels, nearest) if feasible(nearest) else None
+        if not feasible(nearest):
+            return None
+        self._admission.hold(stream, nearest)
+        return make_plan(tree.route, tunnels, nearest)
 
     def _describe(self, stream: Stream, before: Route, plan: Plan, reason: str) -> str:
         old, new = before.receivers, plan.route.receivers

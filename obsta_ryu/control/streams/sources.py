@@ -5,13 +5,12 @@ from collections.abc import Iterator
 
 from obsta_ryu.control import frames
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
+from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.sampling import Sampling
 from obsta_ryu.control.streams.slots import Slots
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding import pipeline
 from obsta_ryu.forwarding.pipeline import Channel, Priority, root_key
-from obsta_ryu.forwarding.replicas import InstalledTree
-from obsta_ryu.forwarding.route import Route
 from obsta_ryu.forwarding.rules import Flow, FlowKey, PacketOut, Port
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.update import remove_tree
@@ -32,9 +31,10 @@ class Sources(Feature):
     another port cannot loop.
     """
 
-    def __init__(self, context: Context, slots: Slots) -> None:
+    def __init__(self, context: Context, slots: Slots, admission: Admission) -> None:
         super().__init__(context)
         self._slots = slots
+        self._admission = admission
         self.by_group: dict[str, dict[str, Stream]] = {}
         self._rivals: dict[Channel, list[Port]] = {}
         self._per_port: Counter[Port] = Counter()  # streams and rivals
@@ -94,7 +94,7 @@ class Sources(Feature):
             text = f"{self._topology.atlas.port_title(port)} passed on only a part of a packet of {channel}"
             self._journal.warn("truncated", port.switch, f"{text}, which is dropped", channel.group)
             return
-        relayed, receivers = frames.for_hosts(frame, channel.group), self._slots.listeners(stream)
+        relayed, receivers = frames.for_hosts(frame, channel.group), self._slots.admitted(stream)
         for receiver in receivers:
             self._fabric.switches[receiver.switch].send(PacketOut((receiver.number,), relayed), "relay")
         stream.relayed += 1
@@ -137,9 +137,7 @@ class Sources(Feature):
         return None
 
     def _add(self, channel: Channel, port: Port) -> Stream:
-        stream = Stream(
-            InstalledTree(channel, Route(port, {}, {}), self._settings.source_timeout), found_at=self._fabric.now
-        )
+        stream = self._admission.add(channel, port)
         if self._count <= TREES_WITH_HISTORY:
             stream.keep_history(self._fabric.now)
         self.by_group.setdefault(channel.group, {})[channel.source] = stream
@@ -180,6 +178,7 @@ class Sources(Feature):
             self._gone(channel, rival, why)
         self._slots.cancel(stream)
         remove_tree(self._fabric, stream.tree, "source")
+        self._admission.remove(stream)
         self._journal.note("tree", f"{channel} is removed: {why}", channel.group)
         del self.by_group[channel.group][channel.source]
         if not self.by_group[channel.group]:

@@ -2,13 +2,15 @@
 
 from collections import deque
 from collections.abc import Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from obsta_ryu.control.streams.gauge import RateGauge
 from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.forwarding.update import Update
-from obsta_ryu.routing import Network, Router, Slot
+from obsta_ryu.routing import Router, Slot
+from obsta_ryu.sharing import Claim
 
 HISTORY = 100  # changes
 
@@ -17,11 +19,16 @@ HISTORY = 100  # changes
 class Stream:
     tree: InstalledTree
     # Routing
-    router: Router | None = None  # from the first receiver on
-    network: Network | None = None  # the one that the router knows
+    claim: Claim
     slot: Slot | None = None
     slot_time: float = 0.0
     history: deque[tuple[float, float, float]] | None = None  # time, cost per slot, and that of the SPT
+    rests_until: float = 0.0  # till then its algorithm may not move its receivers
+    refused: Set[Port] = frozenset()  # the receivers that have been reported as waiting for room
+    # Counters
+    gauge: RateGauge = field(default_factory=RateGauge)
+    policed: int = 0  # packets that its meter has dropped
+    policing: bool = False  # some of them since the reading before the last
     # Deployment
     found_at: float = 0.0
     relayed: int = 0  # packets that came by way of the controller
@@ -38,6 +45,10 @@ class Stream:
     @property
     def channel(self) -> Channel:
         return self.tree.channel
+
+    @property
+    def router(self) -> Router | None:
+        return self.claim.router
 
     @property
     def ingress(self) -> Port:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Graph, SlotState, Tree, kernel
 from obsta_ryu.routing.compiled.trees import reset
-from obsta_ryu.routing.trees import EPSILON
+from obsta_ryu.routing.network import EPSILON
 
 PER_SLOT, REROUTE, PRC, BUDGET = SUMS = range(4)  # the first is the weight with α times the branch cost
 CHILDREN, INCLUDED, STAYING, OLD_STAYING, TOKENS, SHORTEST_TOKENS = COUNTS = range(6)

@@ -19,7 +19,7 @@ from obsta_ryu.routing.compiled.moves import (
 from obsta_ryu.routing.compiled.outlay import Loads, Prospect, find_shortcuts, least_change, weigh
 from obsta_ryu.routing.compiled.trees import copy, difference, graft
 from obsta_ryu.routing.local_search import TOLERANCE
-from obsta_ryu.routing.trees import EPSILON
+from obsta_ryu.routing.network import EPSILON
 
 
 class Search(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from obsta_ryu.routing.compiled.arrays import EMPTY, OUTSIDE, Array, Graph, SlotState, Tree, kernel, pop, push
 from obsta_ryu.routing.local_search import REACH, TOLERANCE
-from obsta_ryu.routing.trees import EPSILON
+from obsta_ryu.routing.network import EPSILON
 
 
 class Shape(NamedTuple):

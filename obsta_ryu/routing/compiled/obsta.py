@@ -6,7 +6,7 @@ from obsta_ryu.routing.compiled.account import PRC, Account, affords, balance, b
 from obsta_ryu.routing.compiled.arrays import Array, Balls, Graph, Scratch, SlotState, Tree, kernel
 from obsta_ryu.routing.compiled.spanning import span
 from obsta_ryu.routing.compiled.trees import copy, graft, reset
-from obsta_ryu.routing.trees import EPSILON
+from obsta_ryu.routing.network import EPSILON
 
 
 @kernel

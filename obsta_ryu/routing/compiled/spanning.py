@@ -3,7 +3,7 @@
 import numpy as np
 
 from obsta_ryu.routing.compiled.arrays import EMPTY, OUTSIDE, Array, Balls, Graph, Scratch, Tree, kernel, pop, push
-from obsta_ryu.routing.trees import EPSILON
+from obsta_ryu.routing.network import EPSILON
 
 FIRST_BALL = 8
 GROWTH = 3

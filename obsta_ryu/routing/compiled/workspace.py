@@ -99,6 +99,7 @@ class Workspace:
         self.work = _integers(6, size)
         self.search = _search(size, len(heads))
         self._shortest: dict[int, tuple[Tree, Array]] = {}
+        self._loaded: dict[int, ShortestPaths] = {}  # by source: groups that share one may differ in their ties
         self.clear_balls(min(4 * size * size, MOST_ENTRIES))
 
     def clear_balls(self, entries: int) -> None:
@@ -129,11 +130,14 @@ class Workspace:
     def shortest(self, paths: ShortestPaths) -> tuple[Tree, Array]:
         if paths.source not in self._shortest:
             if len(self._shortest) * len(self.stayed) > CACHED_NODES:
-                del self._shortest[next(iter(self._shortest))]
+                oldest = next(iter(self._shortest))
+                del self._shortest[oldest], self._loaded[oldest]
             tree, distance = _tree(len(self.stayed)), np.full(len(self.stayed), np.inf)
-            self.load(tree, paths.source, paths.parents)
             distance[list(paths.distance)] = list(paths.distance.values())
             self._shortest[paths.source] = tree, distance
+        if self._loaded.get(paths.source) is not paths:
+            self._loaded[paths.source] = paths
+            self.load(self._shortest[paths.source][0], paths.source, paths.parents)
         return self._shortest[paths.source]
 
     def load_group(self, ledger: Ledger) -> SlotState:

@@ -32,9 +32,20 @@ function showFigures(tree) {
   const figures = {
     receivers: tree?.receivers.length, links: tree?.edges.length, "branch nodes": tree?.branch_nodes.length,
     "cost in the last slot": tree?.costs.total.toFixed(2), budget: tree?.budget.toFixed(2), deposit: tree?.deposit.toFixed(2),
+    "Mbit/s, measured": tree?.measured_mbps?.toFixed(2), "Mbit/s, declared": tree?.declared_mbps, priority: tree?.priority,
   };
   byId("figures").replaceChildren(...Object.entries(figures).map(([name, value]) =>
     html("div", {}, html("dt", {}, name), html("dd", {}, value ?? "–"))));
+}
+
+function placeIn(topology) {
+  const titles = new Map(topology.switches.map(each => [each.dpid, each.title]));
+  return (dpid, port) => `${titles.get(dpid) ?? dpid} port ${port === LOCAL ? "LOCAL" : port}`;
+}
+
+function showWaiting(topology, reasons) {
+  const place = placeIn(topology);
+  byId("waiting").replaceChildren(...reasons.map(each => html("li", {}, `${place(each.switch, each.port)} waits: ${each.text}`)));
 }
 
 function showCosts(history) {
@@ -68,8 +79,7 @@ function showTables(switches) {
 }
 
 function showHosts(topology, routers, hosts) {
-  const titles = new Map(topology.switches.map(each => [each.dpid, each.title]));
-  const place = (dpid, port) => `${titles.get(dpid) ?? dpid} port ${port === LOCAL ? "LOCAL" : port}`;
+  const place = placeIn(topology);
   const rows = [
     ...routers.map(each => [each.addresses.join(", ") || "–", `router, IGMPv${each.version}`, place(each.switch, each.port)]),
     ...topology.switches.flatMap(each => each.held_ports.map(port => ["–", "kept out of the flood", place(each.dpid, port)])),
@@ -100,6 +110,7 @@ async function refresh() {
     const members = group && { root: null, edges: [], tunnels: [], branch_nodes: [], receivers: [], waiting: group.members };
     showMap(topology, tree ?? members);
     showFigures(tree);
+    showWaiting(topology, tree?.reasons ?? []);
     showCosts(tree?.history ?? []);
     showTables(topology.switches);
     showHosts(topology, routers, hosts);

@@ -3,7 +3,7 @@
 import { byId, html, svg } from "./dom.js";
 import { layOut } from "./layout.js";
 
-const MARGIN = 45;
+const MARGIN = 45, FULL = 0.75;
 const STAR = Array.from({ length: 10 }, (_, n) =>
   [Math.sin, Math.cos].map(turn => -(n % 2 ? 5 : 12) * turn(n * Math.PI / 5))).join(" ");
 const MARKERS = {
@@ -14,15 +14,18 @@ const MARKERS = {
   transit: () => svg("circle", { r: 3.5 }),
   router: () => svg("polygon", { points: "0,-11 11,0 0,11 -11,0" }),
   tunnel: () => svg("path", { d: "M-11 0H11" }),
+  load: () => svg("path", { d: "M-9 0H9", "stroke-width": 7 }),
+  full: () => svg("path", { d: "M-9 0H9", "stroke-width": 7 }),
   switch: () => svg("circle", { r: 2.8 }),
 };
 const LEGEND = {
   source: "source", branch: "branch node", receiver: "receiver", waiting: "waiting receiver",
   router: "router port", tunnel: "tunnel", transit: "transit, no state", switch: "other switch",
+  load: "load of all streams", full: "75% full or more",
 };
 
 const canvas = byId("map");
-let topology = { switches: [], links: [] }, tree = null, places = new Map(), shape = "";
+let topology = { switches: [], links: [] }, tree = null, places = new Map(), titles = new Map(), shape = "";
 let view = { scale: 1, x: 0, y: 0 };
 
 function marker(kind, more = "") {
@@ -56,12 +59,30 @@ function roles(dpid) {
   return found.length || !tree.edges.some(([, child]) => child === dpid) ? found : ["transit"];
 }
 
+function load(link) {
+  return Math.max(link.load_ab_mbps, link.load_ba_mbps);
+}
+
+function describe(link) {
+  const way = (to, mbps, streams) => `to ${titles.get(to)}: ${mbps} Mbit/s, streams ${streams}`;
+  return [
+    `weight ${link.weight.toPrecision(3)}, capacity ${link.capacity_mbps ? `${link.capacity_mbps} Mbit/s` : "not known"}`,
+    way(link.b, link.load_ab_mbps, link.streams_ab), way(link.a, link.load_ba_mbps, link.streams_ba),
+  ].join("\n");
+}
+
 function draw() {
   const at = projection();
   const links = topology.links.map(link => svg("polyline", {
     points: [at(link.a), at(link.b)].join(" "),
     class: `link ${link.up ? "" : "down"} ${link.drained ? "drained" : ""}`,
-  }, svg("title", {}, `weight ${link.weight.toPrecision(3)}`)));
+  }, svg("title", {}, describe(link))));
+  const heaviest = Math.max(...topology.links.map(load));
+  const loads = topology.links.filter(link => load(link) > 0).map(link => svg("polyline", {
+    points: [at(link.a), at(link.b)].join(" "),
+    class: `load ${load(link) >= FULL * (link.capacity_mbps ?? Infinity) ? "full" : ""}`,
+    "stroke-width": 5 + 8 * load(link) / heaviest,
+  }, svg("title", {}, describe(link))));
   const tunnels = (tree?.tunnels ?? []).map(path => svg("polyline", { class: "tunnel", points: path.map(at).join(" ") }));
   const rank = ({ kinds }) => kinds.includes("source") ? 3 : kinds.length && kinds[0] !== "transit" ? 2 : kinds.length;
   const switches = topology.switches.map(each => ({ ...each, kinds: roles(each.dpid) })).sort((a, b) => rank(a) - rank(b));
@@ -78,7 +99,7 @@ function draw() {
       labels.push(svg("text", { x: x + (rank(each) > 1 ? 11 : 5), y: y - 4, class: rank(each) > 1 ? "strong" : "" }, each.title));
     }
   }
-  canvas.replaceChildren(...links, ...tunnels, ...nodes, ...labels);
+  canvas.replaceChildren(...loads, ...links, ...tunnels, ...nodes, ...labels);
 }
 
 function zoom(factor, x = 0, y = 0) {
@@ -89,6 +110,7 @@ function zoom(factor, x = 0, y = 0) {
 
 export function showMap(newTopology, newTree) {
   [topology, tree] = [newTopology, newTree];
+  titles = new Map(topology.switches.map(each => [each.dpid, each.title]));
   const newShape = JSON.stringify([topology.switches.map(each => each.dpid), topology.links.map(({ a, b }) => [a, b])]);
   if (newShape !== shape) [shape, places] = [newShape, layOut(topology)];
   draw();

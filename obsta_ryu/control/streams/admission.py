@@ -1,0 +1,177 @@
+"""Choose each stream's tree among the others': the controller's side of `sharing/`."""
+
+import math
+import time
+from collections.abc import Iterator, Set
+
+from obsta_ryu.control.feature import Context, Feature, PortChange, PortKind
+from obsta_ryu.control.streams.detour import Receivers
+from obsta_ryu.control.streams.stream import Stream
+from obsta_ryu.control.topology import Link
+from obsta_ryu.forwarding.meters import add_meter, remove_meter
+from obsta_ryu.forwarding.pipeline import Channel
+from obsta_ryu.forwarding.replicas import InstalledTree
+from obsta_ryu.forwarding.route import Hop, Route
+from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.routing import Slot
+from obsta_ryu.sharing import Arc, Claim, Parents, Planner
+from obsta_ryu.sharing.planner import DISPLACED, RELIEVED
+
+REST_TIME = 300.0  # seconds for which a stream that has left an overloaded link is not drawn back
+MEASURING_TIME = 60.0  # the same after a restart, when no rate is known yet
+
+
+def parents_of(route: Route) -> Parents:
+    links: Parents = {child: hop.out.switch for child, hop in route.uplinks.items()}
+    return links | {port: port.switch for port in sorted(route.receiver_ports())}
+
+
+class Admission(Feature):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        settings = self._settings
+        stretch = settings.max_stretch or math.inf
+        self.planner = Planner(self._topology.network, settings.algorithm, settings.routing, stretch)
+        self.paused = False  # the loads are not known, so nothing may be reserved
+        self._terms = settings.parsed_terms()
+        self._streams: dict[Claim, Stream] = {}
+        self._capacities: dict[Arc, float] = {}
+        self.overloaded: set[Arc] = set()
+
+    # Streams
+
+    def add(self, channel: Channel, port: Port) -> Stream:
+        mbps, priority, keep_order = self._terms.of(channel.group)
+        claim = self.planner.add(Claim(port.switch, mbps, bool(mbps), priority, keep_order))
+        tree = InstalledTree(channel, Route(port, {}, {}), self._settings.source_timeout)
+        stream = self._streams[claim] = Stream(tree, claim, found_at=self._fabric.now)
+        if mbps and self._settings.meter_id_count and not add_meter(self._fabric.switches[port.switch], tree, mbps):
+            text = f"{channel} is not held to its declared rate: meter_id_count is reached"
+            self._journal.warn("meter-refused", port.switch, text, channel.group)
+        return stream
+
+    def priority(self, channel: Channel) -> int:
+        return self._terms.of(channel.group).priority
+
+    def remove(self, stream: Stream) -> None:
+        """After its root's flow has been removed."""
+        remove_meter(self._fabric.switches[stream.ingress.switch], stream.tree)
+        self.planner.remove(stream.claim)
+        del self._streams[stream.claim]
+
+    def adopt(self, stream: Stream, route: Route) -> None:
+        """Start from the tree that an earlier run has left."""
+        ports = {port: port.switch for port in sorted(route.receiver_ports())}
+        self.planner.adopt(stream.claim, parents_of(route), ports)
+        stream.rests_until = self._fabric.now + MEASURING_TIME
+
+    def route(self, stream: Stream, receivers: Receivers) -> Route:
+        """End a slot. The route leaves out the receivers that have no path, or wait for room."""
+        self._drop_refused_meter(stream)
+        if stream.router is None and not (receivers or stream.claim.members):
+            return Route(stream.ingress, {}, {})
+        slot, hops = self._step(stream, receivers), self._topology.hops
+        if slot.unreachable:
+            names = ", ".join(map(self._topology.atlas.switch_title, sorted(slot.unreachable)))
+            text = f"{stream.channel} has no path to {names}"
+            self._journal.warn("unreachable", stream.channel, text, stream.channel.group)
+        if slot.unreachable or stream.claim.waiting:
+            tree = stream.claim.tree
+            served = {s: tuple([n for n in numbers if (s, n) in tree]) for s, numbers in receivers.items()}
+            receivers = {switch: numbers for switch, numbers in served.items() if numbers}
+        if stream.claim.waiting or stream.refused:
+            self._report_waiting(stream)
+        return Route(stream.ingress, {c: hops[parent, c] for c, parent in slot.parents.items()}, receivers)
+
+    def _step(self, stream: Stream, receivers: Receivers) -> Slot:
+        started, now = time.perf_counter(), self._fabric.now
+        if stream.router and stream.slot:
+            passed = int((now - stream.slot_time) / self._settings.slot + 1e-6) - 1
+            if (rested := int(min(passed, stream.slot.steady_for))) > 0:
+                stream.router.rest(rested)
+        stream.claim.resting = now < stream.rests_until
+        members = {Port(switch, number): switch for switch, numbers in receivers.items() for number in numbers}
+        stream.slot, stream.slot_time = self.planner.step(stream.claim, members), now
+        stream.note_costs(now)
+        self._journal.slot_seconds.observe(time.perf_counter() - started)
+        return stream.slot
+
+    def has_room(self, stream: Stream, route: Route) -> bool:
+        """For a route that is not the planner's."""
+        new = parents_of(route).items() - parents_of(stream.tree.route).items()
+        return not stream.claim.reserved or all(self.planner.loads.fits(stream.claim, arc) for arc in new)
+
+    def hold(self, stream: Stream, route: Route) -> None:
+        """Count a route that is not the planner's, until `confirm`."""
+        self.planner.loads.hold(stream.claim, parents_of(route).items())
+
+    def confirm(self, stream: Stream) -> None:
+        """No update of the stream is under way, so it needs only the links of its installed and its planned tree."""
+        stream.claim.pinned = not stream.complete
+        if stream.claim.spare:
+            self.planner.confirm(stream.claim, parents_of(stream.tree.route))
+
+    def revisit(self) -> Iterator[tuple[Stream, str]]:
+        """The streams that have been given another tree between their slots, and why."""
+        for claim, reason in self.planner.revisit().items():
+            stream = self._streams[claim]
+            if reason == RELIEVED:
+                stream.rests_until = self._fabric.now + REST_TIME
+            elif reason == DISPLACED:
+                text = f"{stream.channel} gives up receivers, since its links are needed for others"
+                self._journal.warn("displaced", stream.channel, text, stream.channel.group)
+            yield stream, reason
+
+    def _drop_refused_meter(self, stream: Stream) -> None:
+        if stream.tree.meter and stream.tree.meter in (switch := self._fabric.switches[stream.ingress.switch]).refused:
+            remove_meter(switch, stream.tree)
+
+    # Links and ports
+
+    def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
+        topology = self._topology
+        self._capacities = {(b, a): topology.capacity(Link.between(*hop)) for (a, b), hop in topology.hops.items()}
+        for dpid in topology.ports:
+            self._capacities |= {(port, dpid): topology.port_capacity(port) for port in topology.host_ports(dpid)}
+        self.planner.change_network(topology.network, self._capacities)
+
+    def port_changed(self, change: PortChange) -> None:
+        if change.after is PortKind.HOST:
+            self._capacities[change.port, change.port.switch] = self._topology.port_capacity(change.port)
+
+    def next_round(self) -> None:
+        if self._settings.stream_rates:
+            for stream in self._streams.values():
+                if stream.update is None:
+                    self._drop_refused_meter(stream)
+        before, self.overloaded = self.overloaded, set(self.planner.loads.overloaded())
+        for arc in sorted(self.overloaded - before, key=str):
+            text = f"{self.describe(arc)}, and no stream is moved off it"
+            self._journal.warn("overloaded", arc, text)
+
+    # Words
+
+    def describe(self, arc: Arc) -> str:
+        atlas, loads = self._topology.atlas, self.planner.loads
+        far, near = arc
+        if isinstance(far, Port):
+            title = atlas.port_title(far)
+        else:
+            title = f"the link from {atlas.switch_title(near)} to {atlas.switch_title(far)}"
+        return f"{title} carries {loads.planned(arc):.4g} of its {loads.capacity(arc):g} Mbit/s"
+
+    def why_waiting(self, stream: Stream, port: Port) -> str | None:
+        """None if it is not for room."""
+        if (arc := self.planner.obstacle(stream.claim, port)) is None:
+            return None
+        return f"it needs {stream.claim.rate:g} Mbit/s at priority {stream.claim.priority}, and {self.describe(arc)}"
+
+    def _report_waiting(self, stream: Stream) -> None:
+        """Those for whom room is being made are not yet refused."""
+        claim = stream.claim
+        waiting = claim.waiting.keys() & stream.refused if claim.booked else set(claim.waiting)
+        for port in sorted(waiting - stream.refused):
+            where = self._topology.atlas.port_title(port)
+            text = f"{where} waits for {stream.channel}: {self.why_waiting(stream, port)}"
+            self._journal.warn("no-capacity", (stream.channel, port), text, stream.channel.group)
+        stream.refused = waiting or frozenset()

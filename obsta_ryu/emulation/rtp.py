@@ -1,0 +1,43 @@
+"""Record RTP (RFC 3550) as a player takes it: the payloads, in the order in which they were sent."""
+
+import heapq
+from typing import BinaryIO
+
+VERSION = 2
+HEADER = 12  # bytes
+DEPTH = 256  # packets that wait for an earlier one
+
+
+class JitterBuffer:
+    """Whatever is not RTP is left out, as is a packet that comes twice, or after `DEPTH` later ones."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._waiting: list[tuple[int, bytes]] = []
+        self._latest: int | None = None  # the numbers here do not wrap around
+        self._written = -(1 << 16)
+
+    def write(self, datagram: bytes) -> None:
+        if len(datagram) < HEADER or datagram[0] >> 6 != VERSION:
+            return
+        start = HEADER + 4 * (datagram[0] & 0x0F)  # past the contributing sources
+        if datagram[0] & 0x10:  # an extension
+            start += 4 + 4 * int.from_bytes(datagram[start + 2 : start + 4], "big")
+        end = len(datagram) - (datagram[-1] if datagram[0] & 0x20 else 0)  # padding
+        number = int.from_bytes(datagram[2:4], "big")
+        if self._latest is not None:
+            number = self._latest + (number - self._latest + 0x8000) % 0x10000 - 0x8000
+        self._latest = number
+        heapq.heappush(self._waiting, (number, datagram[start:end]))
+        self._play(keep=DEPTH)
+
+    def _play(self, keep: int) -> None:
+        while len(self._waiting) > keep:
+            number, payload = heapq.heappop(self._waiting)
+            if number > self._written:
+                self._written = number
+                self._file.write(payload)
+
+    def close(self) -> None:
+        self._play(keep=0)
+        self._file.close()

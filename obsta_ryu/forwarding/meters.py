@@ -1,0 +1,30 @@
+"""Hold a source to its declared rate, by a meter on its root's flow."""
+
+import math
+
+from obsta_ryu.forwarding.replicas import InstalledTree
+from obsta_ryu.forwarding.rules import Flow, Meter, MeterKey
+from obsta_ryu.forwarding.switch import Switch
+
+TOLERANCE = 1.1  # a meter counts whole frames, and a sender's rate is often that of its payload
+BURST_TIME = 0.5  # seconds of the rate that may come at once, as a key frame does
+LEAST_BURST = 128  # kbit; more than the longest frame
+MOST = 0xFFFFFFFF
+
+
+def add_meter(switch: Switch, tree: InstalledTree, mbps: float) -> bool:
+    """Before the tree's first update. False if the switch's ids are used up."""
+    if switch.meter_ids.exhausted:
+        return False
+    tree.meter, kbps = MeterKey(switch.meter_ids.take()), min(math.ceil(round(mbps * 1000 * TOLERANCE, 6)), MOST)
+    switch.put(Meter(tree.meter, kbps, max(math.ceil(kbps * BURST_TIME), LEAST_BURST)), "source")
+    return True
+
+
+def remove_meter(switch: Switch, tree: InstalledTree) -> None:
+    """Only once the root's flow is gone, or if the switch has refused the meter."""
+    if tree.meter:
+        switch.remove(tree.meter, "source")
+        tree.meter = None
+        if isinstance(root := switch.wanted.get(tree.root_key), Flow):
+            switch.put(root._replace(meter=None), "source")

@@ -1,0 +1,106 @@
+"""One algorithm on many streams that share a network."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from itertools import zip_longest
+from typing import NamedTuple
+
+import networkx as nx
+
+from obsta_ryu.datasets.streams import Programme
+from obsta_ryu.errors import InputError
+from obsta_ryu.routing import Costs, Network, Parameters, Slot
+from obsta_ryu.routing.algorithms import prepare
+from obsta_ryu.sharing import Claim, Planner
+from obsta_ryu.simulation.run import stretch_of
+
+
+class SharedRun(NamedTuple):
+    slots: list[dict[str, Slot]]  # in each slot, by stream; a member that waits is not on the tree
+    totals: Costs
+    seconds_per_slot: float
+    offered: float  # the Mbit/s that the members ask for together, in the mean slot
+    served: float  # the share of that which they get
+    served_top_priority: float
+    peak_load: float  # Mbit/s, on one direction of one link
+    stretch: float  # the most that a member's path weighs, over its shortest
+
+
+def simulate_streams(
+    graph: nx.Graph,
+    streams: Mapping[str, Programme],
+    algorithm: str = "obsta",
+    parameters: Parameters | None = None,
+    *,
+    capacity: float = math.inf,
+    max_stretch: float = math.inf,
+) -> SharedRun:
+    """`capacity` is in Mbit/s per direction, for the links that have no `capacity_mbps`."""
+    prepare(algorithm)
+    started, network = time.perf_counter(), Network(graph)
+    length = max((len(stream.trace) for stream in streams.values()), default=0)
+    planner = Planner(network, algorithm, parameters, max_stretch, length)
+    planner.change_network(network, _capacities(graph, capacity))
+    claims = {name: planner.add(_claim(name, stream, network)) for name, stream in streams.items()}
+    slots: list[dict[str, Slot]] = []
+    wanted, got = defaultdict[int, float](float), defaultdict[int, float](float)  # by priority
+    peak = stretch = unpaid = 0.0
+    for groups in zip_longest(*(stream.trace for stream in streams.values()), fillvalue=()):
+        members = [{node: node for node in sorted(group, key=network.number_of)} for group in groups]
+        ended = _end_slot(planner, dict(zip(claims.values(), members, strict=True)))
+        slots.append({name: ended[claim] for name, claim in claims.items()})
+        measured = time.perf_counter()
+        for name, claim in claims.items():
+            for node in slots[-1][name].unreachable:
+                raise InputError(f"slot {len(slots)}: {node!r} cannot be reached from the source of {name}")
+            wanted[claim.priority] += claim.rate * len(claim.members)
+            got[claim.priority] += claim.rate * len(claim.served())
+            stretch = max(stretch, stretch_of(network, claim.source, claim.tree, claim.served()))
+        peak = max([peak, *planner.loads.load.values()])
+        unpaid += time.perf_counter() - measured
+    totals = Costs()
+    for claim in claims.values():
+        totals = totals.plus(claim.router.totals) if claim.router else totals
+    seconds = (time.perf_counter() - started - unpaid) / max(length, 1)
+    demand, top = sum(wanted.values()), max((priority for priority in wanted if wanted[priority]), default=0)
+    served, served_top = (sum(got.values()) / demand, got[top] / wanted[top]) if demand else (1.0, 1.0)
+    return SharedRun(slots, totals, seconds, demand / max(length, 1), served, served_top, round(peak, 6), stretch)
+
+
+def _capacities(graph: nx.Graph, default: float) -> dict[tuple[object, object], float]:
+    capacities = {}
+    for one, other, capacity in graph.edges(data="capacity_mbps", default=default):
+        if not (isinstance(capacity, int | float) and capacity > 0):
+            raise InputError(f"the capacity of the link {(one, other)!r} must be above 0, not {capacity!r}")
+        capacities[one, other] = capacities[other, one] = float(capacity)
+    return capacities
+
+
+def _claim(name: str, stream: Programme, network: Network) -> Claim:
+    network.number_of(stream.source)
+    if not 0 < stream.mbps < math.inf:
+        raise InputError(f"the rate of {name} must be above 0, not {stream.mbps}")
+    return Claim(stream.source, stream.mbps, True, stream.priority, stream.keep_order)
+
+
+def _end_slot(planner: Planner, members: Mapping[Claim, Mapping[object, object]]) -> dict[Claim, Slot]:
+    """Leaves come first, and then each stream's slot, by priority. A simulated network takes a tree at once."""
+    slots: dict[Claim, Slot] = {}
+    changed: set[Claim] = set()
+
+    def confirm(claims: Iterable[Claim]) -> None:
+        for claim in claims:
+            planner.confirm(claim, claim.tree)
+
+    for claim in members:
+        planner.drop_leavers(claim, members[claim])
+    confirm(members)
+    for claim in sorted(members, key=lambda claim: -claim.priority):
+        slots[claim] = planner.step(claim, members[claim])
+        confirm([claim])
+        while planner.restless:
+            confirm(moved := planner.revisit())
+            changed |= moved.keys() & slots.keys()
+    return slots | {claim: planner.revise(claim, slots[claim]) for claim in changed}
