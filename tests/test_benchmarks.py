@@ -2,7 +2,7 @@
 
 import json
 
-from benchmarks import latency, routing, scale, start
+from benchmarks import latency, routing, scale, sharing, start
 from obsta_ryu.datasets import load_topology
 from obsta_ryu.routing import ALGORITHMS
 
@@ -57,3 +57,12 @@ def test_a_switch_that_stops_reading_holds_up_no_other():
         stalled.connection.settimeout(30)
         while stalled.connection.recv(1 << 16):  # ends only once the controller has closed it
             pass
+
+
+def test_sharing(capsys):
+    sharing.main(["random:15", "--seeds", "1", "--streams", "20", "--slots", "5"])
+    rows = {line.rsplit(None, 8)[0]: float(line.split()[-4]) for line in capsys.readouterr().out.splitlines()[1:]}
+    assert rows["enough capacity: served"] == 1
+    assert (
+        rows["fat tree: the same, routed together"] < rows["fat tree: streams on the busiest link, each routed alone"]
+    )

@@ -1,5 +1,6 @@
 """Streams that share a network: from CSV files, or generated."""
 
+import math
 import random
 from collections.abc import Collection, Hashable, Set
 from pathlib import Path
@@ -49,7 +50,7 @@ def load_streams(
             raise error(line, str(unknown)) from None
         if not (mbps := table.number(line, row, "mbps")):
             raise error(line, "mbps must be above 0")
-        priority = table.text.number(line, "priority", row.get("priority", "").replace(",", ".") or 0, -(10**9))
+        priority = table.text.number(line, "priority", row.get("priority", "").replace(",", ".") or 0, -math.inf)
         if not priority.is_integer():
             raise error(line, f"priority must be a whole number, not {row['priority']!r}")
         if (keep_order := _YES_OR_NO.get(row.get("keep_order", "").lower())) is None:

@@ -1,11 +1,24 @@
-"""Record RTP (RFC 3550) as a player takes it: the payloads, in the order in which they were sent."""
+"""MPEG-TS in RTP (RFC 3550 and RFC 2250): sending it, and recording it in order as a player takes it."""
 
 import heapq
+import random
+import struct
+import time
+from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
 VERSION = 2
+MP2T, CLOCK_RATE = 33, 90_000
 HEADER = 12  # bytes
 DEPTH = 256  # packets that wait for an earlier one
+
+
+def packets(payloads: Iterable[bytes]) -> Iterator[bytes]:
+    """Each is stamped with the time at which it is asked for."""
+    source, first = random.getrandbits(32), random.getrandbits(16)
+    for number, payload in enumerate(payloads, first):
+        stamp = int(time.monotonic() * CLOCK_RATE)
+        yield struct.pack("!BBHII", VERSION << 6, MP2T, number & 0xFFFF, stamp & 0xFFFFFFFF, source) + payload
 
 
 class JitterBuffer:

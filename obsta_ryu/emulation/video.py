@@ -1,13 +1,17 @@
 """Making, sending and judging video, with ffmpeg."""
 
+import contextlib
+import os
 import re
+import socket
 import subprocess
+import threading
 from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from obsta_ryu.emulation.host import Host, check_group
-from obsta_ryu.emulation.rtp import HEADER
+from obsta_ryu.emulation.rtp import packets
 from obsta_ryu.emulation.traffic import PORT
 from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.machine import processes, requirements
@@ -45,10 +49,22 @@ def frame_starts(path: Path) -> list[tuple[int, bool]]:
 def stream(host: Host, clip: Path, group: str, loop: bool = False, rtp: bool = False) -> "subprocess.Popen[Any]":
     """Start sending a clip at its own pace, as bare MPEG-TS or in RTP. Wait for the process with `communicate`."""
     check_group(group)
-    scheme, muxer, size = ("rtp", "rtp_mpegts", DATAGRAM + HEADER) if rtp else ("udp", "mpegts", DATAGRAM)
-    target = f"{scheme}://{group}:{PORT}?pkt_size={size}&ttl=1&buffer_size=4000000"
-    reading = ("-re", "-stream_loop", -1 if loop else 0, "-i", clip)
-    return host.spawn(*FFMPEG, *reading, "-c", "copy", "-f", muxer, target, stderr=subprocess.PIPE, text=True)
+    command = (*FFMPEG, "-re", "-stream_loop", -1 if loop else 0, "-i", clip, "-c", "copy", "-f", "mpegts")
+    if not rtp:
+        target = f"udp://{group}:{PORT}?pkt_size={DATAGRAM}&ttl=1&buffer_size=4000000"
+        return host.spawn(*command, target, stderr=subprocess.PIPE, text=True)
+    # FFmpeg's own RTP never sends the end of the last frame, so no copy could be identical.
+    reading, writing = os.pipe()
+    threading.Thread(target=_send_rtp, args=(reading, host.connect(group)), daemon=True).start()
+    with open(writing, "wb") as pipe:
+        return host.spawn(*command, "-flush_packets", 1, "-", stdout=pipe, stderr=subprocess.PIPE, text=True)
+
+
+def _send_rtp(descriptor: int, connection: socket.socket) -> None:
+    """If sending fails, the pipe closes, and FFmpeg reports that."""
+    with open(descriptor, "rb") as pipe, connection, contextlib.suppress(OSError):
+        for packet in packets(iter(lambda: pipe.read(DATAGRAM), b"")):
+            connection.send(packet)
 
 
 def _picture_hashes(path: Path) -> list[str]:

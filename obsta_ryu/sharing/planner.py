@@ -70,13 +70,13 @@ class Planner:
             for claim in {claim for arc in lost for claim in loads.users[arc]}:
                 loads.set_tree(claim, without(claim.tree, claim.served(), lost))
             for claim in self._waiting:
-                claim.waiting = {m: wait for m, wait in claim.waiting.items() if self._reaches(claim, claim.members[m])}
                 loads.book(claim, ())
-        elif capacities == loads.capacities:
-            return
-        loads.capacities = capacities
-        loads.strained.update(dict.fromkeys(loads.overloaded()))
-        self._due.update(self._waiting)
+        changed, loads.capacities = network is not old.network or capacities != loads.capacities, capacities
+        if changed:
+            loads.strained.update(dict.fromkeys(loads.overloaded()))
+            for claim in self._waiting:  # what enclosed them says nothing any more
+                claim.waiting = {m: set() for m in claim.waiting if self._reaches(claim, claim.members[m])}
+                self._due[claim] = None
 
     def _reaches(self, claim: Claim, node: Any) -> bool:
         index = self._terrain.network.index
@@ -170,13 +170,28 @@ class Planner:
             users = [claim for claim in loads.users.get(arc, ()) if claim.uses(arc) and not self._is_exempt(claim)]
             if users and loads.planned(arc) > loads.capacity(arc) + SLACK:
                 self._carry_out(relieve(self._terrain, loads, arc), RELIEVED)
-        elif self._due:
-            claim = max((claim for claim in self._waiting if claim in self._due), key=lambda claim: claim.priority)
-            del self._due[claim]
-            if all(loads.fits(claim, arc) or loads.planned(arc) > loads.capacity(arc) + SLACK for arc in claim.booked):
-                self._serve(claim)  # or else its path is still being left
+        else:
+            for claim in sorted(filter(self._due.__contains__, self._waiting), key=lambda claim: -claim.priority):
+                del self._due[claim]
+                if self._has_a_chance(claim):
+                    self._serve(claim)
+                    break
         changed, self._changed = self._changed, {}
         return changed
+
+    def _has_a_chance(self, claim: Claim) -> bool:
+        """Whether to try its waiting members now. To move other streams for them can wait for its next slot."""
+        loads, cuts = self.loads, claim.waiting.values()
+        if claim.booked:  # unless its path is still being left
+            return all(
+                loads.fits(claim, arc) or loads.planned(arc) > loads.capacity(arc) + SLACK for arc in claim.booked
+            )
+        if not (cuts and all(cuts)):
+            return True
+        return any(
+            loads.fits(claim, arc) or any(other.priority < claim.priority for other in loads.users.get(arc, ()))
+            for arc in set().union(*cuts)
+        )
 
     def _place(self, arc: Arc) -> tuple[int, ...]:
         return tuple(self._terrain.network.index.get(end, -1) for end in arc)
@@ -214,6 +229,7 @@ class Planner:
         for claim, shift in plan.shifts.items():
             self._change(claim, shift.tree, DISPLACED if shift.lost else reason)
             if shift.lost:
+                claim.waiting |= {m: set() for m in claim.members if m not in shift.tree and m != claim.source}
                 self._waiting[claim] = self._due[claim] = None
 
     def _change(self, claim: Claim, tree: Parents, reason: str) -> None:

@@ -3,6 +3,7 @@
 import random
 
 import networkx as nx
+import pytest
 
 from obsta_ryu.control import events
 from obsta_ryu.forwarding import addresses
@@ -97,8 +98,9 @@ def test_flood_is_stopped_at_its_switch_while_others_are_served():
     assert world.reached(host(1)) == {host(2): 1, host(3): 1}
 
 
-def test_a_port_is_asked_for_the_reports_that_its_block_kept_from_us():
-    world = World(line(2), packet_in_rate=5)
+@pytest.mark.parametrize("seed", range(6))
+def test_a_port_is_asked_for_the_reports_that_its_block_kept_from_us(seed):
+    world = World(line(2), seed, packet_in_rate=5)
     for _ in range(10):
         world.inject(host(2), frames.report("10.0.0.9", frames.TO_INCLUDE, [GROUP]))
     world.run(0.1)

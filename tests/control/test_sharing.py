@@ -70,7 +70,7 @@ def test_a_join_goes_another_way_or_waits_and_is_served_when_there_is_room():
         world.stream(host(1), [host(3)], group)
     assert (way(world, A), way(world, B), served(world, C)) == (2, 4, [])
     assert world.received[host(3)].total() == 4  # not even the first packet of the third
-    text = "it needs 6 Mbit/s at priority 0, and the link from s2 to s3 carries 6 of its 10 Mbit/s"
+    text = "it needs 6 Mbit/s at priority 0, and the link from s1 to s2 carries 6 of its 10 Mbit/s"
     assert why(world, C, "s3:1")[:2] == ("no-capacity", text)
     assert tree(world, C)["reasons"] == [{"switch": 3, "port": 1, "code": "no-capacity", "text": text}]
     world.run(30)
@@ -206,7 +206,7 @@ def test_max_stretch():
     graph = ring(3)
     nx.set_edge_attributes(graph, {(1, 2): 1, (2, 3): 0.9, (1, 3): 1.1}, "weight")
     for settings, links in (({}, {(1, 2), (2, 3)}), ({"max_stretch": 1.3}, {(1, 2), (1, 3)})):
-        world = World(graph, **settings)
+        world = World(graph, algorithm="st", **settings)
         world.stream(host(1), [host(2), host(3)], A)
         assert len(world.reached(host(1), A)) == 2
         assert world.links_used() == links
@@ -216,7 +216,7 @@ def test_meters_are_kept_in_place_and_their_drops_counted():
     world = World(line(2), **DECLARED)
     world.plant(1, foreign := Meter(MeterKey(1), 5, 5))
     world.stream(host(1), [host(2)], A)
-    ours = Meter(MeterKey(0xB57), 6600, 3300)
+    ours = Meter(MeterKey(0xB57), 6600, 1650)
     assert world.meters(1) == [foreign, ours]
     world.switches[1].meters[0xB57] = ours._replace(kbps=9)
     world.run(40)
@@ -348,3 +348,16 @@ def test_the_longest_range_counts():
 def test_bad_settings(name, text, cause):
     with pytest.raises(InputError, match=cause):
         parse_settings({name: text})
+
+
+def test_a_port_that_returns_has_its_capacity():
+    world = World(ring(3), stream_rates="239.0.0.0/8=6", host_port_capacity=10)
+    world.set_ports([host(2)], up=False)
+    for weight in (2, 2):  # the second changes nothing
+        writes.set_weight(world.controller, 1, 3, weight)
+        world.run(1)
+    world.set_ports([host(2)], up=True)
+    world.run(1)
+    for group in (A, B):
+        world.stream(host(1), [host(2)], group)
+    assert served(world, A, B) == [A]

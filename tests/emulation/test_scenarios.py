@@ -1,5 +1,6 @@
 """The public API of `obsta_ryu.emulation`."""
 
+import os
 import subprocess
 import sys
 
@@ -92,3 +93,15 @@ def test_picked_nodes_are_reachable_and_repeat_last():
 
 def test_viewers_can_be_chosen_on_a_graph_of_numbers():
     assert sorted(viewer.node for viewer in choose_viewers(nx.path_graph(4), 0, 3, seed=0)) == [1, 2, 3]
+
+
+def test_shaping_says_what_it_lacks(ovs, tmp_path, monkeypatch):
+    graph = nx.Graph([("s1", "s2")])
+    with pytest.raises(InputError, match="no link can be shaped"):
+        Emulation(graph, shape=True)
+    graph.edges["s1", "s2"]["delay_ms"] = 5
+    (tmp_path / "tc").write_text("#!/bin/sh\necho 'Error: Specified qdisc kind is unknown.' >&2; exit 2\n")
+    (tmp_path / "tc").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    with pytest.raises(ObstaError, match="this kernel has no netem, which a link's delay needs"):
+        Emulation(graph, shape=True).start()

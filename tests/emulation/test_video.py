@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from obsta_ryu.emulation import scenario, video
+from obsta_ryu.emulation import rtp, scenario, video
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.machine import requirements
 
@@ -61,3 +61,16 @@ def test_a_lag_points_to_the_kernel_datapath_where_that_would_help(lag, datapath
     monkeypatch.setattr(requirements, "has_kernel_datapath", lambda: module)
     scenario.warn_of_lag(lag, datapath, "do less")
     assert [message.partition(", so ")[2] for message in caplog.messages] == advice
+
+
+def test_rtp_is_recorded_in_order_across_the_wrap_of_its_numbers(tmp_path):
+    payloads = [number.to_bytes(3, "big") for number in range(70_000)]
+    sent = list(rtp.packets(payloads))
+    # One with a contributing source, an extension of one word, and two bytes of padding.
+    sent[5] = b"\xb1" + sent[5][1:12] + b"csrc" + b"xx\0\1word" + payloads[5] + b"\0\2"
+    buffer = rtp.JitterBuffer((tmp_path / "copy").open("wb"))
+    for start in range(0, len(sent), 100):
+        for datagram in (video.NULL_PACKET, b"", *reversed(sent[start : start + 100]), sent[start]):
+            buffer.write(datagram)
+    buffer.close()
+    assert (tmp_path / "copy").read_bytes() == b"".join(payloads)

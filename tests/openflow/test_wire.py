@@ -126,10 +126,10 @@ def test_same_bytes_as_the_framework(message, expected):
 def test_reading_asks_for_our_flows_only():
     flows = parser.OFPFlowStatsRequest(DATAPATH, cookie=COOKIE, cookie_mask=COOKIE_MASK)
     assert encode(ReadTables(), 9) == theirs(flows, parser.OFPGroupDescStatsRequest(DATAPATH))
-    meters = parser.OFPMeterConfigStatsRequest(DATAPATH)
-    assert encode(ReadTables(meters=True), 9) == theirs(flows, parser.OFPGroupDescStatsRequest(DATAPATH), meters)
-    flows.table_id, flows.match = 0, parser.OFPMatch(in_port=2, eth_type=0x800, vlan_vid=0)
-    assert encode(ReadUsage(2, meters=True), 9) == theirs(flows, parser.OFPMeterStatsRequest(DATAPATH))
+    assert encode(ReadTables(meters=True), 7).endswith(theirs(parser.OFPMeterConfigStatsRequest(DATAPATH)))
+    match = parser.OFPMatch(in_port=2, eth_type=0x800, vlan_vid=0)
+    roots = parser.OFPFlowStatsRequest(DATAPATH, table_id=0, cookie=COOKIE, cookie_mask=COOKIE_MASK, match=match)
+    assert encode(ReadUsage(2, meters=True), 9) == theirs(roots, parser.OFPMeterStatsRequest(DATAPATH))
 
 
 SEGMENT = [

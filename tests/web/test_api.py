@@ -310,3 +310,34 @@ def test_help_has_examples_and_imports_nothing_heavy():
     script = "import sys; from obsta_ryu.cli.main import build_parser; build_parser(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert {"numpy", "networkx", "numba", "flask", "ryu", "mininet"}.isdisjoint(loaded)
+
+
+def test_loads_rates_and_waiters_are_shown_everywhere(obsta, tmp_path):
+    settings = {"link_capacity": 10, "stream_rates": "239.0.0.0/8=6", "api": f"unix:{tmp_path}/api"}
+    world = World(ring(3), **settings)
+    world.rates, world.policed = {GROUP: 7}, 12
+    for group in (GROUP, "239.1.1.2", "239.1.1.3"):
+        world.stream(host(1), [host(2)], group)
+    world.run(10)
+    serve(world.settings, asking(world))
+    client = make_app(world.settings, asking(world)).test_client()
+
+    def run(*words):
+        status, output, _ = obsta(*words, "--api", settings["api"])
+        return status, output.splitlines()
+
+    assert run("show", "links")[1][1].split()[-5:] == ["10.00", "6.00", "0.00", "1", "0"]
+    reason = "no-capacity: it needs 6 Mbit/s at priority 0, and the link from s1 to s2 carries 6 of its 10 Mbit/s"
+    *_, row, waiter = run("show", "groups")[1]
+    assert (row.split()[-2:], waiter) == (["6.00", "1"], f"(10.1.0.1, 239.1.1.3): s2 port 1 waits: {reason}")
+    assert run("show", "tree", "239.1.1.3")[1][-1] == f"s2 port 1 waits: {reason}"
+    assert run("trace", "239.1.1.3", "s2:1") == (1, [f"from 10.1.0.1: {reason}"])
+    assert run("trace", GROUP, "s2:1")[0] == 0
+    families = text_string_to_metric_families(client.get("/metrics").text)
+    values = {(each.name, *each.labels.values()): each.value for family in families for each in family.samples}
+    assert values["obsta_link_load_bits_per_second", "s1", "s2"] == 6e6
+    assert values["obsta_link_load_bits_per_second", "s2", "s1"] == 0
+    assert values["obsta_link_capacity_bits_per_second", "s2", "s1"] == 1e7
+    assert values["obsta_stream_bits_per_second", GROUP, "declared", "10.1.0.1"] == 6e6
+    assert values["obsta_stream_bits_per_second", GROUP, "measured", "10.1.0.1"] == pytest.approx(7e6, rel=0.05)
+    assert (values["obsta_waiting_receivers",], values["obsta_policed_packets_total",]) == (1, 36)

@@ -5,9 +5,10 @@ import os
 import socket
 
 import pytest
+from selenium.webdriver.support.select import Select
 
 from obsta_ryu.base.endpoint import Endpoint
-from obsta_ryu.emulation.scenario import GROUP
+from obsta_ryu.emulation.scenario import GROUP, announce
 from obsta_ryu.machine.processes import wait_until
 from tests.model import frames
 from tests.network.support import assert_exactly_once, burst, links_taken, ping, raw_socket, ring, set_up_tree
@@ -19,7 +20,7 @@ HOSTILE = "<img src=x onerror=alert(1)>"
 def test_a_join_appears_on_the_dashboard(emulate):
     graph = ring(5)
     graph.nodes["s3"]["label"] = HOSTILE
-    network, controller = emulate(graph, unicast=True)
+    network, controller = emulate(graph, unicast=True, stream_rates="239.2.0.1=20000")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = Endpoint(*probe.getsockname())
     assert controller.publish(address)
@@ -43,6 +44,11 @@ def test_a_join_appears_on_the_dashboard(emulate):
         assert (texts("#map .source"), texts("#map .transit"), len(texts("#map .tunnel"))) == (["s1"], ["s2"], 2)
         wait_until(lambda: any("+s5:1" in event for event in texts("#events li")), "its event", 30)
         assert len(texts("#costs polyline")) == 2
+        network.host("s5").join("239.2.0.1")
+        announce(controller, network.host("s1"), "239.2.0.1")
+        network.host("s1").send(GROUP, rate=100, count=600)
+        wait_until(lambda: len(texts("#map .load")) == 3, "the load", 30)
+        assert any("capacity 10000 Mbit/s\nto s2: " in title for title in texts("#map .load"))
         assert f"s3 ({HOSTILE})" in set(texts("#map > text")) & set(texts("#tables span"))
         ping(network.host("s1"), "10.0.0.3")
         with raw_socket(network.host("s4"), 0x0800) as router:
@@ -50,6 +56,8 @@ def test_a_join_appears_on_the_dashboard(emulate):
         wait_until(lambda: texts("#map .router") == ["s4"], "the router", 30)
         listed = {"10.0.0.4", "router, IGMPv3", "s4 port 1", "10.0.0.1", "10.0.0.3", f"s3 ({HOSTILE}) port 1"}
         wait_until(lambda: listed <= set(texts("#hosts span")), "the hosts", 30)
+        Select(browser.find_element("id", "stream")).select_by_index(1)
+        wait_until(lambda: "s5 port 1 waits: it needs 20000 Mbit/s" in "".join(texts("#waiting li")), "the waiter", 30)
         place = "return document.querySelector('[data-name=s3]').getAttribute('transform')"
         before = browser.execute_script(place)
         browser.find_element("id", "zoom-in").click()

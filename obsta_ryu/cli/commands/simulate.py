@@ -114,7 +114,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(results | ({"bound": {"total": sum(bounds)}} if bounds else {})))
         return 0
     print(f"{graph.name}, source {source}, {len(trace)} slots, weights by {graph.graph['weights']}")
-    rows: list[list[object]] = [[name, *r.totals, stretch[name], r.seconds_per_slot * 1000] for name, r in runs.items()]
+    rows: list[list[object]] = [[name, *r.totals, r.seconds_per_slot * 1000, stretch[name]] for name, r in runs.items()]
     rows += [["lower bound", "", "", "", sum(bounds), "", ""]] if bounds else []
-    print_table(["algorithm", "tree", "branch", "reroute", "total", "stretch", "ms per slot"], rows)
+    print_table(["algorithm", "tree", "branch", "reroute", "total", "ms per slot", "stretch"], rows)
     return 0

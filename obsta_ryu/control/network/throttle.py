@@ -1,5 +1,7 @@
 """Keep one port's packet-ins from using up the controller."""
 
+from functools import partial
+
 from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.forwarding.pipeline import Trap, block_flows
 from obsta_ryu.forwarding.rules import Port
@@ -46,6 +48,10 @@ class Throttle(Feature):
         for port, trap in released:
             del self._blocked[port, trap]
             self._fabric.switches[port.switch].replace(block_flows(self._fabric.table, trap, port.number), (), "limit")
-            if trap is Trap.IGMP and self._topology.is_host_port(port):
-                for feature in self._features:
-                    feature.reports_missed(port)
+            if trap is Trap.IGMP:
+                self._fabric.switches[port.switch].when_confirmed(partial(self._heard_again, port), "limit")
+
+    def _heard_again(self, port: Port) -> None:
+        """Only once the block is gone, or it could drop the answers to our query."""
+        for feature in self._features if self._topology.is_host_port(port) else ():
+            feature.reports_missed(port)

@@ -32,7 +32,7 @@ class Admission(Feature):
         settings = self._settings
         stretch = settings.max_stretch or math.inf
         self.planner = Planner(self._topology.network, settings.algorithm, settings.routing, stretch)
-        self.paused = False  # the loads are not known, so nothing may be reserved
+        self.paused = False  # the loads are not known, so no new stream may reserve any
         self._terms = settings.parsed_terms()
         self._streams: dict[Claim, Stream] = {}
         self._capacities: dict[Arc, float] = {}

@@ -122,7 +122,7 @@ class Slots(Feature):
 
     def _end_slot(self, stream: Stream) -> None:
         reason = stream.reason if stream.outdated else "end of slot"
-        if stream.claim.reserved and self._admission.paused:
+        if self._admission.paused and stream.claim.reserved and stream.slot is None:
             self._changes.set(stream, self._fabric.now + RETRY_TIME)
             return
         stream.outdated = False
