@@ -72,7 +72,6 @@ def short_of_capacity(name, seed, count, slots):
         yield "enough capacity: total cost over the plain router's", algorithm, enough.totals.total / plain[1]
         yield "tight: served of the top priority", algorithm, tight.served_top_priority
         yield "tight: served over the plain router's", algorithm, tight.served / plain_share
-        yield "tight: ms per slot and stream", algorithm, 1000 * tight.seconds_per_slot / count
         yield "no limit: stretch", algorithm, free.stretch
         yield "max_stretch 1.3: total cost over that with no limit", algorithm, bounded.totals.total / free.totals.total
 

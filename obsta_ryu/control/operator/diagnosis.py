@@ -96,8 +96,8 @@ def _losses(controller: Controller, stream: Stream, port: Port) -> str:
     admission, path = controller.admission, stream.tree.route.path_to(port.switch)[::-1]
     arcs = [*((hop.into.switch, hop.out.switch) for hop in path), (port, port.switch)]
     causes = [admission.describe(arc) for arc in arcs if arc in admission.overloaded]
-    if stream.policing:
-        declared = f"the source sends more than its declared {stream.claim.rate:g} Mbit/s"
+    if stream.policed:
+        declared = f"the source has sent more than its declared {stream.claim.rate:g} Mbit/s"
         causes.insert(0, f"{declared}, and its meter has dropped {stream.policed} packets")
     return "; ".join(causes)
 

@@ -55,7 +55,6 @@ class Rates(Feature):
 
     def _note_policing(self, stream: Stream, dropped: int) -> None:
         more, stream.policed = dropped - stream.policed, dropped
-        stream.policing = more > 0
         if more > 0:
             self._journal.policed += more
             text = f"{stream.channel} sends more than its declared {stream.claim.rate:g} Mbit/s"

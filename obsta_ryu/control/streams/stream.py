@@ -28,7 +28,6 @@ class Stream:
     # Counters
     gauge: RateGauge = field(default_factory=RateGauge)
     policed: int = 0  # packets that its meter has dropped
-    policing: bool = False  # some of them since the reading before the last
     # Deployment
     found_at: float = 0.0
     relayed: int = 0  # packets that came by way of the controller
