@@ -66,9 +66,7 @@ class Settings:
     link_capacity: float = _setting(0.0, "Mbit/s for links that have none in the file; 0 for their ports' speed", 0)
     host_port_capacity: float = _setting(0.0, "Mbit/s that a host port can take; 0 for its own speed", 0)
     stream_rates: tuple[str, ...] = _setting((), "RANGE=MBPS, reserved for each stream to these groups")
-    stream_priorities: tuple[str, ...] = _setting(
-        (), "RANGE=N; where room is short the higher wins, and the default is 0"
-    )
+    stream_priorities: tuple[str, ...] = _setting((), "RANGE=N; where room is short, the higher wins. Others have 0")
     max_stretch: float = _setting(0.0, "how many times its shortest path a receiver's may weigh; 0 for any")
     keep_order: tuple[str, ...] = _setting((), "the ranges of groups whose receivers are moved only when they must be")
     first_meter_id: int = _setting(0xB57, "the first id that the app may use for a meter", 1, 0xFFFF0000)

@@ -361,3 +361,18 @@ def test_a_port_that_returns_has_its_capacity():
     for group in (A, B):
         world.stream(host(1), [host(2)], group)
     assert served(world, A, B) == [A]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stream_that_must_displace_another_loses_none_of_its_first_packets(seed):
+    world = World(line(3), seed, **DECLARED)
+    world.stream(host(1), [host(3)], A)
+    world.join(host(3), URGENT)
+    world.run(0.1)
+    numbers = []
+    for _ in range(40):
+        numbers.append(world.send(host(1), URGENT))
+        world.steps(5)
+    world.run(0.1)
+    assert [world.received[host(3)][number] for number in numbers] == [1] * 40
+    assert served(world, A, URGENT) == [URGENT]

@@ -95,11 +95,11 @@ class Slots(Feature):
             self._revisit_by = math.inf
 
     def admitted(self, stream: Stream) -> set[Port]:
-        """Those of its listeners for which there is room. That is decided at once for a new stream."""
-        ports = self.listeners(stream)
-        if stream.claim.reserved and ports and stream.slot is None and not (stream.update or self._topology.stale):
+        """Those of its listeners for which there is room, or is being made. A new stream's are decided at once."""
+        ports, claim = self.listeners(stream), stream.claim
+        if claim.reserved and ports and stream.slot is None and not (stream.update or self._topology.stale):
             self._end_slot(stream)
-        return ports & stream.claim.tree.keys() if stream.claim.reserved else ports
+        return ports & claim.tree.keys() if claim.reserved and not claim.booked else ports
 
     def listeners(self, stream: Stream) -> set[Port]:
         """The host ports that should get a stream. What comes from a router goes to no other, or it could loop."""
@@ -133,6 +133,9 @@ class Slots(Feature):
             self._reviews.bring_forward(stream, self._fabric.now + (stream.slot.steady_for + 1) * self._settings.slot)
         if stream.presumed:
             self._reviews.bring_forward(stream, stream.presumed_until)
+        if stream.claim.booked and not stream.tree.replicas and self._fabric.now < stream.found_at + RETRY_TIME:
+            self.request(stream, reason, RETRY_TIME)  # until it has a root flow, its packets are relayed and not lost
+            return
         plan = self._plan(stream, route)
         if plan is None or not plan.changed:
             stream.reported_at = None
