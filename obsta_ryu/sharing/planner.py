@@ -41,14 +41,12 @@ class Planner:
         self._terrain = Terrain(network, parameters or Parameters(), max_stretch)
         self._algorithm = algorithm
         self._slots = slots
-        self._claims: dict[Claim, None] = {}
         self._watched: set[Claim] = set()  # have members
         self._waiting: dict[Claim, None] = {}  # longest first
-        self._due: dict[Claim, None] = {}  # those of them for which there may be room now
+        self._due: set[Claim] = set()  # those of them for which there may be room now
         self._changed: dict[Claim, str] = {}
 
     def add(self, claim: Claim) -> Claim:
-        self._claims[claim] = None
         self.loads.count(claim, 1)
         return claim
 
@@ -58,8 +56,9 @@ class Planner:
         self.confirm(claim, {})
         self.loads.count(claim, -1)
         self._watched.discard(claim)
-        for claims in (self._claims, self._waiting, self._due, self._changed):
-            claims.pop(claim, None)
+        self._due.discard(claim)
+        self._waiting.pop(claim, None)
+        self._changed.pop(claim, None)
 
     def change_network(self, network: Network, capacities: Mapping[Arc, float]) -> None:
         """Each tree keeps what survives. Its other members wait for its next slot."""
@@ -76,7 +75,7 @@ class Planner:
             loads.strained.update(dict.fromkeys(loads.overloaded()))
             for claim in self._waiting:  # what enclosed them says nothing any more
                 claim.waiting = {m: set() for m in claim.waiting if self._reaches(claim, claim.members[m])}
-                self._due[claim] = None
+                self._due.add(claim)
 
     def _reaches(self, claim: Claim, node: Any) -> bool:
         index = self._terrain.network.index
@@ -112,8 +111,6 @@ class Planner:
         (self._watched.add if members else self._watched.discard)(claim)
         self._changed.pop(claim, None)
         tree = proposal = slot.parents | {member: node for member, node in asking.items() if member != node}
-        if claim.waiting:
-            proposal = prune(proposal, members)
         if not self._is_exempt(claim):
             tree = amend(
                 self._prices(claim), proposal, lambda other: router.could_revise(*self._for_router(claim, other))
@@ -162,7 +159,7 @@ class Planner:
         for claim in self._waiting if loads.freed else ():
             cuts = [claim.booked, *claim.waiting.values()]
             if not all(map(loads.freed.isdisjoint, cuts)):
-                self._due[claim] = None
+                self._due.add(claim)
         loads.freed.clear()
         if loads.strained:
             arc = min(loads.strained, key=self._place)
@@ -172,7 +169,7 @@ class Planner:
                 self._carry_out(relieve(self._terrain, loads, arc), RELIEVED)
         else:
             for claim in sorted(filter(self._due.__contains__, self._waiting), key=lambda claim: -claim.priority):
-                del self._due[claim]
+                self._due.remove(claim)
                 if self._has_a_chance(claim):
                     self._serve(claim)
                     break
@@ -203,7 +200,7 @@ class Planner:
         if tree != claim.tree:
             self._change(claim, tree, ADMITTED)
         claim.waiting = cuts
-        self._due.pop(claim, None)
+        self._due.discard(claim)
         if cuts:
             self._waiting[claim] = None
         else:
@@ -230,7 +227,8 @@ class Planner:
             self._change(claim, shift.tree, DISPLACED if shift.lost else reason)
             if shift.lost:
                 claim.waiting |= {m: set() for m in claim.members if m not in shift.tree and m != claim.source}
-                self._waiting[claim] = self._due[claim] = None
+                self._waiting[claim] = None
+                self._due.add(claim)
 
     def _change(self, claim: Claim, tree: Parents, reason: str) -> None:
         self.loads.set_tree(claim, tree)

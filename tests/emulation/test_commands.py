@@ -49,6 +49,12 @@ def test_demo_with_no_arguments(tmp_path):
     assert (output / "tree.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_demo_in_rtp_over_shaped_links(tmp_path):
+    flags = "--rtp", "--shape", "--set", "link_capacity=50", "--seconds", "2", "--receivers", "3"
+    result = run(*OBSTA, "demo", "random:5", *flags, cwd=tmp_path)
+    assert (result.returncode, result.stdout.count("identical")) == (0, 2), result.stderr
+
+
 def test_demo_of_a_file_fails_when_the_network_loses_packets(tmp_path, monkeypatch, capfd):
     film, stream = tmp_path / "my film.mkv", video.stream
     run(*video.FFMPEG, "-f", "lavfi", "-i", "testsrc=641x361:25", "-t", "2", "-c:v", "ffv1", film, check=True)
