@@ -63,9 +63,9 @@ def test_demo_of_a_file_fails_when_the_network_loses_packets(tmp_path, monkeypat
     assert main(command) == 0
     assert capfd.readouterr().out.count("identical") == 2
 
-    def through_a_bottleneck(host, *arguments):
+    def through_a_bottleneck(host, *arguments, **options):
         host.run(*f"tc qdisc add dev {host.interface} root tbf rate 50kbit burst 3k limit 3k".split())
-        return stream(host, *arguments)
+        return stream(host, *arguments, **options)
 
     monkeypatch.setattr(video, "stream", through_a_bottleneck)
     assert main(command) == 1

@@ -59,7 +59,8 @@ def test_what_the_commands_print_is_what_the_switches_hold(fork, obsta):
     flows, groups = map(sum, zip(*held().values(), strict=True))
     links = len(links_taken(network, network.host("s1"), receivers))
     assert (groups, links) == (2, 4)
-    assert run("show", "groups").splitlines()[1].split() == [GROUP, "10.0.0.1", "2", str(links), str(groups), "4.20"]
+    *row, _, waiting = run("show", "groups").splitlines()[1].split()
+    assert (row, waiting) == ([GROUP, "10.0.0.1", "2", str(links), str(groups), "4.20"], "0")
     assert f"receivers 2, waiting 0, links {links}, branch nodes {groups}," in run("show", "tree")
     assert f"receivers 2, links {links}, branch nodes {groups}," in controller.log()
     for words in (("show", "tree"), ("show", "links"), ("show", "switches"), ("trace", GROUP, "s4:1")):
