@@ -23,8 +23,6 @@ def run_streams(arguments: argparse.Namespace, names: list[str], parameters: Par
     for flag in ("source", "slot_seconds", "slot_events", "bound", "plot"):
         if getattr(arguments, flag):
             raise InputError(f"--{flag.replace('_', '-')} is for a single stream, not for --streams")
-    if arguments.trace is not None and arguments.group_size:
-        raise InputError("--group-size is for a generated trace, not for --trace")
     graph = options.read_topology(arguments)
     streams = load_streams(arguments.streams, graph, arguments.trace, slots=arguments.slots)
     if arguments.trace is None:

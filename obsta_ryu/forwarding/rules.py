@@ -74,6 +74,12 @@ class Flow(NamedTuple):
     cookie: int = COOKIE
     meter: int | None = None
 
+    @property
+    def needs(self) -> list["Key"]:
+        """The entries that a switch must have before it takes this one."""
+        keys: list[Key] = [] if self.group is None else [self.group]
+        return keys if self.meter is None else [*keys, MeterKey(self.meter)]
+
 
 class Group(NamedTuple):
     """A group of type ALL, keyed by its id."""

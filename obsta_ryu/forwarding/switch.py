@@ -118,9 +118,7 @@ class Switch:
     def put(self, entry: Entry, cause: str) -> None:
         self.wanted[entry.key] = entry
         if isinstance(entry, Flow):
-            if entry.meter is not None and self._is_listening and self._may_be_overtaken(MeterKey(entry.meter)):
-                self._barrier(cause)
-            self._change(entry.key, PutFlow(entry), cause, after=entry.group)
+            self._change(entry.key, PutFlow(entry), cause, after=entry.needs)
         else:
             replace = entry.key in self._present
             message = PutGroup(entry, replace) if isinstance(entry, Group) else PutMeter(entry, replace)
@@ -151,22 +149,18 @@ class Switch:
         self._present.discard(key)
         self._change(key, Delete(key), cause)
 
-    def _change(self, key: Key, message: Message, cause: str, after: Key | None = None) -> None:
+    def _change(self, key: Key, message: Message, cause: str, after: Iterable[Key] = ()) -> None:
         self.inherited.discard(key)
         self.refused.discard(key)
         if self._unsettled is not None:
             self._unsettled.add(key)
-        if not self._is_listening:
+        if self.state in (_DISCONNECTED, _READING):
             self._sequence += 1
         else:
-            if self._may_be_overtaken(key) or (after is not None and self._may_be_overtaken(after)):
+            if self._may_be_overtaken(key) or any(map(self._may_be_overtaken, after)):
                 self._barrier(cause)
             self.send(message, cause)
         self._unconfirmed[key] = (self._sequence, message)
-
-    @property
-    def _is_listening(self) -> bool:
-        return self.state not in (_DISCONNECTED, _READING)
 
     def _may_be_overtaken(self, key: Key) -> bool:
         return key in self._unconfirmed and self._unconfirmed[key][0] > self._last_barrier

@@ -22,8 +22,9 @@ def amend(prices: Prices, proposal: Parents, allowed: Callable[[Parents], bool])
     new = [arc for arc in proposal.items() if arc not in old]
     full = {arc for arc in new if claim.reserved and not prices.has_room(arc)}
     busy = {arc for arc in new if prices.surcharge(arc)}
-    if full or busy or _too_long(prices, proposal):
-        return _mend(prices, proposal, full, busy)
+    forbidden = full | _too_long(prices, proposal)
+    if forbidden or busy:
+        return _mend(prices, proposal, forbidden, busy)
     if prices.terrain.has_ties(claim.source) and (other := _spread(prices, proposal, new)) and allowed(other):
         return other
     return proposal
@@ -53,13 +54,13 @@ def without(tree: Parents, members: list[Any], arcs: Container[Arc]) -> Parents:
     return prune(tree, filter(clear, members))
 
 
-def _mend(prices: Prices, proposal: Parents, full: set[Arc], busy: set[Arc]) -> Parents:
+def _mend(prices: Prices, proposal: Parents, forbidden: set[Arc], busy: set[Arc]) -> Parents:
     """The best of the proposal, the proposal with other ways round what is wrong, and the present tree."""
     claim = prices.claim
     staying, members = claim.served(), list(claim.members)
-    kept, too_long = prune(claim.tree, staying), _too_long(prices, proposal)
-    starts = [] if full or too_long else [proposal]
-    starts += [without(proposal, members, full | busy | too_long), without(kept, staying, _too_long(prices, kept))]
+    kept = prune(claim.tree, staying)
+    starts = [] if forbidden else [proposal]
+    starts += [without(proposal, members, forbidden | busy), without(kept, staying, _too_long(prices, kept))]
     prices.familiar = kept.items() | proposal.items() - busy
     trees = [grow(prices, start, members).tree for place, start in enumerate(starts) if start not in starts[:place]]
     trees = [tree for tree in trees if all(member in tree or member == claim.source for member in staying)]

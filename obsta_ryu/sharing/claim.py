@@ -14,7 +14,7 @@ Arc: TypeAlias = tuple[Any, Any]  # one direction of a link, as an item of `Pare
 @dataclass(slots=True, eq=False)
 class Claim:
     source: Any
-    rate: float = 0.0  # in Mbit/s; change it through the planner
+    rate: float = 0.0  # in Mbit/s; change it by `LinkLoads.set_rate`
     reserved: bool = False  # the rate is declared, so a member waits rather than overload a link
     priority: int = 0
     keep_order: bool = False

@@ -12,6 +12,8 @@ from obsta_ryu.routing.trees import prune
 from obsta_ryu.sharing.claim import Arc, Parents
 from obsta_ryu.sharing.prices import Prices
 
+ARRIVED = -math.inf  # as the allowance of a path that is whole
+
 
 class Found(NamedTuple):
     path: list[Arc] | None
@@ -39,15 +41,15 @@ def find_path(prices: Prices, tree: Parents, member: Any, longest: float | None 
     heap: list[tuple[float, float, int, float, Any, Any]] = [(0.0, 0.0, next(order), allowance, start, None)]
     while heap:
         price, crowding, _, allowance, node, chain = heapq.heappop(heap)
-        if allowance < -1:
+        if allowance == ARRIVED:
             return Found([*_unchain(chain), *last], cut)
-        if allowance <= allowed.get(node, -1) + EPSILON and node in allowed:
+        if node in allowed and allowance <= allowed[node] + EPSILON:
             continue
         allowed[node] = allowance
         if node in depths and depths[node] <= allowance + EPSILON:
             forks = chain is not None and children[node] == 1 and node != source
             price += terrain.branch_cost(node) if forks else 0
-            heapq.heappush(heap, (round(price, 10), crowding, next(order), -math.inf, node, chain))
+            heapq.heappush(heap, (round(price, 10), crowding, next(order), ARRIVED, node, chain))
             continue
         if node in depths and claim.keep_order:
             continue

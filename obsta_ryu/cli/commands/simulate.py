@@ -64,8 +64,6 @@ def _trace(arguments: argparse.Namespace, graph: "nx.Graph", source: str) -> "Tr
 
     slots, cut = (arguments.slots, {"slot_seconds": arguments.slot_seconds, "slot_events": arguments.slot_events})
     if arguments.trace is not None:
-        if arguments.group_size:
-            raise InputError("--group-size is for a generated trace, not for --trace")
         return load_trace(arguments.trace, graph, source, slots=slots, **cut)
     if any(cut.values()):
         raise InputError("--slot-seconds and --slot-events need a --trace of sessions")
@@ -82,6 +80,8 @@ def run(arguments: argparse.Namespace) -> int:
     names, parameters = (list(dict.fromkeys(arguments.algorithm or ALGORITHMS)), options.read_parameters(arguments))
     if arguments.trees and len(names) > 1:
         raise InputError("--trees needs exactly one --algorithm")
+    if arguments.trace is not None and arguments.group_size:
+        raise InputError("--group-size is for a generated trace, not for --trace")
     if arguments.streams is not None:
         return run_streams(arguments, names, parameters)
     if arguments.capacity:

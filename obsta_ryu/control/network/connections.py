@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.network.ports import Ports
-from obsta_ryu.forwarding.rules import Flow, Group, Meter, MeterKey, Port, Tables
+from obsta_ryu.forwarding.rules import Flow, Group, Meter, Port, Tables
 from obsta_ryu.forwarding.switch import State, Switch
 
 FLOW_BACKOFF = 5.0  # seconds without new flows, after a switch has refused one
@@ -131,7 +131,7 @@ class Connections(Feature):
         elif isinstance(entry, Meter):
             text = f"refused meter {entry.key.id} ({reason}): the stream is not held to its declared rate"
             self._journal.warn("meter-refused", switch.dpid, f"{self._title(switch)} {text}")
-        elif isinstance(entry, Flow) and switch.refused.isdisjoint([entry.group, MeterKey(entry.meter or 0)]):
+        elif isinstance(entry, Flow) and switch.refused.isdisjoint(entry.needs):
             switch.takes_flows, status.flows_refused_at = False, self._fabric.now
             text = f"refused a flow ({reason}): its trees stay as they are, and new paths go around it"
             self._journal.warn("flow-refused", switch.dpid, f"{self._title(switch)} {text}")

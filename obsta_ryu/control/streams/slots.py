@@ -18,7 +18,7 @@ from obsta_ryu.membership import Membership
 REVIEW_PATIENCE = 5.0  # seconds for which a review gives way to updates that are under way
 BATCH = 8  # slots between two looks at the switches' messages
 RETRY_TIME = 1.0  # seconds
-REVISIT_PATIENCE = 1.0  # the same for those who wait for room, so that broken trees get it first
+REVISIT_PATIENCE = 1.0  # seconds for which those who wait for room give way to due slots, such as repairs
 REPAIR = "repair"
 
 
