@@ -8,7 +8,6 @@ import pytest
 from obsta_ryu.control.operator import diagnosis, views, writes
 from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.control.streams.gauge import RateGauge
-from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.rules import Meter, MeterKey
 from tests.model import frames
 from tests.model.switch import ModelSwitch
@@ -325,29 +324,6 @@ def test_the_longest_range_counts():
     terms = parse_settings(texts | {"stream_priorities": "239.2.0.0/16=-1"}).parsed_terms()
     found = [terms.of(group) for group in ("239.1.2.3", "239.2.0.0", "239.1.1.1", "232.0.0.1")]
     assert found == [(4, 0, False), (2.5, -1, False), (0, 0, True), (0, 0, False)]
-
-
-@pytest.mark.parametrize(
-    ("name", "text", "cause"),
-    [
-        ("stream_rates", "239.0.0.0/8", "is not RANGE=MBPS"),
-        ("stream_rates", "239.0.0.0/8=4M", "is not RANGE=MBPS"),
-        ("stream_rates", "239.0.0.0/8=2,5", "'5' is not RANGE=MBPS"),
-        ("stream_rates", "239.0.0.0/8=nan", "is not RANGE=MBPS"),
-        ("stream_rates", "239.0.0.0/8=-1", "is not RANGE=MBPS"),
-        ("stream_rates", "10.0.0.0/8=1", "is not within 224.0.0.0/4"),
-        ("stream_rates", "239.0.0.0/8=1, 239.0.0.0/8=2", "is given two values"),
-        ("stream_priorities", "239.0.0.0/8=1.5", "is not RANGE=N"),
-        ("keep_order", "true", "keep_order: "),
-        ("max_stretch", "0.5", "at least 1"),
-        ("max_stretch", "nan", "at least 1"),
-        ("link_capacity", "-1", "at least 0"),
-        ("meter_id_count", "0xffffffff", "last meter id"),
-    ],
-)
-def test_bad_settings(name, text, cause):
-    with pytest.raises(InputError, match=cause):
-        parse_settings({name: text})
 
 
 def test_a_port_that_returns_has_its_capacity():

@@ -2,12 +2,14 @@
 
 import re
 import sys
+import time
 
 import networkx as nx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from obsta_ryu.cli.bridges import check_bridges
+from obsta_ryu.control.network.discovery import SETTLING_TIME
 from obsta_ryu.emulation.controller import ControllerProcess
 from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.scenario import GROUP
@@ -162,6 +164,7 @@ def test_a_linux_bridge_is_a_cable_until_a_host_is_heard_on_it(emulate):
     burst(source, receivers)
     assert "WARNING" not in controller.log()
 
+    time.sleep(SETTLING_TIME)  # a host that is heard sooner does not keep the next probe from proving the link again
     network.ovs.vsctl("del-port", other.switch_interface)
     network.run("ip", "link", "set", other.switch_interface, "master", "wire")
     other.join("239.2.2.2")
