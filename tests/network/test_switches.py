@@ -173,8 +173,10 @@ def test_a_linux_bridge_is_a_cable_until_a_host_is_heard_on_it(emulate):
     viewers = [source.join("239.3.3.3"), member.join("239.3.3.3")]
     sender = other.send("239.3.3.3", rate=100)
     wait_until(lambda: any(viewer.arrivals(sender) for viewer in viewers), "the stream from the bridge", 10)
-    viewer = next(viewer for viewer in viewers if viewer.arrivals(sender))  # on the switch that heard it first
-    wait_until(lambda: controller.api.get("groups", group="239.3.3.3")[0]["trees"][0]["receivers"], "its tree", 10)
+    (served,) = wait_until(
+        lambda: controller.api.get("groups", group="239.3.3.3")[0]["trees"][0]["receivers"], "its tree", 10
+    )
+    viewer = viewers[served["switch"] == member.switch]  # both get the packets that the controller relays at first
     start = sender.sent
     controller.kill()
     controller.start()
