@@ -11,7 +11,7 @@ import selectors
 import socket
 import struct
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
 
 import networkx as nx
@@ -28,6 +28,7 @@ IN_PORT_FIELD, IPV4_DST = b"\x80\x00\x00\x04", b"\x80\x00\x18\x04"
 SOURCE_PORT, RECEIVER_PORT = 1, 2
 SAME_COMMIT = 0.02  # seconds within which edits on several switches are taken as one commit
 RESPONSE_TIME = 10
+RESTING = 3  # a switch sits out this many of a group's changes after one of its own
 
 
 def routed_group(match):
@@ -66,6 +67,7 @@ class LoadGenerator:
         self.answers = []  # a heap of (time, order, switch, groups)
         self.order = itertools.count()
         self.receivers = defaultdict(list)
+        self.resting = defaultdict(lambda: deque(maxlen=RESTING))
         self.sources = {}
         self.latest = {}  # the latest change of each group
         self.pending = set()  # the groups whose latest change is not committed
@@ -211,11 +213,17 @@ class LoadGenerator:
         change = self.latest[group] = Change(time.monotonic())
         return change
 
+    def _choose(self, group, switches):
+        """Not one that has just changed. A commit's late barrier can pass for that of the next change, and if we then
+        undid that change before the controller had acted on it, no commit would ever come.
+        """
+        resting = self.resting[group]
+        resting.append(self.random.choice([switch for switch in switches if switch not in resting]))
+        return resting[-1]
+
     def _join(self, group):
-        receivers = self.receivers[group]
-        while (switch := self.switches[self.random.choice(list(self.switches))]) in receivers:
-            pass
-        receivers.append(switch)
+        switch = self._choose(group, (switch for switch in self.switches.values() if group not in switch.joined))
+        self.receivers[group].append(switch)
         switch.joined.add(group)
         self.report(switch, frames.TO_EXCLUDE, [group])
 
@@ -238,7 +246,7 @@ class LoadGenerator:
         if len(receivers) < size or (len(receivers) == size and self.random.random() < 0.5):
             self._join(group)
         else:
-            switch = receivers.pop(self.random.randrange(len(receivers)))
+            receivers.remove(switch := self._choose(group, receivers))
             switch.joined.remove(group)
             self.report(switch, frames.TO_INCLUDE, [group])
         return self._expect(group)

@@ -1,8 +1,12 @@
 """The benchmarks run, in their quick forms. No test judges a time."""
 
 import json
+import socket
+
+import networkx as nx
 
 from benchmarks import latency, routing, scale, sharing, start
+from benchmarks.load_generator import LoadGenerator
 from obsta_ryu.datasets import load_topology
 from obsta_ryu.routing import ALGORITHMS
 
@@ -17,6 +21,18 @@ def test_scale(capsys, tmp_path):
     last = results["tables"][-1]
     assert 10 * scale.SIZE <= last["tree_flows"] < last["hop_by_hop_flows"]
     assert (tmp_path / "tables.png").exists()
+
+
+def test_the_load_never_undoes_a_change_that_may_still_be_under_way():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        generator = LoadGenerator(nx.path_graph(range(1, 16)), server.getsockname()[1])
+        group, seen = generator.add_group(scale.SIZE), []
+        for _ in range(500):
+            generator.change(group, scale.SIZE)
+            members = set(generator.receivers[group])
+            assert members not in seen[-7:]
+            seen.append(members)
+        generator.close()
 
 
 def test_runs_are_merged_into_medians_with_their_spread():
