@@ -214,15 +214,15 @@ class LoadGenerator:
         return change
 
     def _choose(self, group, switches):
-        """Not one that has just changed. A commit's late barrier can pass for that of the next change, and if we then
-        undid that change before the controller had acted on it, no commit would ever come.
+        """If possible, not one that has just changed. A commit's late barrier can pass for that of the next change,
+        and if we then undid that change before the controller had acted on it, no commit would ever come.
         """
         resting = self.resting[group]
-        resting.append(self.random.choice([switch for switch in switches if switch not in resting]))
+        resting.append(self.random.choice([switch for switch in switches if switch not in resting] or switches))
         return resting[-1]
 
     def _join(self, group):
-        switch = self._choose(group, (switch for switch in self.switches.values() if group not in switch.joined))
+        switch = self._choose(group, [switch for switch in self.switches.values() if group not in switch.joined])
         self.receivers[group].append(switch)
         switch.joined.add(group)
         self.report(switch, frames.TO_EXCLUDE, [group])

@@ -35,6 +35,17 @@ def test_the_load_never_undoes_a_change_that_may_still_be_under_way():
         generator.close()
 
 
+def test_the_load_runs_with_one_switch_to_spare():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        generator = LoadGenerator(nx.path_graph(range(1, scale.SIZE + 2)), server.getsockname()[1])
+        group, sizes = generator.add_group(scale.SIZE), set()
+        for _ in range(100):
+            generator.change(group, scale.SIZE)
+            sizes.add(len(set(generator.receivers[group])))
+        generator.close()
+    assert sizes == {scale.SIZE - 1, scale.SIZE, scale.SIZE + 1}
+
+
 def test_runs_are_merged_into_medians_with_their_spread():
     runs = [{"rows": [{"groups": 10, "rate": rate}]} for rate in (3.0, 1.0, 8.0)]
     assert scale.merged(runs) == {"rows": [{"groups": 10, "rate": "3.000 (1.000 to 8.000)"}]}
