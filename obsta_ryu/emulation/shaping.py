@@ -15,7 +15,7 @@ def check_shapeable(graph: nx.Graph, capacity: float) -> None:
         raise InputError("no link can be shaped: the topology has no delay_ms or capacity_mbps, and link_capacity is 0")
 
 
-def shape_links(network: EmulatedNetwork, capacity: float = 0.0) -> None:
+def shape_links(network: EmulatedNetwork, capacity: float = 0.0, queue_ms: int = QUEUE_TIME) -> None:
     """In both directions. `capacity` is in Mbit/s, for the links that have no `capacity_mbps`."""
     for cable in network.links:
         stated = network.graph.get_edge_data(cable.a.node, cable.b.node)
@@ -24,7 +24,7 @@ def shape_links(network: EmulatedNetwork, capacity: float = 0.0) -> None:
             queues.append(f"netem delay {delay * 1000:.0f}us limit {MOST_IN_FLIGHT}")
         if mbps := stated.get("capacity_mbps", capacity):
             burst = max(mbps * 125_000 * BURST_TIME, LEAST_BURST)
-            queues.append(f"tbf rate {mbps * 1e6:.0f}bit burst {burst:.0f} latency {QUEUE_TIME}ms")
+            queues.append(f"tbf rate {mbps * 1e6:.0f}bit burst {burst:.0f} latency {queue_ms}ms")
         for end in cable:
             for place, queue in zip(("root handle 1:", "parent 1:1"), queues, strict=False):
                 _add_queue(network, end.interface, place, queue)

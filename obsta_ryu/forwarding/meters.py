@@ -7,7 +7,7 @@ from obsta_ryu.forwarding.rules import Flow, Meter, MeterKey
 from obsta_ryu.forwarding.switch import Switch
 
 TOLERANCE = 1.1  # a meter counts whole frames, and a sender's rate is often that of its payload
-BURST_TIME = 0.25  # seconds of the rate that may come at once, as a key frame does; more would overflow queues
+BURST_TIME = 0.25  # seconds of the rate that may come at once, as a key frame does; a link's queue must hold it
 LEAST_BURST = 128  # kbit; more than the longest frame
 MOST = 0xFFFFFFFF
 

@@ -1,5 +1,6 @@
 """Many streams on Open vSwitch, over links with a real capacity or delay."""
 
+import ctypes
 import json
 import re
 import time
@@ -22,6 +23,11 @@ GROUPS, URGENT = [f"239.0.0.{n}" for n in range(1, 17)], "239.9.0.1"
 def packets(mbps):
     """A second, of 1,500 bytes."""
     return mbps * 1e6 / 12_000
+
+
+def pause_senders(seconds):
+    """They are threads, which this call keeps from running. Afterwards they all catch up at once."""
+    ctypes.PyDLL(None).usleep(round(seconds * 1e6))
 
 
 def shaped(graph, mbps):
@@ -55,7 +61,7 @@ def test_sixteen_streams_share_four_spines(ovs):
 def test_admission_priority_a_restart_and_a_meter(ovs, obsta):
     settings = PROMPT_HOSTS | {"stream_rates": "239.0.0.0/8=4", "stream_priorities": "239.9.0.0/16=1"}
     with EmulatedNetwork(shaped(ring(4), 10), ["s1", "s3"]) as network:
-        shape_links(network)
+        shape_links(network, queue_ms=300)  # holds the bursts of two meters, which take 220 ms to leave
         with controlling(network, **settings) as controller:
             source, viewer = network.hosts_as_given()
             receivers = {group: set_up_tree(controller, source, [viewer], group)[0][0] for group in GROUPS[:4]}
@@ -82,6 +88,8 @@ def test_admission_priority_a_restart_and_a_meter(ovs, obsta):
             greedy, *others = [group for group in GROUPS[:4] if group != displaced]
             extra = source.send(greedy, rate=packets(4), count=round(4 * packets(4)))
             clean = senders[greedy].sent - 10
+            time.sleep(0.1)
+            pause_senders(0.09)  # while the meter still lets the burst pass
             extra.wait()
             assert receivers[greedy].delivery(senders[greedy], 0, clean).exactly_once
             wait_until(lambda: "its meter has dropped" in trace(greedy)["text"], "the meter's count", 10)
