@@ -92,8 +92,7 @@ class OpenVSwitch:
         self._start("ovsdb-server", f"--remote=punix:{self._folder}/db.sock")
         self.vsctl("--retry", "--no-wait", "init")
         self._start("ovs-vswitchd", *([] if kernel_datapath else ["--disable-system"]))
-        with contextlib.suppress(PermissionError):  # it stands in for hardware, which no other work slows
-            os.setpriority(os.PRIO_PROCESS, self._daemons["ovs-vswitchd"].pid, -10)
+        processes.favour(self._daemons["ovs-vswitchd"])  # it stands in for hardware, which no other work slows
 
     def _start(self, daemon: str, *flags: str) -> None:
         with self._namespace.entered(), open(self._folder / f"{daemon}.log", "ab") as log:

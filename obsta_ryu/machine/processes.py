@@ -1,5 +1,7 @@
 """Starting programs, and waiting for what they do."""
 
+import contextlib
+import os
 import signal
 import subprocess
 import sys
@@ -25,6 +27,15 @@ def spawn(command: Sequence[object], **options: Any) -> "subprocess.Popen[Any]":
     options.setdefault("stdin", subprocess.DEVNULL)
     words = ["setpriv", "--pdeathsig", "KILL", *map(str, command)]
     return subprocess.Popen(words, start_new_session=True, **options)
+
+
+def favour(process: "subprocess.Popen[Any]", niceness: int = -10) -> None:
+    """Let a process from `spawn` run before other work, as far as we may."""
+    with contextlib.suppress(PermissionError):
+        os.setpriority(os.PRIO_PROCESS, process.pid, niceness)
+    # Linux may share the cores among sessions first, and then that niceness counts only within the process's own.
+    with contextlib.suppress(OSError):
+        Path(f"/proc/{process.pid}/autogroup").write_text(str(niceness))
 
 
 def end(process: "subprocess.Popen[Any]") -> None:
