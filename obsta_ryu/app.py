@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from obsta_ryu.control.controller import Controller
+from obsta_ryu.datasets.recording import Recording
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.openflow import repairs, tls
 from obsta_ryu.openflow.driver import Driver
@@ -43,8 +44,10 @@ class Obsta(App):  # type: ignore[misc]
             if controller is None:
                 tls.prepare(cfg.CONF)
             self._driver = Driver(controller or make_controller(_config_files()))
-            warm_up(self._driver.controller.settings.algorithm)
-            serve(self._driver.controller.settings, self.ask)
+            settings = self._driver.controller.settings
+            self._recording = Recording(settings.record_trace) if settings.record_trace else None
+            warm_up(settings.algorithm)
+            serve(settings, self.ask)
         except ObstaError as error:
             print(f"obsta: {error}", file=sys.stderr)
             raise SystemExit(error.exit_status) from None
@@ -96,6 +99,8 @@ class Obsta(App):  # type: ignore[misc]
         if pressing or self._batched >= BATCH or self.events.empty():
             self._batched = 0
             deadline = self._driver.advance()
+            if self._recording and (recorder := self._driver.controller.recorder):
+                self._recording.write([change._asdict() for change in recorder.take()])
             if deadline < self._alarm:
                 self._alarm = deadline
                 self._alarms.put(deadline)

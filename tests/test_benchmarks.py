@@ -5,7 +5,7 @@ import socket
 
 import networkx as nx
 
-from benchmarks import latency, routing, scale, sharing, start
+from benchmarks import latency, reading, routing, scale, sharing, start
 from benchmarks.load_generator import LoadGenerator
 from obsta_ryu.datasets import load_topology
 from obsta_ryu.routing import ALGORITHMS
@@ -93,3 +93,8 @@ def test_sharing(capsys):
     assert (
         rows["fat tree: the same, routed together"] < rows["fat tree: streams on the busiest link, each routed alone"]
     )
+
+
+def test_reading(capsys):
+    reading.main(["--rows", "100", "--rounds", "1"])
+    assert len(capsys.readouterr().out.splitlines()) == 1 + len(reading.cases(100))

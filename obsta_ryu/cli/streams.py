@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 
+from obsta_ryu.cli.trace_options import FLAGS
 from obsta_ryu.errors import InputError
 from obsta_ryu.machine.files import replacing
 from obsta_ryu.routing import Parameters, Slot
@@ -20,12 +21,17 @@ def run_streams(arguments: argparse.Namespace, names: list[str], parameters: Par
     from obsta_ryu.datasets.trace import PAPER_SLOTS
     from obsta_ryu.simulation import simulate_streams
 
-    for flag in ("source", "slot_seconds", "slot_events", "bound", "plot"):
+    for flag in ("source", "slot_events", "bound", "plot", *FLAGS):
         if getattr(arguments, flag):
-            raise InputError(f"--{flag.replace('_', '-')} is for a single stream, not for --streams")
+            raise InputError(
+                f"--{flag.replace('_', '-')} is for a single stream, not for --streams or a recording of several"
+            )
     graph = options.read_topology(arguments)
-    streams = load_streams(arguments.streams, graph, arguments.trace, slots=arguments.slots)
+    cut = {"slots": arguments.slots, "slot_seconds": arguments.slot_seconds}
+    streams = load_streams(arguments.streams, graph, arguments.trace, **cut)
     if arguments.trace is None:
+        if arguments.slot_seconds:
+            raise InputError("--slot-seconds needs a --trace")
         pattern, slots = arguments.pattern or "churn", arguments.slots or PAPER_SLOTS
         streams = with_generated_traces(streams, graph, pattern, slots, arguments.group_size, arguments.seed)
     limits = {"capacity": arguments.capacity or math.inf, "max_stretch": arguments.max_stretch}

@@ -41,6 +41,7 @@ def register(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from obsta_ryu.datasets.switches import pick_nodes, without_hosts
     from obsta_ryu.emulation import testbed
     from obsta_ryu.emulation.namespaces import isolated
     from obsta_ryu.emulation.scenario import Setup
@@ -49,7 +50,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     graph = options.read_topology(arguments)
     seconds = arguments.seconds or (8 if arguments.quick else 191)
-    scenario = testbed.make_scenario(graph, options.read_source(arguments, graph), seconds, arguments.seed)
+    (source,) = pick_nodes(graph, 0, arguments.source)
+    scenario = testbed.make_scenario(without_hosts(graph), source, seconds, arguments.seed)
     requirements.require("ffmpeg")
     with output_folder(arguments.output, "obsta-testbed") as folder:
         with tempfile.TemporaryDirectory() as scratch:

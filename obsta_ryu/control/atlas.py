@@ -17,19 +17,22 @@ class Atlas:
         weights = [weight for *_, weight in self.graph.edges(data="weight")]
         self._usual_weight = fmean(weights) if weights else 1.0
         self._names: dict[int, str] = dict(self.graph.nodes(data="name"))
+        self._taken = set(self._names.values())
+        self.doubts: list[str] = []  # about names in the settings that could mean two switches
         self.connected: dict[int, str | None] = {}  # the switches that we know of, and their names in Mininet
 
     def weight(self, one: int, other: int) -> float:
         """A link that the file lacks gets the mean weight of those that it has."""
         return float(self.graph.get_edge_data(one, other, {}).get("weight", self._usual_weight))
 
-    def capacity(self, one: int, other: int) -> float | None:
-        capacity: float | None = self.graph.get_edge_data(one, other, {}).get("capacity_mbps")
-        return capacity
+    def stated(self, measure: str, one: int, other: int) -> float | None:
+        """A link's `capacity_mbps` or `delay_ms`."""
+        value: float | None = self.graph.get_edge_data(one, other, {}).get(measure)
+        return value
 
     def name(self, dpid: int) -> str:
         """The switch's id in the file, if it has one."""
-        return self._names.get(dpid) or _numbered(dpid)
+        return self._names.get(dpid) or (f"{dpid:#018x}" if _numbered(dpid) in self._taken else _numbered(dpid))
 
     def switch_title(self, dpid: int) -> str:
         """For people: the switch's name in Mininet, with its label."""
@@ -55,9 +58,7 @@ class Atlas:
                 raise InputError(f"{len(found)} switches are labelled {text!r}: name one by its id ({names})")
             if found:
                 return found[0]
-        known, numbered = {*self.graph, *self.connected}, None
-        if number := re.fullmatch(r"s?([0-9]{1,20})|0x([0-9a-fA-F]{1,16})", text):
-            numbered = int(number[1]) if number[1] else int(number[2], 16)
+        known, numbered = {*self.graph, *self.connected}, _dpid_in(text)
         if numbered not in known:
             found = [dpid for dpid in known if text in (self.connected.get(dpid), self.switch_title(dpid))]
             if len(found) > 1:
@@ -71,11 +72,23 @@ class Atlas:
         raise InputError(f"there is no switch {text!r}" + (f": did you mean {near[0]!r}?" if near else ""))
 
     def find_for(self, setting: str, text: str) -> int:
-        """As `find`, with an error that names the setting."""
+        """As `find`, with an error or a doubt that names the setting."""
         try:
-            return self.find(text)
+            dpid = self.find(text)
         except InputError as error:
             raise InputError(f"{setting}: {error}") from None
+        meanings = {each for each, label in self.graph.nodes(data="label") if label == text} | {_dpid_in(text)}
+        if others := [each for each in meanings - {dpid} if each is not None and each in self.graph]:
+            meant, other = self.switch_title(dpid), self.switch_title(min(others))
+            self.doubts.append(f"{setting}: {text!r} is taken as {meant}; write {min(others):#x} for {other}")
+        return dpid
+
+
+def _dpid_in(text: str) -> int | None:
+    """16 digits are hexadecimal, as switches print them, if they start with 0 or have a letter."""
+    if found := re.fullmatch(r"(?i)0x([0-9a-f]{1,16})|(?=0|.*[a-f])([0-9a-f]{16})", text):
+        return int(found[1] or found[2], 16)
+    return int(found[1]) if (found := re.fullmatch(r"s?([0-9]{1,20})", text)) else None
 
 
 def _numbered(dpid: int) -> str:

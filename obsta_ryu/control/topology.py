@@ -69,13 +69,16 @@ class Topology:
         own = self.measured.get(link) or self.unmeasured_weight or self.atlas.weight(*link.switches)
         return self.weights.get(link.switches, own)
 
+    def branch_cost(self, dpid: int) -> float:
+        return float(self._branch_costs.get(dpid, self.atlas.graph.nodes.get(dpid, {}).get("branch_cost", 1)))
+
     def set_speed(self, port: Port, speed: float) -> None:
         if speed and speed != self.speeds.get(port):
             self.speeds[port], self.stale = speed, True
 
     def capacity(self, link: Link) -> float:
         """In Mbit/s, for each direction."""
-        stated = self.atlas.capacity(*link.switches) or self._settings.link_capacity
+        stated = self.atlas.stated("capacity_mbps", *link.switches) or self._settings.link_capacity
         return stated or min(self.speeds.get(end, math.inf) for end in link)
 
     def port_capacity(self, port: Port) -> float:
@@ -97,8 +100,7 @@ class Topology:
         # Branching on a crowded switch costs more than the dearest detour.
         crowded_cost = 1 + graph.size("weight") / (self._settings.routing.alpha or 1)
         for dpid, node in graph.nodes.items():
-            listed = self._branch_costs.get(dpid, self.atlas.graph.nodes.get(dpid, {}).get("branch_cost", 1))
-            node["branch_cost"] = crowded_cost if dpid in self.crowded else listed
+            node["branch_cost"] = crowded_cost if dpid in self.crowded else self.branch_cost(dpid)
         if not nx.utils.graphs_equal(graph, self.graph):
             self.graph, self.network = graph, Network(graph)
         before = set(self.hops.values())

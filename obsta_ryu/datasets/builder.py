@@ -1,21 +1,27 @@
 """Turn what any reader finds into one kind of graph."""
 
-import logging
+import functools
 import math
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import networkx as nx
 
+from obsta_ryu.datasets.fields import Field, plain
+from obsta_ryu.datasets.links import LinkReader
 from obsta_ryu.datasets.text import Text
-from obsta_ryu.datasets.weights import weight_from
 
 MAX_NODES = 1_000_000
 
-_COORDINATES = {"longitude": "longitude", "lon": "longitude", "latitude": "latitude", "lat": "latitude"}
-
-log = logging.getLogger("obsta")
+_NODE_FIELDS = (
+    Field("longitude lon lng long"),
+    Field("latitude lat"),
+    Field("label name"),
+    Field("branch_cost"),
+    Field("dpid datapath_id"),
+)
+_plain = functools.lru_cache(1024)(plain)
 
 
 def node_name(value: object) -> str:
@@ -23,43 +29,58 @@ def node_name(value: object) -> str:
 
 
 def _given(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    return {name.strip().lower(): value for name, value in attributes.items() if value not in (None, "")}
+    return {_plain(name): value for name, value in attributes.items() if value not in (None, "")}
+
+
+@functools.lru_cache(64)
+def _node_columns(names: tuple[str, ...]) -> dict[str, str]:
+    return {field.name: column.name for field in _NODE_FIELDS if (column := field.among(names))}
 
 
 def _rank(link: Mapping[str, float]) -> tuple[float, float]:
     return link.get("weight", 0), -link.get("capacity_mbps", 0)
 
 
+def check_count(text: Text, line: int | None, nodes: float) -> None:
+    if nodes > MAX_NODES:
+        raise text.error(line, f"more nodes than the limit of {MAX_NODES:,}")
+
+
 class GraphBuilder:
     """Node ids are text. Self-loops are dropped, and of parallel links the lightest stays, or else the widest."""
 
-    def __init__(self, text: Text, declared_nodes: bool) -> None:
+    def __init__(
+        self, text: Text, declared_nodes: bool, number: Callable[[int | None, str, object], float] | None = None
+    ) -> None:
+        """`number` reads a link's numbers, if not as the text would."""
         self._text = text
         self._declared_nodes = declared_nodes
-        self._weighted: bool | None = None
+        self._links = LinkReader(text, number or text.number)
+        self._unequal = False
         self.graph = nx.Graph()
 
     def add_node(self, line: int | None, node: object, attributes: Mapping[str, Any]) -> None:
-        text, name, given = self._text, node_name(node), _given(attributes)
+        text, name, found = self._text, node_name(node), _given(attributes)
         if node is None or not name:
             raise text.error(line, "a node has no id")
         if name in self.graph:
             raise text.error(line, f"the node {name!r} is declared twice")
-        if len(self.graph) >= MAX_NODES:
-            raise text.error(line, f"more nodes than the limit of {MAX_NODES:,}")
+        check_count(text, line, len(self.graph) + 1)
+        given = {ours: found[theirs] for ours, theirs in _node_columns(tuple(found)).items()}
         kept: dict[str, Any] = {}
-        if isinstance(given.get("pos"), list | tuple) and len(given["pos"]) == 2:
-            given["longitude"], given["latitude"] = given["pos"]
-        for key in sorted(given.keys() & _COORDINATES.keys()):
-            kept[_COORDINATES[key]] = text.number(line, f"the {key} of {name!r}", given[key], -math.inf)
+        if isinstance(found.get("pos"), list | tuple) and len(found["pos"]) == 2:
+            given["longitude"], given["latitude"] = found["pos"]
+        for key in sorted(given.keys() & {"longitude", "latitude"}):
+            kept[key] = text.number(line, f"the {key} of {name!r}", given[key], -math.inf)
         if len(kept) == 1:
             kept.clear()
-        if label := node_name(given.get("label", given.get("name", ""))):
+        if (label := node_name(given.get("label", ""))) not in ("", "None"):  # as the Zoo calls a node without one
             kept["label"] = label
         if "branch_cost" in given:
             kept["branch_cost"] = text.number(line, f"the branch_cost of {name!r}", given["branch_cost"])
-        if "dpid" in given:
-            kept["dpid"] = str(given["dpid"]).strip()
+        if (dpid := given.get("dpid")) is not None:
+            # As text, a number of 16 digits would pass for hexadecimal.
+            kept["dpid"] = hex(dpid) if isinstance(dpid, int) and len(str(dpid)) == 16 else str(dpid).strip()
         self.graph.add_node(name, **kept)
 
     def add_link(self, line: int | None, one: object, other: object, attributes: Mapping[str, Any]) -> None:
@@ -70,46 +91,28 @@ class GraphBuilder:
             if end not in self.graph:
                 if self._declared_nodes:
                     raise self._text.error(line, f"a link names the unknown node {end!r}")
-                self.add_node(line, end, {})
+                self.graph.add_node(end)
         if ends[0] == ends[1]:
             return
-        where, given = f"of the link {ends[0]} - {ends[1]}", _given(attributes)
-        weight = self._weight(line, where, given)
-        if self._weighted not in (None, weight is not None):
-            raise self._text.error(line, f"some links have a weight and some none, as at {ends[0]} - {ends[1]}")
-        self._weighted = weight is not None
-        delay = self._text.number(line, f"the delay_ms {where}", given["delay_ms"]) if "delay_ms" in given else None
-        found = {"weight": weight, "delay_ms": delay, "capacity_mbps": self._capacity(line, where, given)}
-        link = {name: value for name, value in found.items() if value is not None}
-        if not self.graph.has_edge(*ends) or _rank(link) < _rank(self.graph.edges[ends]):
-            self.graph.add_edge(*ends)
-            self.graph.edges[ends].clear()
-            self.graph.edges[ends].update(link)
-
-    def _capacity(self, line: int | None, where: str, given: Mapping[str, Any]) -> float | None:
-        if "capacity_mbps" in given:
-            if capacity := self._text.number(line, f"the capacity_mbps {where}", given["capacity_mbps"]):
-                return capacity
-            raise self._text.error(line, f"the capacity_mbps {where} must be above 0, or left out")
-        # The Topology Zoo's, in bit/s.
-        return self._text.number(line, f"the LinkSpeedRaw {where}", given.get("linkspeedraw", 0)) / 1e6 or None
-
-    def _weight(self, line: int | None, where: str, given: Mapping[str, Any]) -> float | None:
-        if "weight" in given:
-            return self._text.number(line, f"the weight {where}", given["weight"])
-        if "delay_ms" not in given:
-            return None
-        loss = self._text.number(line, f"the loss {where}", given.get("loss", 0))
-        if loss >= 1:
-            raise self._text.error(line, f"the loss {where} must be a fraction below 1, not {loss:g}")
-        return weight_from(self._text.number(line, f"the delay_ms {where}", given["delay_ms"]), loss)
+        link = self._links.read(line, ends, _given(attributes))
+        if (known := self.graph.get_edge_data(*ends)) is None:
+            self.graph.add_edge(*ends, **link)
+            return
+        if known.get("weight") != link.get("weight") and not self._unequal:
+            self._unequal = True
+            self._text.warn(line, f"{' - '.join(ends)} has several weights; of each such link the lightest is kept")
+        if _rank(link) < _rank(known):
+            known.clear()
+            known.update(link)
 
     def finish(self) -> nx.Graph:
         if not self.graph:
             raise self._text.error(None, "there are no nodes in it")
+        check_count(self._text, None, len(self.graph))
+        self._links.report("attribute" if self._declared_nodes else "column")
         spellings: dict[str, str] = {}
         for node in () if self._declared_nodes else self.graph:
             if (first := spellings.setdefault(unicodedata.normalize("NFKC", node).casefold(), node)) != node:
-                log.warning("%s: %r and %r are taken as two nodes", self._text.name, first, node)
+                self._text.warn(None, f"{first!r} and {node!r} are taken as two nodes")
                 break
         return self.graph

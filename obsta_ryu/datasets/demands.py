@@ -1,25 +1,44 @@
-"""A day of SNDlib demand matrices as joins and leaves.
+"""SNDlib demand matrices as joins and leaves.
 
-A node is a member while it receives more than its own mean over the day.
+A node is a member while it receives more than its own mean over the matrices that are read.
 """
 
+import contextlib
+import functools
+import logging
 import lzma
+import re
 import tarfile
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from statistics import fmean
+from typing import Any, NamedTuple
 
 from obsta_ryu.datasets.builder import node_name
 from obsta_ryu.datasets.nodes import natural_order
+from obsta_ryu.datasets.placement import Audience, Names
 from obsta_ryu.datasets.sndlib import read_sndlib
-from obsta_ryu.datasets.text import MAX_BYTES, Text, decode, read_limited, read_text
+from obsta_ryu.datasets.text import MAX_BYTES, Text, decode, read_limited
+from obsta_ryu.datasets.trace import Trace
 from obsta_ryu.errors import InputError
 
-MAX_FILES = 5000
-MAX_TOTAL_BYTES = 512 << 20
+MAX_FILES, MAX_TOTAL_BYTES = 5000, 512 << 20  # that are read
+MAX_LISTED, MAX_LISTED_BYTES = 500_000, 16 << 30  # among which a day is looked for
+
+_STAMP = re.compile(r"(?<!\d)((?:19|20)\d\d)-?(0[1-9]|1[0-2])-?([0-3]\d)(?:[-_T/]?(\d\d[-:]?\d\d)(?:\d\d)?)?(?!\d)")
+
+log = logging.getLogger("obsta")
+
+
+class Matrix(NamedTuple):
+    name: str
+    size: int
+    open: Callable[[], Any]
+    day: str  # YYYY-MM-DD, if its name has one
+    time: str
 
 
 def is_collection(path: Path) -> bool:
@@ -31,62 +50,111 @@ def _is_matrix(name: str) -> bool:
     return path.suffix in (".txt", ".xml") and not path.name.startswith((".", "readme", "license"))
 
 
-def _texts(path: Path) -> Iterator[Text]:
-    """Nothing is extracted to disk, and a member's size is checked before it is unpacked."""
-    files = total = 0
-
-    def admit(size: int) -> None:
-        nonlocal files, total
-        files, total = files + 1, total + size
-        if files > MAX_FILES or size > MAX_BYTES or total > MAX_TOTAL_BYTES:
-            limits = f"{MAX_FILES} files, {MAX_BYTES >> 20} MiB each and {MAX_TOTAL_BYTES >> 20} MiB in all"
-            raise InputError(f"{path}: beyond the limit of {limits}: give one day's matrices")
-
-    def unpacked() -> Iterator[Text]:
-        if path.is_dir():
-            for file in path.rglob("*"):
-                admit(0)
-                if file.is_file() and _is_matrix(file.name):
-                    yield read_text(file)
-        elif path.suffix.lower() == ".zip":
-            with zipfile.ZipFile(path) as archive:
-                for member in archive.infolist():
-                    admit(member.file_size)
-                for name in filter(_is_matrix, archive.namelist()):
-                    yield decode(f"{path}:{name}", read_limited(name, archive.open(name)))
-        else:
-            with tarfile.open(path) as tar:
-                for entry in tar:
-                    admit(entry.size)
-                    if entry.isfile() and _is_matrix(entry.name) and (content := tar.extractfile(entry)):
-                        yield decode(f"{path}:{entry.name}", content.read())
-
-    characters = 0
-    try:
-        for text in unpacked():
-            characters += len(text.content)  # members may be gzipped in their turn
-            total = max(total, characters)
-            yield text
-    except (OSError, EOFError, RuntimeError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
-        raise InputError(f"{path}: cannot be read as an archive: {str(error).splitlines()[0]}") from None
+def _members(path: Path, stack: contextlib.ExitStack) -> Iterator[tuple[str, int, Callable[[], Any] | None]]:
+    """Each one's name and size, and how to open it if it is a file. Nothing is extracted to disk."""
+    if path.is_dir():
+        for file in path.rglob("*"):
+            size, opener = (file.stat().st_size, functools.partial(file.open, "rb")) if file.is_file() else (0, None)
+            yield file.relative_to(path).as_posix(), size if _is_matrix(file.name) else 0, opener
+    elif path.suffix.lower() == ".zip":
+        archive = stack.enter_context(zipfile.ZipFile(path))
+        for member in archive.infolist():
+            yield member.filename, member.file_size, functools.partial(archive.open, member)
+    else:
+        tar = stack.enter_context(tarfile.open(path))  # noqa: SIM115
+        for entry in tar:
+            yield entry.name, entry.size, functools.partial(tar.extractfile, entry) if entry.isfile() else None
 
 
-def busy_nodes(path: Path, slots: int) -> tuple[list[str], list[set[str]]]:
-    """All the nodes that the matrices name, and each slot's members. The files' names give their order."""
-    nodes: set[str] = set()
-    matrices: dict[str, Counter[str]] = {}
-    for text in _texts(path):
-        instance = read_sndlib(text)
-        declared = {node_name(node) for _, node, *_ in instance.nodes}
-        received = matrices[text.name] = Counter()
-        for line, target, value in instance.demands:
-            if node_name(target) not in declared:
-                raise text.error(line, f"a demand names the unknown node {target!r}")
-            received[node_name(target)] += text.number(line, "a demand's value", value)  # type: ignore[assignment]
-        nodes |= declared
-    if len(matrices) < 2:
+def _listed(path: Path, stack: contextlib.ExitStack) -> list[Matrix]:
+    """A member's size is checked before it is unpacked or passed over."""
+    matrices, total = [], 0
+    for number, (name, size, opener) in enumerate(_members(path, stack), 1):
+        if number > MAX_LISTED or size > MAX_BYTES or (total := total + size) > MAX_LISTED_BYTES:
+            limits = f"{MAX_LISTED:,} files, {MAX_BYTES >> 20} MiB each and {MAX_LISTED_BYTES >> 30} GiB in all"
+            raise InputError(f"{path}: beyond the limit of {limits}")
+        if opener and _is_matrix(name):
+            *date, time = (_STAMP.findall(name) or [("",)])[-1]
+            matrices.append(Matrix(name, size, opener, "-".join(date), time))
+    return matrices
+
+
+def _days(matrices: list[Matrix]) -> str:
+    days = sorted({matrix.day for matrix in matrices})
+    if not all(days):
+        return "whose names do not all have a date"
+    return f"of {days[0]}" if len(days) == 1 else f"of {len(days)} days from {days[0]} to {days[-1]}"
+
+
+def _choose(path: Path, matrices: list[Matrix], day: str | None) -> list[Matrix]:
+    chosen = matrices
+    if day is not None:
+        if not (found := _STAMP.fullmatch(day.strip())) or found[4]:
+            raise InputError(f"write the day as YYYY-MM-DD, not as {day!r}")
+        chosen = [matrix for matrix in matrices if matrix.day == "-".join(found.groups()[:3])]
+        if matrices and not chosen:
+            raise InputError(f"{path}: no matrix is of {day}; it has {len(matrices):,}, {_days(matrices)}")
+    if len(chosen) < 2:
         raise InputError(f"{path}: a trace needs at least two SNDlib matrices, as .txt or .xml files")
-    day = [matrices[name] for name in sorted(matrices, key=natural_order)]
-    means = {node: fmean(matrix[node] for matrix in day) * (1 + 1e-9) for node in nodes}
-    sampled = (day[slot * len(day) // slots] for slot in range(slots))
-    return sorted(nodes, key=natural_order), [{n for n in nodes if matrix[n] > means[n]} for matrix in sampled]
+    if len(chosen) > MAX_FILES or sum(matrix.size for matrix in chosen) > MAX_TOTAL_BYTES:
+        raise _too_much(path, chosen)
+    return chosen
+
+
+def _too_much(path: Path, matrices: list[Matrix]) -> InputError:
+    limits = f"{MAX_FILES:,} files and {MAX_TOTAL_BYTES >> 20} MiB"
+    cause = f"its {len(matrices):,} matrices, {_days(matrices)}, are beyond the limit of {limits}"
+    return InputError(f"{path}: {cause}: choose one day with --day")
+
+
+def _received(text: Text) -> Counter[str]:
+    """By each of its nodes."""
+    instance = read_sndlib(text)
+    received = Counter({node_name(node): 0 for _, node, *_ in instance.nodes})
+    for line, target, value in instance.demands:
+        if node_name(target) not in received:
+            raise text.error(line, f"a demand names the unknown node {target!r}")
+        received[node_name(target)] += text.number(line, "a demand's value", value)  # type: ignore[assignment]
+    return received
+
+
+def read_demands(path: Path, slots: int, day: str | None) -> Audience:
+    read, characters = {}, 0
+    try:
+        with contextlib.ExitStack() as stack:
+            matrices = _choose(path, _listed(path, stack), day)
+            for matrix in matrices:  # in an archive's order, which is the only fast one
+                name = f"{path}{'/' if path.is_dir() else ':'}{matrix.name}"
+                with matrix.open() as file:
+                    text = decode(name, read_limited(name, file))
+                if (characters := characters + len(text.content)) > MAX_TOTAL_BYTES:  # members may be gzipped too
+                    raise _too_much(path, matrices)
+                read[matrix.name] = _received(text)
+    except (OSError, EOFError, RuntimeError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
+        kind = "a folder" if path.is_dir() else "an archive"
+        raise InputError(f"{path}: cannot be read as {kind}: {str(error).splitlines()[0]}") from None
+    dated = all(matrix.day for matrix in matrices)
+    matrices.sort(key=lambda matrix: (dated and (matrix.day, matrix.time), natural_order(matrix.name)))
+    series, text = [read[matrix.name] for matrix in matrices], Text(str(path), "")
+    names = sorted(set().union(*series), key=natural_order)
+    _say_what_was_read(text, matrices, len(names), slots)
+    means = {name: fmean(matrix[name] for matrix in series) * (1 + 1e-9) for name in names}
+    busy = [[name for name in matrix if matrix[name] > means[name]] for matrix in series]
+    sets = [busy[slot * len(busy) // slots] for slot in range(slots)]
+    return Audience(
+        text,
+        Names.DEMANDS,
+        dict.fromkeys(names),
+        lambda nodes: Trace.of_sets({nodes[n] for n in each} for each in sets),
+    )
+
+
+def _say_what_was_read(text: Text, matrices: list[Matrix], nodes: int, slots: int) -> None:
+    said = f"read {len(matrices):,} matrices with {nodes} nodes, {_days(matrices)}, as {slots} slots"
+    if len({matrix.day for matrix in matrices} - {""}) > 1:
+        text.warn(None, f"{said}; --day chooses one day")
+    else:
+        log.info("%s: %s", text.name, said)
+    stamps = Counter((matrix.day, matrix.time) for matrix in matrices if matrix.time)
+    if twice := [stamp for stamp, count in stamps.items() if count > 1]:
+        text.warn(None, f"several matrices are of {' '.join(twice[0])}, and each counts as an interval of its own")

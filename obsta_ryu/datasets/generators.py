@@ -12,6 +12,7 @@ from obsta_ryu.errors import InputError
 
 MAX_LINKS = 5_000_000
 MAX_WAXMAN_NODES = 5000  # every pair is tried
+_LIMITS = f"{MAX_NODES:,} nodes and {MAX_LINKS:,} links"
 
 
 def _barabasi_albert(seed: int, nodes: int, links_per_node: int = 2) -> nx.Graph:
@@ -57,10 +58,10 @@ def _random(seed: int, nodes: int, links: int = 0) -> nx.Graph:
 
 
 GENERATORS: dict[str, tuple[Callable[..., nx.Graph], str]] = {
-    "ba": (_barabasi_albert, "ba:NODES[,LINKS_PER_NODE], Barabási–Albert, with 2 links per node by default"),
+    "ba": (_barabasi_albert, f"ba:NODES[,LINKS_PER_NODE], Barabási–Albert, 2 per node by default; limit: {_LIMITS}"),
     "waxman": (_waxman, f"waxman:NODES, with 2 to {MAX_WAXMAN_NODES} nodes"),
     "fattree": (_fat_tree, "fattree:PORTS, with an even number of ports from 2 to 128"),
-    "random": (_random, "random:NODES[,LINKS], with enough links to be connected, and no parallel ones"),
+    "random": (_random, f"random:NODES[,LINKS], connected and without parallel links; limit: {_LIMITS}"),
 }
 
 

@@ -1,6 +1,7 @@
 """Where nodes are."""
 
 import math
+from collections.abc import Iterable
 from statistics import fmean
 from typing import Any
 
@@ -13,11 +14,20 @@ def located(graph: nx.Graph, node: Any) -> bool:
     return "longitude" in graph.nodes[node]
 
 
-def link_length(graph: nx.Graph, one: Any, other: Any) -> float:
-    """Along the great circle, in degrees. Coordinates that cannot be degrees are taken as a plane's."""
-    a, b = ((graph.nodes[node]["longitude"], graph.nodes[node]["latitude"]) for node in (one, other))
-    if any(abs(x) > 180 or abs(y) > 90 for x, y in (a, b)):
-        return math.dist(a, b)
+def _on_a_plane(graph: nx.Graph) -> bool:
+    """Whether its file says so, or any node's coordinates cannot be degrees."""
+    points = (data for data in graph.nodes.values() if "longitude" in data)
+    return graph.graph.get("plane") or any(abs(p["longitude"]) > 180 or abs(p["latitude"]) > 90 for p in points)
+
+
+def link_lengths(graph: nx.Graph, links: Iterable[tuple[Any, Any]]) -> dict[tuple[Any, Any], float]:
+    measure = math.dist if _on_a_plane(graph) else _great_circle
+    points = {node: (data["longitude"], data["latitude"]) for node, data in graph.nodes.items() if "longitude" in data}
+    return {(one, other): measure(points[one], points[other]) for one, other in links}
+
+
+def _great_circle(a: tuple[float, float], b: tuple[float, float]) -> float:
+    """In degrees."""
     x1, y1, x2, y2 = map(math.radians, (*a, *b))
     haversine = math.sin((y2 - y1) / 2) ** 2 + math.cos(y1) * math.cos(y2) * math.sin((x2 - x1) / 2) ** 2
     return math.degrees(2 * math.asin(min(math.sqrt(haversine), 1)))
@@ -28,8 +38,7 @@ def positions(graph: nx.Graph) -> dict[Any, tuple[float, float]]:
     known = {node: data for node, data in graph.nodes.items() if located(graph, node)}
     if 2 * len(known) <= len(graph):
         return _layout(graph)
-    latitudes = [data["latitude"] for data in known.values()]
-    squeeze = math.cos(math.radians(fmean(latitudes))) if max(map(abs, latitudes)) < 90 else 1
+    squeeze = 1 if _on_a_plane(graph) else math.cos(math.radians(fmean(data["latitude"] for data in known.values())))
     places = {node: (data["longitude"] * squeeze, data["latitude"]) for node, data in known.items()}
     xs, ys = zip(*places.values(), strict=True)
     step = max(max(xs) - min(xs), max(ys) - min(ys), 1e-6) / 40

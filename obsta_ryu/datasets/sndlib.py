@@ -14,10 +14,11 @@ class Instance(NamedTuple):
     nodes: list[tuple[int, str | None, str | None, str | None]]  # id, x, y
     links: list[tuple[int, str | None, str | None, str | None, list[str]]]  # ends, capacity, and that of each module
     demands: list[tuple[int, str, str]]  # target, value
+    pixels: bool = False  # the coordinates are not degrees
 
 
 def is_native(text: Text) -> bool:
-    return bool(re.search(r"\A\s*\?SNDlib|^\s*NODES\s*\(", text.content, re.MULTILINE | re.IGNORECASE))
+    return bool(re.search(r"\A\s*\?SNDlib|^[ \t]*NODES\s*\(", text.content, re.MULTILINE | re.IGNORECASE))
 
 
 def read_sndlib(text: Text) -> Instance:
@@ -70,4 +71,5 @@ def from_xml(text: Text, root: Element) -> Instance:
             (line_of(demand), demand.findtext("target", ""), demand.findtext("demandValue", ""))
             for demand in root.iterfind("demands/demand")
         ],
+        any(each.get("coordinatesType", "").lower() == "pixel" for each in root.iterfind("networkStructure/nodes")),
     )

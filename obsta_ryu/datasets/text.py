@@ -8,10 +8,12 @@ import math
 import os
 import re
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
 
 from obsta_ryu.errors import InputError
+from obsta_ryu.machine.files import native_path
 
 MAX_BYTES = 64 << 20
 
@@ -31,13 +33,20 @@ class Text(NamedTuple):
     content: str  # lines end in \n
 
     def error(self, line: int | None, cause: str) -> InputError:
-        cause = " ".join(cause.split())
-        return InputError(f"{self.name}{f', line {line}' if line else ''}: {cause[:300]}")
+        return InputError(self._at(line, cause))
 
-    def lines(self) -> list[tuple[int, str]]:
+    def warn(self, line: int | None, doubt: str) -> None:
+        """Say how something was read that could have been meant otherwise."""
+        log.warning("%s", self._at(line, doubt))
+
+    def _at(self, line: int | None, words: str) -> str:
+        return f"{self.name}{f', line {line}' if line else ''}: {' '.join(words.split())[:300]}"
+
+    def lines(self) -> Iterator[tuple[int, str]]:
         """Numbered and stripped, without empty lines and `#` comments."""
-        stripped = (line.partition("#")[0].strip() for line in self.content.split("\n"))
-        return [(number, line) for number, line in enumerate(stripped, 1) if line]
+        for number, line in enumerate(io.StringIO(self.content), 1):
+            if line := line.partition("#")[0].strip():
+                yield number, line
 
     def number(self, line: int | None, what: str, value: object, least: float = 0) -> float:
         try:
@@ -57,15 +66,15 @@ def read_limited(name: str, file: IO[bytes]) -> bytes:
     return data
 
 
-def read_text(path: str | Path) -> Text:
+def read_text(path: str | Path, *, may_be_empty: bool = False) -> Text:
     try:
-        with open(path, "rb") as file:
-            return decode(str(path), read_limited(str(path), file))
+        with open(native_path(path), "rb") as file:
+            return decode(str(path), read_limited(str(path), file), may_be_empty=may_be_empty)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
-def decode(name: str, data: bytes) -> Text:
+def decode(name: str, data: bytes, *, may_be_empty: bool = False) -> Text:
     if data.startswith(b"\x1f\x8b"):
         try:
             data = read_limited(name, gzip.GzipFile(fileobj=io.BytesIO(data)))  # type: ignore[arg-type]
@@ -78,18 +87,22 @@ def decode(name: str, data: bytes) -> Text:
         content = data.decode(encoding)
     except (UnicodeError, LookupError):
         raise InputError(f"{name}: not valid {encoding} text: save it as UTF-8, or set OBSTA_ENCODING") from None
-    content = content.rstrip("\x1a\0").replace("\ufeff", "")
+    content = content.rstrip("\x1a\0").replace("\ufeff", "").replace("\u200b", "")
+    if content.startswith("Topology:"):  # BRITE's C++ version ends its model's line with a NUL
+        content = content.replace("\0", "")
     if "\0" in content:
         raise InputError(f"{name}: not a text file")
-    if not content.strip():
+    if not (content.strip() or may_be_empty):
         raise InputError(f"{name}: the file is empty")
-    return Text(name, re.sub(r"\r+\n|\r", "\n", content))
+    return Text(name, re.sub(r"(?<!\r)\r+\n", "\n", content).replace("\r", "\n"))
 
 
 def _encoding(name: str, data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
+    if len(data) % 4 == 0 and data[:4].count(0) == 3:
+        return "utf-32-be" if data[0] == 0 else "utf-32-le"
     if b"\0" in data[:2]:
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:

@@ -5,7 +5,7 @@ from statistics import fmean
 
 import networkx as nx
 
-from obsta_ryu.datasets.geography import link_length, located
+from obsta_ryu.datasets.geography import link_lengths, located
 from obsta_ryu.datasets.nodes import natural_order
 from obsta_ryu.errors import InputError
 
@@ -36,7 +36,7 @@ def assign_weights(graph: nx.Graph, model: str | None, seed: int) -> None:
     elif model == "distance":
         if not measurable:
             raise InputError(f"{name} has no coordinates to measure its links by: choose hops or paper")
-        lengths = {link: link_length(graph, *link) for link in measurable}
+        lengths = link_lengths(graph, measurable)
         mean = fmean(lengths.values()) or 1
         for link in graph.edges:
             graph.edges[link]["weight"] = max(lengths.get(link, mean) / mean, 0.001)

@@ -1,7 +1,7 @@
 """Mininet networks on a private Open vSwitch, with a controller. These names are the API for scenarios."""
 
 from obsta_ryu.datasets import load_topology
-from obsta_ryu.datasets.nodes import pick_nodes
+from obsta_ryu.datasets.switches import pick_nodes
 from obsta_ryu.emulation import video
 from obsta_ryu.emulation.api import DeployedTree, Emulation
 from obsta_ryu.emulation.host import Host

@@ -111,6 +111,7 @@ class ControllerProcess(Observer):
                 "source": str(a),
                 "target": str(b),
                 "weight": link.get("weight", 1),
+                "delay_ms": link.get("delay_ms"),
                 "capacity_mbps": link.get("capacity_mbps"),
             }
             for a, b, link in network.graph.edges(data=True)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
-from obsta_ryu.datasets.nodes import pick_nodes
+from obsta_ryu.datasets.switches import pick_nodes
 from obsta_ryu.emulation import video
 from obsta_ryu.emulation.controller import Observer
 from obsta_ryu.emulation.host import Host

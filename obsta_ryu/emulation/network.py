@@ -16,6 +16,7 @@ import networkx as nx
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
+from obsta_ryu.datasets.switches import without_hosts
 from obsta_ryu.emulation.host import Host, tap
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.ovs import FlowEntry, GroupEntry, OpenVSwitch, parse_flows, parse_groups
@@ -71,9 +72,9 @@ class EmulatedNetwork:
 
     def __init__(self, graph: nx.Graph, hosts: Iterable[Hashable] | None = None, *, datapath: str = "user") -> None:
         """`hosts` names a node once for each host on its switch. The default is one on every switch."""
-        self.graph = graph
-        self._given = list(graph if hosts is None else hosts)
-        self._topo = GraphTopo(graph, self._given)
+        self.graph = without_hosts(graph)
+        self._given = list(self.graph if hosts is None else hosts)
+        self._topo = GraphTopo(self.graph, self._given)
         self._datapath = datapath
         self.dpids: dict[Hashable, int] = self._topo.dpids
         self.nodes: dict[int, Hashable] = {dpid: node for node, dpid in self.dpids.items()}

@@ -10,6 +10,7 @@ import networkx as nx
 
 from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.control.settings import parse_settings
+from obsta_ryu.datasets.switches import without_hosts
 from obsta_ryu.emulation.controller import ControllerProcess, Observer, UserController
 from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.network import EmulatedNetwork
@@ -86,7 +87,8 @@ def read_setup(arguments: argparse.Namespace, *tools: str) -> Setup:
 
 @contextlib.contextmanager
 def running(setup: Setup, hosts: Iterable[Hashable] | None = None) -> Iterator[Observer]:
-    graph = setup.graph
+    if (graph := without_hosts(setup.graph)) is not setup.graph:
+        log.info("the topology's hosts are left out: the emulation has its own, and hN is on sN")
     log.info("starting %s: %d switches and %d links", graph.name or "the network", len(graph), graph.number_of_edges())
     with EmulatedNetwork(graph, hosts, datapath=setup.datapath) as network:
         if setup.shaped:

@@ -10,6 +10,7 @@ from mininet.node import Host
 from mininet.topo import Topo
 
 from obsta_ryu.datasets import datapath_ids, find_node
+from obsta_ryu.datasets.switches import switch_of, without_hosts
 from obsta_ryu.errors import InputError
 
 _FIRST_ADDRESS = ipaddress.IPv4Address("10.0.0.0")
@@ -30,12 +31,17 @@ class GraphTopo(Topo):  # type: ignore[misc]
     """The switch with datapath id N is sN. Its hosts are hN (10.0.0.N), hN_2 (10.1.0.N) and so on.
 
     Hosts take a switch's first ports. Where ids are too long for names, N counts the switches instead.
+    Nodes that the graph has as hosts are left out.
     """
 
     def build(self, graph: nx.Graph, hosts: Iterable[Hashable] | None = None) -> None:
         """`hosts` names a node once for each host on its switch. The default is one on every switch."""
+        whole, graph = graph, without_hosts(graph)
+        if hosts is not None and graph is not whole:
+            hosts = [node if node in graph else switch_of(whole, node) for node in hosts]
         by_text = datapath_ids(nx.relabel_nodes(graph, str))
-        self.dpids: dict[Hashable, int] = {node: by_text[str(node)] for node in graph}
+        # Open vSwitch takes no datapath id of 0.
+        self.dpids: dict[Hashable, int] = {node: by_text[str(node)] or max(by_text.values()) + 1 for node in graph}
         numbers = self.dpids
         if max(numbers.values(), default=0) > 0xFFFF:
             numbers = {node: n for n, node in enumerate(sorted(graph, key=self.dpids.__getitem__), 1)}
@@ -57,15 +63,14 @@ class GraphTopo(Topo):  # type: ignore[misc]
 
 
 def find_switch(graph: nx.Graph, name: Hashable) -> Hashable:
-    """A graph's node, by its id, by its label, or else by the name of its switch."""
-    if name in graph:
-        return name
+    """A graph's node, by its id, by its label, or else by the name of its switch. A host stands for its switch."""
     nodes: dict[str, Hashable] = {str(node): node for node in graph}
     try:
-        return nodes[find_node(nx.relabel_nodes(graph, str), str(name))]
+        found = name if name in graph else nodes[find_node(nx.relabel_nodes(graph, str), str(name))]
     except InputError:
-        for node, switch in GraphTopo(graph, []).switch_names.items():
-            if switch == name:
-                found: Hashable = node
-                return found
-        raise
+        switches = {switch: node for node, switch in GraphTopo(graph, []).switch_names.items()}
+        if not isinstance(name, str) or name not in switches:
+            raise
+        return switches[name]
+    switch: Hashable = switch_of(graph, found)
+    return switch

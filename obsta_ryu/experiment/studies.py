@@ -2,7 +2,7 @@
 
 import hashlib
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -41,6 +41,16 @@ class Real(NamedTuple):
 
     graph: nx.Graph
     trace: Trace | None
+    place: Callable[..., Trace] | None = None  # makes each sample's trace, given its `source` and `seed`
+
+    def drawn(self, seed: int) -> "Real":
+        """A sample's key covers its trace, so samples with different placements are never taken for each other."""
+        return Real(self.graph, self.place(source=_source(self.graph, seed), seed=seed)) if self.place else self
+
+
+def _source(graph: nx.Graph, seed: int) -> str:
+    reachable = nx.node_connected_component(graph, default_source(graph))
+    return str(random.Random(seed).choice([node for node in graph if node in reachable]))
 
 
 @dataclass(frozen=True)
@@ -71,7 +81,9 @@ def plan(
     largest = f"ba:{scale.sizes[-1]}"
     for seed in seeds:
         base = Sample("", "", 0, seed, parameters, pattern, scale.slots, scale.group)
-        samples = [replace(base, study="real", network=real.graph.name, group=None, real=real) for real in reals]
+        samples = [
+            replace(base, study="real", network=real.graph.name, group=None, real=real.drawn(seed)) for real in reals
+        ]
         samples += [replace(base, study="size", network=f"ba:{size}", x=size) for size in scale.sizes]
         samples += [
             replace(base, study="beta", network=largest, x=beta, parameters=replace(parameters, beta=beta))
@@ -104,8 +116,7 @@ def measure(sample: Sample) -> dict[str, dict[str, Any]]:
         graph, trace = load_topology(sample.network, seed=sample.seed), None
     if sample.study == "load":
         return _measure_load(sample, graph)
-    reachable = nx.node_connected_component(graph, default_source(graph))
-    source = random.Random(sample.seed).choice([node for node in graph if node in reachable])
+    source = _source(graph, sample.seed)
     if trace is None:
         trace = generate_trace(graph, source, sample.pattern, slots=sample.slots, size=sample.group, seed=sample.seed)
     if sample.study == "slot-length":

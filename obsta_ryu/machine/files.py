@@ -1,6 +1,7 @@
 """Writing results without losing what was there."""
 
 import os
+import pwd
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -9,11 +10,57 @@ from pathlib import Path
 from obsta_ryu.errors import InputError
 
 
+def _invoker() -> tuple[int, int] | None:
+    """The ids of the user and the group that have called sudo."""
+    if os.geteuid() == 0 and "SUDO_UID" in os.environ:
+        return int(os.environ["SUDO_UID"]), int(os.environ.get("SUDO_GID", -1))
+    return None
+
+
+def user_home() -> Path:
+    """Under sudo, that of the user who has called it."""
+    with suppress(KeyError):
+        if (ids := _invoker()) and (home := Path(pwd.getpwuid(ids[0]).pw_dir)).is_dir():
+            return home
+    return Path.home()
+
+
+@contextmanager
+def as_user(path: Path) -> Iterator[None]:
+    """Under sudo, act as the user who has called it, if the path lies in a folder of theirs.
+
+    What is written there is then theirs, and a link of theirs leads nowhere that only root may write.
+    """
+    ids = _invoker()
+    if not ids or not any(os.path.lexists(each) and each.lstat().st_uid == ids[0] for each in path.parents):
+        yield
+        return
+    group, groups = os.getegid(), os.getgroups()
+    try:
+        os.setgroups([])
+        os.setegid(group if ids[1] < 0 else ids[1])
+        os.seteuid(ids[0])
+        yield
+    finally:
+        os.seteuid(0)
+        os.setegid(group)
+        os.setgroups(groups)
+
+
+def native_path(path: str | Path) -> Path:
+    """A name from a config file may have characters that the locale lacks. On disk they are then UTF-8."""
+    try:
+        os.fsencode(path)
+    except UnicodeError:
+        return Path(os.fsdecode(str(path).encode(errors="surrogateescape")))
+    return Path(path)
+
+
 @contextmanager
 def replacing(target: str | Path, make_folder: bool = False) -> Iterator[Path]:
     """Yields a path to write to, which replaces the target only if the block succeeds."""
     path = Path(target)
-    if path.exists() and not (path.is_file() or path.is_dir()):  # a pipe or a device
+    if os.path.exists(path) and not (path.is_file() or path.is_dir()):  # a pipe or a device
         yield path
         return
     path = path.resolve()
@@ -46,8 +93,8 @@ def output_folder(chosen: str | None, default: str) -> Iterator[Path]:
     try:
         yield path
     finally:
-        if os.geteuid() == 0 and "SUDO_UID" in os.environ:
+        if ids := _invoker():
             for each in [*path.iterdir(), *([] if existed else [path])]:
-                os.lchown(each, int(os.environ["SUDO_UID"]), int(os.environ.get("SUDO_GID", -1)))
+                os.lchown(each, *ids)
         if not existed and not any(path.iterdir()):
             path.rmdir()

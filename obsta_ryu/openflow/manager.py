@@ -13,6 +13,7 @@ from oslo_config.cfg import Error as ConfigError
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.openflow import framework, tls
+from obsta_ryu.openflow.config_files import teach_framework
 
 
 def _check_address(host: str, port: int) -> None:
@@ -33,14 +34,12 @@ def _stop(*_: object) -> NoReturn:
 def read_framework_options(config_files: Sequence[str]) -> Any:
     framework.load("controller.controller")  # registers them
     conf = framework.cfg.CONF
+    teach_framework()
     try:
         conf(args=[f"--config-file={path}" for path in config_files], default_config_files=[])
         dict(conf)  # values are checked only when they are read
     except ConfigError as error:
         raise InputError(f"{', '.join(config_files)}: {error}") from None
-    except UnicodeError:
-        advice = "the framework reads it in the locale's encoding, so set LC_ALL=C.UTF-8"
-        raise InputError(f"{', '.join(config_files)}: {advice}") from None
     except SystemExit:  # it has named the bad value
         raise InputError(f"bad option in the section [DEFAULT] of {', '.join(config_files)}") from None
     tls.prepare(conf)

@@ -2,53 +2,72 @@
 
 import configparser
 import difflib
+import logging
+import re
 import secrets
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import networkx as nx
 
 from obsta_ryu.control.atlas import Atlas
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.settings import describe, parse_settings
-from obsta_ryu.datasets import datapath_ids, load_topology
+from obsta_ryu.datasets import load_topology
+from obsta_ryu.datasets.recording import check_folder
+from obsta_ryu.datasets.switches import announced_ids
+from obsta_ryu.datasets.text import Text
 from obsta_ryu.errors import InputError
+from obsta_ryu.openflow.config_files import read_ini
 
 SECTION = "obsta"
+QUOTES = ("''", '""', "\u201c\u201d", "\u2018\u2019", "\u201e\u201c")  # word processors bend them
+
+log = logging.getLogger("obsta")
 
 
 def read_config(path: str) -> dict[str, str]:
     """The `[obsta]` section of a config file. `[DEFAULT]` is Ryu's, and nothing is inherited from it."""
-    parser = configparser.ConfigParser(interpolation=None, inline_comment_prefixes=("#", ";"), default_section="")
+    text = read_ini(path)
+    parser = configparser.ConfigParser(interpolation=None, default_section="")
     try:
-        parser.read_string(Path(path).read_text(encoding="utf-8-sig"), path)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except UnicodeError:
-        raise InputError(f"{path}: save it as UTF-8") from None
+        parser.read_string(text.content, path)
     except configparser.Error as error:
-        raise InputError(" ".join(str(error).split())) from None
-    texts = {}
+        raise InputError(" ".join(str(error).split())[:400]) from None
+    texts: dict[str, str] = {}
     for section in parser.sections():
-        items = {name.replace("-", "_"): _unquote(text) for name, text in parser.items(section)}
-        if section.strip().lower() == SECTION:
-            texts.update(items)
-        elif section == "DEFAULT" or difflib.get_close_matches(section.lower(), [SECTION]):
-            for name in sorted(items.keys() & describe().keys()):
-                raise InputError(f"{path}: {name} belongs in the section [{SECTION}], not [{section}]")
+        items = {name.replace("-", "_"): value for name, value in parser.items(section)}
+        if section.lower() == SECTION:
+            for name in sorted(items.keys() & texts.keys()):
+                text.warn(None, f"{name} is set twice, and the later value counts")
+            texts |= {name: _value(text, name, value) for name, value in items.items()}
+            continue
+        for name in sorted(items.keys() & describe().keys()):
+            cause = f"{name} belongs in the section [{SECTION}], not [{section}]"
+            if section == "DEFAULT" or difflib.get_close_matches(section.lower(), [SECTION]):
+                raise text.error(None, cause)
+            text.warn(None, f"if it is meant for this app, {cause}")
     return texts
 
 
-def _unquote(text: str) -> str:
-    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
+def _value(text: Text, name: str, written: str) -> str:
+    """Without its comments and quotes. In a list, what follows a semicolon may have been meant as an item."""
+    lines, is_list = [], name in describe() and isinstance(describe()[name].default, tuple)
+    for line in written.split("\n"):
+        value, *comment = re.split(r"(?:^|\s)([#;])", line, maxsplit=1)
+        if is_list and comment[:1] == [";"] and re.match(r"\s*\S*[=:@/.]\s*\w", comment[1]):
+            text.warn(None, f"{name}: {comment[1].strip()!r} is a comment, since only commas separate a list")
+        lines.append(value.strip())
+    value = "\n".join(lines).strip()
+    return value[1:-1] if len(value) > 1 and value[0] + value[-1] in QUOTES else value
 
 
 def load_atlas(topology: str) -> Atlas:
     try:
         graph = load_topology(topology)
-        dpids = datapath_ids(graph)
+        dpids = announced_ids(graph)
     except InputError as error:
         raise InputError(f"topology: {error}") from None
+    graph.remove_nodes_from(graph.nodes - dpids.keys())  # its hosts
     nx.set_node_attributes(graph, {node: node for node in graph}, "name")
     return Atlas(nx.relabel_nodes(graph, dpids))
 
@@ -59,7 +78,12 @@ def make_controller(config_files: Sequence[str] = (), flags: Mapping[str, str] |
     try:
         settings = parse_settings(texts | dict(flags or {}))
         atlas = load_atlas(settings.topology) if settings.topology else Atlas()
-        return Controller(settings, atlas, secrets.token_bytes(32))
+        controller = Controller(settings, atlas, secrets.token_bytes(32))
+        if settings.record_trace:
+            check_folder(settings.record_trace)
     except InputError as error:
         where = f" in {', '.join(config_files)}" if config_files and not flags else ""
         raise InputError(f"bad setting{where}: {error}") from None
+    for doubt in atlas.doubts:
+        log.warning("%s", doubt)
+    return controller

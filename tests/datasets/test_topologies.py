@@ -150,8 +150,7 @@ def test_info_by_name(obsta, shared, monkeypatch, name, counts):
     assert (facts["nodes"], facts["links"], facts["components"], facts["without_coordinates"]) == (*counts, 2)
     graph = load_topology(name)
     assert len(set(positions(graph)) & set(graph)) == counts[0]
-    with pytest.raises(InputError, match="could be any of"):
-        find_node(graph, "None")
+    assert len(nx.get_node_attributes(graph, "label")) == counts[0] - 2  # the Zoo calls the others "None"
 
 
 def test_sndlib_and_steiner_files(shared, obsta):
@@ -172,6 +171,9 @@ def test_nodes_by_label_with_a_suggestion():
     assert find_node(graph, " delhi") == find_node(graph, "46") == "46"
     with pytest.raises(InputError, match="did you mean 'Mumbai'"):
         find_node(graph, "Mumbay")
+    graph.nodes["7"]["label"] = "Delhi"
+    with pytest.raises(InputError, match="could be any of the nodes 7, 46"):
+        find_node(graph, "Delhi")
 
 
 def test_fetch_from_a_mirror(tmp_path, monkeypatch):

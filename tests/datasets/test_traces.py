@@ -100,7 +100,7 @@ def test_demand_matrices_as_a_folder_or_an_archive(tmp_path):
         assert as_text(load_trace(tmp_path / name, GRAPH, "s")) == ["a"] * 65 + ["ab"] * 65 + ["b"] * 65
     for name, content in day("y2", "y10").items():
         (tmp_path / name).write_text(content)
-    assert as_text(load_trace(tmp_path / "day", GRAPH, "s", slots=3)) == ["a", "ab", "b"]
+    assert as_text(load_trace(tmp_path / "day", GRAPH, "s", slots=3, placement="order")) == ["a", "ab", "b"]
 
 
 def test_archive_limits_and_damage(tmp_path):

@@ -1,7 +1,6 @@
 """The API and the commands that use it, on the model network."""
 
 import json
-import os
 import socket
 import subprocess
 import sys
@@ -280,14 +279,6 @@ def test_check_config(tmp_path):
         (tmp_path / "bad.conf").write_text(content)
         result = check(tmp_path / "bad.conf")
         assert (result.returncode, cause in result.stderr, "Traceback" in result.stderr) == (2, True, False)
-
-
-def test_check_config_in_a_locale_that_lacks_the_files_characters(tmp_path):
-    (tmp_path / "conf").write_text("# Zürich\n[obsta]\n", "utf-8")
-    environment = os.environ | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
-    command = [sys.executable, "-m", "obsta_ryu", "check-config", tmp_path / "conf"]
-    result = subprocess.run(command, capture_output=True, text=True, env=environment)
-    assert (result.returncode, result.stderr.count("\n"), "LC_ALL" in result.stderr) == (2, 1, True)
 
 
 def test_doctor(ovs, obsta, monkeypatch):

@@ -30,6 +30,7 @@ def register(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from obsta_ryu.datasets.switches import pick_nodes
     from obsta_ryu.emulation.demo import choose_viewers, run_demo
     from obsta_ryu.emulation.namespaces import isolated
     from obsta_ryu.emulation.scenario import read_setup
@@ -37,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.video is not None and not Path(arguments.video).is_file():
         raise InputError(f"{arguments.video}: no such file")
     setup = read_setup(arguments, "ffmpeg")
-    source = options.read_source(arguments, setup.graph)
+    (source,) = pick_nodes(setup.graph, 0, arguments.source)
     viewers = choose_viewers(setup.graph, source, arguments.receivers, arguments.seed)
     seconds = arguments.seconds or (60 if arguments.video else 12)
     with output_folder(arguments.output, "obsta-demo") as output:

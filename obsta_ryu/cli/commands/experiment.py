@@ -1,6 +1,7 @@
 """`obsta experiment`: the paper's evaluation."""
 
 import argparse
+import functools
 import logging
 import os
 import platform
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING
 from obsta_ryu import __version__
 from obsta_ryu.cli import testbed
 from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.cli.trace_options import FLAGS, add_trace_options, read_trace_file
 from obsta_ryu.errors import InputError
 from obsta_ryu.routing import ALGORITHMS
 from obsta_ryu.terminal import options
@@ -37,6 +39,7 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "--pattern", choices=options.PATTERNS, default="grow", help="of generated traces (default: grow)"
     )
+    add_trace_options(parser)
     options.add_parameters(parser)
     parser.add_argument("--seed", type=options.within(int, 0), default=0, metavar="N", help="the first sample's")
     parser.add_argument("--output", metavar="FOLDER", default="obsta-experiment", help="run again with it to resume")
@@ -47,10 +50,11 @@ def register(commands: Commands) -> None:
 
 
 def _real_networks(arguments: argparse.Namespace, method: dict[str, object]) -> "list[Real]":
-    from obsta_ryu.datasets import default_source, load_topology, load_trace
+    from obsta_ryu.datasets import load_topology
     from obsta_ryu.experiment.studies import Real
 
     reals: dict[str, Real] = {}
+    file = read_trace_file(arguments)
     for topology in arguments.topology or PAPER_NETWORKS:
         try:
             graph = load_topology(topology)
@@ -62,8 +66,10 @@ def _real_networks(arguments: argparse.Namespace, method: dict[str, object]) -> 
             continue
         if graph.name in reals:
             raise InputError(f"two topologies are named {graph.name}")
-        trace = load_trace(arguments.trace, graph, default_source(graph)) if arguments.trace else None
-        reals[graph.name] = Real(graph, trace)
+        if not graph.edges:
+            raise InputError(f"{topology} has no links, so there is nothing to simulate")
+        place = functools.partial(file.on, graph, placement=arguments.placement) if file else None
+        reals[graph.name] = Real(graph, None, place)
         method[graph.name] = f"{len(graph)} nodes, {graph.number_of_edges()} links"
     return list(reals.values())
 
@@ -83,7 +89,11 @@ def run(arguments: argparse.Namespace) -> int:
         "groups": f"up to a quarter of a real network, and {scale.group} nodes of a Barabási–Albert one",
         "parameters": parameters,
         "program": f"obsta-ryu {__version__}, Python {platform.python_version()}, {os.cpu_count()} cores",
-    } | ({"trace on the real networks": Path(arguments.trace).name} if arguments.trace else {})
+    }
+    if arguments.trace:
+        flags = [f"{flag} {value}" for flag in FLAGS if (value := getattr(arguments, flag))]
+        drawn = [] if arguments.placement == "order" else ["what is placed at random is placed anew in each sample"]
+        method["trace on the real networks"] = "; ".join([Path(arguments.trace).name, *flags, *drawn])
     if "load" in chosen:
         method["many streams"] = (
             f"{scale.streams[0]} to {scale.streams[-1]} streams on links of {studies.CAPACITY:g} Mbit/s, for"

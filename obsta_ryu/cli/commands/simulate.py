@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.cli.streams import edges_of, run_streams
+from obsta_ryu.cli.trace_options import add_trace_options, read_trace_file
 from obsta_ryu.errors import InputError
 from obsta_ryu.machine.files import replacing
 from obsta_ryu.routing import ALGORITHMS, Network
@@ -31,13 +32,18 @@ def register(commands: Commands) -> None:
     options.add_source(parser)
     count = options.within(int, 1, 1_000_000)
     origin = parser.add_mutually_exclusive_group()
-    origin.add_argument("--trace", metavar="FILE", help="CSV events or sessions, or SNDlib demand matrices")
+    origin.add_argument(
+        "--trace", metavar="FILE", help="CSV events or sessions, a recording, or SNDlib demand matrices"
+    )
     origin.add_argument("--pattern", choices=options.PATTERNS, help="generate this trace (default: churn)")
     parser.add_argument("--group-size", type=count, metavar="N", help="the peak of a generated trace")
     parser.add_argument("--slots", type=count, metavar="N", help="default: to the trace's last slot, or 195")
     cut = parser.add_mutually_exclusive_group()
-    cut.add_argument("--slot-seconds", type=options.within(float, 1e-6), metavar="S", help="cut sessions by time")
+    cut.add_argument(
+        "--slot-seconds", type=options.within(float, 1e-6), metavar="S", help="cut sessions or a recording by time"
+    )
     cut.add_argument("--slot-events", type=count, metavar="N", help="cut sessions after every N joins and leaves")
+    add_trace_options(parser)
     parser.add_argument("--algorithm", action="append", choices=ALGORITHMS, help="may be repeated (default: all)")
     options.add_parameters(parser)
     parser.add_argument("--streams", metavar="FILE", help="CSV of streams that share the network, with their rates")
@@ -58,15 +64,15 @@ def register(commands: Commands) -> None:
     parser.set_defaults(run=run)
 
 
-def _trace(arguments: argparse.Namespace, graph: "nx.Graph", source: str) -> "Trace":
-    from obsta_ryu.datasets import Trace, generate_trace, load_trace
+def _generated(arguments: argparse.Namespace, graph: "nx.Graph", source: str) -> "Trace":
+    from obsta_ryu.datasets import Trace, generate_trace
     from obsta_ryu.datasets.trace import PAPER_SLOTS
 
-    slots, cut = (arguments.slots, {"slot_seconds": arguments.slot_seconds, "slot_events": arguments.slot_events})
-    if arguments.trace is not None:
-        return load_trace(arguments.trace, graph, source, slots=slots, **cut)
-    if any(cut.values()):
+    slots = arguments.slots
+    if arguments.slot_seconds or arguments.slot_events:
         raise InputError("--slot-seconds and --slot-events need a --trace of sessions")
+    if not graph[source]:
+        raise InputError(f"{graph.name}: the source, {source}, has no links, so there is nothing to simulate")
     if graph.graph.get("terminals") and not (arguments.pattern or arguments.group_size):
         return Trace({1: {node: True for node in graph.graph["terminals"] if node != source}}, slots or 1)
     pattern, size = arguments.pattern or "churn", arguments.group_size
@@ -84,11 +90,20 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("--group-size is for a generated trace, not for --trace")
     if arguments.streams is not None:
         return run_streams(arguments, names, parameters)
+    cut = {flag: getattr(arguments, flag) for flag in ("slots", "slot_seconds", "slot_events")}
+    file = read_trace_file(arguments, **cut)
+    if file and file.source and (file.streams > 1 or arguments.capacity) and not arguments.stream:
+        arguments.streams = arguments.trace  # a recording says what its streams are
+        return run_streams(arguments, names, parameters)
     if arguments.capacity:
         raise InputError("--capacity needs --streams, which has their rates")
+    if file and arguments.source is None:
+        arguments.source = file.source
     graph = options.read_topology(arguments)
-    source = options.read_source(arguments, graph)
-    trace, bounds = _trace(arguments, graph, source), None
+    source, bounds = options.read_source(arguments, graph), None
+    trace = (
+        file.on(graph, source, arguments.placement, arguments.seed) if file else _generated(arguments, graph, source)
+    )
     if arguments.bound:
         from obsta_ryu.simulation.bound import lower_bounds
 
@@ -99,9 +114,9 @@ def run(arguments: argparse.Namespace) -> int:
         slots = zip(runs[name].slots, trace, strict=True)
         stretch[name] = max(stretch_of(network, source, slot.parents, members) for slot, members in slots)
     if arguments.trees:
-        with replacing(arguments.trees) as path, path.open("w") as file:
+        with replacing(arguments.trees) as path, path.open("w") as lines:
             for number, slot in enumerate(runs[names[0]].slots, 1):
-                print(json.dumps({"slot": number, "edges": edges_of(slot)}), file=file)
+                print(json.dumps({"slot": number, "edges": edges_of(slot)}), file=lines)
     if arguments.plot:
         from obsta_ryu.simulation.drawing import draw_costs
 

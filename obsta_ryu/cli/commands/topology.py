@@ -1,15 +1,24 @@
-"""`obsta topology`: find, describe and draw networks."""
+"""`obsta topology`: find, describe, draw and export networks."""
 
 import argparse
 import json
+import logging
+from pathlib import Path
 
+from obsta_ryu.cli import api_options
 from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.errors import InputError, ObstaError
+from obsta_ryu.machine.files import replacing
 from obsta_ryu.terminal import options
 from obsta_ryu.terminal.output import print_table
 
+log = logging.getLogger("obsta")
+
 
 def register(commands: Commands) -> None:
-    parser = add_command(commands, "topology", "list, describe, fetch or draw networks", "obsta topology info TataNld")
+    parser = add_command(
+        commands, "topology", "list, describe, fetch, draw or export networks", "obsta topology info TataNld"
+    )
     actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
     add_command(actions, "list", "list the names that need no download", "obsta topology list").set_defaults(run=_list)
     info = add_command(actions, "info", "count a network's nodes and links", "obsta topology info ba:1000 --json")
@@ -18,12 +27,18 @@ def register(commands: Commands) -> None:
     info.add_argument("--json", action="store_true", help="print JSON in place of text")
     info.set_defaults(run=_info)
     fetch = add_command(actions, "fetch", "download the Topology Zoo's original", "obsta topology fetch UsSignal")
-    fetch.add_argument("name")
+    fetch.add_argument("name", nargs="?", help="default: TataNld and UsSignal, unless they are in the cache")
     fetch.set_defaults(run=_fetch)
     draw = add_command(actions, "draw", "save a picture of a network", "obsta topology draw TataNld -o tata.png")
     options.add_topology(draw)
     draw.add_argument("-o", "--output", metavar="FILE", help="a .png, .svg or .pdf file (default: NAME.png)")
     draw.set_defaults(run=_draw)
+    export = add_command(
+        actions, "export", "save the network that a running controller has found", "obsta topology export -o net.json"
+    )
+    api_options.add_api(export, json=False)
+    export.add_argument("-o", "--output", metavar="FILE.json", help="default: standard output")
+    export.set_defaults(run=_export)
 
 
 def _list(arguments: argparse.Namespace) -> int:
@@ -39,7 +54,7 @@ def _list(arguments: argparse.Namespace) -> int:
 def _info(arguments: argparse.Namespace) -> int:
     import networkx as nx
 
-    from obsta_ryu.datasets import datapath_ids
+    from obsta_ryu.datasets.switches import announced_ids
 
     graph = options.read_topology(arguments)
     facts = {
@@ -50,21 +65,21 @@ def _info(arguments: argparse.Namespace) -> int:
         "weights": graph.graph["weights"],
         "total_weight": round(graph.size("weight"), 6),
     }
-    dpids = datapath_ids(graph) if arguments.nodes else {}
-    nodes = [{"id": node, "label": graph.nodes[node].get("label", ""), "dpid": dpid} for node, dpid in dpids.items()]
+    dpids = announced_ids(graph) if arguments.nodes else {}
+    nodes = [{"id": n, "label": label or "", "dpid": dpids.get(n)} for n, label in graph.nodes(data="label") if dpids]
     if arguments.json:
         print(json.dumps(facts | ({"node_list": nodes} if nodes else {})))
         return 0
     print(*(f"{name.replace('_', ' ')}: {value}" for name, value in facts.items()), sep="\n")
     if nodes:
-        print_table(list(nodes[0]), [list(node.values()) for node in nodes])
+        print_table(list(nodes[0]), [["a host" if v is None else v for v in node.values()] for node in nodes])
     return 0
 
 
 def _fetch(arguments: argparse.Namespace) -> int:
-    from obsta_ryu.datasets.catalogue import fetch
+    from obsta_ryu.datasets.catalogue import fetch, fetch_papers
 
-    print(fetch(arguments.name))
+    print(*(fetch_papers() if arguments.name is None else [fetch(arguments.name)]), sep="\n")
     return 0
 
 
@@ -75,4 +90,26 @@ def _draw(arguments: argparse.Namespace) -> int:
     path = arguments.output or f"{graph.name.replace(':', '-')}.png"
     draw_network(graph, path)
     print(path)
+    return 0
+
+
+def _export(arguments: argparse.Namespace) -> int:
+    from obsta_ryu.datasets.catalogue import SUFFIXES
+    from obsta_ryu.datasets.export import export_network
+
+    if arguments.output and Path(arguments.output).suffix.lower() in set(SUFFIXES) - {".json", ".txt"}:
+        raise InputError(f"{arguments.output}: the file will be JSON, so let its name end in .json")
+    view = api_options.connect(arguments).get("topology")
+    if not view["switches"]:
+        raise ObstaError("no switch has connected to the controller")
+    if not view["ready"]:
+        log.warning("the controller is still finding the network, so the file may lack a part of it")
+    if idle := [link for link in view["links"] if link["drained"] or not link["up"]]:
+        log.warning("links that are down or drained are in the file as any other: %d", len(idle))
+    if arguments.output is None:
+        print(export_network(view), end="")
+    else:
+        with replacing(arguments.output) as path:
+            path.write_text(export_network(view))
+        log.info("%s has the %d switches and their links", arguments.output, len(view["switches"]))
     return 0

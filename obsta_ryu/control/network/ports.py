@@ -32,6 +32,7 @@ class Ports(Feature):
                 topology.down = {old for old in topology.down if set(old).isdisjoint(link)}
                 topology.up.add(link)
                 self._journal.note("link", f"{topology.link_title(link)} is {'up again' if returned else 'up'}")
+                self._check_listed(link)
                 self._announce_link(link, up=True)
 
         for end in link:
@@ -40,6 +41,13 @@ class Ports(Feature):
             switch = self._fabric.switches[end.switch]
             switch.put(admit_flow(self._fabric.table, end.number), "setup")
             switch.when_confirmed(lambda end=end: confirmed(end), "setup")  # type: ignore[misc]
+
+    def _check_listed(self, link: Link) -> None:
+        """A link that the file lacks is often the first sign that its datapath ids are not the switches'."""
+        listed = self._topology.atlas.graph
+        if listed.edges and not (listed.has_edge(*link.switches) or self._settings.live_weights):
+            text = f"{self._topology.link_title(link)} is not in the topology file, and weighs the mean of its links"
+            self._journal.warn("unlisted", link, text)
 
     def remove_link(self, link: Link, why: str) -> None:
         topology = self._topology

@@ -31,6 +31,7 @@ def topology(controller: Controller) -> View:
                 "b": link.b.switch,
                 "b_port": link.b.number,
                 "weight": picture.weight(link),
+                "delay_ms": picture.atlas.stated("delay_ms", *link.switches),
                 "up": link in picture.up,
                 "drained": picture.is_drained(link),
                 "flood": link in controller.flood.tree,
@@ -69,6 +70,7 @@ def _switch(controller: Controller, switch: Switch) -> View:
         "flows": flows,
         "groups": groups,
         "drained": switch.dpid in picture.drained_switches,
+        "branch_cost": picture.branch_cost(switch.dpid),
         "longitude": listed.get("longitude"),
         "latitude": listed.get("latitude"),
     }

@@ -1,6 +1,7 @@
 """End each stream's time slots: run its algorithm, and deploy the tree that comes out."""
 
 import math
+from collections.abc import Callable, Set
 
 from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.control.feature import Context, Feature
@@ -34,6 +35,7 @@ class Slots(Feature):
         self._reviews: Agenda[Stream] = Agenda()  # nobody is waiting for these, so they come second
         self._updating: set[Stream] = set()
         self._obstructed: set[Stream] = set()
+        self.watchers: list[Callable[[Stream, Set[int]], None]] = []  # hear which switches each slot is to reach
 
     @property
     def next_deadline(self) -> float:
@@ -64,6 +66,8 @@ class Slots(Feature):
         self._reviews.discard(stream)
         self._updating.discard(stream)
         self._obstructed.discard(stream)
+        for watcher in self.watchers:
+            watcher(stream, frozenset())
 
     def switch_lost(self, switch: Switch) -> None:
         for stream in tuple(self._updating):
@@ -128,7 +132,10 @@ class Slots(Feature):
         stream.outdated = False
         self._changes.discard(stream)
         self._reviews.discard(stream)
-        route = self._admission.route(stream, self._receivers(stream))
+        receivers = self._receivers(stream)
+        for watcher in self.watchers:
+            watcher(stream, receivers.keys())
+        route = self._admission.route(stream, receivers)
         if stream.slot:
             self._reviews.bring_forward(stream, self._fabric.now + (stream.slot.steady_for + 1) * self._settings.slot)
         if stream.presumed:
