@@ -81,6 +81,8 @@ class Table:
             raise self.text.error(line, f"{what} {cell!r}: the file has both '.' and ',' in its numbers")
         if self._separator != ";" and re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell):
             raise self.text.error(line, f"{what} {cell!r} is ambiguous: write it with a decimal point, or none")
+        if self._separator == ";" and not self._decimal_marks and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell):
+            self.text.warn(line, f"in {what} {cell!r} the point is taken as a decimal point, and not for thousands")
         number = self.text.number(line, what, cell.replace(",", "."), least)
         self._decimal_marks = marks
         return number

@@ -13,6 +13,8 @@ SERIAL_DATES = (30_000, 70_000)  # a spreadsheet's days since 1900, from 1982 to
 UNIX_MILLISECONDS = (5e11, 5e12)
 
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_YEAR_FIRST = re.compile(r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)")
+_DAY_FIRST = re.compile(r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})")
 
 
 def read_time(table: Table, line: int, row: Mapping[Field, str], field: Field) -> tuple[float, str]:
@@ -23,11 +25,20 @@ def read_time(table: Table, line: int, row: Mapping[Field, str], field: Field) -
     if not re.search(r"\d[-/:]\d|\.\d+\.", cell):
         return table.quantity(line, row, field), NUMBERS
     try:
-        moment = datetime.fromisoformat(re.sub(r"(?i) ?(Z|UTC)$", "+00:00", cell.upper()))
+        moment = datetime.fromisoformat(_as_iso(cell))
     except ValueError:
         raise table.text.error(line, f"write {field.name} {cell!r} as seconds, or as YYYY-MM-DD HH:MM:SS") from None
     notation = "timestamps with a zone" if moment.tzinfo else "timestamps without a zone"
     return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp(), notation
+
+
+def _as_iso(cell: str) -> str:
+    """Also from 2025/3/1 and 1.3.2025. In 1/3/2025 the day cannot be told from the month."""
+    cell = re.sub(r" ?(Z|UTC)$", "+00:00", cell.upper())
+    if date := _YEAR_FIRST.match(cell) or _DAY_FIRST.match(cell):
+        clock = re.sub(r"^,? +(?=\d:)", " 0", cell[date.end() :])
+        return f"{date['year']}-{date['month']:0>2}-{date['day']:0>2}{clock}"
+    return cell
 
 
 def read_duration(table: Table, line: int, row: Mapping[Field, str], field: Field) -> float:

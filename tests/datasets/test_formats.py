@@ -93,6 +93,7 @@ def test_units_in_a_header(network, header, row, link):
         ("source,target,weight\np,q,4\nq,p,5\n", "line 3: q - p has several weights"),
         ("source,target\np,q\n#q,r\n", "line 3: '#q' is read as a value"),
         ('source,target,note\np,q,"19 inch\nq,r,\nr,s,\n', "line 2: 3 lines are read as one row"),
+        ("source;target;cost\np;q;900\nq;r;1.200\n", "line 3: in cost '1.200' the point is taken as a decimal point"),
         ("src dst km\np q 4\n", "'km' is taken as the weight"),
         ("left right\np q\nq r\n", "line 1: 'left right' is taken as a link"),
         ("5 6\n1 2\n2 3\n3 4\n4 5\n", "line 1: '5 6' is taken as a link, since 4 links follow and not 6"),

@@ -34,6 +34,7 @@ def load(saved):
         ("user_id,City,Start time,End time\n1,Arklow,0,120\n2,cork,60,180\n3,Cork,70,80\n", None),
         ("site;From;To\nArklow;20:00;20:02\nCork;20:01;20:03\n", None),
         ("city,timestamp,duration\nArklow,2025-03-01 20:00:00,0:02:00\nCork,2025-03-01 20:01:00,2 min\n", None),
+        ("city,start,end\nArklow,2025/3/1 9:00,1.3.2025 09:02\nCork,01.03.2025 9:01:00,2025-03-01t09:03\n", None),
         ("city,start,Duration (min)\nArklow,0,2\nCork,60,2\n", None),
         ("node,start,end\nArklow,1740859200000,1740859320000\nCork,1740859260000,1740859380000\n", None),
         ("node,start,end\nArklow,45717.833333,45717.834722\nCork,45717.834028,45717.835417\n", None),

@@ -19,7 +19,7 @@ _READERS: list[tuple[str, Callable[[Text], nx.Graph]]] = [
     (r"(?im)^[ \t]*SECTION\s+Graph", sectioned.read_steinlib),
     (attributed.GML_START.pattern, attributed.read_gml),
     (r"(?im)^[ \t]*Nodes:[ \t]*\([ \t]*\d", sectioned.read_brite),
-    (r"(?im)^[ \t]*label[ \t]+src[ \t]+dest\b", sectioned.read_repetita),
+    (r"(?im)^[ \t]*label\s+src\s+dest\b", sectioned.read_repetita),
 ]
 _DOT = re.compile(r'(?im)^[ \t]*(strict\s+)?(di)?graph(\s+("[^"\n]*"|\w+))?\s*\{')
 _YAML = re.compile(r"""---|%YAML|- |["']?[\w-]+["']?:(\s|$)""")

@@ -116,7 +116,7 @@ def _ryu_links(text: Text, links: list[Any]) -> nx.Graph:
             raise text.error(None, "a JSON list must be Ryu's /v1.0/topology/links: objects with src and dst ports")
         for port in ports:
             if node_name(port["dpid"]) not in builder.graph:
-                switch = re.fullmatch(r"(.+)-eth\d+", str(port.get("name")))
+                switch = re.fullmatch(r"(.+)-eth\d+", node_name(port.get("name")))
                 builder.add_node(None, port["dpid"], {"dpid": port["dpid"], "label": switch and switch[1]})
         builder.add_link(None, ports[0]["dpid"], ports[1]["dpid"], link)
     return builder.finish()
