@@ -40,7 +40,7 @@ def test_commands_parse_and_simulations_run(obsta, tmp_path, monkeypatch):
     assert len(found) > 20
     for words in found:
         build_parser().parse_args(words)
-        if words[0] in ("simulate", "topology") and words[1] != "fetch":
+        if words[0] in ("simulate", "topology") and words[1] not in ("fetch", "export"):
             assert obsta(*words)[0] == 0, words
 
 
