@@ -1,5 +1,7 @@
 """What a switch is called, and what it answers to."""
 
+import json
+
 import pytest
 
 from obsta_ryu.control.atlas import Atlas
@@ -29,8 +31,9 @@ def test_labels():
 
 
 def test_an_id_in_the_file_wins_over_the_same_name_in_mininet(tmp_path):
-    (tmp_path / "net.csv").write_text("source,target\ns0,s1\n")
-    atlas = load_atlas(str(tmp_path / "net.csv"))
+    nodes = [{"id": "s0", "dpid": 1}, {"id": "s1", "dpid": 2}]
+    (tmp_path / "net.json").write_text(json.dumps({"nodes": nodes, "links": [{"source": "s0", "target": "s1"}]}))
+    atlas = load_atlas(str(tmp_path / "net.json"))
     assert [atlas.switch_title(dpid) for dpid in (1, 2)] == ["s1 (s0)", "s2 (s1)"]
     assert [atlas.find(text) for text in ("s1", "s1 (s0)", "s2")] == [2, 1, 2]
 

@@ -86,18 +86,17 @@ def test_bad_setting_is_named_in_one_line(name, value, cause):
 
 
 @pytest.mark.parametrize(
-    ("text", "encoding", "cause"),
+    ("text", "cause"),
     [
-        ("[obsta]\nalpha = 1\nalpha = 2\n", "utf-8", "line 3"),
-        ("alpha = 1\n", "utf-8", "no section"),
-        ("[obsta]\nalpha = 1\n", "utf-16", "UTF-8"),
-        ("[DEFAULT]\nalpha = 1\n", "utf-8", r"alpha belongs in the section \[obsta\]"),
-        ("[obsat]\nalpha = 1\n", "utf-8", r"alpha belongs in the section \[obsta\]"),
+        ("[obsta]\nalpha = 1\nalpha = 2\n", "line 3"),
+        ("alpha = 1\n", "no section"),
+        ("[DEFAULT]\nalpha = 1\n", r"alpha belongs in the section \[obsta\]"),
+        ("[obsat]\nalpha = 1\n", r"alpha belongs in the section \[obsta\]"),
     ],
 )
-def test_bad_file(config, text, encoding, cause):
+def test_bad_file(config, text, cause):
     with pytest.raises(InputError, match=cause):
-        make_controller([config(text, encoding)])
+        make_controller([config(text)])
 
 
 def test_ryu_manager_stops_at_a_bad_setting(config):

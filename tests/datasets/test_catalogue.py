@@ -1,15 +1,13 @@
 """The paper's two networks are fetched when the project is set up. Every download here is from a local server."""
 
-import functools
 import hashlib
-import http.server
 import os
 import pwd
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
-import threading
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -24,16 +22,17 @@ USER = 54321
 
 @pytest.fixture
 def zoo_server(tmp_path, monkeypatch):
-    """The folder of its GraphML files."""
+    """The folder of its GraphML files. It is a process, since importing Ryu puts this one's on green threads."""
     (tmp_path / "zoo" / "graphml").mkdir(parents=True)
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "zoo")
-    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        monkeypatch.setenv("OBSTA_ZOO_URL", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-        yield tmp_path / "zoo" / "graphml"
-        server.shutdown()
+    command = [sys.executable, "-um", "http.server", "--bind=127.0.0.1", "0"]
+    with subprocess.Popen(command, cwd=tmp_path / "zoo", stdout=subprocess.PIPE, text=True) as server:
+        try:
+            monkeypatch.setenv("OBSTA_ZOO_URL", re.search(r"http://127.0.0.1:\d+", server.stdout.readline())[0])
+            monkeypatch.setenv("no_proxy", "127.0.0.1")
+            monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+            yield tmp_path / "zoo" / "graphml"
+        finally:
+            server.terminate()
 
 
 @pytest.fixture

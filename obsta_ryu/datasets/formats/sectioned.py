@@ -8,9 +8,8 @@ import networkx as nx
 
 from obsta_ryu.datasets import sndlib
 from obsta_ryu.datasets.builder import GraphBuilder, check_count
+from obsta_ryu.datasets.formats.lists import Rows
 from obsta_ryu.datasets.text import Text
-
-Rows = list[tuple[int, list[str]]]  # line numbers and words
 
 
 def read_sndlib(text: Text, instance: sndlib.Instance) -> nx.Graph:
