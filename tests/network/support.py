@@ -1,6 +1,7 @@
 import contextlib
 import socket
 import sys
+import time
 
 import networkx as nx
 
@@ -71,7 +72,9 @@ def assert_exactly_once(sender, receivers, start=0):
     sender.stop()
     for receiver in receivers:
         receiver.wait_for(sender)
-        delivery = receiver.delivery(sender, start)
+        deadline = time.monotonic() + 2  # the first packets go by the controller, so the last can overtake them
+        while (delivery := receiver.delivery(sender, start)).lost and time.monotonic() < deadline:
+            time.sleep(0.02)
         assert delivery.exactly_once, delivery
 
 
