@@ -23,7 +23,7 @@ from obsta_ryu.control.settings import Settings
 from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.members import Members
 from obsta_ryu.control.streams.rates import Rates
-from obsta_ryu.control.streams.recorder import Recorder
+from obsta_ryu.control.streams.recorder import TraceRecorder
 from obsta_ryu.control.streams.recovery import Recovery
 from obsta_ryu.control.streams.repair import Repair
 from obsta_ryu.control.streams.routers import Routers
@@ -69,7 +69,7 @@ class Controller:
         self.recovery = Recovery(context, self.sources, self.admission)
         members = Members(context, self.membership, self.sources, self.slots)
         self.routers = Routers(context, self.membership, self.sources, self.slots)
-        self.recorder = Recorder(context, self.slots) if settings.record_trace else None
+        self.recorder = TraceRecorder(context, self.slots) if settings.record_trace else None
         self.gates = Gates(context, self._throttle, self.recovery, secret[:-3])
         self.flood = Flood(context, self.gates, self.recovery)
         self.paths = Paths(context, self.recovery)

@@ -95,7 +95,7 @@ class LinkReader:
         name = (columns.get(WEIGHT) or columns[DELAY]).name if columns else "none"
         name = WEIGHT.name if name == DELAY.name else name
         if self._weighed_by not in (None, name):
-            kinds = sorted({name, str(self._weighed_by)}, key="none".__eq__)
+            kinds = sorted((str(self._weighed_by), name), key="none".__eq__)
             raise self._text.error(line, f"some links have a {kinds[0]} and some {kinds[1]}, as at {' - '.join(ends)}")
         self._weighed_by = name
 

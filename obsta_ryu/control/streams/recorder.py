@@ -23,7 +23,7 @@ class Change(NamedTuple):
     time: float  # on the controller's clock
 
 
-class Recorder(Feature):
+class TraceRecorder(Feature):
     """All streams share one count of slots.
 
     As in the controller, a slot ends early when a stream's members change again, so every set of members for which
