@@ -11,7 +11,7 @@ import selectors
 import socket
 import struct
 import time
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
 
 import networkx as nx
@@ -24,6 +24,7 @@ HELLO, ECHO_REQUEST, FEATURES_REQUEST, PACKET_IN, PACKET_OUT, FLOW_MOD, GROUP_MO
 MULTIPART_REQUEST, BARRIER_REQUEST, FLOW_STATS, GROUP_DESC, PORT_DESC = 18, 20, 1, 7, 13
 ITEMS_PER_REPLY = 50
 FLOW_REMOVED, REMOVED_BY_DELETE, SEND_FLOW_REM = 11, 2, 1
+PORT_STATUS, PORT_MODIFIED, LINK_DOWN = 12, 2, 1
 IN_PORT_FIELD, IPV4_DST = b"\x80\x00\x00\x04", b"\x80\x00\x18\x04"
 SOURCE_PORT, RECEIVER_PORT = 1, 2
 SAME_COMMIT = 0.02  # seconds within which edits on several switches are taken as one commit
@@ -34,6 +35,15 @@ RESTING = 3  # a switch sits out this many of a group's changes after one of its
 def routed_group(match):
     """The group that a tree's flow matches."""
     return socket.inet_ntoa(match[-4:]) if match[-8:-4] == IPV4_DST and match[-4:-1] != b"\xe0\0\0" else None
+
+
+def flow_key(body):
+    """A flow-mod's table, priority and match."""
+    return body[16:17] + body[22:24] + body[40 : 40 + struct.unpack_from("!H", body, 42)[0]]
+
+
+def source_address(switch):
+    return f"10.1.{switch.dpid >> 8}.{switch.dpid & 255}"
 
 
 @dataclass
@@ -71,6 +81,8 @@ class LoadGenerator:
         self.sources = {}
         self.latest = {}  # the latest change of each group
         self.pending = set()  # the groups whose latest change is not committed
+        self.exchanged = Counter()  # messages in both directions, by type
+        self.written = None  # if it is a list: (time, datapath id, type, body) of each change of a table
         for dpid in graph:
             connection = socket.create_connection(("127.0.0.1", port))
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -89,6 +101,7 @@ class LoadGenerator:
     # OpenFlow
 
     def send(self, switch, kind, xid, body=b""):
+        self.exchanged[kind] += 1
         switch.outgoing += struct.pack("!BBHI", 4, kind, 8 + len(body), xid) + body
         self.writable.add(switch)
 
@@ -125,6 +138,9 @@ class LoadGenerator:
                 self.writable.remove(switch)
 
     def handle(self, switch, kind, xid, body):
+        self.exchanged[kind] += 1
+        if self.written is not None and kind in (FLOW_MOD, GROUP_MOD):
+            self.written.append((time.monotonic(), switch.dpid, kind, body))
         if kind == BARRIER_REQUEST:
             self.send(switch, kind + 1, xid)
             for group, change in switch.committed:
@@ -172,14 +188,13 @@ class LoadGenerator:
         return [struct.pack("!I60x", n) for n in (SOURCE_PORT, RECEIVER_PORT, *switch.peers) if subject == PORT_DESC]
 
     def flow_mod(self, switch, body):
-        match = body[40 : 40 + struct.unpack_from("!H", body, 42)[0]]
-        key = body[16:17] + body[22:24] + match
+        key = flow_key(body)
         if body[17] != 0:
             if key in switch.flows and switch.flows.pop(key)[37] & SEND_FLOW_REM:
                 head = struct.pack("!8s2sBc28x", body[:8], body[22:24], REMOVED_BY_DELETE, body[16:17])
                 self.send(switch, FLOW_REMOVED, 0, head + body[40:])
             return
-        group = routed_group(match)
+        group = routed_group(key)
         if body[-8:-4] == b"\0\x16\0\x08":
             switch.groups[int.from_bytes(body[-4:], "big")] = group
         if key in switch.flows or (group and body[16] == 0):
@@ -193,7 +208,7 @@ class LoadGenerator:
             switch.committed.append((group, change))
 
     def packet_out(self, switch, port, frame):
-        if frame[:6] == addresses.mac_bytes(addresses.ECHO):
+        if frame[:6] == addresses.mac_bytes(addresses.ECHO) and port in switch.peers:
             self.packet_in(switch, port, addresses.mac_bytes(addresses.ECHO_REPLY) + frame[6:])
         elif port in switch.peers:
             self.packet_in(*switch.peers[port], frame)
@@ -201,6 +216,12 @@ class LoadGenerator:
             groups, due = sorted(switch.joined), time.monotonic() + self.random.uniform(0, RESPONSE_TIME)
             for start in range(0, len(groups), 180):  # as many records as fit a frame
                 heapq.heappush(self.answers, (due, next(self.order), switch, groups[start : start + 180]))
+
+    def cut(self, switch, port):
+        """Take a link down."""
+        for end, number in ((switch, port), switch.peers[port]):
+            del end.peers[number]
+            self.send(end, PORT_STATUS, 0, struct.pack("!B7xI32xI24x", PORT_MODIFIED, number, LINK_DOWN))
 
     # Hosts
 
@@ -237,7 +258,7 @@ class LoadGenerator:
 
     def start_source(self, group):
         switch = self.sources[group]
-        self.packet_in(switch, SOURCE_PORT, frames.data(f"10.1.{switch.dpid >> 8}.{switch.dpid & 255}", group, 0))
+        self.packet_in(switch, SOURCE_PORT, frames.data(source_address(switch), group, 0))
         self._expect(group)
 
     def change(self, group, size):

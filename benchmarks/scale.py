@@ -7,118 +7,17 @@ With several runs, each figure that differs between them is their median, with t
 
 import argparse
 import json
-import os
-import socket
-import subprocess
-import sys
-import time
-from contextlib import contextmanager
-from pathlib import Path
 from statistics import quantiles
 
 import networkx as nx
 
-from benchmarks.load_generator import LoadGenerator
+from benchmarks.bench import SIZE, bench
 from benchmarks.spread import spread
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.startup.configuration import load_atlas
 from obsta_ryu.terminal.options import within
 
-SIZE = 10  # receivers per group
-WINDOW = 100  # changes under way at once, when finding the most that the controller sustains
 PARTS = ("load", "growth", "endurance", "tables")
-
-
-class Bench:
-    def __init__(self, generator, pid):
-        self.generator = generator
-        self.process = Path(f"/proc/{pid}")
-        self.groups = []
-
-    def cpu_seconds(self):
-        fields = (self.process / "stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-    def megabytes(self):
-        return int((self.process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
-
-    def settle(self):
-        """Until every change is committed, and the replaced rules have gone."""
-        generator = self.generator
-        generator.run_until(lambda: not generator.pending, "changes were not committed")
-        generator.run_for(Settings().drain_time + 0.3)
-
-    def grow(self, count):
-        generator = self.generator
-        while len(self.groups) < count:
-            added = [generator.add_group(SIZE) for _ in range(min(50, count - len(self.groups)))]
-            generator.run_for(0.05)
-            for group in added:
-                generator.start_source(group)
-            generator.run_until(lambda: not generator.pending, "trees were not built")
-            self.groups += added
-        self.settle()
-
-    def _change(self):
-        while (group := self.generator.random.choice(self.groups)) in self.generator.pending:
-            pass
-        return self.generator.change(group, SIZE)
-
-    def saturate(self, count):
-        """Changes a second, and the controller's processor time for each, with a window kept full."""
-        generator, started, used = self.generator, time.monotonic(), self.cpu_seconds()
-        window = min(WINDOW, len(self.groups) // 2)
-        for _ in range(count):
-            generator.run_until(lambda: len(generator.pending) < window, "changes were not committed")
-            self._change()
-        generator.run_until(lambda: not generator.pending, "changes were not committed")
-        return count / (time.monotonic() - started), (self.cpu_seconds() - used) / count
-
-    def latencies(self, rate, seconds):
-        """From report to last barrier, with changes arriving at random times whatever the controller does."""
-        generator, changes, due = self.generator, [], time.monotonic()
-        for _ in range(int(rate * seconds)):
-            due += generator.random.expovariate(rate)
-            while (wait := due - time.monotonic()) > 0 or len(generator.pending) == len(self.groups):
-                generator.poll(max(wait, 0))
-            changes.append(self._change())
-            changes[-1].reported = due
-        self.settle()
-        return [change.last_barrier - change.reported for change in changes]
-
-    def share_of_core(self, seconds):
-        used = self.cpu_seconds()
-        self.generator.run_for(seconds)
-        return (self.cpu_seconds() - used) / seconds
-
-
-@contextmanager
-def bench(topology, algorithm):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    flags = ["--listen-host=127.0.0.1", f"--listen-port={port}", "--api=off"]
-    flags.append("--query-response-interval=0.1")  # no leave is immediate until the first query has been answered
-    command = [sys.executable, "-m", "obsta_ryu", "controller", *flags, "--topology", topology]
-    controller = subprocess.Popen([*command, "--algorithm", algorithm], stderr=subprocess.DEVNULL)
-    try:
-        graph, deadline = load_atlas(topology).graph, time.monotonic() + 60
-        while True:
-            try:
-                generator = LoadGenerator(graph, port)
-                break
-            except ConnectionRefusedError:
-                if controller.poll() is not None or time.monotonic() > deadline:
-                    raise
-                time.sleep(0.1)
-        generator.run_until(lambda: generator.link_ends() == 2 * graph.number_of_edges(), "links were not discovered")
-        flows = 0
-        while flows != (flows := generator.rules()["flows"]):  # until the flood is in place too
-            generator.run_for(1)
-        yield Bench(generator, controller.pid)
-        generator.close()
-    finally:
-        controller.kill()
-        controller.wait()
 
 
 def load(arguments):

@@ -2,6 +2,7 @@
 
 import struct
 from dataclasses import dataclass
+from typing import NamedTuple
 
 IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
 OUTPUT, GROUP, SET_FIELD = 0, 22, 25
@@ -12,16 +13,16 @@ class Refusal(Exception):
     pass
 
 
-def _tlvs(data):
+def read_tlvs(data):
     while data:
         kind, length = struct.unpack_from("!HH", data)
         yield kind, data[4:length]
         data = data[length:]
 
 
-def _actions(data):
+def read_actions(data):
     actions = []
-    for kind, body in _tlvs(data):
+    for kind, body in read_tlvs(data):
         if kind == SET_FIELD:
             actions.append((SET_FIELD, body[2] >> 1, body[4 : 4 + body[3]]))
         else:
@@ -33,7 +34,21 @@ def _actions(data):
 def _action_set(actions):
     """At most one action of each type and field, the last one winning, and the output last (section 5.10)."""
     unique = {(kind, field): (kind, field, value) for kind, field, value in actions}
-    return sorted(unique.values(), key=lambda action: action[0] == OUTPUT)
+    return sorted(unique.values(), key=lambda action: action[0] != SET_FIELD)
+
+
+class Bucket(NamedTuple):
+    watched: int  # a port
+    actions: list
+
+
+def read_buckets(data):
+    buckets = []
+    while data:
+        length, watched = struct.unpack_from("!H2xI", data)
+        buckets.append(Bucket(watched, _action_set(read_actions(data[16:length]))))
+        data = data[length:]
+    return buckets
 
 
 def _match(data):
@@ -93,7 +108,7 @@ class ModelSwitch:
         kind, body = message[1], message[8:]
         if kind == 13:
             length = struct.unpack_from("!H", body, 8)[0]
-            return self._apply(_actions(body[16 : 16 + length]), CONTROLLER, body[16 + length :])[0]
+            return self._apply(read_actions(body[16 : 16 + length]), CONTROLLER, body[16 + length :])[0]
         {14: self._flow_mod, 15: self._group_mod, 29: self._meter_mod}[kind](body, now, note)
         return []
 
@@ -105,8 +120,8 @@ class ModelSwitch:
             self.delete_flows(lambda each, _: each == key)
             return
         assert command == 0
-        found = dict(_tlvs(instructions))
-        actions = _actions(found[4][4:]) if 4 in found else []
+        found = dict(read_tlvs(instructions))
+        actions = read_actions(found[4][4:]) if 4 in found else []
         if any(kind == GROUP and value not in self.groups for kind, _, value in actions):
             raise Refusal("BAD_OUT_GROUP")
         meter = int.from_bytes(found[6], "big") if 6 in found else None
@@ -143,12 +158,7 @@ class ModelSwitch:
             raise Refusal("GROUP_EXISTS" if command == 0 else "UNKNOWN_GROUP")
         if command == 0 and len(self.groups) >= self.group_limit:
             raise Refusal("OUT_OF_GROUPS")
-        buckets, rest = [], body[8:]
-        while rest:
-            length = struct.unpack_from("!H", rest)[0]
-            buckets.append(_action_set(_actions(rest[16:length])))
-            rest = rest[length:]
-        self.groups[group] = (buckets, note)
+        self.groups[group] = (read_buckets(body[8:]), note)
 
     def forward(self, in_port, frame, now=0.0):
         """The (port, frame) pairs that leave when a frame arrives."""
@@ -179,7 +189,7 @@ class ModelSwitch:
                 frame = frame[:start] + value + frame[start + 6 :]
             elif kind == GROUP:
                 for bucket in self.groups[value][0]:
-                    sent += self._apply(bucket, in_port, frame)[0]
+                    sent += self._apply(bucket.actions, in_port, frame)[0]
             elif value == CONTROLLER:
                 sent.append((value, ToController(frame)))
                 sent[-1][1].cookie = cookie

@@ -1,0 +1,119 @@
+"""The controller beside that of an earlier commit, and beside a Ryu app that only exchanges the same messages.
+
+python -m benchmarks.speed TataNld [--beside COMMIT] [--runs N] [--quick]
+
+The two controllers take turns, and a ratio is of figures from the same run.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from statistics import median
+
+from benchmarks.bench import SIZE, bench, connected
+from benchmarks.repair import cut_busiest_link
+from benchmarks.spread import spread
+from obsta_ryu.control.settings import Settings
+from obsta_ryu.startup.configuration import load_atlas
+from obsta_ryu.terminal.options import within
+from obsta_ryu.terminal.output import print_table
+
+CLONE = Path(__file__).parents[1]
+RATE = "changes a second"
+
+
+def controller(arguments, topology, graph, folder):
+    """Returns its figures, and its messages for each change."""
+    with bench(topology, Settings().algorithm, folder=folder) as it:
+        generator, changes = it.generator, 20 * arguments.groups
+        it.grow(arguments.groups)
+        before = generator.exchanged.copy()
+        rate, seconds = it.saturate(changes)
+        messages = {kind: count / changes for kind, count in (generator.exchanged - before).items()}
+        it.settle()
+        generator.run_for(30 * arguments.patience)  # newcomers become stable, and are reviewed
+        figures = {
+            RATE: rate,
+            "ms of processor time for each": seconds * 1000,
+            "messages for each, both ways": sum(messages.values()),
+            "% of a core at rest": 100 * it.share_of_core(30 * arguments.patience),
+            "MB of memory": it.megabytes(),
+        }
+        times, finished = cut_busiest_link(generator, graph)
+    return messages, figures | {
+        "trees that the cut breaks": len(times),
+        "ms until half are whole": median(times) * 1000,
+        "ms until the last is whole": max(times) * 1000,
+        "ms until all have their final shape": finished * 1000,
+    }
+
+
+def floor(arguments, graph, messages):
+    def command(port):
+        return ["-m", "ryu.cmd.manager", "--ofp-listen-host=127.0.0.1", f"--ofp-tcp-listen-port={port}", "benchmarks.bare_app"]
+
+    environment = os.environ | {"MESSAGES_PER_CHANGE": json.dumps(messages)}
+    with connected(graph, command, cwd=CLONE, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as it:
+        generator, changes = it.generator, 20 * arguments.groups
+        generator.run_for(1)
+        for _ in range(arguments.groups):
+            it.groups.append(generator.add_group(SIZE))
+        generator.run_for(1 + 9 * arguments.patience)
+        before = generator.exchanged.total()
+        rate, seconds = it.saturate(changes)
+    return {
+        RATE: rate,
+        "ms of processor time for each": seconds * 1000,
+        "messages for each, both ways": (generator.exchanged.total() - before) / changes,
+    }
+
+
+def check_out(commit, folder):
+    archive = subprocess.run(["git", "archive", commit], cwd=CLONE, stdout=subprocess.PIPE)
+    if archive.returncode:
+        sys.exit(f"this clone has no commit {commit}")
+    subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+    return folder
+
+
+def save(graph, path):
+    """So that both commits see the same network, whatever each makes of its name."""
+    Path(path).write_text("source,target,weight\n" + "".join(f"s{a},s{b},{w!r}\n" for a, b, w in graph.edges(data="weight")))
+    return path
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("topology", help="a connected network")
+    parser.add_argument("--beside", metavar="COMMIT")
+    parser.add_argument("--runs", type=within(int, 1), default=1, metavar="N")
+    parser.add_argument("--quick", action="store_true", help="20 groups in place of 1,000, and short waits")
+    arguments = parser.parse_args(argv)
+    arguments.groups, arguments.patience = (20, 0.02) if arguments.quick else (1000, 1)
+    graph, runs = load_atlas(arguments.topology).graph, []
+    with tempfile.TemporaryDirectory() as folder:
+        topology = save(graph, f"{folder}/network.csv")
+        earlier = arguments.beside and check_out(arguments.beside, folder)
+        for _ in range(arguments.runs):
+            messages, ours = controller(arguments, topology, graph, CLONE)
+            run = {"this clone": ours}
+            if earlier:
+                theirs = run[arguments.beside] = controller(arguments, topology, graph, earlier)[1]
+                run["ratio"] = {name: ours[name] / theirs[name] for name in ours if theirs[name]}
+            bare = run["bare app"] = floor(arguments, graph, messages)
+            run["ratio to it"] = {name: ours[name] / bare[name] for name in bare if bare[name]}
+            runs.append(run)
+
+    def cell(column, name):
+        values = [run[column][name] for run in runs if name in run[column]]
+        return spread(values, 2 if max(values) < 30 else 0) if values else ""
+
+    print_table(["", *runs[0]], [[name, *(cell(column, name) for column in runs[0])] for name in runs[0]["this clone"]])
+
+
+if __name__ == "__main__":
+    main()
