@@ -1,6 +1,7 @@
 """A controller process under load from stand-in switches on loopback."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -21,8 +22,18 @@ WINDOW = 100  # changes under way at once, when finding the most that the contro
 class Bench:
     def __init__(self, generator, pid):
         self.generator = generator
+        self.pid = pid
         self.process = Path(f"/proc/{pid}")
         self.groups = []
+
+    def pause(self):
+        os.kill(self.pid, signal.SIGSTOP)
+
+    @contextmanager
+    def resumed(self):
+        os.kill(self.pid, signal.SIGCONT)
+        yield
+        self.pause()
 
     def cpu_seconds(self):
         fields = (self.process / "stat").read_text().rpartition(")")[2].split()
@@ -36,6 +47,11 @@ class Bench:
         generator = self.generator
         generator.run_until(lambda: not generator.pending, "changes were not committed")
         generator.run_for(Settings().drain_time + 0.3)
+
+    def wait_quiet(self):
+        flows = 0
+        while flows != (flows := self.generator.rules()["flows"]):
+            self.generator.run_for(1)
 
     def grow(self, count):
         generator = self.generator
@@ -110,7 +126,17 @@ def bench(topology, algorithm, *flags, folder=None):
     def command(port):
         listen = ["--listen-host=127.0.0.1", f"--listen-port={port}", "--api=off"]
         prompt = "--query-response-interval=0.1"  # no leave is immediate until the first query has been answered
-        return ["-m", "obsta_ryu", "controller", *listen, prompt, "--topology", topology, f"--algorithm={algorithm}", *flags]
+        return [
+            "-m",
+            "obsta_ryu",
+            "controller",
+            *listen,
+            prompt,
+            "--topology",
+            topology,
+            f"--algorithm={algorithm}",
+            *flags,
+        ]
 
     graph = load_atlas(topology).graph
     with tempfile.NamedTemporaryFile() as log, connected(graph, command, stderr=log, cwd=folder) as it:
@@ -118,7 +144,5 @@ def bench(topology, algorithm, *flags, folder=None):
         generator.run_until(lambda: generator.link_ends() == 2 * graph.number_of_edges(), "links were not discovered")
         while is_compiled(algorithm) and b"compiled kernels" not in Path(log.name).read_bytes():
             generator.run_for(0.2)
-        flows = 0
-        while flows != (flows := generator.rules()["flows"]):  # until the flood is in place too
-            generator.run_for(1)
+        it.wait_quiet()  # until the flood is in place too
         yield it

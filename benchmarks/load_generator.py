@@ -19,6 +19,7 @@ import networkx as nx
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.pipeline import Priority
 from tests.model import frames
+from tests.model.switch import FAST_FAILOVER, flow_stats
 
 HELLO, ECHO_REQUEST, FEATURES_REQUEST, PACKET_IN, PACKET_OUT, FLOW_MOD, GROUP_MOD = 0, 2, 5, 10, 13, 14, 15
 MULTIPART_REQUEST, BARRIER_REQUEST, FLOW_STATS, GROUP_DESC, PORT_DESC = 18, 20, 1, 7, 13
@@ -178,11 +179,7 @@ class LoadGenerator:
         """Of the fields that a request for flows may match, only the port is heeded."""
         if subject == FLOW_STATS:
             port = first_field if first_field[:4] == IN_PORT_FIELD else b""
-            return [
-                struct.pack("!Hc9x2s4s2s4x8s16x", 8 + len(b), b[16:17], b[22:24], b[18:22], b[36:38], b[:8]) + b[40:]
-                for b in switch.flows.values()
-                if b.startswith(port, 44)
-            ]
+            return [flow_stats(body) for body in switch.flows.values() if body.startswith(port, 44)]
         if subject == GROUP_DESC:
             return [struct.pack("!H", len(body)) + body[2:] for body in switch.buckets.values()]
         return [struct.pack("!I60x", n) for n in (SOURCE_PORT, RECEIVER_PORT, *switch.peers) if subject == PORT_DESC]
@@ -297,4 +294,13 @@ class LoadGenerator:
             "flows": len(keys),
             "tree_flows": sum(routed_group(key) is not None for key in keys),
             "groups": sum(len(switch.groups) for switch in self.switches.values()),
+        }
+
+    def failover_rules(self):
+        """With fast failover, the only lanes that end in a plain output are the bypasses."""
+        lane, switches = struct.pack("!BH", 1, Priority.LANE), self.switches.values()
+        lanes = [body for switch in switches for key, body in switch.flows.items() if key.startswith(lane)]
+        return {
+            "guards": sum(body[2] == FAST_FAILOVER for switch in switches for body in switch.buckets.values()),
+            "bypass_flows": sum(body[-16:-10] == b"\0\0\0\x10\0\0" for body in lanes),
         }

@@ -1,5 +1,6 @@
 """Cut the busiest link under the stand-in switches, and read from their tables when each tree is whole again."""
 
+import gc
 import struct
 import time
 from collections import Counter
@@ -15,6 +16,7 @@ from tests.model.switch import ETH_DST, ETH_SRC, GROUP, IN_PORT, SET_FIELD, read
 
 RESOLUTION = 0.005  # seconds
 QUIET = 1.5  # seconds without a change of a table, after which the controller is taken to have finished
+CALM = 2.0  # seconds before the cut, in which this process does nothing but answer
 APPLY_ACTIONS, GROUP_DELETE = 4, 2
 
 
@@ -84,11 +86,14 @@ def cut_busiest_link(generator, graph):
     tables, bridges = TableCopy(generator), set(map(frozenset, nx.bridges(graph)))
     uses, ends = Counter(), {}
     for group in generator.sources:
-        assert tables.is_whole(group)
+        generator.poll(0)  # or the controller would miss its echoes, and be busy checking the links
         for switch, port in tables.walk(group)[1]:
             if (link := frozenset((switch.dpid, switch.peers[port][0].dpid))) not in bridges:
                 uses[link] += 1
                 ends[link] = switch, port
+    gc.collect()
+    generator.run_for(CALM)
+    tables = TableCopy(generator)
     generator.cut(*ends[max(uses, key=uses.get)])
     written = generator.written = []
     started = time.monotonic()

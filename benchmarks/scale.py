@@ -17,7 +17,7 @@ from obsta_ryu.control.settings import Settings
 from obsta_ryu.startup.configuration import load_atlas
 from obsta_ryu.terminal.options import within
 
-PARTS = ("load", "growth", "endurance", "tables")
+PARTS = ("load", "growth", "endurance", "tables", "failover")
 
 
 def load(arguments):
@@ -100,6 +100,21 @@ def tables(arguments):
     if arguments.plot:
         plot(rows, arguments.algorithm, arguments.plot)
     return rows
+
+
+def failover(arguments):
+    """What `fast_failover` adds to the switches, and what it takes of the rate."""
+    with bench(arguments.topology, arguments.algorithm, "--fast-failover=true") as it:
+        rows = []
+        for count in (arguments.groups // 10, arguments.groups):
+            it.grow(count)
+            it.wait_quiet()
+            rows.append({"groups": count, **it.generator.failover_rules()})
+        return {
+            "entries": rows,
+            "changes_per_second": it.saturate(10 * arguments.groups)[0],
+            "megabytes": it.megabytes(),
+        }
 
 
 def plot(rows, algorithm, path):

@@ -2,7 +2,7 @@
 
 python -m benchmarks.speed TataNld [--beside COMMIT] [--runs N] [--quick]
 
-The two controllers take turns, and a ratio is of figures from the same run.
+The two controllers take short turns, so that both meet the same changes in the machine's speed.
 """
 
 import argparse
@@ -11,8 +11,9 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
-from statistics import median
+from statistics import fmean, harmonic_mean, median
 
 from benchmarks.bench import SIZE, bench, connected
 from benchmarks.repair import cut_busiest_link
@@ -24,45 +25,69 @@ from obsta_ryu.terminal.output import print_table
 
 CLONE = Path(__file__).parents[1]
 RATE = "changes a second"
+TURNS = 8
 
 
-def controller(arguments, topology, graph, folder):
-    """Returns its figures, and its messages for each change."""
-    with bench(topology, Settings().algorithm, folder=folder) as it:
-        generator, changes = it.generator, 20 * arguments.groups
-        it.grow(arguments.groups)
-        before = generator.exchanged.copy()
-        rate, seconds = it.saturate(changes)
-        messages = {kind: count / changes for kind, count in (generator.exchanged - before).items()}
+def controllers(arguments, topology, graph, folders):
+    """Returns each one's figures, and the first one's messages for each change. Only one runs at a time."""
+    with ExitStack() as stack:
+        benches, turn = [], 2 * arguments.groups
+        for folder in folders:
+            benches.append(it := stack.enter_context(bench(topology, Settings().algorithm, folder=folder)))
+            it.grow(arguments.groups)
+            it.generator.exchanged.clear()
+            it.pause()
+        turns = {it: [] for it in benches}
+        for it in benches * TURNS:
+            with it.resumed():
+                turns[it].append(it.saturate(turn))
+        messages = [{kind: n / turn / TURNS for kind, n in it.generator.exchanged.items()} for it in benches]
+        return messages[0], [
+            {
+                RATE: harmonic_mean([rate for rate, _ in turns[it]]),
+                "ms of processor time for each": fmean([seconds for _, seconds in turns[it]]) * 1000,
+                "messages for each, both ways": sum(each.values()),
+                **rest_and_repair(arguments, it, graph),
+            }
+            for it, each in zip(benches, messages, strict=True)
+        ]
+
+
+def rest_and_repair(arguments, it, graph):
+    with it.resumed():
         it.settle()
-        generator.run_for(30 * arguments.patience)  # newcomers become stable, and are reviewed
-        figures = {
-            RATE: rate,
-            "ms of processor time for each": seconds * 1000,
-            "messages for each, both ways": sum(messages.values()),
-            "% of a core at rest": 100 * it.share_of_core(30 * arguments.patience),
-            "MB of memory": it.megabytes(),
-        }
-        times, finished = cut_busiest_link(generator, graph)
-    return messages, figures | {
+        it.generator.run_for(20 * arguments.patience)  # newcomers become stable, and are reviewed
+        rest, megabytes = it.share_of_core(10 * arguments.patience), it.megabytes()
+        times, finished = cut_busiest_link(it.generator, graph)
+    return {
+        "% of a core at rest": 100 * rest,
+        "MB of memory": megabytes,
         "trees that the cut breaks": len(times),
         "ms until half are whole": median(times) * 1000,
         "ms until the last is whole": max(times) * 1000,
-        "ms until all have their final shape": finished * 1000,
+        "ms until the last new rule": finished * 1000,
     }
 
 
 def floor(arguments, graph, messages):
     def command(port):
-        return ["-m", "ryu.cmd.manager", "--ofp-listen-host=127.0.0.1", f"--ofp-tcp-listen-port={port}", "benchmarks.bare_app"]
+        return [
+            "-m",
+            "ryu.cmd.manager",
+            "--ofp-listen-host=127.0.0.1",
+            f"--ofp-tcp-listen-port={port}",
+            "benchmarks.bare_app",
+        ]
 
     environment = os.environ | {"MESSAGES_PER_CHANGE": json.dumps(messages)}
-    with connected(graph, command, cwd=CLONE, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as it:
+    with connected(
+        graph, command, cwd=CLONE, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as it:
         generator, changes = it.generator, 20 * arguments.groups
         generator.run_for(1)
         for _ in range(arguments.groups):
             it.groups.append(generator.add_group(SIZE))
-        generator.run_for(1 + 9 * arguments.patience)
+        generator.run_for(1 + 2 * arguments.patience)
         before = generator.exchanged.total()
         rate, seconds = it.saturate(changes)
     return {
@@ -82,7 +107,9 @@ def check_out(commit, folder):
 
 def save(graph, path):
     """So that both commits see the same network, whatever each makes of its name."""
-    Path(path).write_text("source,target,weight\n" + "".join(f"s{a},s{b},{w!r}\n" for a, b, w in graph.edges(data="weight")))
+    Path(path).write_text(
+        "source,target,weight\n" + "".join(f"s{a},s{b},{w!r}\n" for a, b, w in graph.edges(data="weight"))
+    )
     return path
 
 
@@ -99,10 +126,10 @@ def main(argv=None):
         topology = save(graph, f"{folder}/network.csv")
         earlier = arguments.beside and check_out(arguments.beside, folder)
         for _ in range(arguments.runs):
-            messages, ours = controller(arguments, topology, graph, CLONE)
+            messages, (ours, *others) = controllers(arguments, topology, graph, filter(None, (CLONE, earlier)))
             run = {"this clone": ours}
-            if earlier:
-                theirs = run[arguments.beside] = controller(arguments, topology, graph, earlier)[1]
+            for theirs in others:
+                run[arguments.beside] = theirs
                 run["ratio"] = {name: ours[name] / theirs[name] for name in ours if theirs[name]}
             bare = run["bare app"] = floor(arguments, graph, messages)
             run["ratio to it"] = {name: ours[name] / bare[name] for name in bare if bare[name]}

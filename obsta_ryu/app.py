@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.datasets.recording import Recording
 from obsta_ryu.errors import ObstaError
-from obsta_ryu.openflow import repairs, tls
+from obsta_ryu.openflow import repairs, shortcut, tls
 from obsta_ryu.openflow.driver import Driver
 from obsta_ryu.openflow.framework import App, cfg, event, handler, hub, ofp_event, ofproto
 from obsta_ryu.startup.configuration import make_controller
@@ -20,6 +20,9 @@ from obsta_ryu.startup.warmup import warm_up
 from obsta_ryu.web.server import serve
 
 BATCH = 256  # events, after which we send what we have even if more are waiting
+COLLECTION_PAUSE = 1.0  # seconds
+# The handshake never ends on an auxiliary connection, if the switch does not list its ports there.
+CONNECTED = [handler.CONFIG_DISPATCHER, handler.MAIN_DISPATCHER]
 
 Result = TypeVar("Result")
 
@@ -39,7 +42,9 @@ class Obsta(App):  # type: ignore[misc]
         self._alarms = hub.Queue()
         self._alarm = math.inf
         self._batched = 0
+        self._collected_at = 0.0
         repairs.apply()
+        shortcut.install(self._deliver)
         try:
             if controller is None:
                 tls.prepare(cfg.CONF)
@@ -55,7 +60,7 @@ class Obsta(App):  # type: ignore[misc]
     def start(self) -> None:
         # A full collection walks every tree and stops the loop for long, and the core makes next to no cycles.
         gc.freeze()
-        gc.set_threshold(5000, 10, 1000)
+        gc.set_threshold(50_000, 10, 100_000)
         super().start()
         self.threads.append(hub.spawn(self._keep_time))
 
@@ -93,14 +98,21 @@ class Obsta(App):  # type: ignore[misc]
     def _woken(self) -> None:
         self._alarm = math.inf
 
-    def _after_event(self) -> None:
+    def _collect_garbage(self) -> None:
+        """By the clock. Python goes by growth, so young objects pile up in a steady state, until a failure's burst."""
+        if (now := time.monotonic()) > self._collected_at + COLLECTION_PAUSE:
+            self._collected_at = now
+            gc.collect(1)
+
+    def _after_event(self, more: bool = False) -> None:
         self._batched += 1
         pressing = self._driver.controller.pressing
-        if pressing or self._batched >= BATCH or self.events.empty():
+        if pressing or self._batched >= BATCH or (not more and self.events.empty()):
             self._batched = 0
             deadline = self._driver.advance()
             if self._recording and (recorder := self._driver.controller.recorder):
                 self._recording.write([change._asdict() for change in recorder.take()])
+            self._collect_garbage()
             if deadline < self._alarm:
                 self._alarm = deadline
                 self._alarms.put(deadline)
@@ -125,25 +137,28 @@ class Obsta(App):  # type: ignore[misc]
             self._driver.disconnected(ev.datapath)
         self._after_event()
 
-    @handler.set_ev_cls(  # type: ignore[untyped-decorator]
-        [
-            ofp_event.EventOFPBarrierReply,
-            ofp_event.EventOFPErrorMsg,
-            ofp_event.EventOFPFlowRemoved,
-            ofp_event.EventOFPFlowStatsReply,
-            ofp_event.EventOFPGroupDescStatsReply,
-            ofp_event.EventOFPMeterConfigStatsReply,
-            ofp_event.EventOFPMeterStatsReply,
-            ofp_event.EventOFPPacketIn,
-            ofp_event.EventOFPPortStatsReply,
-            ofp_event.EventOFPPortStatus,
-        ],
-        # The handshake never ends on an auxiliary connection, if the switch does not list its ports there.
-        [handler.CONFIG_DISPATCHER, handler.MAIN_DISPATCHER],
-    )
-    def _message(self, ev: Any) -> None:
-        self._driver.received(ev.msg)
+    @handler.set_ev_cls([ofp_event.EventOFPErrorMsg, ofp_event.EventOFPPortStatus], CONNECTED)  # type: ignore[untyped-decorator]
+    def _parsed_message(self, ev: Any) -> None:
+        self._driver.received_parsed(ev.msg)
         self._after_event()
+
+    @handler.set_ev_cls(list(shortcut.EVENTS.values()), CONNECTED)  # type: ignore[untyped-decorator]
+    def _shared_message(self, ev: Any) -> None:
+        """Another app listens for its kind too, so it has come the framework's way."""
+        self._driver.received(ev.msg.datapath, bytes(ev.msg.buf))
+        self._after_event()
+
+    def _deliver(self, messages: shortcut.Received) -> None:
+        self._send_event(EventCall(lambda: self._received(messages)), None)
+
+    def _received(self, messages: shortcut.Received) -> None:
+        for place, (datapath, message) in enumerate(messages):
+            try:
+                if place:
+                    self._after_event(more=True)
+                self._driver.received(datapath, message)
+            except Exception:  # as the framework does for an event; the other messages must not be lost with it
+                self.logger.exception("a message from a switch could not be handled")
 
 
 def _config_files() -> list[str]:

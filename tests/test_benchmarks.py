@@ -1,23 +1,24 @@
 """The benchmarks run, in their quick forms. No test judges a time."""
 
 import json
+import re
 import socket
 
 import networkx as nx
 
-from benchmarks import latency, reading, routing, scale, sharing, start
+from benchmarks import failover, latency, reading, routing, scale, sharing, speed, start
 from benchmarks.load_generator import LoadGenerator
 from obsta_ryu.datasets import load_topology
 from obsta_ryu.routing import ALGORITHMS
 
 
 def test_scale(capsys, tmp_path):
-    parts = ("--only", "load", "--only", "endurance", "--only", "tables", "--only", "growth")
-    scale.main(["random:30,40", "--quick", "--plot", str(tmp_path / "tables.png"), *parts])
+    scale.main(["random:30,40", "--quick", "--plot", str(tmp_path / "tables.png")])
     results = json.loads(capsys.readouterr().out)
     assert results["load"]["rate_over_spt"] > 0
     assert [row["groups"] for row in results["growth"]] == [0, 10, 100]
     assert [row["changes"] for row in results["endurance"]] == [0, 50, 100, 150]
+    assert min(results["failover"]["entries"][-1].values()) > 0
     last = results["tables"][-1]
     assert 10 * scale.SIZE <= last["tree_flows"] < last["hop_by_hop_flows"]
     assert (tmp_path / "tables.png").exists()
@@ -65,6 +66,21 @@ def test_latency(ovs, capsys):
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
     assert [row[0] for row in rows] == ["join", "outage"]
     assert all(float(row[2]) > 0 for row in rows)
+
+
+def test_speed(capsys):
+    speed.main(["random:30,40", "--quick"])
+    rows = {line.split("  ")[0]: re.findall(r"([\d.]+) \(", line) for line in capsys.readouterr().out.splitlines()}
+    ours, bare, _ = map(float, rows["messages for each, both ways"])
+    assert 0.7 < bare / ours < 1.3
+    assert float(rows["trees that the cut breaks"][0]) > 0
+
+
+def test_failover(ovs):
+    cuts, entries, others = failover.measure("random:5,7", failover.SwitchesApart, False, streams=3, trials=2)
+    gap, _, _, duplicates, guards, _ = failover.figures(cuts, entries, others)
+    assert float(gap.split()[0]) > 0
+    assert duplicates == 0 < guards
 
 
 def test_start(ovs, capsys):

@@ -43,3 +43,9 @@ class Agenda(Generic[Item]):
         item = heapq.heappop(self._heap)[2]
         del self._entries[item]
         return item
+
+    def take_due(self, now: float, most: int) -> list[Item]:
+        items: list[Item] = []
+        while len(items) < most and (item := self.pop_due(now)) is not None:
+            items.append(item)
+        return items

@@ -21,6 +21,7 @@ from obsta_ryu.control.segment.paths import Paths
 from obsta_ryu.control.segment.relay import FirstFrames
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.control.streams.admission import Admission
+from obsta_ryu.control.streams.failover import Failover
 from obsta_ryu.control.streams.members import Members
 from obsta_ryu.control.streams.rates import Rates
 from obsta_ryu.control.streams.recorder import TraceRecorder
@@ -53,7 +54,15 @@ class Controller:
         first_id = int.from_bytes(secret[-3:], "big")
         meters = settings.meter_id_count if settings.stream_rates else 0
         meter_ids = range(settings.first_meter_id, settings.first_meter_id + meters)
-        self.fabric = Fabric(settings.table, group_ids, meter_ids, settings.drain_time, first_id, settings.unicast)
+        self.fabric = Fabric(
+            settings.table,
+            group_ids,
+            meter_ids,
+            settings.drain_time,
+            first_id,
+            settings.unicast,
+            settings.fast_failover,
+        )
         self.topology = Topology(atlas, settings)
         self.membership: Membership[Port] = Membership(settings.igmp, addresses.mac_bytes(addresses.OWN))
         self.features: list[Feature] = []
@@ -70,6 +79,7 @@ class Controller:
         members = Members(context, self.membership, self.sources, self.slots)
         self.routers = Routers(context, self.membership, self.sources, self.slots)
         self.recorder = TraceRecorder(context, self.slots) if settings.record_trace else None
+        self.failover = Failover(context) if settings.fast_failover else None
         self.gates = Gates(context, self._throttle, self.recovery, secret[:-3])
         self.flood = Flood(context, self.gates, self.recovery)
         self.paths = Paths(context, self.recovery)
@@ -92,8 +102,9 @@ class Controller:
             members,
             self.routers,
             Rates(context, self.sources, self.admission),
-            Repair(context, self.sources, self.slots),
+            Repair(context, self.sources, self.slots, self.admission),
             self.slots,
+            *([self.failover] if self.failover else []),
             *([self.recorder] if self.recorder else []),
             # Streams are repaired before the rest of the traffic.
             self.gates,
@@ -122,24 +133,25 @@ class Controller:
         self.fabric.now = self.journal.now = now
         switches = self.fabric.switches
         match event:
-            case events.PacketIn(port, frame, cookie):
-                self._packet_in(port, frame, cookie)
-            case events.BarrierAnswered(dpid, sequence):
-                switches[dpid].confirm(sequence)
+            case events.BarrierAnswered():
+                switches[event.dpid].confirm(event.sequence)
                 self.sources.barrier_answered()
-            case events.Connected(dpid, ports, name, speeds):
-                self._connections.connected(dpid, ports, name, speeds)
+            case events.PacketIn():
+                self._packet_in(event.port, event.frame, event.cookie)
+            case events.FlowRemoved(dpid, key, idle):
+                if key in switches[dpid].wanted or idle:  # most are of our own deletions
+                    for feature in self.features:
+                        feature.flow_removed(switches[dpid], key, idle)
+            case events.Connected():
+                self._connections.connected(event)
             case events.Duplicate(dpid, explanation):
                 self._connections.duplicate(switches[dpid], explanation)
             case events.Disconnected(dpid):
                 self._connections.disconnected(switches[dpid])
-            case events.PortChanged(port, up, speed):
-                self._connections.port_reported(port, up, speed)
+            case events.PortChanged():
+                self._connections.port_reported(event)
             case events.Refused(dpid, sequence, reason, request):
                 self._connections.refused(switches[dpid], sequence, reason, request)
-            case events.FlowRemoved(dpid, key, idle):
-                for feature in self.features:
-                    feature.flow_removed(switches[dpid], key, idle)
             case events.TablesRead(dpid, tables):
                 switches[dpid].answer(ReadTables, tables)
             case events.CountersRead(dpid, counters):

@@ -12,6 +12,7 @@ class Connected:
     ports: frozenset[int]  # those that are up
     name: str | None = None  # if Mininet has given it one
     speeds: dict[int, float] = field(default_factory=dict)  # by port, as in `PortChanged`
+    live: frozenset[int] = frozenset()  # likewise
 
 
 @dataclass(slots=True)
@@ -32,6 +33,7 @@ class PortChanged:
     port: Port
     up: bool
     speed: float = 0.0  # in Mbit/s; 0 if it is not known
+    live: bool = False  # the switch says that it works, which takes in BFD and CFM
 
 
 @dataclass(slots=True)

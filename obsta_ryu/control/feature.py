@@ -118,7 +118,7 @@ class Feature:
         """Only for a port that is up, and within its rate."""
 
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
-        """A switch reports that a flow with our cookie is gone. `idle` means that it timed out."""
+        """A switch reports that a flow of ours is gone, which we did not remove. `idle` means that it timed out."""
 
     # Time
 

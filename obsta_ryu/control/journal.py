@@ -2,7 +2,7 @@
 
 import logging
 from bisect import bisect_left
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -41,7 +41,9 @@ class Journal:
         self.recent: deque[LogRecord] = deque(maxlen=RECENT)
         self.problems: Counter[str] = Counter()  # by kind: malformed, refused, rule-refused, ...
         self.updates: Counter[str] = Counter()  # tree changes, by cause
-        self.update_seconds: dict[str, Histogram] = {}  # first message to last barrier, by cause
+        self.update_seconds: defaultdict[str, Histogram] = defaultdict(
+            Histogram
+        )  # first message to last barrier, by cause
         self.messages: Counter[str] = Counter()  # sent to switches, by cause
         self.message_bytes: Counter[str] = Counter()
         self.policed = 0  # packets that meters have dropped

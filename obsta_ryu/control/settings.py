@@ -71,6 +71,7 @@ class Settings:
     keep_order: tuple[str, ...] = _setting((), "the ranges of groups whose receivers are moved only when they must be")
     first_meter_id: int = _setting(0xB57, "the first id that the app may use for a meter", 1, 0xFFFF0000)
     meter_id_count: int = _setting(4096, "how many such ids the app owns on each switch; 0 polices nothing", 0)
+    fast_failover: bool = _setting(False, "have the switches go round a failed link by themselves")
     record_trace: str = _setting("", "a CSV file for the streams' joins and leaves, which the simulator can replay")
 
     def __post_init__(self) -> None:

@@ -26,6 +26,9 @@ class Link(NamedTuple):
     def switches(self) -> tuple[int, int]:
         return self.a.switch, self.b.switch
 
+    def leaving(self, switch: int) -> Hop:
+        return Hop(self.a, self.b) if self.a.switch == switch else Hop(self.b, self.a)
+
 
 class Topology:
     """Set `stale` after any change. `refresh` then works out `network` and `hops`."""
@@ -33,6 +36,7 @@ class Topology:
     def __init__(self, atlas: Atlas, settings: Settings) -> None:
         self.atlas = atlas
         self.ports: dict[int, set[int]] = {}  # those that are up, by switch
+        self.edge: set[Port] = set()  # those of them that are host ports
         self.speeds: dict[Port, float] = {}  # in Mbit/s, of the ports that report one
         self.link_at: dict[Port, Link] = {}
         self.up: set[Link] = set()  # both ends admit tunnels
@@ -48,6 +52,7 @@ class Topology:
         self.graph = nx.Graph()
         self.network = Network(self.graph)
         self.hops: dict[tuple[int, int], Hop] = {}
+        self.link_ends: set[Port] = set()  # of the links that are up, as of `refresh`
         self._settings = settings
         costs = settings.parsed_branch_costs().items()
         self._branch_costs = {atlas.find_for("branch_costs", name): cost for name, cost in costs}
@@ -56,7 +61,7 @@ class Topology:
         return port.number in self.ports.get(port.switch, ())
 
     def is_host_port(self, port: Port) -> bool:
-        return self.is_up(port) and port not in self.link_at
+        return port in self.edge
 
     def host_ports(self, dpid: int) -> list[Port]:
         ports = (Port(dpid, number) for number in sorted(self.ports.get(dpid, ())))
@@ -64,6 +69,15 @@ class Topology:
 
     def carries(self, hop: Hop) -> bool:
         return Link.between(*hop) in self.up
+
+    def shortest_way(self, near: int, far: int) -> list[Hop] | None:
+        """The ways to one switch agree with each other wherever they meet."""
+        nodes, index = self.network.nodes, self.network.index
+        toward, node, way = self.network.shortest_paths(index[far]).parents, index[near], []
+        while node in toward:
+            way.append(self.hops[nodes[node], nodes[toward[node]]])
+            node = toward[node]
+        return way or None
 
     def weight(self, link: Link) -> float:
         own = self.measured.get(link) or self.unmeasured_weight or self.atlas.weight(*link.switches)
@@ -103,6 +117,7 @@ class Topology:
             node["branch_cost"] = crowded_cost if dpid in self.crowded else self.branch_cost(dpid)
         if not nx.utils.graphs_equal(graph, self.graph):
             self.graph, self.network = graph, Network(graph)
+        self.link_ends = {end for link in self.up for end in link}
         before = set(self.hops.values())
         self.hops = {(a.switch, b.switch): Hop(a, b) for link in links for a, b in (link, link[::-1])}
         return before - set(self.hops.values())

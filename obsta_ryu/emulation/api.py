@@ -46,16 +46,18 @@ class Emulation:
         api: str | None = None,
         controller: str | None = None,
         shape: bool = False,
+        bfd: int | None = None,
     ) -> None:
         """`hosts` names a switch once for each host on it. The default is one host on every switch.
 
         Without `controller` it starts its own, with `settings`, and publishes that one's API at `api` if given.
         With `shape`, the links have their `delay_ms` and `capacity_mbps`.
+        With `bfd`, the switches watch their links by BFD, at that interval in milliseconds.
         """
         self.graph: nx.Graph = topology if isinstance(topology, nx.Graph) else load_topology(topology)
         texts = {name: _setting_text(value) for name, value in (settings or {}).items()}
         api = api or (DEFAULT_API if controller else "off")
-        self._setup = make_setup(self.graph, texts, datapath, api, controller, shaped=shape)
+        self._setup = make_setup(self.graph, texts, datapath, api, controller, shaped=shape, bfd=bfd)
         if isinstance(hosts, str):
             raise InputError(f"hosts must be a list of switches, such as [{hosts!r}]")
         self._host_nodes = None if hosts is None else [find_switch(self.graph, name) for name in hosts]
@@ -115,19 +117,22 @@ class Emulation:
         except IndexError:
             raise InputError(f"there is no host on the switch {name!r}") from None
 
-    def fail_link(self, a: Hashable, b: Hashable) -> None:
-        """Pull the cables between two switches. Returns without waiting for the controller."""
-        self._set_link(a, b, up=False)
+    def fail_link(self, a: Hashable, b: Hashable, *, silent: bool = False) -> None:
+        """Pull the cables between two switches. Returns without waiting for the controller.
+
+        With `silent` they lose every frame instead, and their ports stay up.
+        """
+        self._set_link(a, b, up=False, silent=silent)
 
     def restore_link(self, a: Hashable, b: Hashable) -> None:
         self._set_link(a, b, up=True)
 
-    def _set_link(self, a: Hashable, b: Hashable, up: bool) -> None:
+    def _set_link(self, a: Hashable, b: Hashable, up: bool, silent: bool = False) -> None:
         ends = find_switch(self.graph, a), find_switch(self.graph, b)
         if not (cables := self._network.links_between(*ends)):
             raise InputError(f"there is no link between {a!r} and {b!r}")
         for index in range(len(cables)):
-            self._network.set_link(*ends, up=up, index=index)
+            self._network.set_link(*ends, up=up, index=index, silent=silent)
         self._rewired = True
 
     # The controller
@@ -163,9 +168,23 @@ class Emulation:
         return self._observer.api
 
     def log(self) -> str:
+        return self._own("its log").log()
+
+    def stop_controller(self) -> None:
+        """Kill it. The switches go on by their rules."""
+        self._own("stopping it").kill()
+
+    def start_controller(self) -> None:
+        """Start a new one in place of the last. Returns once it has taken over."""
+        controller = self._own("starting it")
+        controller.kill()
+        controller.start()
+        controller.wait_ready()
+
+    def _own(self, what: str) -> ControllerProcess:
         if not isinstance(self._observer, ControllerProcess):
-            raise InputError("the controller is yours, and so is its log")
-        return self._observer.log()
+            raise InputError(f"the controller is yours, and so is {what}")
+        return self._observer
 
     # The switches
 

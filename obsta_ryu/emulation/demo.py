@@ -84,6 +84,8 @@ def run_demo(
         f"The switches hold {rules.groups} group entries and {rules.tree_flows} flows for it,"
         f" {rules.tunnel_flows} tunnel rules that any group can share, and {rules.fixed_flows} fixed flows."
     )
+    if rules.guards:
+        print(f"For fast failover they hold {rules.guards} more group entries, which any group can share too.")
     _draw(setup.graph, tree, nodes, titles, output / "tree.png")
     print(f"The received videos and tree.png are in {output}")
     if damaged := sum(row[-1] == "DAMAGED" for row in rows):
@@ -148,6 +150,7 @@ def _count(controller: Observer, source: Host, receivers: list[Host]) -> tuple[d
     while True:
         tree, rules = controller.wait_tree(source, GROUP, receivers, cache=False), count_rules(controller.network)
         transit = sum(len(tunnel) - 2 for tunnel in tree["tunnels"])
+        transit += (controller.api.get("topology").get("failover") or {}).get("flows", 0)
         drained = (rules.tree_flows, rules.tunnel_flows) == (len(tree["tunnels"]) + 1, transit)
         if (drained and rules.groups == len(tree["branch_nodes"])) or time.monotonic() > deadline:
             return tree, rules

@@ -82,6 +82,8 @@ class EmulatedNetwork:
         self.hosts: dict[str, Host] = {}
         self.links: list[Cable] = []
         self.down: set[Cable] = set()
+        self.queues: dict[Cable, list[str]] = {}  # those that shape a link, in the words of tc
+        self._silenced: set[Cable] = set()
 
     def __enter__(self) -> "EmulatedNetwork":
         requirements.require()
@@ -189,10 +191,21 @@ class EmulatedNetwork:
     def links_between(self, a: Hashable, b: Hashable) -> list[Cable]:
         return [link for link in self.links if {link.a.node, link.b.node} == {a, b}]
 
-    def set_link(self, a: Hashable, b: Hashable, *, up: bool, index: int = 0) -> None:
-        """Pull or plug a cable. `index` chooses among parallel links."""
+    def set_link(self, a: Hashable, b: Hashable, *, up: bool, index: int = 0, silent: bool = False) -> None:
+        """Pull or plug a cable, or with `silent` have it lose every frame. `index` chooses among parallel links."""
         link = self.links_between(a, b)[index]
-        self.run("ip", "link", "set", link.a.interface, "up" if up else "down")
+        if up and link in self._silenced:
+            self._silenced.remove(link)
+            for end in link:
+                self.run("tc", "qdisc", "del", "dev", end.interface, "root")
+                for queue in self.queues.get(link, ()):
+                    self.run("tc", "qdisc", "replace", "dev", end.interface, *queue.split())
+        if silent and not up:
+            self._silenced.add(link)
+            for end in sorted(link, key=lambda end: end.node != a):
+                self.run("tc", "qdisc", "replace", "dev", end.interface, "root", "handle", "9:", "pfifo", "limit", "0")
+        else:
+            self.run("ip", "link", "set", link.a.interface, "up" if up else "down")
         (self.down.discard if up else self.down.add)(link)
 
     def flows(self, node: Hashable) -> list[FlowEntry]:

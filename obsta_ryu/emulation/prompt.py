@@ -36,6 +36,12 @@ def _command(function: Command) -> Callable[["Prompt", str], None]:
     return run
 
 
+def _two_switches(names: list[str]) -> tuple[str, str]:
+    if len(names) != 2:
+        raise InputError("name the two switches of a link")
+    return names[0], names[1]
+
+
 class Prompt(CLI):  # type: ignore[misc]
     """As with Mininet's `CLI(net)`, making one runs it until the user exits."""
 
@@ -95,6 +101,16 @@ class Prompt(CLI):  # type: ignore[misc]
             if (host, group) not in self._streams:
                 raise InputError(f"{host} is not streaming to {group}")
             processes.end(self._streams.pop((host, group)))
+
+    @_command
+    def do_cut(self, names: list[str], group: str) -> None:
+        """cut SWITCH SWITCH: have their link lose every frame, while its ports stay up."""
+        self._emulation.fail_link(*_two_switches(names), silent=True)
+
+    @_command
+    def do_mend(self, names: list[str], group: str) -> None:
+        """mend SWITCH SWITCH: undo cut."""
+        self._emulation.restore_link(*_two_switches(names))
 
     @_command
     def do_tree(self, words: list[str], group: str) -> None:

@@ -11,6 +11,7 @@ import networkx as nx
 from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.datasets.switches import without_hosts
+from obsta_ryu.emulation.bfd import check_interval, start_bfd
 from obsta_ryu.emulation.controller import ControllerProcess, Observer, UserController
 from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.network import EmulatedNetwork
@@ -34,6 +35,7 @@ class Setup(NamedTuple):
     api: Endpoint | None = None  # where to publish our controller's API, or to find that of the user's
     controller: Endpoint | None = None  # the user's
     shaped: bool = False  # the links have the graph's delay and capacity
+    bfd: int | None = None  # the interval of BFD on the links, in milliseconds
 
     @property
     def link_capacity(self) -> float:
@@ -48,6 +50,7 @@ def make_setup(
     controller: str | None,
     flags: bool = False,
     shaped: bool = False,
+    bfd: int | None = None,
 ) -> Setup:
     """Checks all that can be checked before anything is started. With `flags`, the errors name flags."""
     dashes = "--" * flags
@@ -64,7 +67,9 @@ def make_setup(
         raise InputError(f"{dashes}controller needs that controller's {dashes}api, and takes no settings")
     if api_at and not (api_at.local or controller_at):
         raise InputError(f"{dashes}api must be a loopback address")
-    setup = Setup(graph, dict(settings), datapath, api_at, controller_at, shaped)
+    if bfd is not None:
+        check_interval(bfd, f"{dashes}bfd")
+    setup = Setup(graph, dict(settings), datapath, api_at, controller_at, shaped, bfd)
     if shaped:
         check_shapeable(graph, setup.link_capacity)
     return setup
@@ -74,8 +79,8 @@ def setup_from_flags(arguments: argparse.Namespace, graph: nx.Graph, unicast: bo
     settings = {"unicast": "true"} if unicast and not arguments.controller else {}
     settings |= {name.strip().replace("-", "_"): text for name, _, text in (s.partition("=") for s in arguments.set)}
     settings |= {"algorithm": arguments.algorithm} if arguments.algorithm else {}
-    shaped = getattr(arguments, "shape", False)  # a script may have made its own flags
-    return make_setup(graph, settings, arguments.datapath, arguments.api, arguments.controller, True, shaped)
+    shaped, bfd = getattr(arguments, "shape", False), getattr(arguments, "bfd", None)  # a script may have its own flags
+    return make_setup(graph, settings, arguments.datapath, arguments.api, arguments.controller, True, shaped, bfd)
 
 
 def read_setup(arguments: argparse.Namespace, *tools: str) -> Setup:
@@ -93,6 +98,8 @@ def running(setup: Setup, hosts: Iterable[Hashable] | None = None) -> Iterator[O
     with EmulatedNetwork(graph, hosts, datapath=setup.datapath) as network:
         if setup.shaped:
             shape_links(network, setup.link_capacity)
+        if setup.bfd:
+            start_bfd(network, setup.bfd)
         controller: Observer
         if setup.controller and setup.api:
             controller = UserController(network, setup.controller, setup.api)
@@ -130,11 +137,13 @@ class Rules(NamedTuple):
     tree_flows: int
     tunnel_flows: int  # which any group can share
     fixed_flows: int
+    guards: int = 0  # the group entries for fast failover, which are not among `groups`
 
 
 def count_rules(network: EmulatedNetwork) -> Rules:
     """From the switches' own tables."""
     flows = [flow for flows in network.each_switch(network.flows).values() for flow in flows]
     own = sum("nw_src" in flow.match for flow in flows)
-    tunnels = sum(flow.priority == Priority.LANE and flow.actions.startswith("output:") for flow in flows)
-    return Rules(sum(map(len, network.each_switch(network.groups).values())), own, tunnels, len(flows) - own - tunnels)
+    tunnels = sum(flow.priority == Priority.LANE and flow.actions.startswith(("output:", "group:")) for flow in flows)
+    guards = [group.type == "ff" for groups in network.each_switch(network.groups).values() for group in groups]
+    return Rules(guards.count(False), own, tunnels, len(flows) - own - tunnels, guards.count(True))

@@ -25,8 +25,10 @@ def shape_links(network: EmulatedNetwork, capacity: float = 0.0, queue_ms: int =
         if mbps := stated.get("capacity_mbps", capacity):
             burst = max(mbps * 125_000 * BURST_TIME, LEAST_BURST)
             queues.append(f"tbf rate {mbps * 1e6:.0f}bit burst {burst:.0f} latency {queue_ms}ms")
+        placed = list(zip(("root handle 1:", "parent 1:1"), queues, strict=False))
+        network.queues[cable] = list(map(" ".join, placed))
         for end in cable:
-            for place, queue in zip(("root handle 1:", "parent 1:1"), queues, strict=False):
+            for place, queue in placed:
                 _add_queue(network, end.interface, place, queue)
 
 

@@ -1,7 +1,8 @@
 """The MAC addresses and other names that the app gives out.
 
 A restarted controller reads them back from the switches, so they are a stored format. Its version is the low
-part of the cookie. Version 2 adds the flood, hosts, routers and meters to version 1, and keeps its trees as they were.
+part of the cookie. Version 2 adds the flood, hosts, routers, meters and guards to version 1, and keeps its trees as
+they were.
 """
 
 from socket import inet_aton

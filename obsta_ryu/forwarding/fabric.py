@@ -2,16 +2,18 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import IdPool
+from obsta_ryu.forwarding.guards import Guard, Guards
 from obsta_ryu.forwarding.lanes import Lanes
-from obsta_ryu.forwarding.pipeline import fixed_flows
+from obsta_ryu.forwarding.pipeline import fixed_flows, replica_key
 from obsta_ryu.forwarding.plan import Plan
 from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, host_output, tunnel_output
-from obsta_ryu.forwarding.rules import Outgoing
+from obsta_ryu.forwarding.rules import IN_PORT, FlowKey, Outgoing, Port
 from obsta_ryu.forwarding.segment import unicast_flows
 from obsta_ryu.forwarding.switch import Switch
 
@@ -26,23 +28,34 @@ class Retired(NamedTuple):
 
 class Fabric:
     def __init__(
-        self, table: int, group_ids: range, meter_ids: range, drain_time: float, first_id: int, unicast: bool
+        self,
+        table: int,
+        group_ids: range,
+        meter_ids: range,
+        drain_time: float,
+        first_id: int,
+        unicast: bool,
+        failover: bool,
     ) -> None:
         """Give `first_id` a random value, so that two runs of the controller are unlikely to share ids."""
         self.table = table
         self.fixed_flows = fixed_flows(table) + (unicast_flows(table) if unicast else [])
         self.now = 0.0
         self.switches: dict[int, Switch] = {}
-        self.lanes = Lanes(self.switches, table, first_id)
+        self.closed: set[int] = set()  # the switches that take no new flow now
+        self.guards = Guards(self.switches) if failover else None
+        lane_ids = IdPool(range(addresses.FIRST_LANE, addresses.ID_MASK + 1), first_id)
+        self.lanes = Lanes(self.switches, table, lane_ids, self.guards)
+        self.bypass_lanes = Lanes(self.switches, table, lane_ids)
         self.replica_ids = IdPool(range(ROOT + 1, addresses.ID_MASK + 1), first_id)
         self._group_ids = group_ids
         self._meter_ids = meter_ids
         self._drain_time = drain_time
         self._has_output: set[Switch] = set()
-        self._draining: deque[tuple[float, InstalledTree, list[Retired], str]] = deque()
+        self._draining: deque[tuple[float, Callable[[], None]]] = deque()
 
     def add_switch(self, dpid: int) -> Switch:
-        switch = self.switches[dpid] = Switch(dpid, self._group_ids, self._meter_ids, self._has_output)
+        switch = self.switches[dpid] = Switch(dpid, self._group_ids, self._meter_ids, self._has_output, self.closed)
         for flow in self.fixed_flows:
             switch.put(flow, "setup")
         return switch
@@ -52,36 +65,56 @@ class Fabric:
         self._has_output.clear()
         return output
 
-    def closed(self) -> set[int]:
-        """The switches that take no new flow now."""
-        return {dpid for dpid, switch in self.switches.items() if not switch.open}
+    def when_confirmed(self, switches: Iterable[Switch], callback: Callable[[], None], cause: str) -> None:
+        """As `Switch.when_confirmed`, for all of these."""
+        waiting = set(switches)
 
-    def obstacles(self, plan: Plan) -> set[int]:
+        def confirmed(switch: Switch) -> None:
+            waiting.remove(switch)
+            if not waiting:
+                callback()
+
+        for switch in waiting:
+            switch.when_confirmed(partial(confirmed, switch), cause)
+        if not waiting:
+            callback()
+
+    def obstacles(self, tree: InstalledTree, plan: Plan) -> set[int]:
         """The switches that a plan needs to write to, and that cannot be written to now."""
-        switches, found = self.switches, set()
-        for dpid in plan.changed:
-            if not (switches[dpid].ready if dpid in plan.kept else switches[dpid].open):
+        closed = self.closed
+        found: set[int] = set()
+        for dpid, tunnels in plan.changed.items() if closed else ():
+            if dpid in closed and not (self.switches[dpid].ready and plan.keeps(tree, dpid)):
                 found.add(dpid)  # a full table still lets an entry be replaced
-            for tunnel in plan.tunnels[dpid]:
-                if not all(switches[hop.switch].open for hop in tunnel.transit):
-                    hops = self.lanes.unconfirmed_hops(tunnel, self.now)
-                    found.update(hop.switch for hop in hops if not switches[hop.switch].open)
+            for tunnel in tunnels:
+                if not closed.isdisjoint([hop.switch for hop in tunnel.transit]):
+                    found |= closed.intersection([hop.switch for hop in self.lanes.unconfirmed_hops(tunnel, self.now)])
         return found
 
     def allot(self, tree: InstalledTree, plan: Plan, cause: str) -> dict[int, Replica]:
-        """Give ids and lanes to the replicas that a plan changes. Returns all the replicas of its route."""
-        replicas = {dpid: tree.replicas[dpid] for dpid in plan.kept}
+        """Give ids and lanes to the replicas that a plan changes."""
+        replicas: dict[int, Replica] = {}
         root = plan.route.ingress.switch
-        for dpid in plan.changed:
-            tunnels, kept = plan.tunnels[dpid], replicas.get(dpid)
-            lanes = tuple([self.lanes.acquire(tunnel, self.now, cause) for tunnel in tunnels])
-            outputs = [tunnel_output(t, lane, replicas[t.far]) for t, lane in zip(tunnels, lanes, strict=True)]
-            outputs += [host_output(port, tree.channel.group) for port in plan.route.receivers.get(dpid, ())]
+        for dpid, tunnels in plan.changed.items():
+            kept = tree.replicas[dpid] if plan.keeps(tree, dpid) else None
+            lanes, guards, outputs = [], [], []
+            for tunnel in tunnels:
+                lanes.append(self.lanes.acquire(tunnel, self.now, cause))
+                way: int | Guard = IN_PORT if plan.astray and tunnel.port == plan.entrance(dpid) else tunnel.port
+                if guard := self.guards and self.guards.acquire(Port(dpid, tunnel.port), tunnel.far, cause):
+                    guards.append(way := guard)
+                outputs.append(tunnel_output(way, lanes[-1], replicas.get(tunnel.far) or tree.replicas[tunnel.far]))
+            for number in plan.route.receivers.get(dpid, ()):
+                outputs.append(host_output(number, tree.channel.group))
             branches = bool(outputs) if dpid == root else len(tunnels) > 1
             group = self._group_for(self.switches[dpid], kept) if branches else None
-            replica_id = kept.id if kept else ROOT if dpid == root else self.replica_ids.take()
-            replicas[dpid] = Replica(replica_id, group, tuple(outputs), tunnels, lanes)
-        return {dpid: replicas[dpid] for dpid in plan.tunnels}
+            number, key = (kept.id, kept.key) if kept else (ROOT, tree.root_key) if dpid == root else self._name(tree)
+            replicas[dpid] = Replica(number, key, group, tuple(outputs), tunnels, tuple(lanes), tuple(guards))
+        return replicas
+
+    def _name(self, tree: InstalledTree) -> tuple[int, FlowKey]:
+        number = self.replica_ids.take()
+        return number, replica_key(self.table, tree.channel, number)
 
     @staticmethod
     def _group_for(switch: Switch, kept: Replica | None) -> int | None:
@@ -92,26 +125,32 @@ class Fabric:
             return kept.group
         return None if switch.group_ids.exhausted else switch.group_ids.take()
 
-    def retire(self, tree: InstalledTree, retired: list[Retired], cause: str) -> None:
+    def retire(self, retired: list[Retired], cause: str) -> None:
         """Discard versions once the packets that are on their way to them have passed."""
         if retired:
-            self._draining.append((self.now + self._drain_time, tree, retired, cause))
+            self.after_draining(partial(self.discard, retired, cause))
 
-    def discard(self, tree: InstalledTree, retired: Iterable[Retired], cause: str) -> None:
+    def after_draining(self, callback: Callable[[], None]) -> None:
+        self._draining.append((self.now + self._drain_time, callback))
+
+    def discard(self, retired: Iterable[Retired], cause: str) -> None:
         """Remove what only these versions use. The root's flow is left to the tree's owner."""
         for switch, replica, successor in retired:
             if replica.id != ROOT and (successor is None or successor.id != replica.id):
-                switch.remove(list(tree.entries(replica, self.table))[-1], cause)
+                switch.remove(replica.key, cause)
                 self.replica_ids.release(replica.id)
             if replica.group is not None and (successor is None or successor.group != replica.group):
                 switch.remove(replica.group, cause)
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
                 self.lanes.release(tunnel, lane, self.now, cause)
+            for guard in replica.guards:
+                assert self.guards
+                self.guards.release(guard, cause)
 
     @property
     def next_deadline(self) -> float:
         return self._draining[0][0] if self._draining else math.inf
 
     def collect(self) -> None:
-        while self.next_deadline <= self.now:
-            self.discard(*self._draining.popleft()[1:])
+        while self._draining and self._draining[0][0] <= self.now:
+            self._draining.popleft()[1]()

@@ -4,11 +4,11 @@ A lane is a set of next hops toward one switch, under one MAC address. Any tunne
 hop may use it, so a tunnel follows exactly the path that the algorithm chose, shortest or not.
 """
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from obsta_ryu.forwarding.addresses import DIRECT_LANE, FIRST_LANE, ID_MASK, IdPool
+from obsta_ryu.forwarding.addresses import DIRECT_LANE, IdPool
+from obsta_ryu.forwarding.guards import Guard, Guards
 from obsta_ryu.forwarding.pipeline import lane_key
 from obsta_ryu.forwarding.route import Tunnel
 from obsta_ryu.forwarding.rules import Flow, FlowKey, Output, Port
@@ -24,17 +24,20 @@ class Lane:
     id: int
     key: FlowKey
     next_hops: dict[int, int] = field(default_factory=dict)
-    users: Counter[int] = field(default_factory=Counter)
+    users: dict[int, int] = field(default_factory=dict)  # how many tunnels cross each switch
     barred_until: dict[int, float] = field(default_factory=dict)  # the switches whose rule has been removed
+    guards: dict[int, Guard] = field(default_factory=dict)
 
 
 class Lanes:
-    def __init__(self, switches: Mapping[int, Switch], table: int, first_id: int) -> None:
+    def __init__(self, switches: Mapping[int, Switch], table: int, ids: IdPool, guards: Guards | None = None) -> None:
         self._switches = switches
         self._table = table
         self._toward: dict[int, list[Lane]] = {}
         self._direct = Lane(DIRECT_LANE, lane_key(table, DIRECT_LANE))
-        self.ids = IdPool(range(FIRST_LANE, ID_MASK + 1), first_id)
+        self._guards = guards
+        self.ids = ids
+        self.rules = 0
 
     def find(self, tunnel: Tunnel, now: float) -> Lane | None:
         """Of the lanes that agree with a tunnel, the first that lacks fewest of its hops."""
@@ -67,12 +70,21 @@ class Lanes:
             lane_id = self.ids.take()
             lane = Lane(lane_id, lane_key(self._table, lane_id))
             self._toward.setdefault(tunnel.far, []).append(lane)
-        for switch, port in tunnel.transit:
-            if switch not in lane.next_hops:
-                lane.next_hops[switch] = port
-                self._switches[switch].put(Flow(lane.key, (Output(port),)), cause)
-            lane.users[switch] += 1
+        for hop in tunnel.transit:
+            if hop.switch in lane.users:
+                lane.users[hop.switch] += 1
+            else:
+                self._extend(lane, hop, tunnel.far, cause)
         return lane
+
+    def _extend(self, lane: Lane, hop: Port, far: int, cause: str) -> None:
+        lane.next_hops[hop.switch], lane.users[hop.switch] = hop.number, 1
+        self.rules += 1
+        if guard := self._guards and self._guards.acquire(hop, far, cause):
+            lane.guards[hop.switch] = guard
+            self._switches[hop.switch].put(Flow(lane.key, group=guard.group), cause)
+        else:
+            self._switches[hop.switch].put(Flow(lane.key, (Output(hop.number),)), cause)
 
     def release(self, tunnel: Tunnel, lane: Lane, now: float, cause: str) -> None:
         for switch, _ in tunnel.transit:
@@ -81,6 +93,9 @@ class Lanes:
                 del lane.users[switch], lane.next_hops[switch]
                 lane.barred_until[switch] = now + COOLING_TIME
                 self._switches[switch].remove(lane.key, cause)
+                self.rules -= 1
+                if self._guards and switch in lane.guards:
+                    self._guards.release(lane.guards.pop(switch), cause)
         if tunnel.transit and not lane.users:
             self._toward[tunnel.far].remove(lane)
             self.ids.release(lane.id)

@@ -4,57 +4,108 @@ A packet may meet the old version of one replica and the new version of the next
 versions of every kept replica serve the same staying receivers: any mix then reaches each of them once.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import NamedTuple
 
-from obsta_ryu.forwarding.route import Route, Tunnel, find_tunnels
+from obsta_ryu.forwarding.replicas import InstalledTree
+from obsta_ryu.forwarding.route import Hop, Route, Tunnel, divide, find_tunnels
 
 
 class Plan(NamedTuple):
     route: Route
-    tunnels: dict[int, tuple[Tunnel, ...]]
-    kept: set[int]  # switches whose replica keeps its id
-    changed: list[int]  # switches whose replica is new or edited, children first
+    changed: dict[int, tuple[Tunnel, ...]]  # the replicas that are new or edited, children first, and their tunnels
+    dropped: Set[int]  # the switches whose replica goes, even if a new one takes its place
     reroutes: bool  # whether a staying receiver's path changes
+    astray: Mapping[int, int] = {}  # as in `InstalledTree`
+
+    def keeps(self, tree: InstalledTree, switch: int) -> bool:
+        """Whether a switch's replica keeps its id."""
+        return switch in tree.replicas and switch not in self.dropped
+
+    def entrance(self, switch: int) -> int:
+        """The port by which packets reach a replica."""
+        if switch in self.astray:
+            return self.astray[switch]
+        hop = self.route.uplinks.get(switch)
+        return (hop.into if hop else self.route.ingress).number
 
 
-def make_plan(old: Route, old_tunnels: Mapping[int, tuple[Tunnel, ...]], new: Route) -> Plan:
-    """`old_tunnels` is `find_tunnels(old)`, or empty when nothing is installed."""
-    tunnels = find_tunnels(new)
+def make_plan(tree: InstalledTree, new: Route) -> Plan:
+    differing = tree.route.uplinks.items() ^ new.uplinks.items()
+    hops = dict(differing)
+    if tree.replicas and len(hops) == len(differing) and not tree.astray:  # no switch has another parent
+        return _graft_and_prune(tree, new, hops)
+    return compare_whole(tree, new)
+
+
+def _graft_and_prune(tree: InstalledTree, new: Route, hops: Mapping[int, Hop]) -> Plan:
+    """As `compare_whole`, when `hops` only come or go. It looks no farther than the replicas next to them."""
+    old, replicas = tree.route, tree.replicas
+    rewired = {switch for switch, _ in old.receivers.items() ^ new.receivers.items()}
+    loose = set()  # the replicas whose tunnels may change
+    for switch in rewired.union([hop.out.switch for hop in hops.values()]):
+        if switch in replicas:
+            loose.add(switch)
+        if switch in old.uplinks:
+            loose.add(_replica_above(tree, switch))
+    ends = {tunnel.far for switch in loose for tunnel in replicas[switch].tunnels}
+    crossed = [port.switch for switch in loose for tunnel in replicas[switch].tunnels for port in tunnel.transit]
+    part = [new.uplinks[switch] for switch in ends.union(crossed, hops) if switch in new.uplinks]
+    tunnels = divide(part, sorted(loose - ends), new.receivers, ends - loose)
+    changed = {
+        switch: onward
+        for switch, onward in reversed(tunnels.items())
+        if switch not in replicas or onward != replicas[switch].tunnels or switch in rewired
+    }
+    return Plan(new, changed, loose - tunnels.keys(), reroutes=False)
+
+
+def _replica_above(tree: InstalledTree, switch: int) -> int:
+    while (switch := tree.route.uplinks[switch].out.switch) not in tree.replicas:
+        pass
+    return switch
+
+
+def compare_whole(tree: InstalledTree, new: Route) -> Plan:
+    old, replicas, tunnels = tree.route, tree.replicas, find_tunnels(new)
     before, after = old.receivers, new.receivers
     staying = [s for s, ports in after.items() if ports == before.get(s) or set(ports) & set(before.get(s, ()))]
-    unmoved = _unmoved(old, new, tunnels)
+    moved = {switch for switch, _ in old.uplinks.items() ^ new.uplinks.items()}.union(tree.astray)
+    unmoved = _unmoved(new.ingress.switch, tunnels, moved)
     # Edits only on an unchanged path from the root: two replicas that swapped places could loop.
-    editable = unmoved & old_tunnels.keys()
+    editable = unmoved & replicas.keys()
     if reroutes := not unmoved.issuperset(staying):  # otherwise each of those serves the same stayers as before
         bits = {switch: 1 << position for position, switch in enumerate(staying)}
-        served_before, served = _served(old_tunnels, bits), _served(tunnels, bits)
-        editable = {switch for switch in editable if served_before[switch] == served[switch]}
+        served_before, served = _served(tree.tunnels(), bits), _served(tunnels, bits)
+        editable = {switch for switch in editable if served_before.get(switch) == served[switch]}
     kept: set[int] = set()
     untouched: set[int] = set()  # the whole subtree stays as it is
-    changed = []
+    changed = {}
     for switch, onward in reversed(tunnels.items()):
         children = [tunnel.far for tunnel in onward]
         same_outputs = (
-            onward == old_tunnels.get(switch) and after.get(switch) == before.get(switch) and kept.issuperset(children)
+            switch in replicas
+            and onward == replicas[switch].tunnels
+            and after.get(switch) == before.get(switch)
+            and kept.issuperset(children)
         )
         if same_outputs and untouched.issuperset(children):
             # It may move as a whole, but must be reached by the same port: a later edit could otherwise send
             # a packet that is still on the old path out of its ingress port, which a switch drops.
-            if old.uplinks.get(switch) == new.uplinks.get(switch):
+            if switch not in moved:
                 kept.add(switch)
                 untouched.add(switch)
         elif switch in editable:
             kept.add(switch)
         if not (same_outputs and switch in kept):
-            changed.append(switch)
-    return Plan(new, tunnels, kept, changed, reroutes)
+            changed[switch] = onward
+    return Plan(new, changed, replicas.keys() - kept, reroutes)
 
 
-def _served(tunnels: Mapping[int, tuple[Tunnel, ...]], staying: Mapping[int, int]) -> dict[int, int]:
+def _served(tunnels: dict[int, tuple[Tunnel, ...]], staying: Mapping[int, int]) -> dict[int, int]:
     """For each replica, the staying receivers beneath it, as a bit set."""
     served: dict[int, int] = {}
-    for switch, onward in reversed(list(tunnels.items())):
+    for switch, onward in reversed(tunnels.items()):
         bits = staying.get(switch, 0)
         for tunnel in onward:
             bits |= served[tunnel.far]
@@ -62,12 +113,9 @@ def _served(tunnels: Mapping[int, tuple[Tunnel, ...]], staying: Mapping[int, int
     return served
 
 
-def _unmoved(old: Route, new: Route, tunnels: Mapping[int, tuple[Tunnel, ...]]) -> set[int]:
+def _unmoved(root: int, tunnels: Mapping[int, tuple[Tunnel, ...]], moved: Set[int]) -> set[int]:
     """The replicas of the new route whose switch has the same path from the root in both."""
-    moved = {switch for switch, hop in new.uplinks.items() if old.uplinks.get(switch) != hop}
-    if moved.isdisjoint(old.uplinks):  # they are all newcomers, with only newcomers beneath them
-        return tunnels.keys() - moved
-    unmoved = {new.ingress.switch}
+    unmoved = {root}
     for switch, onward in tunnels.items():
         if switch in unmoved:
             for tunnel in onward:

@@ -1,25 +1,30 @@
 """A tree as the switches hold it: one replica on the root and on each branch node, bud and leaf."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 from obsta_ryu.forwarding import addresses
+from obsta_ryu.forwarding.guards import Guard
 from obsta_ryu.forwarding.lanes import Lane
-from obsta_ryu.forwarding.pipeline import SAMPLE, Channel, replica_key, root_key
+from obsta_ryu.forwarding.pipeline import SAMPLE, Channel, root_key
 from obsta_ryu.forwarding.route import Route, Tunnel
-from obsta_ryu.forwarding.rules import Entry, Flow, FlowKey, Group, Key, MeterKey, Output
+from obsta_ryu.forwarding.rules import GUARDED, Flow, FlowKey, MeterKey, Output
 
 ROOT = 0  # the root's replica is matched by its port, and needs no id
 
 
 class Replica(NamedTuple):
-    """One version of a switch's part in a tree. It holds its tunnels' lanes."""
+    """One version of a switch's part in a tree. It holds its tunnels' lanes, and the guards of their first hops."""
 
     id: int
+    key: FlowKey
     group: int | None
     outputs: tuple[Output, ...]
     tunnels: tuple[Tunnel, ...]
     lanes: tuple[Lane, ...]
+    guards: tuple[Guard, ...]
 
 
 @dataclass(slots=True, eq=False)
@@ -27,7 +32,9 @@ class InstalledTree:
     channel: Channel
     route: Route
     idle_timeout: int
-    replicas: dict[int, Replica] = field(default_factory=dict)  # by switch, a parent before its children
+    replicas: dict[int, Replica] = field(default_factory=dict)  # by switch
+    # The replicas whose tunnel goes round a failed link of the route, and the port by which it reaches each
+    astray: Mapping[int, int] = field(default_factory=dict)
     sampled: bool = False  # the root also copies the packets to the controller
     meter: MeterKey | None = None  # the root's
 
@@ -36,31 +43,43 @@ class InstalledTree:
         return root_key(self.channel, self.route.ingress.number)
 
     def tunnels(self) -> dict[int, tuple[Tunnel, ...]]:
-        return {switch: replica.tunnels for switch, replica in self.replicas.items()}
+        """Each replica's, a parent's before its children's."""
+        order = [self.route.ingress.switch] if self.replicas else []
+        for switch in order:
+            order += [tunnel.far for tunnel in self.replicas[switch].tunnels]
+        return {switch: self.replicas[switch].tunnels for switch in order}
+
+    def guards(self) -> Iterator[Guard]:
+        for replica in self.replicas.values():
+            yield from replica.guards
+            for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
+                yield from filter(None, [lane.guards.get(port.switch) for port in tunnel.transit])
+
+    def branch_nodes(self) -> set[int]:
+        forks = {switch for switch, replica in self.replicas.items() if len(replica.tunnels) > 1}
+        return forks | {self.route.ingress.switch} if self.route.receivers else forks
 
     def with_sampling(self, root: Flow) -> Flow:
         """The root's flow, with or without the copy for the controller, as `sampled` says."""
+        if self.sampled == (SAMPLE in root.outputs):
+            return root
         outputs = tuple(output for output in root.outputs if output != SAMPLE)
         return root._replace(outputs=(SAMPLE, *outputs) if self.sampled else outputs)
 
-    def entries(self, replica: Replica | None, table: int) -> dict[Key, Entry]:
-        """A replica's group, if it has one, and its flow."""
-        if replica is None:
-            return {}
+    def flow(self, replica: Replica) -> Flow:
         outputs = replica.outputs if replica.group is None else ()
-        if replica.id == ROOT:
-            meter = self.meter.id if self.meter else None
-            flow = self.with_sampling(Flow(self.root_key, outputs, replica.group, None, self.idle_timeout, meter=meter))
-        else:
-            flow = Flow(replica_key(table, self.channel, replica.id), outputs, replica.group)
-        if replica.group is None:
-            return {flow.key: flow}
-        return {replica.group: Group(replica.group, replica.outputs), flow.key: flow}
+        if replica.id != ROOT:
+            return Flow(replica.key, outputs, replica.group)
+        meter = self.meter.id if self.meter else None
+        return self.with_sampling(Flow(replica.key, outputs, replica.group, None, self.idle_timeout, meter=meter))
 
 
-def tunnel_output(tunnel: Tunnel, lane: Lane, far: Replica) -> Output:
-    return Output(tunnel.port, addresses.TUNNEL | lane.id, addresses.REPLICA | far.id)
+def tunnel_output(way: int | Guard, lane: Lane, far: Replica) -> Output:
+    """`way` is a port, or its guard."""
+    port, guard = (way, None) if isinstance(way, int) else (GUARDED, way.group)
+    return Output(port, addresses.TUNNEL | lane.id, addresses.REPLICA | far.id, guard)
 
 
+@lru_cache(maxsize=1 << 14)
 def host_output(port: int, group: str) -> Output:
     return Output(port, addresses.group_mac(group), addresses.OWN)

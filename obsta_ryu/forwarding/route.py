@@ -1,7 +1,7 @@
 """A tree in terms of ports, and its division into replicas and tunnels."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,6 +26,9 @@ class Route:
     def receiver_ports(self) -> set[Port]:
         return {Port(switch, number) for switch, numbers in self.receivers.items() for number in numbers}
 
+    def serves(self, port: Port) -> bool:
+        return port.number in self.receivers.get(port.switch, ())
+
     def path_to(self, switch: int) -> list[Hop]:
         """The hops between a switch and the root, last hop first."""
         path = []
@@ -47,22 +50,38 @@ class Tunnel(NamedTuple):
     transit: tuple[Port, ...]
     far: int
 
+    def ports(self, near: int) -> tuple[Port, ...]:
+        """Those that it leaves by, given the switch at which it starts."""
+        return (Port(near, self.port), *self.transit)
+
+
+def tunnel_along(hops: Sequence[Hop]) -> Tunnel:
+    return Tunnel(hops[0].out.number, tuple([hop.out for hop in hops[1:]]), hops[-1].into.switch)
+
 
 def find_tunnels(route: Route) -> dict[int, tuple[Tunnel, ...]]:
     """The onward tunnels of each switch that needs a replica, a parent before its children."""
+    return divide(route.uplinks.values(), [route.ingress.switch], route.receivers)
+
+
+def divide(
+    hops: Iterable[Hop], tops: list[int], receivers: Container[int], limits: Container[int] = ()
+) -> dict[int, tuple[Tunnel, ...]]:
+    """As `find_tunnels`, for the parts of a route from the replicas `tops` down to the replicas `limits`."""
     onward: defaultdict[int, list[Hop]] = defaultdict(list)
-    for hop in route.uplinks.values():
+    for hop in hops:
         onward[hop.out.switch].append(hop)
     tunnels: dict[int, tuple[Tunnel, ...]] = {}
-    replicas = [route.ingress.switch]
+    replicas = list(tops)
     for switch in replicas:
         found = []
         for first in sorted(onward[switch]):
             far, transit = first.into.switch, []
-            while len(hops := onward[far]) == 1 and far not in route.receivers:
-                transit.append(hops[0].out)
-                far = hops[0].into.switch
+            while len(following := onward[far]) == 1 and far not in receivers:
+                transit.append(following[0].out)
+                far = following[0].into.switch
             found.append(Tunnel(first.out.number, tuple(transit), far))
-            replicas.append(far)
+            if far not in limits:
+                replicas.append(far)
         tunnels[switch] = tuple(found)
     return tunnels

@@ -1,6 +1,6 @@
 """Table entries and the messages that carry them, as plain data."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -9,6 +9,7 @@ from obsta_ryu.forwarding.addresses import COOKIE
 IN_PORT = 0xFFFFFFF8
 CONTROLLER = 0xFFFFFFFD
 LOCAL = 0xFFFFFFFE  # the bridge's own port, which leads to the machine that it runs on
+GUARDED = 0xFFFFFFFF  # in place of a port: a guard chooses it
 MAX_PORT = 0xFFFFFF00
 
 
@@ -52,6 +53,7 @@ class Output(NamedTuple):
     port: int
     eth_dst: int | None = None
     eth_src: int | None = None
+    guard: int | None = None  # with the port `GUARDED`: a fast-failover group
 
 
 class FlowKey(NamedTuple):
@@ -77,15 +79,38 @@ class Flow(NamedTuple):
     @property
     def needs(self) -> list["Key"]:
         """The entries that a switch must have before it takes this one."""
-        keys: list[Key] = [] if self.group is None else [self.group]
+        keys: list[Key] = _guards(self.outputs) if self.group is None else [self.group]
         return keys if self.meter is None else [*keys, MeterKey(self.meter)]
+
+    def copies(self, groups: Mapping[int, "Group"]) -> list[Output]:
+        """What it sends by way of a switch's groups, while every port is live."""
+        copies = []
+        for output in self.outputs if self.group is None else [Output(GUARDED, guard=self.group)]:
+            if output.guard is None:
+                copies.append(output)
+            elif group := groups.get(output.guard):
+                others = {key: each for key, each in groups.items() if each.failover and not group.failover}
+                for bucket in Flow(self.key, group.outputs[: 1 if group.failover else None]).copies(others):
+                    copies.append(
+                        Output(bucket.port, bucket.eth_dst or output.eth_dst, bucket.eth_src or output.eth_src)
+                    )
+        return copies
 
 
 class Group(NamedTuple):
-    """A group of type ALL, keyed by its id."""
+    """Of type ALL or, with `failover`, one that takes the first output whose port is live, even the ingress port."""
 
     key: int
     outputs: tuple[Output, ...]
+    failover: bool = False
+
+    @property
+    def needs(self) -> list["Key"]:
+        return _guards(self.outputs)
+
+
+def _guards(outputs: tuple[Output, ...]) -> list["Key"]:
+    return [output.guard for output in outputs if output.guard is not None]
 
 
 class MeterKey(NamedTuple):
@@ -102,11 +127,6 @@ class Meter(NamedTuple):
 
 Key: TypeAlias = FlowKey | int | MeterKey
 Entry: TypeAlias = Flow | Group | Meter
-
-
-def flows_first(keys: Iterable[Key]) -> list[Key]:
-    """The order in which to remove entries, since flows refer to the others."""
-    return sorted(keys, key=lambda key: not isinstance(key, FlowKey))
 
 
 class Tables(NamedTuple):

@@ -40,6 +40,7 @@ class State(Enum):
 
 
 _DISCONNECTED, _READING, _SYNCING, _READY = State  # a member of an enum is slow to look up in Python 3.11
+_BARRIER = Barrier()
 
 
 class Damage(NamedTuple):
@@ -53,21 +54,27 @@ class Damage(NamedTuple):
 class Switch:
     """`wanted` may be edited in any state. What cannot be sent now is sent by the next `synchronise`."""
 
-    def __init__(self, dpid: int, group_ids: range, meter_ids: range, has_output: set["Switch"]) -> None:
+    def __init__(
+        self, dpid: int, group_ids: range, meter_ids: range, has_output: set["Switch"], closed: set[int]
+    ) -> None:
+        """It keeps itself in `has_output` while it has messages to send, and in `closed` while it is not `open`."""
         self.dpid = dpid
-        self.state: State = _DISCONNECTED
+        self._closed = closed
+        self.takes_flows = True
+        self.set_state(_DISCONNECTED)
         self.epoch = 0  # changes with each connection
         self.wanted: dict[Key, Entry] = {}
         self.inherited: set[Key] = set()  # left by an earlier controller, and perhaps still forwarding
         self.refused: set[Key] = set()
         self.group_ids = IdPool(group_ids)
         self.meter_ids = IdPool(meter_ids)  # without any, the meters are not even read
-        self.takes_flows = True
         self.takes_groups = True
+        self.takes_guards = True
         self._has_output = has_output
         self._outbox: list[Outgoing] = []
         self._sequence = 0
         self._present: set[Key] = set()  # groups and meters, which are added in one way and replaced in another
+        self._guards: set[Key] = set()  # the groups that other groups may refer to
         self._unconfirmed: dict[Key, tuple[int, Message]] = {}
         self._last_barrier = 0
         self._barriers: deque[int] = deque()
@@ -80,14 +87,15 @@ class Switch:
         }
         self._unsettled: set[Key] | None = None  # changed since the audit asked, so it may see either version
 
-    @property
-    def ready(self) -> bool:
-        return self.state is _READY
+    def set_state(self, state: State) -> None:
+        self.state = state
+        self.ready = state is _READY
+        self.open = self.ready and self.takes_flows  # whether it takes new flows now
+        (self._closed.discard if self.open else self._closed.add)(self.dpid)
 
-    @property
-    def open(self) -> bool:
-        """Whether it takes new flows now."""
-        return self.state is _READY and self.takes_flows
+    def set_takes_flows(self, takes: bool) -> None:
+        self.takes_flows = takes
+        self.set_state(self.state)
 
     @property
     def oldest_barrier(self) -> int | None:
@@ -119,11 +127,14 @@ class Switch:
         self.wanted[entry.key] = entry
         if isinstance(entry, Flow):
             self._change(entry.key, PutFlow(entry), cause, after=entry.needs)
+            return
+        if isinstance(entry, Group):
+            self._change(entry.key, PutGroup(entry, entry.key in self._present), cause, after=entry.needs)
+            if entry.failover:
+                self._guards.add(entry.key)
         else:
-            replace = entry.key in self._present
-            message = PutGroup(entry, replace) if isinstance(entry, Group) else PutMeter(entry, replace)
-            self._change(entry.key, message, cause)
-            self._present.add(entry.key)
+            self._change(entry.key, PutMeter(entry, entry.key in self._present), cause)
+        self._present.add(entry.key)
 
     def keep(self, flow: Flow) -> None:
         """Want an inherited flow as it is, which takes no message."""
@@ -140,10 +151,23 @@ class Switch:
         for key in unwanted:
             self.remove(key, cause)
 
+    def remove_all(self, keys: Iterable[Key], cause: str) -> None:
+        """Each after those that may refer to it. A switch may refuse to remove a group that another group uses."""
+        keys = sorted(keys, key=lambda key: not isinstance(key, FlowKey))
+        guards = [key for key in keys if key in self._guards]
+        for key in keys:
+            if key not in self._guards:
+                self.remove(key, cause)
+        if guards and self._sequence > self._last_barrier and self.state in (_SYNCING, _READY):
+            self._barrier(cause)
+        for key in guards:
+            self.remove(key, cause)
+
     def remove(self, key: Key, cause: str) -> None:
         self.wanted.pop(key, None)
         if isinstance(key, int):
             self.group_ids.release(key)
+            self._guards.discard(key)
         elif isinstance(key, MeterKey):
             self.meter_ids.release(key.id)
         self._present.discard(key)
@@ -157,7 +181,7 @@ class Switch:
         if self.state in (_DISCONNECTED, _READING):
             self._sequence += 1
         else:
-            if self._may_be_overtaken(key) or any(map(self._may_be_overtaken, after)):
+            if self._sequence > self._last_barrier and any(map(self._may_be_overtaken, (key, *after))):
                 self._barrier(cause)
             self.send(message, cause)
         self._unconfirmed[key] = (self._sequence, message)
@@ -172,7 +196,7 @@ class Switch:
             self._has_output.add(self)
 
     def _barrier(self, cause: str) -> None:
-        self.send(Barrier(), cause)
+        self.send(_BARRIER, cause)
         self._last_barrier = self._sequence
         self._barriers.append(self._sequence)
         self._barrier_cause = None
@@ -183,10 +207,16 @@ class Switch:
             self._barrier_cause = cause
             self._has_output.add(self)
 
-    def when_confirmed(self, callback: Callable[[], None], cause: str) -> None:
-        """Call back once every change so far is confirmed, on this connection or a later one."""
-        self._waiters.append((self._sequence, callback))
-        self.request_barrier(cause)
+    def when_confirmed(self, callback: Callable[[], None], cause: str, fresh: bool = True) -> None:
+        """Call back once every change so far is confirmed, on this connection or a later one.
+
+        Unless it has to be `fresh`, a barrier that is on its way will do.
+        """
+        if not fresh and self._barriers and self._barriers[-1] == self._sequence:
+            self._waiters.append((self._sequence - 1, callback))
+        else:
+            self._waiters.append((self._sequence, callback))
+            self.request_barrier(cause)
 
     def take_output(self) -> list[Outgoing]:
         if self._barrier_cause is not None:
@@ -202,7 +232,9 @@ class Switch:
             self._barriers.popleft()
         if self.state is _READING:
             return  # changes are being held back, so this one does not cover them
-        if self._unconfirmed:
+        if barrier == self._sequence:
+            self._unconfirmed.clear()
+        elif self._unconfirmed:
             self._unconfirmed = {key: sent for key, sent in self._unconfirmed.items() if sent[0] > barrier}
         while self._waiters and self._waiters[0][0] < barrier:
             self._waiters.popleft()[1]()
@@ -224,7 +256,8 @@ class Switch:
         self._put_all([self.wanted[key] for key in keys], "repair")
 
     def _put_all(self, entries: list[Entry], cause: str) -> None:
-        for entry in sorted(entries, key=lambda entry: isinstance(entry, Flow)):  # flows refer to the others
+        """Each after those that it may refer to."""
+        for entry in sorted(entries, key=lambda entry: (isinstance(entry, Flow), entry.key not in self._guards)):
             self.put(entry, cause)
 
     def read(self, callback: Callable[[Tables | None], None]) -> None:
@@ -295,8 +328,9 @@ class Switch:
         With `inherit`, entries of ours that we do not know stay until `remove` takes them, and are returned.
         """
         held = self._ours(tables)
-        self.state = _SYNCING
+        self.set_state(_SYNCING)
         self._present = {key for key in held if not isinstance(key, FlowKey)}
+        self._guards.update(key for key, entry in held.items() if isinstance(entry, Group) and entry.failover)
         self._unconfirmed.clear()
         self.refused.clear()
         self.inherited &= held.keys()
@@ -310,9 +344,7 @@ class Switch:
                 elif isinstance(entry, Meter):
                     self.meter_ids.reserve(entry.key.id)
             return unknown
-        for entry in unknown:
-            if entry.key not in self.inherited:
-                self.remove(entry.key, "setup")
+        self.remove_all([entry.key for entry in unknown if entry.key not in self.inherited], "setup")
         return []
 
     def disconnect(self, close: bool = False) -> None:
@@ -320,7 +352,7 @@ class Switch:
         self._outbox.clear()
         if close:
             self.send(Disconnect(), "setup")
-        self.state = _DISCONNECTED
+        self.set_state(_DISCONNECTED)
         self.epoch += 1
         self._barriers.clear()
         self._barrier_cause = None

@@ -5,13 +5,15 @@ Commit: edit the kept replicas, each with one message, and wait again.
 Retire: remove the old entries, after the drain time.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from enum import Enum, auto
+from functools import partial
+from typing import NamedTuple
 
 from obsta_ryu.forwarding.fabric import Fabric, Retired
 from obsta_ryu.forwarding.plan import Plan
-from obsta_ryu.forwarding.replicas import InstalledTree, Replica
-from obsta_ryu.forwarding.rules import Entry, Key
+from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica
+from obsta_ryu.forwarding.rules import Entry, Group, Key
 from obsta_ryu.forwarding.switch import Switch
 
 
@@ -22,6 +24,15 @@ class Phase(Enum):
     ENDED = auto()
 
 
+_BUILD, _COMMIT, _ROLLBACK, _ENDED = Phase  # a member of an enum is slow to look up in Python 3.11
+
+
+class Edit(NamedTuple):
+    switch: Switch
+    before: Entry | None
+    after: Entry
+
+
 class Update:
     """One change of one tree. `done` is told whether the tree has the plan's route, or still its old one."""
 
@@ -30,43 +41,53 @@ class Update:
     ) -> None:
         self._fabric = fabric
         self._tree = tree
-        self._plan = plan
+        self.plan = plan
         self._cause = cause
         self._done = done
-        self._phase = Phase.BUILD
-        self._old = tree.replicas
+        self._phase: Phase = _BUILD
         self._new = fabric.allot(tree, plan, cause)
-        self._switches = {dpid: fabric.switches[dpid] for dpid in self._old.keys() | self._new.keys()}
         self._needed: list[tuple[Switch, Key]] = []  # what must not be refused
-        self._edits: dict[tuple[Switch, Key], Entry] = {}
-        self._undo: dict[tuple[Switch, Key], Entry | None] = {}
+        self._edits: list[Edit] = []
         self._waiting: set[Switch] = set()
         self._silent: set[Switch] = set()  # were sent an edit, and did not answer
 
     def start(self) -> None:
-        tree, table, root_key = self._tree, self._fabric.table, self._tree.root_key
-        for dpid in self._plan.changed:
-            switch, replica = self._switches[dpid], self._new[dpid]
-            before = tree.entries(self._old.get(dpid), table)
-            for key, entry in tree.entries(replica, table).items():
-                if key not in before and key != root_key:
-                    switch.put(entry, self._cause)
-                    self._needed.append((switch, key))
-                elif (old := before.get(key)) != entry:
-                    self._edits[switch, key], self._undo[switch, key] = entry, old
+        tree, switches = self._tree, self._fabric.switches
+        for dpid, replica in self._new.items():
+            kept = tree.replicas[dpid] if self.plan.keeps(tree, dpid) else None
+            self._build(switches[dpid], replica, kept)
+            self._needed += [(switches[dpid], g.group) for g in replica.guards if not switches[dpid].holds(g.group)]
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
                 for hop in tunnel.transit:
-                    if not (transit := self._fabric.switches[hop.switch]).holds(lane.key):
+                    if not (transit := switches[hop.switch]).holds(lane.key):
                         self._needed.append((transit, lane.key))
-        if tree.meter and not (root := self._switches[tree.route.ingress.switch]).holds(tree.meter):
+        if tree.meter and not (root := switches[tree.route.ingress.switch]).holds(tree.meter):
             self._needed.append((root, tree.meter))
-        self._await(switch for switch, _ in self._needed)
+        self._await({switch for switch, _ in self._needed})
 
-    def _await(self, switches: Iterable[Switch]) -> None:
-        phase = self._phase
-        self._waiting = set(switches) - self._silent
+    def _build(self, switch: Switch, replica: Replica, kept: Replica | None) -> None:
+        """Add a replica's new entries, and note the edits of those that packets use already."""
+        if replica.group is not None:
+            group = Group(replica.group, replica.outputs)
+            if kept and kept.group == replica.group:
+                if kept.outputs != replica.outputs:
+                    self._edits.append(Edit(switch, Group(replica.group, kept.outputs), group))
+                return
+            self._add(switch, group)
+        flow = self._tree.flow(replica)
+        if not kept and replica.id != ROOT:
+            self._add(switch, flow)
+        elif (before := self._tree.flow(kept) if kept else None) != flow:
+            self._edits.append(Edit(switch, before, flow))
+
+    def _add(self, switch: Switch, entry: Entry) -> None:
+        switch.put(entry, self._cause)
+        self._needed.append((switch, entry.key))
+
+    def _await(self, switches: set[Switch]) -> None:
+        self._waiting = switches - self._silent
         for switch in self._waiting:
-            switch.when_confirmed(lambda switch=switch: self._answered(switch, phase), self._cause)  # type: ignore[misc]
+            switch.when_confirmed(partial(self._answered, switch, self._phase), self._cause, fresh=False)
         if not self._waiting:
             self._proceed()
 
@@ -78,76 +99,73 @@ class Update:
 
     def switch_lost(self, switch: Switch) -> None:
         """Stop waiting for a switch that cannot answer."""
-        if self._phase is Phase.BUILD:
-            if switch in self._waiting or any(switch is edited for edited, _ in self._edits):
+        if self._phase is _BUILD:
+            if switch in self._waiting or any(switch is edit.switch for edit in self._edits):
                 self._abandon_build()
                 self._done(False)
         elif switch in self._waiting:
             self._silent.add(switch)
             self._answered(switch, self._phase)
-        elif any(switch is edited for edited, _ in self._edits):
+        elif any(switch is edit.switch for edit in self._edits):
             self._silent.add(switch)  # it could not confirm a rollback
 
     def cancel(self) -> None:
         """End at once, without telling `done`. The tree is about to be removed."""
-        if self._phase is Phase.BUILD:
+        if self._phase is _BUILD:
             self._abandon_build()
         else:
             self._end()
 
     def _proceed(self) -> None:
-        refused = any(key in switch.refused for switch, key in self._needed)
-        if self._phase is Phase.BUILD and refused:
+        refused = any(key in switch.refused for switch, key in self._needed if switch.refused)
+        if self._phase is _BUILD and refused:
             self._abandon_build()
             self._done(False)
-        elif self._phase is Phase.BUILD:
-            self._needed = list(self._edits)
-            self._edit(Phase.COMMIT, self._edits)
-        elif self._phase is Phase.COMMIT and refused:
-            self._edit(Phase.ROLLBACK, self._undo)
+        elif self._phase is _BUILD:
+            self._needed = [(edit.switch, edit.after.key) for edit in self._edits]
+            self._edit(_COMMIT)
+        elif self._phase is _COMMIT and refused:
+            self._edit(_ROLLBACK)
         else:
             self._done(self._end())
 
-    def _edit(self, phase: Phase, entries: Mapping[tuple[Switch, Key], Entry | None]) -> None:
+    def _edit(self, phase: Phase) -> None:
         self._phase = phase
-        for (switch, key), entry in entries.items():
-            if entry is None:
-                switch.remove(key, self._cause)
-            else:
+        for switch, before, after in self._edits:
+            if entry := after if phase is _COMMIT else before:
                 switch.put(entry, self._cause)
-        self._await(switch for switch, _ in self._edits)
+            else:
+                switch.remove(after.key, self._cause)
+        self._await({edit.switch for edit in self._edits})
 
     def _abandon_build(self) -> None:
-        self._phase = Phase.ENDED
-        self._fabric.discard(self._tree, self._unused(self._new, self._old), self._cause)
+        self._phase = _ENDED
+        self._fabric.discard(self._unused(self._new, self._tree.replicas), self._cause)
 
     def _end(self) -> bool:
-        committed = self._phase is Phase.COMMIT
-        self._phase = Phase.ENDED
+        tree, plan, committed = self._tree, self.plan, self._phase is _COMMIT
+        self._phase = _ENDED
         if committed:
-            self._tree.route, self._tree.replicas = self._plan.route, self._new
-        unused = self._unused(self._old, self._new) if committed else self._unused(self._new, self._old)
-        self._retire_when_safe(unused)
+            replaced = {dpid: tree.replicas.pop(dpid) for dpid in (*plan.dropped, *self._new) if dpid in tree.replicas}
+            tree.replicas.update(self._new)
+            tree.route, tree.astray = plan.route, plan.astray
+        self._retire_when_safe(self._unused(replaced if committed else self._new, tree.replicas))
         return committed
 
     def _unused(self, losers: dict[int, Replica], winners: dict[int, Replica]) -> list[Retired]:
-        return [
-            Retired(self._switches[dpid], replica, winners.get(dpid))
-            for dpid, replica in losers.items()
-            if winners.get(dpid) is not replica
-        ]
+        return [Retired(self._fabric.switches[dpid], replica, winners.get(dpid)) for dpid, replica in losers.items()]
 
     def _retire_when_safe(self, unused: list[Retired]) -> None:
         """A silent switch may hold either version, so both stay whole until it says which."""
         if self._silent:
             self._silent.pop().when_confirmed(lambda: self._retire_when_safe(unused), self._cause)
         else:
-            self._fabric.retire(self._tree, unused, self._cause)
+            self._fabric.retire(unused, self._cause)
 
 
 def remove_tree(fabric: Fabric, tree: InstalledTree, cause: str) -> None:
     """Take away the root's flow now, and the rest after the drain time."""
     fabric.switches[tree.route.ingress.switch].remove(tree.root_key, cause)
     retired = [Retired(fabric.switches[dpid], replica, None) for dpid, replica in tree.replicas.items()]
-    fabric.retire(tree, retired, cause)
+    fabric.retire(retired, cause)
     tree.replicas = {}

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterator
 from enum import IntEnum
+from functools import lru_cache
 from socket import inet_aton, inet_ntoa
 from typing import NamedTuple
 
@@ -70,6 +71,7 @@ def _expand(code: int) -> int:
     return code if code < 128 else (code & 0xF | 0x10) << (code >> 4 & 7) + 3
 
 
+@lru_cache(maxsize=64)
 def _compress(value: float) -> int:
     """The largest code that stands for no more than the value."""
     return next(code for code in range(min(round(value), 255), -1, -1) if _expand(code) <= round(value))
@@ -109,6 +111,7 @@ def unwrap(frame: bytes, protocol: int = _IGMP) -> tuple[str, bytes]:
     return inet_ntoa(packet[12:16]), message
 
 
+@lru_cache(maxsize=1)  # several features look at each frame in turn
 def decode(frame: bytes) -> Report | Query | None:
     """None for a type of message that IGMP routers ignore."""
     sender, message = unwrap(frame)

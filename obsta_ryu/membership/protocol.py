@@ -91,6 +91,10 @@ class Membership(Generic[P]):
     def groups(self) -> set[str]:
         return self._by_group.keys() | self._static.keys()
 
+    def groups_at(self, port: P) -> list[str]:
+        """Of a port that is up."""
+        return [*self._interfaces[port].groups, *(group for group, ports in self._static.items() if port in ports)]
+
     @property
     def size(self) -> int:
         """The number of (port, group) memberships."""

@@ -1,4 +1,4 @@
-"""One switch's connection: the core's messages go out, and the framework's come back as the core's events."""
+"""One switch's connection: the core's messages go out, and the switch's come back as the core's events."""
 
 import contextlib
 import socket
@@ -11,8 +11,8 @@ from typing import Any
 from obsta_ryu.control import events
 from obsta_ryu.control.journal import Journal
 from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK
-from obsta_ryu.forwarding.rules import Disconnect, Outgoing, Port, Read, ReadCounters, ReadUsage
-from obsta_ryu.openflow import decode
+from obsta_ryu.forwarding.rules import Disconnect, FlowKey, Outgoing, Port, Read, ReadCounters, ReadUsage
+from obsta_ryu.openflow import decode, tables, wire
 from obsta_ryu.openflow.encode import XIDS_PER_MESSAGE, count_requests, encode
 from obsta_ryu.openflow.framework import ofproto
 
@@ -20,13 +20,19 @@ XIDS = 1 << 32
 OPEN_READINGS = 1000  # past this, the oldest request is taken never to be answered
 QUEUED_WRITES = 8  # the framework's queue holds 16, and blocks when it is full
 
+_PACKET_IN = struct.Struct("!16xQ2xH")  # cookie, and the length of the match, whose fields follow
+_FLOW_REMOVED = struct.Struct("!8xQHBB28x")  # cookie, priority, reason and table
+_MULTIPART = struct.Struct("!8xHH4x")  # subject and flags
+_IN_PORT = struct.pack("!HBB", wire.XMC_OPENFLOW_BASIC, wire.IN_PORT << 1, 4)
+_SUBJECTS = wire.MP_FLOW, wire.MP_PORT_STATS, wire.MP_GROUP_DESC, wire.MP_METER_CONFIG, wire.MP_METER
+
 
 @dataclass(slots=True)
 class _Reading:
     """The multipart replies that answer one request of the core."""
 
     request: Read
-    bodies: defaultdict[int, list[Any]] = field(default_factory=lambda: defaultdict(list))  # by their type
+    bodies: defaultdict[int, list[bytes]] = field(default_factory=lambda: defaultdict(list))  # by their type
     whole: bool = True
     finished: set[int] = field(default_factory=set)  # xids
 
@@ -46,7 +52,8 @@ class Connection:
         ports = dict(self.datapath.ports)
         up = frozenset(number for number, port in ports.items() if decode.port_is_up(port))
         speeds = {number: decode.port_speed(ports[number]) for number in up}
-        return events.Connected(self.dpid, up, decode.mininet_name(ports), speeds)
+        live = frozenset(number for number in up if decode.port_is_live(ports[number]))
+        return events.Connected(self.dpid, up, decode.mininet_name(ports), speeds, live)
 
     def send(self, batch: list[Outgoing], journal: Journal) -> list[events.Refused]:
         """Queue messages for `write`. Returns a refusal for each one that is too long to encode."""
@@ -77,7 +84,8 @@ class Connection:
         elif self.backlog and queue.qsize() < QUEUED_WRITES:
             data = bytes(self.backlog)
             self.backlog.clear()
-            self.datapath.send(data)
+            if rest := data[self.datapath.socket.send_at_once(data) :]:
+                self.datapath.send(rest)
 
     def close(self) -> None:
         self.closed = True
@@ -95,44 +103,60 @@ class Connection:
         return self._sequence - age // XIDS_PER_MESSAGE if age < XIDS // 4 else -1
 
     def events_for(self, message: Any) -> Iterator[events.Event]:
-        kind = message.msg_type
-        if kind == ofproto.OFPT_PACKET_IN:
-            yield events.PacketIn(Port(self.dpid, message.match["in_port"]), bytes(message.data), message.cookie)
-        elif kind == ofproto.OFPT_PORT_STATUS:
-            up = message.reason != ofproto.OFPPR_DELETE and decode.port_is_up(message.desc)
-            yield events.PortChanged(Port(self.dpid, message.desc.port_no), up, decode.port_speed(message.desc))
-        elif kind == ofproto.OFPT_FLOW_REMOVED:
-            if message.cookie & COOKIE_MASK == COOKIE & COOKIE_MASK:
-                idle = message.reason == ofproto.OFPRR_IDLE_TIMEOUT
-                yield events.FlowRemoved(self.dpid, decode.flow_key(message), idle)
-        elif (sequence := self._sequence_of(message.xid)) < 0:
-            return
-        elif kind == ofproto.OFPT_BARRIER_REPLY:
-            yield events.BarrierAnswered(self.dpid, sequence)
-        else:
-            if kind == ofproto.OFPT_ERROR and not decode.is_about_meters(message):
+        """For a port's status or an error, which the framework has parsed."""
+        if message.msg_type == ofproto.OFPT_PORT_STATUS:
+            port = message.desc
+            up = message.reason != ofproto.OFPPR_DELETE and decode.port_is_up(port)
+            yield events.PortChanged(
+                Port(self.dpid, port.port_no), up, decode.port_speed(port), decode.port_is_live(port)
+            )
+        elif (sequence := self._sequence_of(message.xid)) >= 0:
+            if not decode.is_about_meters(message):
                 yield events.Refused(self.dpid, sequence, *decode.error(message))
-            if sequence in self._readings:
-                yield from self._read(sequence, message)
+            if reading := self._readings.get(sequence):  # as from a switch without groups: an empty reply
+                reading.whole &= decode.is_about_meters(message)
+                if event := self._finish(sequence, message.xid):
+                    yield event
 
-    def _read(self, sequence: int, message: Any) -> Iterator[events.Event]:
-        """An error in place of a reply, as from a switch without groups, counts as an empty one."""
+    def event_in(self, message: bytes) -> events.Event | None:
+        """For any other message. Raises `ValueError` or `struct.error` if it is malformed."""
+        _, kind, _, xid = wire.HEADER.unpack_from(message)
+        if kind == wire.PACKET_IN:
+            return self._packet_in(message)
+        if kind == wire.FLOW_REMOVED:
+            cookie, priority, reason, table = _FLOW_REMOVED.unpack_from(message)
+            if cookie & COOKIE_MASK != COOKIE & COOKIE_MASK:
+                return None
+            key = FlowKey(table, priority, tables.read_match(message, _FLOW_REMOVED.size)[0])
+            return events.FlowRemoved(self.dpid, key, reason == ofproto.OFPRR_IDLE_TIMEOUT)
+        if (sequence := self._sequence_of(xid)) < 0:
+            return None
+        if kind == wire.BARRIER_REPLY:
+            return events.BarrierAnswered(self.dpid, sequence)
+        if sequence not in self._readings:
+            return None
+        subject, flags = _MULTIPART.unpack_from(message)
+        self._readings[sequence].bodies[subject].append(message[_MULTIPART.size :])
+        return None if flags & ofproto.OFPMPF_REPLY_MORE else self._finish(sequence, xid)
+
+    def _packet_in(self, message: bytes) -> events.PacketIn:
+        cookie, length = _PACKET_IN.unpack_from(message)
+        start = _PACKET_IN.size
+        while message[start : start + 4] != _IN_PORT:  # the fields may come in any order
+            start += 4 + struct.unpack_from("!3xB", message, start)[0]
+        (port,) = struct.unpack_from("!4xI", message, start)
+        return events.PacketIn(Port(self.dpid, port), message[_PACKET_IN.size - 2 + length + -length % 8 :], cookie)
+
+    def _finish(self, sequence: int, xid: int) -> events.Event | None:
+        """One of a reading's requests has been answered."""
         reading = self._readings[sequence]
-        if message.msg_type == ofproto.OFPT_ERROR:
-            reading.whole &= decode.is_about_meters(message)
-        else:
-            reading.bodies[message.type].extend(message.body)
-            if message.flags & ofproto.OFPMPF_REPLY_MORE:
-                return
-        reading.finished.add(message.xid)
+        reading.finished.add(xid)
         if len(reading.finished) < count_requests(reading.request):
-            return
+            return None
         del self._readings[sequence]
-        bodies, flows = reading.bodies, reading.bodies[ofproto.OFPMP_FLOW]
+        flows, ports, groups, meters, meter_counters = (b"".join(reading.bodies[subject]) for subject in _SUBJECTS)
         if isinstance(reading.request, ReadCounters):
-            yield events.CountersRead(self.dpid, decode.port_counters(flows, bodies[ofproto.OFPMP_PORT_STATS]))
-        elif isinstance(reading.request, ReadUsage):
-            yield events.UsageRead(self.dpid, decode.usage(flows, bodies[ofproto.OFPMP_METER]))
-        else:
-            groups, meters = bodies[ofproto.OFPMP_GROUP_DESC], bodies[ofproto.OFPMP_METER_CONFIG]
-            yield events.TablesRead(self.dpid, decode.tables(flows, groups, reading.whole, meters))
+            return events.CountersRead(self.dpid, tables.port_counters(flows, ports))
+        if isinstance(reading.request, ReadUsage):
+            return events.UsageRead(self.dpid, tables.usage(flows, meter_counters))
+        return events.TablesRead(self.dpid, tables.tables(flows, groups, meters, reading.whole))

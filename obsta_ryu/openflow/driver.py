@@ -1,15 +1,15 @@
 """Run the core against the framework's datapaths and the real clock. Used from one thread only."""
 
 import logging
+import struct
 import time
 from typing import Any
 
 from obsta_ryu.control import events
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.forwarding.rules import Configure, Outgoing
-from obsta_ryu.openflow import decode
+from obsta_ryu.openflow import decode, wire
 from obsta_ryu.openflow.connection import Connection
-from obsta_ryu.openflow.framework import ofproto
 
 BACKLOG_RETRY = 0.01  # seconds
 
@@ -58,14 +58,26 @@ class Driver:
             self._duplicates.remove(waiting[-1])
             self.connected(waiting[-1])
 
-    def received(self, message: Any) -> None:
-        datapath = message.datapath
-        connection = self._connections.get(datapath.id)
-        if connection and (
-            connection.datapath is datapath
-            or (datapath in self._auxiliary and message.msg_type == ofproto.OFPT_PACKET_IN)
-        ):
+    def received_parsed(self, message: Any) -> None:
+        connection = self._connections.get(message.datapath.id)
+        if connection and connection.datapath is message.datapath:
             for event in connection.events_for(message):
+                self.controller.handle(event, time.monotonic())
+
+    def received(self, datapath: Any, message: bytes) -> None:
+        connection = self._connections.get(datapath.id)
+        if connection is None or not (
+            connection.datapath is datapath or (datapath in self._auxiliary and message[1] == wire.PACKET_IN)
+        ):
+            return
+        try:
+            event = connection.event_in(message)
+        except (ValueError, struct.error):
+            title = self.controller.topology.atlas.switch_title(connection.dpid)
+            text = f"switch {title} sent a malformed OpenFlow message of type {message[1]}, which is dropped"
+            self.controller.journal.warn("malformed", connection.dpid, text)
+        else:
+            if event:
                 self.controller.handle(event, time.monotonic())
 
     def advance(self) -> float:

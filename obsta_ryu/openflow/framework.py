@@ -8,7 +8,6 @@ import importlib
 import importlib.util
 import os
 import sys
-import threading
 import warnings
 from typing import Any
 
@@ -38,6 +37,13 @@ def load(module: str) -> Any:
     return importlib.import_module(f"{PACKAGE}.{module}")
 
 
+def unpatched(module: str) -> Any:
+    """A module of the standard library as it is before Ryu makes it green."""
+    return (importlib.import_module("eventlet.patcher").original if PACKAGE == "ryu" else importlib.import_module)(
+        module
+    )
+
+
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*Eventlet is deprecated")  # nothing that our user can act on
     hub = load("lib.hub")
@@ -48,8 +54,5 @@ handler = load("controller.handler")
 ofp_event = load("controller.ofp_event")
 ofproto = load("ofproto.ofproto_v1_3")
 
-# A thread that the operating system schedules, also where Ryu has made all others green.
-NativeThread: Any = (
-    importlib.import_module("eventlet.patcher").original("threading").Thread if PACKAGE == "ryu" else threading.Thread
-)
+NativeThread: Any = unpatched("threading").Thread  # one that the operating system schedules
 App: Any = app_manager.RyuApp if PACKAGE == "ryu" else app_manager.OSKenApp

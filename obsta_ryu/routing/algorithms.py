@@ -44,8 +44,8 @@ class Obsta(Router):
     plain = False  # set it to run the readable code in place of the kernels
 
     def choose(self, destinations: frozenset[int]) -> Choice:
-        ledger = self.ledger
-        stability = {node: self.stability.index(ledger.network.nodes[node]) for node in destinations}
+        ledger, index, nodes = self.ledger, self.stability.index, self.ledger.network.nodes
+        stability = {node: index(nodes[node]) for node in destinations}
         decide = decide_plainly if self.plain else ENGINE.decide
         tree, limited = decide(ledger, stability, self.outlook(destinations))
         # A deposit that grows raises every score alike, so it matters only where it has been a limit.

@@ -67,15 +67,15 @@ class Ledger:
 
     def budget(self, destinations: Collection[int]) -> float:
         per_branch = self.parameters.alpha * self.network.dearest_branch
-        return sum([self.shortest.distance[node] for node in destinations]) + per_branch * len(destinations)
+        return sum(map(self.shortest.distance.__getitem__, destinations)) + per_branch * len(destinations)
 
     def price(self, tree: Tree, destinations: Set[int]) -> Costs:
         if not destinations:
             return Costs()
         links = weight(self.network, tree.items())
-        branches = sum([self.network.branch_costs[node] for node in branch_nodes(tree, self.shortest.source)])
-        reroute = 0.0
-        if tree != self.tree and any(self.tree.get(child, parent) != parent for child, parent in tree.items()):
+        branches = sum(map(self.network.branch_costs.__getitem__, branch_nodes(tree, self.shortest.source)))
+        reroute, differing = 0.0, tree.items() ^ self.tree.items()
+        if len(dict(differing)) < len(differing):  # a node has another parent
             staying = destinations & self.destinations
             reroute = weight(self.network, difference(prune(self.tree, staying), prune(tree, staying)))
         total = links + self.parameters.alpha * branches + self.parameters.beta * reroute

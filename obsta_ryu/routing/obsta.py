@@ -24,8 +24,8 @@ class Patched(NamedTuple):
 
 
 def stable_destinations(ledger: Ledger, stability: Mapping[int, float]) -> list[int]:
-    stable = [node for node, index in stability.items() if index > ledger.parameters.stability_threshold]
-    return sorted(stable, key=lambda node: (stability[node], node))
+    threshold = ledger.parameters.stability_threshold
+    return sorted(sorted([node for node, index in stability.items() if index > threshold]), key=stability.__getitem__)
 
 
 def reference_tree(ledger: Ledger, stability: Mapping[int, float]) -> Reference:

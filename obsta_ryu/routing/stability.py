@@ -22,13 +22,13 @@ class Stability:
 
     def _span(self, node: Hashable) -> int:
         """The paper's n − a_d."""
-        if self._slots is None:
-            return max(self._horizon, self.now - self._arrival[node])
-        return max(self._slots - self._arrival[node], 1)
+        end, least = (self.now, self._horizon) if self._slots is None else (self._slots, 1)
+        return span if (span := end - self._arrival[node]) > least else least
 
     def index(self, node: Hashable) -> float:
         """SI(d)."""
-        return min(2 * self._duration[node] / self._span(node), 1) if node in self._duration else 0
+        index = 2 * self._duration[node] / self._span(node) if node in self._duration else 0
+        return index if index < 1 else 1
 
     def unchanged_for(self, destinations: Iterable[Hashable], threshold: float) -> float:
         """For at least this many slots from `now`, none of these becomes stable that was not so a slot ago."""

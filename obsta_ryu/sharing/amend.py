@@ -1,7 +1,7 @@
 """From the tree that an algorithm proposes to the one that the stream gets."""
 
 import math
-from collections.abc import Callable, Container
+from collections.abc import Callable, Set
 from typing import Any
 
 from obsta_ryu.routing.network import EPSILON
@@ -19,7 +19,7 @@ def amend(prices: Prices, proposal: Parents, allowed: Callable[[Parents], bool])
     if claim.keep_order or claim.resting:
         proposal = graft(prune(claim.tree, claim.members), proposal, claim.served(proposal))
     old = claim.tree.items()
-    new = [arc for arc in proposal.items() if arc not in old]
+    new = [arc for arc in proposal.items() ^ old if arc not in old]
     full = {arc for arc in new if claim.reserved and not prices.has_room(arc)}
     busy = {arc for arc in new if prices.surcharge(arc)}
     forbidden = full | _too_long(prices, proposal)
@@ -41,15 +41,14 @@ def _too_long(prices: Prices, tree: Parents) -> set[Arc]:
     return arcs - prune(claim.tree, claim.members).items() if claim.keep_order else arcs
 
 
-def without(tree: Parents, members: list[Any], arcs: Container[Arc]) -> Parents:
+def without(tree: Parents, members: list[Any], arcs: Set[Arc]) -> Parents:
     """The part of a tree that serves the members whose paths have none of these links."""
+    severed = {child for child, _ in tree.items() & arcs}
 
     def clear(node: Any) -> bool:
-        while node in tree:
-            if (node, tree[node]) in arcs:
-                return False
+        while node in tree and node not in severed:
             node = tree[node]
-        return True
+        return node not in severed
 
     return prune(tree, filter(clear, members))
 

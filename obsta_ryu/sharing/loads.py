@@ -67,11 +67,11 @@ class LinkLoads:
 
     def set_tree(self, claim: Claim, tree: Parents) -> None:
         """The links of the old tree stay held until `release`."""
-        if tree == claim.tree:
+        new = tree.items()
+        if not (differing := claim.tree.items() ^ new):
             return
-        old, new = claim.tree.items(), tree.items()
-        self._take(claim, [arc for arc in new if arc not in old])
-        claim.spare = {arc for arc in (*old, *claim.spare) if arc not in new} or frozenset()
+        self._take(claim, [arc for arc in differing if arc in new])
+        claim.spare = {arc for arc in (*differing, *claim.spare) if arc not in new} or frozenset()
         claim.tree, claim.enclosed = tree, None
 
     def hold(self, claim: Claim, arcs: Iterable[Arc]) -> None:

@@ -145,7 +145,7 @@ class Planner:
         return slot._replace(parents=parents, costs=costs, budget=budget, deposit=claim.router.ledger.deposit)
 
     def confirm(self, claim: Claim, tree: Parents) -> None:
-        """The network holds this tree for the stream, and no other."""
+        """The network holds this tree for the stream, and no other. Only its links among the `spare` ones matter."""
         if claim.spare:
             self.loads.release(claim, tree.items())
 

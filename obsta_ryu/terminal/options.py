@@ -89,6 +89,7 @@ def add_emulation(parser: argparse.ArgumentParser) -> None:
         "--api", default=DEFAULT_API, metavar="HOST:PORT", help="its API, or off (default: %(default)s)"
     )
     parser.add_argument("--shape", action="store_true", help="give the links the topology's delay and capacity")
+    parser.add_argument("--bfd", type=int, metavar="MS", help="have the switches watch their links by BFD, this often")
     add_datapath(parser)
 
 

@@ -10,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.journal import BUCKETS, Histogram
+from obsta_ryu.control.operator import views
 from obsta_ryu.forwarding.switch import State
 
 STREAMS_LISTED = 1000  # the fastest
@@ -49,6 +50,16 @@ def _sharing(controller: Controller) -> list[Metric]:
         rates,
         GaugeMetricFamily("obsta_waiting_receivers", "(port, stream) pairs that wait for capacity", waiting),
         CounterMetricFamily("obsta_policed_packets", "Packets dropped by meters", controller.journal.policed),
+    ]
+
+
+def _failover(controller: Controller) -> list[Metric]:
+    if (entries := views.failover(controller)) is None:
+        return []
+    groups = GaugeMetricFamily("obsta_failover_groups", "Fast-failover group entries", labels=["bypass"])
+    return [
+        _labelled(groups, {"yes": entries["groups"] - entries["without_bypass"], "no": entries["without_bypass"]}),
+        GaugeMetricFamily("obsta_failover_flows", "The flows of their bypasses", entries["flows"]),
     ]
 
 
@@ -93,6 +104,7 @@ class Snapshot:
                 journal.change_seconds,
             ),
             *_sharing(controller),
+            *_failover(controller),
         ]
 
     def collect(self) -> list[Metric]:

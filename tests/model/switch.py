@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
 OUTPUT, GROUP, SET_FIELD = 0, 22, 25
-ETH_DST, ETH_SRC = 3, 4
+IN_PORT_FIELD, ETH_DST, ETH_SRC = 0, 3, 4
+FAST_FAILOVER = 3
 
 
 class Refusal(Exception):
@@ -24,6 +25,8 @@ def read_actions(data):
     actions = []
     for kind, body in read_tlvs(data):
         if kind == SET_FIELD:
+            if body[:3] == b"\x80\0\0":  # OpenFlow's own field for the ingress port
+                raise Refusal("BAD_SET_ARGUMENT")
             actions.append((SET_FIELD, body[2] >> 1, body[4 : 4 + body[3]]))
         else:
             assert kind in (OUTPUT, GROUP)
@@ -64,6 +67,12 @@ def _match(data):
     return frozenset(fields), data[length + -length % 8 :]
 
 
+def flow_stats(body):
+    """A flow-mod's flow as a switch lists it, with counters of 0."""
+    head = body[16:17], body[22:24], body[18:22], body[36:38], body[:8]
+    return struct.pack("!Hc9x2s4s2s4x8s16x", 8 + len(body), *head) + body[40:]
+
+
 def _header_fields(in_port, frame):
     def number(start, end):
         return int.from_bytes(frame[start:end], "big")
@@ -97,6 +106,8 @@ class ModelSwitch:
     def __init__(self):
         self.flows = {}  # (table, priority, match) -> FlowEntry
         self.groups = {}  # id -> (buckets, note)
+        self.failover = set()  # the ids of the groups of that type
+        self.is_live = lambda port: True
         self.meters = {}  # id -> note. They drop nothing.
         self.counter_interval = 0  # seconds between refreshes of the counters, on which idle timeouts rest
         self._refreshed = 0.0
@@ -149,8 +160,12 @@ class ModelSwitch:
         self.removed += [self.flows.pop(key).note for key, flow in list(self.flows.items()) if chosen(key, flow)]
 
     def _group_mod(self, body, now, note):
-        command, _, group = struct.unpack_from("!HBxI", body)
+        command, kind, group = struct.unpack_from("!HBxI", body)
         if command == 2:  # also takes the flows that refer to it (section 6.5)
+            if group in self.failover and any(
+                (GROUP, None, group) in bucket.actions for buckets, _ in self.groups.values() for bucket in buckets
+            ):
+                raise Refusal("CHAINED_GROUP")
             self.groups.pop(group, None)
             self.delete_flows(lambda _, flow: (GROUP, None, group) in flow.actions)
             return
@@ -158,7 +173,8 @@ class ModelSwitch:
             raise Refusal("GROUP_EXISTS" if command == 0 else "UNKNOWN_GROUP")
         if command == 0 and len(self.groups) >= self.group_limit:
             raise Refusal("OUT_OF_GROUPS")
-        self.groups[group] = (read_buckets(body[8:]), note)
+        self.groups[group] = (read_buckets(body[8:]), note)  # like Open vSwitch, it does not check what they refer to
+        (self.failover.add if kind == FAST_FAILOVER else self.failover.discard)(group)
 
     def forward(self, in_port, frame, now=0.0):
         """The (port, frame) pairs that leave when a frame arrives."""
@@ -184,11 +200,16 @@ class ModelSwitch:
     def _apply(self, actions, in_port, frame, cookie=0):
         sent = []
         for kind, field, value in actions:
-            if kind == SET_FIELD:
+            if (kind, field) == (SET_FIELD, IN_PORT_FIELD):
+                in_port = int.from_bytes(value, "big")
+            elif kind == SET_FIELD:
                 start = {ETH_DST: 0, ETH_SRC: 6}[field]
                 frame = frame[:start] + value + frame[start + 6 :]
             elif kind == GROUP:
-                for bucket in self.groups[value][0]:
+                buckets = self.groups.get(value, [[]])[0]
+                if value in self.failover:
+                    buckets = [bucket for bucket in buckets if self.is_live(bucket.watched)][:1]
+                for bucket in buckets:
                     sent += self._apply(bucket.actions, in_port, frame)[0]
             elif value == CONTROLLER:
                 sent.append((value, ToController(frame)))

@@ -46,9 +46,10 @@ def host(dpid, number=1):
 
 
 class World:
-    def __init__(self, graph, seed=0, **settings):
+    def __init__(self, graph, seed=0, say_live=True, **settings):
         """`graph` has positive integers for nodes, and may have parallel links."""
         self.random = random.Random(seed)
+        self.say_live = say_live
         settings = {"query_response_interval": 0.1} | settings  # model hosts answer at once
         self.settings = parse_settings({name: str(value) for name, value in settings.items()})
         self.graph = nx.Graph(graph)
@@ -64,6 +65,9 @@ class World:
             for end in (a, b):
                 self.ports[end.switch].add(end.number)
         self.cut = set()  # ports that send nothing, though they are up
+        self.dead = set()  # ports that are up, but not live
+        for dpid, switch in self.switches.items():
+            switch.is_live = lambda number, dpid=dpid: number in self.ports[dpid] and (dpid, number) not in self.dead
         self.full = set()  # ports whose queue has room for nothing but data
         self.arrived = Counter()  # frames, by port
         self.ignore = lambda dpid, message: False
@@ -96,10 +100,15 @@ class World:
         for dpid in self.switches if connect is None else connect:
             self.connect(dpid)
 
+    def stop_controller(self):
+        self.to_switch, self.to_controller = {}, {}
+
     def connect(self, dpid):
         self.to_switch[dpid] = []
         speeds = {port.number: speed for port, speed in self.speeds.items() if port.switch == dpid}
-        self.to_controller[dpid] = deque([events.Connected(dpid, frozenset(self.ports[dpid]), None, speeds)])
+        up = frozenset(self.ports[dpid])
+        live = frozenset(filter(self.switches[dpid].is_live, up if self.say_live else ()))
+        self.to_controller[dpid] = deque([events.Connected(dpid, up, None, speeds, live)])
 
     def disconnect(self, dpid):
         del self.to_switch[dpid], self.to_controller[dpid]
@@ -311,7 +320,14 @@ class World:
     def set_ports(self, ports, up):
         for port in ports:
             (self.ports[port.switch].add if up else self.ports[port.switch].discard)(port.number)
-            self.tell(port.switch, events.PortChanged(port, up))
+            self.tell(port.switch, events.PortChanged(port, up, live=up and self.say_live))
+
+    def set_live(self, ports, live):
+        """A silent cut that BFD has noticed, or its end."""
+        for port in ports:
+            for each in (self.cut, self.dead):
+                (each.discard if live else each.add)(port)
+            self.tell(port.switch, events.PortChanged(port, True, live=live and self.say_live))
 
     def plant(self, dpid, entry):
         kind = {Group: PutGroup, Meter: PutMeter}.get(type(entry))
@@ -351,6 +367,7 @@ class World:
             assert self.groups(dpid) == self.meters(dpid) == []
             assert fabric.switches[dpid].group_ids.used == set()
         assert fabric.lanes.ids.used == set()
+        assert fabric.lanes.rules == fabric.bypass_lanes.rules == 0
         assert fabric.replica_ids.used == set()
         assert self.controller.sources.by_group == {}
         assert self.controller.admission.planner.loads.load == {}

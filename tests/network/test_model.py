@@ -128,9 +128,10 @@ def test_the_corners_of_the_specification(both):
     assert copies() == []
 
 
-def test_the_tables_of_a_busy_switch(both):
+@pytest.mark.parametrize("fast_failover", [False, True])
+def test_the_tables_of_a_busy_switch(both, fast_failover):
     execute, forward = both
-    world, choose = World(weighted(4)), random.Random(4)
+    world, choose = World(weighted(4), fast_failover=fast_failover), random.Random(4)
     busiest = max(world.graph, key=world.graph.degree)
     switch, seen = world.switches[busiest], []
     original = switch.forward

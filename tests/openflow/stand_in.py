@@ -4,6 +4,7 @@ import contextlib
 import socket
 import struct
 import threading
+import time
 
 HELLO, ERROR, ECHO_REQUEST, FEATURES_REQUEST, SET_CONFIG, PACKET_IN = 0, 1, 2, 5, 9, 10
 PACKET_OUT, FLOW_MOD, GROUP_MOD, MULTIPART_REQUEST, BARRIER_REQUEST = 13, 14, 15, 18, 20
@@ -33,6 +34,12 @@ class StandIn:
     def send(self, kind, xid, body=b"", count=1):
         with self._sending:
             self.connection.sendall((struct.pack("!BBHI", 4, kind, 8 + len(body), xid) + body) * count)
+
+    def trickle(self, data, size):
+        with self._sending:
+            for start in range(0, len(data), size):
+                self.connection.sendall(data[start : start + size])
+                time.sleep(0.001)
 
     def refuse(self, error, kind, xid, body):
         self.send(ERROR, xid, error + struct.pack("!BBHI", 4, kind, 8 + len(body), xid) + body[:56])

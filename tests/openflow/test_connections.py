@@ -14,7 +14,17 @@ from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.web.client import Client
 from tests.model import frames
-from tests.openflow.stand_in import FLOW_MOD, GROUP_DESC, GROUP_MOD, MULTIPART_REQUEST, PACKET_OUT, SET_CONFIG, StandIn
+from tests.openflow.stand_in import (
+    ECHO_REQUEST,
+    FLOW_MOD,
+    GROUP_DESC,
+    GROUP_MOD,
+    MULTIPART_REQUEST,
+    PACKET_IN,
+    PACKET_OUT,
+    SET_CONFIG,
+    StandIn,
+)
 
 DPIDS = itertools.count(1)
 
@@ -160,3 +170,28 @@ def test_closed_connections_leave_no_thread_and_are_not_taken_for_stalls(control
             health_check.recv(8)
     controller.expect(f"switch s{dpid} has lost its connection")
     wait_until(lambda: threads() <= before, "the threads to end", 10)
+
+
+def test_a_malformed_message_is_counted_and_the_connection_goes_on(controller, dpid):
+    with StandIn(controller.port, dpid) as switch:
+        controller.expect(f"switch s{dpid} is ready")
+        switch.send(PACKET_IN, 0, b"short")
+        controller.expect(f"switch s{dpid} sent a malformed OpenFlow message of type 10")
+        switch.packet_in(1, frames.data("10.0.0.1", f"239.7.7.{dpid}", 0))
+        controller.expect(f"239.7.7.{dpid}) new source")
+
+
+def test_messages_may_arrive_in_pieces_and_among_the_frameworks(controller, dpid):
+    with StandIn(controller.port, dpid) as switch:
+        controller.expect(f"switch s{dpid} is ready")
+        switch.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        data = b""
+        for number in range(20):
+            frame = frames.data(f"10.0.0.{number + 1}", f"239.7.8.{dpid}", 0)
+            fields = struct.pack("!HHIQII2x", 1, 24, 0x80000408, 7, 0x80000004, 1)  # metadata, and then the port
+            body = struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, 0, 0) + fields + frame
+            data += struct.pack("!BBHI", 4, PACKET_IN, 8 + len(body), 0) + body
+            data += struct.pack("!BBHI", 4, ECHO_REQUEST, 8, number)
+        switch.trickle(data, 7)
+        controller.expect(f"239.7.8.{dpid}) new source", 20)
+        assert [xid for kind, xid, _ in switch.received if kind == ECHO_REQUEST + 1] == list(range(20))

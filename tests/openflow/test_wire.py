@@ -1,9 +1,11 @@
-"""Our bytes against those of the framework's message classes, and back through its parser."""
+"""Our bytes against those of the framework's message classes, and back through our decoder."""
 
 import struct
 
 import pytest
-from os_ken.ofproto import ofproto_parser, ofproto_protocol
+from hypothesis import given
+from hypothesis import strategies as st
+from os_ken.ofproto import ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
@@ -11,6 +13,7 @@ from obsta_ryu.forwarding import pipeline, segment
 from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK
 from obsta_ryu.forwarding.pipeline import Channel, Trap
 from obsta_ryu.forwarding.rules import (
+    GUARDED,
     LOCAL,
     Barrier,
     Configure,
@@ -27,8 +30,9 @@ from obsta_ryu.forwarding.rules import (
     ReadTables,
     ReadUsage,
 )
-from obsta_ryu.openflow import decode
+from obsta_ryu.openflow import tables
 from obsta_ryu.openflow.encode import encode
+from tests.model.switch import flow_stats
 
 DATAPATH = ofproto_protocol.ProtocolDesc(of.OFP_VERSION)
 CHANNEL = Channel("10.0.0.1", "239.1.2.3")
@@ -74,7 +78,31 @@ def applying(actions):
 ROOT = Flow(pipeline.root_key(CHANNEL, 3), group=44, idle_timeout=210)
 LEAF = Flow(pipeline.replica_key(1, CHANNEL, 5), (COPY, COPY))
 ADMIT, BLOCK = pipeline.admit_flow(1, 4), pipeline.block_flows(1, Trap.DATA, 2)[-1]
+GUARD = Group(45, (Output(3), Output(4, 0x0EB57A000011)), failover=True)
+BY_GUARD = COPY._replace(port=GUARDED, guard=45)
+ANY_PORT = parser.OFPActionSetField(in_port_nxm=0)
 CASES = [
+    (
+        PutGroup(GUARD, replace=False),
+        parser.OFPGroupMod(
+            DATAPATH,
+            of.OFPGC_ADD,
+            of.OFPGT_FF,
+            45,
+            [
+                parser.OFPBucket(watch_port=port, actions=[ANY_PORT, *more, parser.OFPActionOutput(port, 0xFFFF)])
+                for port, more in ((3, []), (4, [parser.OFPActionSetField(eth_dst="0e:b5:7a:00:00:11")]))
+            ],
+        ),
+    ),
+    (
+        PutFlow(LEAF._replace(outputs=(BY_GUARD,))),
+        flow_mod(
+            LEAF.key,
+            {"eth_src": "0e:b5:7b:00:00:05", **OF_CHANNEL},
+            applying([*COPY_ACTIONS[:2], parser.OFPActionGroup(45)]),
+        ),
+    ),
     (
         PutFlow(ROOT),
         flow_mod(
@@ -142,13 +170,15 @@ SEGMENT = [
     segment.pim_flow(1, 2, heard=True),
     pipeline.router_flow(2, 3),
     ADMIT._replace(cookie=0x0B57A00000000001),
+    LEAF._replace(outputs=(BY_GUARD, COPY, BY_GUARD)),
+    ROOT._replace(outputs=(pipeline.SAMPLE,), meter=3),
 ]
 
 
 def read_back(wire):
-    stats = ofproto_parser.msg(DATAPATH, *ofproto_parser.header(wire), wire)
-    stats.packet_count = 0
-    return decode.tables([stats], []).flows[0]
+    """As a switch lists the flow that this message adds."""
+    (flow,) = tables.tables(flow_stats(wire[8:]), b"", b"", whole=True).flows
+    return flow
 
 
 @pytest.mark.parametrize("flow", [*pipeline.fixed_flows(1), ROOT, LEAF, ADMIT, BLOCK, *SEGMENT])
@@ -167,3 +197,51 @@ def test_a_stale_flow_of_another_shape_can_still_be_deleted(match):
 def test_an_overlong_message_is_an_error():
     with pytest.raises(struct.error):
         encode(PutGroup(Group(1, (COPY,) * 1100), replace=False), 9)
+
+
+def group_read_back(wire):
+    (group,) = tables.tables(b"", struct.pack("!H", len(wire) - 8) + wire[10:], b"", whole=True).groups
+    return group
+
+
+@pytest.mark.parametrize("group", [GUARD, Group(44, (COPY, BY_GUARD)), Group(44, ())])
+def test_every_kind_of_group_reads_back_equal(group):
+    assert group_read_back(encode(PutGroup(group, replace=False), 9)) == group
+
+
+@pytest.mark.parametrize(
+    ("kind", "bucket"),
+    [
+        (of.OFPGT_FF, parser.OFPBucket(watch_port=4, actions=[ANY_PORT, parser.OFPActionOutput(3)])),
+        (of.OFPGT_FF, parser.OFPBucket(watch_port=3, actions=[parser.OFPActionOutput(3)])),
+        (of.OFPGT_SELECT, parser.OFPBucket(actions=[parser.OFPActionOutput(3)])),
+        (of.OFPGT_ALL, parser.OFPBucket(actions=[parser.OFPActionOutput(3), parser.OFPActionGroup(9)])),
+        (of.OFPGT_ALL, parser.OFPBucket(actions=[parser.OFPActionDecNwTtl(), parser.OFPActionOutput(3)])),
+    ],
+)
+def test_a_group_that_somebody_has_altered_equals_none_of_ours(kind, bucket):
+    group = group_read_back(theirs(parser.OFPGroupMod(DATAPATH, of.OFPGC_ADD, kind, 45, [bucket])))
+    assert group.outputs != (Output(3),)
+
+
+def test_meters_and_counters_are_read_by_the_frameworks_layouts():
+    config = struct.pack("!H", 24) + encode(PutMeter(METER, replace=False), 9)[10:]
+    assert tables.tables(b"", b"", config, whole=True).meters == (METER,)
+    counted = struct.pack(of.OFP_METER_STATS_PACK_STR, 3, 56, 1, 900, 9000, 5, 0)
+    assert tables.usage(b"", counted + struct.pack(of.OFP_METER_BAND_STATS_PACK_STR, 17, 170)).dropped == {3: 17}
+    port = parser.OFPPortStats(4, *range(11, 25))
+    expected = port.tx_packets, port.rx_packets, port.tx_dropped, port.rx_bytes, 0
+    assert tables.port_counters(b"", struct.pack(of.OFP_PORT_STATS_PACK_STR, *port)) == {4: expected}
+
+
+@given(st.data())
+def test_a_damaged_listing_is_read_or_refused_as_malformed(data):
+    listing = bytearray(flow_stats(encode(PutFlow(data.draw(st.sampled_from(SEGMENT))), 9)[8:]))
+    for _ in range(data.draw(st.integers(1, 4))):
+        listing[data.draw(st.integers(0, len(listing) - 1))] = data.draw(st.integers(0, 255))
+    try:
+        read = tables.tables(bytes(listing), b"", b"", whole=True)
+    except (ValueError, struct.error):
+        return
+    for flow in read.flows:
+        assert encode(Delete(flow.key), 9)

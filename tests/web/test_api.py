@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from obsta_ryu.cli.main import build_parser
 from obsta_ryu.forwarding import pipeline
-from obsta_ryu.forwarding.rules import LOCAL, Port, PutFlow
+from obsta_ryu.forwarding.rules import LOCAL, Output, Port, PutFlow
 from obsta_ryu.web import guards
 from obsta_ryu.web.api import make_app
 from obsta_ryu.web.server import serve
@@ -180,7 +180,7 @@ def test_trace_names_each_cause():
         next(
             key
             for key, flow in table.items()
-            if flow.note.outputs[:1] == ((4, None, None),) and key[1] == pipeline.Priority.LANE
+            if flow.note.outputs[:1] == (Output(4),) and key[1] == pipeline.Priority.LANE
         )
     ]
     assert (why("s3:1")["code"], why("s3:1")["hops"][-1]["switch"]) == ("broken", 2)
@@ -332,3 +332,12 @@ def test_loads_rates_and_waiters_are_shown_everywhere(obsta, tmp_path):
     assert values["obsta_stream_bits_per_second", GROUP, "declared", "10.1.0.1"] == 6e6
     assert values["obsta_stream_bits_per_second", GROUP, "measured", "10.1.0.1"] == pytest.approx(7e6, rel=0.05)
     assert (values["obsta_waiting_receivers",], values["obsta_policed_packets_total",]) == (1, 36)
+
+
+def test_fast_failover_is_reported_and_traced_through():
+    world, client = start(fast_failover=True)
+    (finding,) = client.get("/api/v1/trace", query_string={"group": GROUP, "receiver": address(host(3))}).json
+    assert (finding["code"], [hop["rule"] for hop in finding["hops"]]) == ("delivered", ["root", "tunnel", "replica"])
+    guards = sum(group.failover for dpid in world.switches for group in world.groups(dpid))
+    assert client.get("/api/v1/topology").json["failover"]["groups"] == guards > 0
+    assert f'obsta_failover_groups{{bypass="yes"}} {guards}.0' in client.get("/metrics").text

@@ -60,6 +60,9 @@ def run(arguments: argparse.Namespace) -> int:
                 for row in rows
             ],
         )
+        if subject == "switches" and (failover := api.get("topology").get("failover")):
+            text = "for fast failover: groups {groups} ({without_bypass} with no way round), flows {flows}"
+            print(text.format_map(failover))
         for group in groups if subject == "groups" else ():
             for tree in group["trees"]:
                 print_waiting(tree, titles, f"({tree['source']}, {group['group']}): ")

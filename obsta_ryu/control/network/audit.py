@@ -5,11 +5,11 @@ import math
 from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.control.network.discovery import Discovery
-from obsta_ryu.forwarding.rules import Flow, FlowKey, Key, flows_first
+from obsta_ryu.forwarding.rules import Flow, FlowKey, Key
 from obsta_ryu.forwarding.switch import Damage, Switch
 
 PAUSE = 0.5  # seconds between two audits of one switch, which also slows a fight with another controller
-ENTRIES_PER_SECOND = 50  # in routine audits; the framework takes about half a millisecond to parse each
+ENTRIES_PER_SECOND = 50  # in routine audits, so that a controller at rest stays so
 BUSY_CHANGES, BUSY_ENTRIES_PER_SECOND = 20, 10  # after a round with so many changes of trees, which would have to wait
 RIVAL_MEMORY = 60.0  # seconds
 
@@ -96,8 +96,7 @@ class Audit(Feature):
             else:
                 missing.append(key)
         switch.restore(missing + damage.altered)
-        for key in flows_first(damage.foreign):
-            switch.remove(key, "repair")
+        switch.remove_all(damage.foreign, "repair")
         counts = {"removed": len(missing), "changed": len(damage.altered), "added": len(damage.foreign)}
         if not (found := ", ".join(f"{count} {what}" for what, count in counts.items() if count)):
             return

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from obsta_ryu.control.events import Connected, PortChanged
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.network.ports import Ports
 from obsta_ryu.forwarding.rules import Flow, Group, Meter, Port, Tables
@@ -15,10 +16,20 @@ FORGET_TIME = 300.0  # without a connection or a link
 @dataclass(slots=True)
 class _Status:
     ports: set[int] = field(default_factory=set)  # as the switch last reported them
+    watched: set[int] = field(default_factory=set)  # have been seen to be live; some switches never say so
     known: bool = False  # its tables have been read in this run
     lost_at: float = 0.0
     flows_refused_at: float = 0.0
     groups_refused_at: float = 0.0
+    guards_refused_at: float = 0.0
+
+    def note(self, number: int, up: bool, live: bool) -> bool:
+        """Returns whether the port is to count as up."""
+        if live:
+            self.watched.add(number)
+        up &= live or number not in self.watched
+        (self.ports.add if up else self.ports.discard)(number)
+        return up
 
 
 class Connections(Feature):
@@ -32,17 +43,22 @@ class Connections(Feature):
     def _title(self, switch: Switch) -> str:
         return f"switch {self._topology.atlas.switch_title(switch.dpid)}"
 
-    def connected(self, dpid: int, ports: frozenset[int], name: str | None, speeds: dict[int, float]) -> None:
-        self._topology.atlas.connected[dpid] = name
-        for number, speed in speeds.items():
+    def connected(self, event: Connected) -> None:
+        dpid = event.dpid
+        self._topology.atlas.connected[dpid] = event.name
+        for number, speed in event.speeds.items():
             self._topology.set_speed(Port(dpid, number), speed)
         if dpid not in self._statuses:
             self._statuses[dpid] = _Status()
             self._fabric.add_switch(dpid)
             self._topology.ports[dpid] = set()
             self._topology.stale = True
-        switch = self._fabric.switches[dpid]
-        self._statuses[dpid].ports = set(ports)
+        switch, status = self._fabric.switches[dpid], self._statuses[dpid]
+        status.ports.clear()
+        if not event.live:  # it may have been replaced by one of another make
+            status.watched.clear()
+        for number in event.ports:
+            status.note(number, True, number in event.live)
         switch.disconnect()
         self._synchronise(switch)
 
@@ -77,13 +93,13 @@ class Connections(Feature):
             if switch.epoch == epoch:
                 self._ready(switch)
 
-        switch.state = State.READING
+        switch.set_state(State.READING)
         self._announce_lost(switch)
         switch.read(read)
 
     def _ready(self, switch: Switch) -> None:
         dpid = switch.dpid
-        switch.state = State.READY
+        switch.set_state(State.READY)
         self._journal.note("switch", f"{self._title(switch)} is ready")
         reported = self._statuses[dpid].ports
         for port in self._topology.host_ports(dpid):
@@ -104,11 +120,14 @@ class Connections(Feature):
         for feature in self._features:
             feature.switch_lost(switch)
 
-    def port_reported(self, port: Port, up: bool, speed: float) -> None:
-        self._topology.set_speed(port, speed if up else 0)
-        ports = self._statuses[port.switch].ports
-        (ports.add if up else ports.discard)(port.number)
-        if self._fabric.switches[port.switch].ready or not up:
+    def port_reported(self, event: PortChanged) -> None:
+        port = event.port
+        up = self._statuses[port.switch].note(port.number, event.up, event.live)
+        self._topology.set_speed(port, event.speed if up else 0)
+        if event.up and not up and port in self._topology.link_at:  # a lost carrier may be reported next
+            why = "a port is down, or is not live by the switch's own check, such as BFD"
+            self._ports.set_port(port, False, why=why)
+        elif self._fabric.switches[port.switch].ready or not up:
             self._ports.set_port(port, up, just_plugged=True)
 
     def disconnected(self, switch: Switch, stalled: bool = False) -> None:
@@ -122,7 +141,13 @@ class Connections(Feature):
 
     def refused(self, switch: Switch, sequence: int, reason: str, request: str) -> None:
         status, entry = self._statuses[switch.dpid], switch.refuse(sequence)
-        if isinstance(entry, Group):
+        if isinstance(entry, Flow | Group) and not switch.refused.isdisjoint(entry.needs):
+            return  # it follows from an earlier refusal
+        if isinstance(entry, Group) and entry.failover:
+            switch.takes_guards, status.guards_refused_at = False, self._fabric.now
+            text = f"refused a fast-failover group ({reason}): new tunnels through it have to wait for our repair"
+            self._journal.warn("failover-refused", switch.dpid, f"{self._title(switch)} {text}")
+        elif isinstance(entry, Group):
             switch.takes_groups, status.groups_refused_at = False, self._fabric.now
             self._topology.crowded.add(switch.dpid)
             self._topology.stale = True
@@ -131,11 +156,12 @@ class Connections(Feature):
         elif isinstance(entry, Meter):
             text = f"refused meter {entry.key.id} ({reason}): the stream is not held to its declared rate"
             self._journal.warn("meter-refused", switch.dpid, f"{self._title(switch)} {text}")
-        elif isinstance(entry, Flow) and switch.refused.isdisjoint(entry.needs):
-            switch.takes_flows, status.flows_refused_at = False, self._fabric.now
+        elif isinstance(entry, Flow):
+            switch.set_takes_flows(False)
+            status.flows_refused_at = self._fabric.now
             text = f"refused a flow ({reason}): its trees stay as they are, and new paths go around it"
             self._journal.warn("flow-refused", switch.dpid, f"{self._title(switch)} {text}")
-        elif entry is None:
+        else:
             text = f"{self._title(switch)} refused {request} ({reason})"
             self._journal.warn("message-refused", (switch.dpid, request), text)
 
@@ -147,9 +173,10 @@ class Connections(Feature):
                 switch.takes_groups = True
                 self._topology.crowded.discard(dpid)
                 self._topology.stale = True
-            if now >= max(status.flows_refused_at, status.groups_refused_at) + FLOW_BACKOFF:
+            switch.takes_guards |= now >= status.guards_refused_at + GROUP_BACKOFF
+            if now >= max(status.flows_refused_at, status.groups_refused_at, status.guards_refused_at) + FLOW_BACKOFF:
                 if not switch.takes_flows:
-                    switch.takes_flows = True
+                    switch.set_takes_flows(True)
                     self._announce_opened(switch)
                 if switch.refused and switch.ready:
                     switch.retry_refused()
@@ -168,6 +195,7 @@ class Connections(Feature):
             topology.down = {link for link in topology.down if dpid not in link.switches}
             topology.speeds = {port: speed for port, speed in topology.speeds.items() if port.switch != dpid}
             topology.crowded.discard(dpid)
+            self._fabric.closed.discard(dpid)
             topology.stale = True
             self._journal.note("switch", f"{self._title(switch)} is forgotten")
             del topology.atlas.connected[dpid]

@@ -7,7 +7,7 @@ from obsta_ryu.forwarding.rules import Port
 
 
 class Ports(Feature):
-    def set_port(self, port: Port, up: bool, just_plugged: bool = False) -> None:
+    def set_port(self, port: Port, up: bool, just_plugged: bool = False, why: str = "a port is down") -> None:
         if up == self._topology.is_up(port):
             return
         if up:
@@ -16,7 +16,7 @@ class Ports(Feature):
             return
         self._topology.ports[port.switch].remove(port.number)
         if link := self._topology.link_at.get(port):
-            self.remove_link(link, "a port is down")
+            self.remove_link(link, why)
         else:
             self._announce_port(PortChange(port, PortKind.HOST, PortKind.DOWN))
 
@@ -61,6 +61,7 @@ class Ports(Feature):
             self._announce_port(PortChange(end, PortKind.LINK, PortKind.HOST if topology.is_up(end) else PortKind.DOWN))
 
     def _announce_port(self, change: PortChange) -> None:
+        (self._topology.edge.add if change.after is PortKind.HOST else self._topology.edge.discard)(change.port)
         for feature in self._features:
             feature.port_changed(change)
 

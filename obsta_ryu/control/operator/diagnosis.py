@@ -122,7 +122,7 @@ def why_waiting(controller: Controller, stream: Stream, port: Port) -> Diagnosis
         return Diagnosis("no-capacity", text, source)
     if stream.slot and port.switch in stream.slot.unreachable:
         return Diagnosis("unreachable", "there is no path from the source's switch", source)
-    if closed := controller.fabric.closed():
+    if closed := controller.fabric.closed:
         names = ", ".join(map(topology.atlas.switch_title, sorted(closed)))
         return Diagnosis("rule-refused", f"its path waits for a switch that takes no rules: {names}", source)
     return Diagnosis("pending", "its rules are being installed", source)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import GROUP_BIT
 from obsta_ryu.forwarding.pipeline import Channel, Priority
-from obsta_ryu.forwarding.rules import Flow, Match, Output, Port, Tables
+from obsta_ryu.forwarding.rules import Flow, Match, Port, Tables
 
 
 class Packet(NamedTuple):
@@ -51,9 +51,7 @@ def follow(tables: Tables, into: Port, out: int, packet: Packet) -> tuple[dict[s
         matching = [f for f in tables.flows if f.key.table == table and _matches(f.key.match, into.number, packet)]
         flow = max(matching, key=lambda each: each.key.priority, default=None)
         table = flow.goto if flow else None
-    outputs: tuple[Output, ...] = flow.outputs if flow else ()
-    if flow and flow.group is not None:
-        outputs = next((group.outputs for group in tables.groups if group.key == flow.group), ())
+    outputs = flow.copies({group.key: group for group in tables.groups}) if flow else []
     hop = {
         "switch": into.switch,
         "in_port": into.number,

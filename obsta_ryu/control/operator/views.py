@@ -23,6 +23,7 @@ def topology(controller: Controller) -> View:
     return {
         "ready": not controller.recovery.active and not picture.stale and controller.flood.settled,
         "unicast": controller.settings.unicast,
+        "failover": failover(controller),
         "switches": [_switch(controller, switches[dpid]) for dpid in sorted(switches)],
         "links": [
             {
@@ -39,6 +40,19 @@ def topology(controller: Controller) -> View:
             }
             for link in sorted(picture.up | picture.down)
         ],
+    }
+
+
+def failover(controller: Controller) -> View | None:
+    """The entries that `fast_failover` adds."""
+    if controller.failover is None:
+        return None
+    guards = list(controller.failover)
+    return {
+        "settled": controller.failover.settled,
+        "groups": len(guards),
+        "without_bypass": sum(guard.bypass is None for guard in guards),
+        "flows": controller.fabric.bypass_lanes.rules,
     }
 
 
@@ -148,23 +162,19 @@ def _port(port: Port) -> View:
 
 def _tree(controller: Controller, stream: Stream) -> View:
     """What the switches hold. While `settled`, that is the latest tree that was chosen."""
-    route, tunnels, slot = stream.tree.route, stream.tree.tunnels(), stream.slot
+    route, slot = stream.tree.route, stream.slot
     receivers = route.receiver_ports()
     waiting = sorted(controller.slots.listeners(stream) - receivers)
     return {
         "source": stream.channel.source,
         "root": stream.ingress.switch,
         "port": stream.ingress.number,
-        "settled": stream.settled,
+        "settled": stream.settled and (controller.failover is None or controller.failover.has_settled(stream.tree)),
         "edges": sorted([hop.out.switch, child] for child, hop in route.uplinks.items()),
-        "branch_nodes": sorted(
-            switch
-            for switch, onward in tunnels.items()
-            if len(onward) > 1 or (receivers and switch == stream.ingress.switch)
-        ),
+        "branch_nodes": sorted(stream.tree.branch_nodes()),
         "tunnels": [
             [near, *(hop.switch for hop in tunnel.transit), tunnel.far]
-            for near, onward in tunnels.items()
+            for near, onward in stream.tree.tunnels().items()
             for tunnel in onward
         ],
         "receivers": [_port(port) for port in sorted(receivers)],
@@ -189,7 +199,7 @@ def _tree(controller: Controller, stream: Stream) -> View:
 
 
 def statistics(controller: Controller) -> View:
-    """Totals since the start. The causes of tree changes are membership, reroute and repair."""
+    """Totals since the start. The causes of tree changes are membership, reroute, repair and patch."""
     journal = controller.journal
     return {
         "messages": dict(journal.messages),

@@ -5,13 +5,12 @@ import time
 from collections.abc import Iterator, Set
 
 from obsta_ryu.control.feature import Context, Feature, PortChange, PortKind
-from obsta_ryu.control.streams.detour import Receivers
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.meters import add_meter, remove_meter
 from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.replicas import InstalledTree
-from obsta_ryu.forwarding.route import Hop, Route
+from obsta_ryu.forwarding.route import Hop, Route, Tunnel
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.routing import Slot
 from obsta_ryu.sharing import Arc, Claim, Parents, Planner
@@ -24,6 +23,13 @@ MEASURING_TIME = 60.0  # the same after a restart, when no rate is known yet
 def parents_of(route: Route) -> Parents:
     links: Parents = {child: hop.out.switch for child, hop in route.uplinks.items()}
     return links | {port: port.switch for port in sorted(route.receiver_ports())}
+
+
+def _has(route: Route, arc: Arc) -> bool:
+    far, near = arc
+    if isinstance(far, Port):
+        return route.serves(far)
+    return far in route.uplinks and route.uplinks[far].out.switch == near
 
 
 class Admission(Feature):
@@ -65,7 +71,7 @@ class Admission(Feature):
         self.planner.adopt(stream.claim, parents_of(route), ports)
         stream.rests_until = self._fabric.now + MEASURING_TIME
 
-    def route(self, stream: Stream, receivers: Receivers) -> Route:
+    def route(self, stream: Stream, receivers: list[Port]) -> Route:
         """End a slot. The route leaves out the receivers that have no path, or wait for room."""
         self._drop_refused_meter(stream)
         if stream.router is None and not (receivers or stream.claim.members):
@@ -76,21 +82,22 @@ class Admission(Feature):
             text = f"{stream.channel} has no path to {names}"
             self._journal.warn("unreachable", stream.channel, text, stream.channel.group)
         if slot.unreachable or stream.claim.waiting:
-            tree = stream.claim.tree
-            served = {s: tuple([n for n in numbers if (s, n) in tree]) for s, numbers in receivers.items()}
-            receivers = {switch: numbers for switch, numbers in served.items() if numbers}
+            receivers = [port for port in receivers if port in stream.claim.tree]
         if stream.claim.waiting or stream.refused:
             self._report_waiting(stream)
-        return Route(stream.ingress, {c: hops[parent, c] for c, parent in slot.parents.items()}, receivers)
+        numbers: dict[int, tuple[int, ...]] = {}
+        for switch, number in receivers:
+            numbers[switch] = (*numbers[switch], number) if switch in numbers else (number,)
+        return Route(stream.ingress, {c: hops[parent, c] for c, parent in slot.parents.items()}, numbers)
 
-    def _step(self, stream: Stream, receivers: Receivers) -> Slot:
+    def _step(self, stream: Stream, receivers: list[Port]) -> Slot:
         started, now = time.perf_counter(), self._fabric.now
         if stream.router and stream.slot:
             passed = int((now - stream.slot_time) / self._settings.slot + 1e-6) - 1
             if (rested := int(min(passed, stream.slot.steady_for))) > 0:
                 stream.router.rest(rested)
         stream.claim.resting = now < stream.rests_until
-        members = {Port(switch, number): switch for switch, numbers in receivers.items() for number in numbers}
+        members = {port: port.switch for port in receivers}
         stream.slot, stream.slot_time = self.planner.step(stream.claim, members), now
         stream.note_costs(now)
         self._journal.slot_seconds.observe(time.perf_counter() - started)
@@ -105,11 +112,27 @@ class Admission(Feature):
         """Count a route that is not the planner's, until `confirm`."""
         self.planner.loads.hold(stream.claim, parents_of(route).items())
 
+    def hold_besides(self, stream: Stream, taken: list[Hop], left: list[Tunnel]) -> bool:
+        """As `hold`, for hops that take the place of some tunnels. False if they have no room."""
+        claim, loads = stream.claim, self.planner.loads
+        if not claim.rate:
+            return True
+        arcs = [(hop.into.switch, hop.out.switch) for hop in taken]
+        if claim.reserved:  # its reservation covers one copy on each link
+            freed = {switch for tunnel in left for switch in (*[port.switch for port in tunnel.transit], tunnel.far)}
+            shared = any(_has(stream.tree.route, arc) and arc[0] not in freed for arc in arcs)
+            if shared or stream.tree.astray or len(set(arcs)) < len(arcs):
+                return False
+        if fits := all(loads.fits(claim, arc) for arc in arcs):
+            loads.hold(claim, arcs)
+        return fits
+
     def confirm(self, stream: Stream) -> None:
         """No update of the stream is under way, so it needs only the links of its installed and its planned tree."""
         stream.claim.pinned = not stream.complete
         if stream.claim.spare:
-            self.planner.confirm(stream.claim, parents_of(stream.tree.route))
+            route = stream.tree.route
+            self.planner.confirm(stream.claim, dict([arc for arc in stream.claim.spare if _has(route, arc)]))
 
     def revisit(self) -> Iterator[tuple[Stream, str]]:
         """The streams that have been given another tree between their slots, and why."""

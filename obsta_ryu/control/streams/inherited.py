@@ -12,13 +12,13 @@ class InheritedRules:
 
     def __init__(self, table: int) -> None:
         self._table = table
-        self.outputs: dict[tuple[int, FlowKey], tuple[Output, ...]] = {}
+        self.outputs: dict[tuple[int, FlowKey], list[Output]] = {}
 
     def add(self, dpid: int, entries: list[Entry]) -> None:
-        buckets = {entry.key: entry.outputs for entry in entries if isinstance(entry, Group)}
+        groups = {entry.key: entry for entry in entries if isinstance(entry, Group)}
         for flow in entries:
             if isinstance(flow, Flow):
-                self.outputs[dpid, flow.key] = flow.outputs if flow.group is None else buckets.get(flow.group, ())
+                self.outputs[dpid, flow.key] = flow.copies(groups)
 
     def route(self, channel: Channel, ingress: Port, topology: Topology) -> Route:
         """Follow a packet from the root, over the links that routes may use now."""

@@ -23,8 +23,8 @@ class Members(Feature):
         port, now = change.port, self._fabric.now
         if change.after is PortKind.HOST:
             self._membership.port_up(port, now, change.just_plugged)
-            for stream in self._sources:
-                if port in self._membership.listeners(*stream.channel):
+            for group in self._membership.groups_at(port):
+                for stream in self._sources.by_group.get(group, {}).values():
                     self._slots.request(stream, "port change")
         elif change.before is PortKind.HOST:
             if change.after is PortKind.DOWN:
@@ -32,7 +32,7 @@ class Members(Feature):
             else:
                 self._membership.port_down(port)
             for stream in self._sources:
-                if port.number in stream.tree.route.receivers.get(port.switch, ()) or stream.update:
+                if stream.tree.route.serves(port) or (stream.update and stream.update.plan.route.serves(port)):
                     self._slots.request(stream, "port change")
 
     def reports_missed(self, port: Port) -> None:

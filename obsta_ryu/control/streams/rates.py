@@ -9,7 +9,7 @@ from obsta_ryu.control.streams.sources import Sources
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding.rules import Port, Usage
 
-ENTRIES_PER_SECOND = 25  # the framework takes about half a millisecond to parse each
+ENTRIES_PER_SECOND = 25  # so that a controller at rest stays so
 LEAST_PAUSE = 1.0  # seconds between two readings of one port
 
 

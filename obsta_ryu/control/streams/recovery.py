@@ -15,7 +15,7 @@ from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import IdPool
 from obsta_ryu.forwarding.pipeline import Channel, Priority, channel_of, port_of
-from obsta_ryu.forwarding.rules import Entry, Flow, Match, Port, flows_first
+from obsta_ryu.forwarding.rules import Entry, Flow, Match, Port
 from obsta_ryu.forwarding.switch import Switch
 
 
@@ -118,8 +118,7 @@ class Recovery(Feature):
         removed = 0
         for switch in self._fabric.switches.values():
             removed += len(switch.inherited)
-            for key in flows_first(switch.inherited):
-                switch.remove(key, "setup")
+            switch.remove_all(switch.inherited, "setup")
         for pool, reserved in self._reserved:
             pool.release(reserved)
         for remembered in (self._reserved, self._receivers, self._rebuilding, self._inherited.outputs):

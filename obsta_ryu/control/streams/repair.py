@@ -1,27 +1,74 @@
-"""Decide which trees a change of the topology affects."""
+"""After a change of the topology: reconnect the receivers that are cut off, and only then look for the best trees."""
 
+import math
+from collections import deque
 from collections.abc import Set
 
 from obsta_ryu.control.feature import Context, Feature
+from obsta_ryu.control.streams.admission import Admission
+from obsta_ryu.control.streams.patch import patch
 from obsta_ryu.control.streams.slots import REPAIR, Slots
 from obsta_ryu.control.streams.sources import Sources
+from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding.route import Hop
+
+FEW = 8  # so many broken trees get their algorithm's new tree at once, since a patch would hardly come sooner
+BATCH = 64  # patches between two looks at the switches' messages
+SLOT_EFFORT = 8  # in patches
 
 
 class Repair(Feature):
-    def __init__(self, context: Context, sources: Sources, slots: Slots) -> None:
+    def __init__(self, context: Context, sources: Sources, slots: Slots, admission: Admission) -> None:
         super().__init__(context)
         self._sources = sources
         self._slots = slots
+        self._admission = admission
+        self._cut: deque[Stream] = deque()  # the highest priority first
 
     def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
         """Repair at once the trees that are broken or unfinished, and review the others in a slot."""
-        for stream in sorted(self._sources, key=lambda stream: -stream.claim.priority):
+        gone = {(hop.into.switch, hop) for hop in lost}
+        failed = not all(map(self._topology.carries, lost))
+        waiting, urgent = set(self._cut), []
+        for stream in self._sources:
             if stream.router is None:
                 continue
-            uplinks = stream.tree.route.uplinks
-            broken = any(uplinks.get(hop.into.switch) == hop for hop in lost)
+            tree = stream.tree
+            broken = stream in waiting or tree.astray or not tree.route.uplinks.items().isdisjoint(gone)
             if broken or not stream.complete or stream.update or (stream.slot and stream.slot.unreachable):
-                self._slots.request(stream, REPAIR)
+                urgent.append(stream)
             elif renewed:
                 self._slots.review(stream)
+        urgent.sort(key=lambda stream: -stream.claim.priority)
+        if waiting or (failed and len(urgent) > FEW and not self._settings.fast_failover):
+            self._cut = deque(urgent)
+            self._journal.note("repair", f"reconnecting {len(urgent)} trees first, and optimising them afterwards")
+            for stream in urgent:
+                stream.complete = False
+        else:
+            for stream in urgent:
+                self._slots.request(stream, REPAIR)
+
+    @property
+    def next_deadline(self) -> float:
+        return self._fabric.now if self._cut else math.inf
+
+    def advance(self) -> None:
+        effort = 0
+        while self._cut and effort < BATCH:
+            stream = self._cut.popleft()
+            if self._sources.get(stream.channel) is stream:
+                effort += 1 if self._patch(stream) else SLOT_EFFORT
+
+    def _patch(self, stream: Stream) -> bool:
+        """Otherwise its slot ends now. A stream that is to keep its order must not be moved twice."""
+        found = None if stream.update or stream.claim.keep_order else patch(stream.tree, self._topology)
+        if (
+            found is None
+            or self._fabric.obstacles(stream.tree, found.plan)
+            or not self._admission.hold_besides(stream, found.taken, found.left)
+        ):
+            self._slots.repair_now(stream)
+            return False
+        self._slots.patch(stream, found.plan)
+        return True

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Set
+from typing import NamedTuple
 
 from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.control.feature import Context, Feature
-from obsta_ryu.control.journal import Histogram
 from obsta_ryu.control.streams.admission import Admission
-from obsta_ryu.control.streams.detour import Receivers, detour
+from obsta_ryu.control.streams.detour import detour
 from obsta_ryu.control.streams.stream import Stream
+from obsta_ryu.control.streams.summary import summarise
 from obsta_ryu.forwarding.plan import Plan, make_plan
 from obsta_ryu.forwarding.route import Route
 from obsta_ryu.forwarding.rules import Port
@@ -17,10 +18,17 @@ from obsta_ryu.forwarding.update import Update
 from obsta_ryu.membership import Membership
 
 REVIEW_PATIENCE = 5.0  # seconds for which a review gives way to updates that are under way
-BATCH = 8  # slots between two looks at the switches' messages
+BATCH, PATCHED_BATCH = 24, 4  # slots between two looks at the switches' messages
+PATCH_TIME = 0.25  # seconds for which a patched tree leaves the controller and the switches to other patches
 RETRY_TIME = 1.0  # seconds
 REVISIT_PATIENCE = 1.0  # seconds for which those who wait for room give way to due slots, such as repairs
-REPAIR = "repair"
+REPAIR, PATCH = "repair", "patch"
+
+
+class _Chosen(NamedTuple):
+    stream: Stream
+    route: Route
+    reason: str
 
 
 class Slots(Feature):
@@ -32,7 +40,9 @@ class Slots(Feature):
         self._admission = admission
         self._revisit_by = math.inf
         self._changes: Agenda[Stream] = Agenda()
-        self._reviews: Agenda[Stream] = Agenda()  # nobody is waiting for these, so they come second
+        self._patched: Agenda[Stream] = Agenda()  # nobody is waiting for these, so they come second
+        self._reviews: Agenda[Stream] = Agenda()  # and these last
+        self._agendas = self._changes, self._patched, self._reviews
         self._updating: set[Stream] = set()
         self._obstructed: set[Stream] = set()
         self.watchers: list[Callable[[Stream, Set[int]], None]] = []  # hear which switches each slot is to reach
@@ -41,7 +51,9 @@ class Slots(Feature):
     def next_deadline(self) -> float:
         if self._admission.planner.restless:
             return self._fabric.now
-        return min(self._changes.next_deadline, self._reviews.next_deadline + self._review_delay)
+        return min(
+            self._changes.next_deadline, self._patched.next_deadline, self._reviews.next_deadline + self._review_delay
+        )
 
     @property
     def _review_delay(self) -> float:
@@ -62,8 +74,8 @@ class Slots(Feature):
         if stream.update:
             stream.update.cancel()
         stream.update = None
-        self._changes.discard(stream)
-        self._reviews.discard(stream)
+        for agenda in self._agendas:
+            agenda.discard(stream)
         self._updating.discard(stream)
         self._obstructed.discard(stream)
         for watcher in self.watchers:
@@ -80,16 +92,13 @@ class Slots(Feature):
 
     def advance(self) -> None:
         now = self._fabric.now
-        for done in range(BATCH):
-            stream = self._changes.pop_due(now)
-            if stream is None and not done and self._reviews.next_deadline + self._review_delay <= now:
-                stream = self._reviews.pop_due(now)
-            if stream is None:
-                break
-            if stream.update is None:
-                self._end_slot(stream)
-            else:
-                stream.outdated = True
+        due = self._changes.take_due(now, BATCH) or self._patched.take_due(now, PATCHED_BATCH)
+        if not due and self._reviews.next_deadline + self._review_delay <= now:
+            due = self._reviews.take_due(now, 1)
+        for stream in due:
+            stream.outdated |= stream.update is not None
+        if due:
+            self._end_slots([stream for stream in due if stream.update is None])
         if self._admission.planner.restless:
             self._revisit_by = min(self._revisit_by, now + REVISIT_PATIENCE)
             if now < self._changes.next_deadline or now >= self._revisit_by:
@@ -102,7 +111,7 @@ class Slots(Feature):
         """Those of its listeners for which there is room, or is being made. A new stream's are decided at once."""
         ports, claim = self.listeners(stream), stream.claim
         if claim.reserved and ports and stream.slot is None and not (stream.update or self._topology.stale):
-            self._end_slot(stream)
+            self._end_slots([stream])
         return ports & claim.tree.keys() if claim.reserved and not claim.booked else ports
 
     def listeners(self, stream: Stream) -> set[Port]:
@@ -113,76 +122,109 @@ class Slots(Feature):
         if stream.presumed:
             stream.presumed = stream.presumed - ports if self._fabric.now < stream.presumed_until else set()
             ports = ports | stream.presumed
-        return set(filter(self._topology.is_host_port, ports - {stream.ingress}))
+        ports.discard(stream.ingress)
+        return ports & self._topology.edge
 
-    def _receivers(self, stream: Stream) -> Receivers:
+    def _receivers(self, stream: Stream) -> list[Port]:
         """A switch that we cannot hear keeps the receivers that it has, however long they are silent."""
-        switches = self._fabric.switches
-        heard: dict[int, tuple[int, ...]] = {}
-        for switch, number in sorted(self.listeners(stream)):
-            if switches[switch].ready:
-                heard[switch] = (*heard.get(switch, ()), number)
-        return heard | {s: numbers for s, numbers in stream.tree.route.receivers.items() if not switches[s].ready}
+        ports, fabric = self.listeners(stream), self._fabric
+        if unheard := fabric.closed and {dpid for dpid in fabric.closed if not fabric.switches[dpid].ready}:
+            ports = {port for port in ports if port.switch not in unheard}
+            ports |= {port for port in stream.tree.route.receiver_ports() if port.switch in unheard}
+        return sorted(ports)
 
-    def _end_slot(self, stream: Stream) -> None:
-        reason = stream.reason if stream.outdated else "end of slot"
-        if self._admission.paused and stream.claim.reserved and stream.slot is None:
-            self._changes.set(stream, self._fabric.now + RETRY_TIME)
-            return
-        stream.outdated = False
-        self._changes.discard(stream)
-        self._reviews.discard(stream)
-        receivers = self._receivers(stream)
-        for watcher in self.watchers:
-            watcher(stream, receivers.keys())
-        route = self._admission.route(stream, receivers)
-        if stream.slot:
-            self._reviews.bring_forward(stream, self._fabric.now + (stream.slot.steady_for + 1) * self._settings.slot)
-        if stream.presumed:
-            self._reviews.bring_forward(stream, stream.presumed_until)
-        if stream.claim.booked and not stream.tree.replicas and self._fabric.now < stream.found_at + RETRY_TIME:
-            self.request(stream, reason, RETRY_TIME)  # until it has a root flow, its packets are relayed and not lost
-            return
-        plan = self._plan(stream, route)
-        if plan is None or not plan.changed:
-            stream.reported_at = None
-            self._admission.confirm(stream)
-            return
-        cause = REPAIR if reason == REPAIR else "reroute" if plan.reroutes else "membership"
-        before, started, reported_at = stream.tree.route, self._fabric.now, stream.reported_at
+    def repair_now(self, stream: Stream) -> None:
+        self.request(stream, REPAIR)
+        if stream.update is None:
+            self._end_slots([stream])
+
+    def patch(self, stream: Stream, plan: Plan) -> None:
+        """Deploy a stopgap. The stream's slot follows when nobody else is waiting for one."""
 
         def done(committed: bool) -> None:
+            if committed and not stream.outdated:
+                stream.reason, stream.outdated = REPAIR, True
+                self._patched.set(stream, self._fabric.now + PATCH_TIME)
+            else:
+                self.request(stream, REPAIR)
+            if committed:
+                self._journal.updates[PATCH] += 1
+
+        stream.claim.pinned = True
+        self._reviews.discard(stream)
+        self._start(stream, plan, REPAIR, done)
+
+    def _start(self, stream: Stream, plan: Plan, cause: str, done: Callable[[bool], None]) -> None:
+        def ended(committed: bool) -> None:
             stream.update = None
             self._updating.discard(stream)
-            self._admission.confirm(stream)
-            stream.failures = 0 if committed else stream.failures + 1
-            if committed:
-                self._journal.updates[cause] += 1
-                self._journal.update_seconds.setdefault(cause, Histogram()).observe(self._fabric.now - started)
-                if reported_at is not None:
-                    self._journal.change_seconds.observe(self._fabric.now - reported_at)
-                self._journal.note("tree", self._describe(stream, before, plan, reason), stream.channel.group)
-            if not committed:
-                self.request(stream, reason, RETRY_TIME if stream.failures > 2 else 0)
-            elif stream.outdated or (not stream.complete and before.receiver_ports() - plan.route.receiver_ports()):
-                # A makeshift tree first lets go of receivers that are cut off, and then attaches them anew.
-                self.request(stream, reason)
+            done(committed)
 
-        stream.reported_at = None
-        stream.update = Update(self._fabric, stream.tree, plan, cause, done)
+        stream.update = Update(self._fabric, stream.tree, plan, cause, ended)
         self._updating.add(stream)
         stream.update.start()
 
-    def _plan(self, stream: Stream, route: Route) -> Plan | None:
-        """The way to a route or, if a switch stands in it, to the nearest route that can be deployed."""
+    def _end_slots(self, streams: list[Stream]) -> None:
+        """One step for all of them and then the next, which is kinder to the processor's caches."""
+        chosen = list(filter(None, map(self._choose, streams)))
+        plans = [make_plan(stream.tree, route) for stream, route, _ in chosen]
+        for (stream, _, reason), plan in zip(chosen, plans, strict=True):
+            self._deploy(stream, self._deployable(stream, plan), reason)
+
+    def _choose(self, stream: Stream) -> _Chosen | None:
+        """None if the route is not to be deployed yet."""
+        reason, now = stream.reason if stream.outdated else "end of slot", self._fabric.now
+        if self._admission.paused and stream.claim.reserved and stream.slot is None:
+            self._changes.set(stream, now + RETRY_TIME)
+            return None
+        stream.outdated = False
+        for agenda in self._agendas:
+            agenda.discard(stream)
+        receivers = self._receivers(stream)
+        for watcher in self.watchers:
+            watcher(stream, {port.switch for port in receivers})
+        route = self._admission.route(stream, receivers)
+        if stream.slot:
+            self._reviews.bring_forward(stream, now + (stream.slot.steady_for + 1) * self._settings.slot)
+        if stream.presumed:
+            self._reviews.bring_forward(stream, stream.presumed_until)
+        if stream.claim.booked and not stream.tree.replicas and now < stream.found_at + RETRY_TIME:
+            self.request(stream, reason, RETRY_TIME)  # until it has a root flow, its packets are relayed and not lost
+            return None
+        return _Chosen(stream, route, reason)
+
+    def _deploy(self, stream: Stream, plan: Plan | None, reason: str) -> None:
+        reported_at, stream.reported_at = stream.reported_at, None
+        if plan is None or not plan.changed:
+            self._admission.confirm(stream)
+            return
+        cause = REPAIR if reason == REPAIR else "reroute" if plan.reroutes else "membership"
+        before, started, journal = stream.tree.route, self._fabric.now, self._journal
+
+        def done(committed: bool) -> None:
+            self._admission.confirm(stream)
+            stream.failures = 0 if committed else stream.failures + 1
+            if not committed:
+                self.request(stream, reason, RETRY_TIME if stream.failures > 2 else 0)
+                return
+            journal.updates[cause] += 1
+            journal.update_seconds[cause].observe(self._fabric.now - started)
+            if reported_at is not None:
+                journal.change_seconds.observe(self._fabric.now - reported_at)
+            text = summarise(stream, before, reason, len(plan.changed), self._topology.atlas)
+            journal.note("tree", text, stream.channel.group)
+            if stream.outdated or (not stream.complete and before.receiver_ports() - plan.route.receiver_ports()):
+                # A makeshift tree first lets go of receivers that are cut off, and then attaches them anew.
+                self.request(stream, reason)
+
+        self._start(stream, plan, cause, done)
+
+    def _deployable(self, stream: Stream, plan: Plan) -> Plan | None:
+        """This plan or, if a switch stands in its way, one for the nearest route that can be deployed."""
         tree, fabric = stream.tree, self._fabric
         stream.complete = True
         self._obstructed.discard(stream)
-        if tree.replicas and route == tree.route:
-            return None
-        tunnels = tree.tunnels()
-        plan = make_plan(tree.route, tunnels, route)
-        if not (obstacles := fabric.obstacles(plan)):
+        if not (obstacles := fabric.obstacles(tree, plan)):
             return plan
         stream.complete = False
         self._obstructed.add(stream)
@@ -191,36 +233,11 @@ class Slots(Feature):
         self._journal.warn("obstructed", stream.channel, text, stream.channel.group)
 
         def feasible(candidate: Route) -> bool:
-            plan = make_plan(tree.route, tunnels, candidate)
-            return not fabric.obstacles(plan) and self._admission.has_room(stream, candidate)
+            writable = not fabric.obstacles(tree, make_plan(tree, candidate))
+            return writable and self._admission.has_room(stream, candidate)
 
-        nearest = detour(tree.route, route.receivers, self._topology, fabric.closed(), feasible)
+        nearest = detour(tree.route, plan.route.receivers, self._topology, fabric.closed, feasible)
         if not feasible(nearest):
             return None
         self._admission.hold(stream, nearest)
-        return make_plan(tree.route, tunnels, nearest)
-
-    def _describe(self, stream: Stream, before: Route, plan: Plan, reason: str) -> str:
-        old, new = before.receivers, plan.route.receivers
-        title_of = self._topology.atlas.short_port_title
-        changes = [
-            sign + title_of(Port(switch, number))
-            for sign, more, fewer in (("+", new, old), ("-", old, new))
-            for switch, numbers in more.items()
-            if numbers != fewer.get(switch)
-            for number in numbers
-            if number not in fewer.get(switch, ())
-        ]
-        if len(changes) > 6:
-            changes[5:] = [f"and {len(changes) - 5} more"]
-        title = " ".join([str(stream.channel), reason, *changes])
-        if not new:
-            return f"{title}: no receivers, dropped at {self._topology.atlas.port_title(stream.ingress)}"
-        branches = 1 + sum(len(onward) > 1 for onward in list(plan.tunnels.values())[1:])
-        text = (
-            f"{title}: receivers {sum(map(len, new.values()))}, links {len(plan.route.uplinks)},"
-            f" branch nodes {branches}, switches changed {len(plan.changed)}"
-        )
-        if stream.complete and stream.slot:
-            text += f", tree cost {stream.slot.costs.tree:.4g}, rerouting cost {stream.slot.costs.reroute:.4g}"
-        return text
+        return make_plan(tree, nearest)

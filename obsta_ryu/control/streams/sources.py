@@ -55,7 +55,7 @@ class Sources(Feature):
 
     def has_hosts(self, port: Port) -> bool:
         routes = (stream.tree.route for stream in self)
-        return any(route.ingress == port or port.number in route.receivers.get(port.switch, ()) for route in routes)
+        return any(route.ingress == port or route.serves(port) for route in routes)
 
     @property
     def next_deadline(self) -> float:

@@ -9,6 +9,7 @@ import numba
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, Any]
+Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 OUTSIDE = -1  # as a parent: the node is not in the tree
@@ -17,6 +18,7 @@ EMPTY: Any = np.int64(0)  # a heap's size; for a literal 0, Numba would compile 
 
 # Numba would notice a change to a kernel's own file, but not to the kernels and constants that it uses.
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
+_entry_points: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 
 def kernel(function: Function) -> Function:
@@ -27,6 +29,16 @@ def kernel(function: Function) -> Function:
         return numba.njit(cache=True, **options)(function)  # type: ignore[no-any-return]
     except RuntimeError:  # there is nowhere to write the cache
         return numba.njit(**options)(function)  # type: ignore[no-any-return]
+
+
+def call(function: Callable[..., Result], *arguments: Any) -> Result:
+    """For a kernel whose arguments always have the same types. Numba would take longer to check them than to run it."""
+    if function not in _entry_points:
+        result = function(*arguments)
+        signatures = getattr(function, "signatures", None)  # none with NUMBA_DISABLE_JIT
+        _entry_points[function] = function.get_overload(signatures[0]) if signatures else function  # type: ignore[attr-defined]
+        return result
+    return _entry_points[function](*arguments)  # type: ignore[no-any-return]
 
 
 class Graph(NamedTuple):

@@ -11,7 +11,7 @@ from obsta_ryu.routing import trees
 from obsta_ryu.routing.compiled import local_search, obsta, spanning
 from obsta_ryu.routing.compiled import trees as kernels
 from obsta_ryu.routing.compiled.account import COUNTS, SUMS, Account
-from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Scratch, SlotState, Tree, kernel
+from obsta_ryu.routing.compiled.arrays import OUTSIDE, Array, Balls, Graph, Scratch, SlotState, Tree, call, kernel
 from obsta_ryu.routing.compiled.moves import Moves, Regions, Shape
 from obsta_ryu.routing.compiled.outlay import Loads, Prospect
 from obsta_ryu.routing.costs import Ledger
@@ -73,15 +73,29 @@ def _search(size: int, links: int) -> local_search.Search:
     )
 
 
+def _array(*numbers: int) -> Array:
+    return np.fromiter(numbers, np.int64, len(numbers))
+
+
 @kernel
-def _fill(graph: Graph, tree: Tree, source: int, children: Array, parents: Array) -> None:
+def _fill(graph: Graph, tree: Tree, source: int, links: Array) -> None:
+    """`links` has the children, and then their parents."""
     kernels.reset(tree, source)
-    for place, node in enumerate(children):
+    count = len(links) // 2
+    for place in range(count):
+        node, parent = links[place], links[count + place]
         link = graph.first[node]
-        while graph.head[link] != parents[place]:
+        while graph.head[link] != parent:
             link += 1
-        tree.parent[node], tree.weight[node], tree.nodes[place + 1] = parents[place], graph.weight[link], node
-    tree.size[0] = len(children) + 1
+        tree.parent[node], tree.weight[node], tree.nodes[place + 1] = parent, graph.weight[link], node
+    tree.size[0] = count + 1
+
+
+@kernel
+def _mark(marks: Array, nodes: Array) -> None:
+    marks.fill(False)
+    for node in nodes:
+        marks[node] = True
 
 
 class Workspace:
@@ -125,7 +139,7 @@ class Workspace:
         )
 
     def load(self, tree: Tree, source: int, parents: trees.Tree) -> None:
-        _fill(self.graph, tree, source, np.fromiter(parents, np.int64), np.fromiter(parents.values(), np.int64))
+        call(_fill, self.graph, tree, source, _array(*parents, *parents.values()))
 
     def shortest(self, paths: ShortestPaths) -> tuple[Tree, Array]:
         if paths.source not in self._shortest:
@@ -143,8 +157,7 @@ class Workspace:
     def load_group(self, ledger: Ledger) -> SlotState:
         alpha, beta = ledger.parameters.alpha, ledger.parameters.beta
         self.load(self.old, ledger.shortest.source, ledger.tree)
-        self.stayed.fill(False)
-        self.stayed[list(ledger.destinations)] = True
+        call(_mark, self.stayed, _array(*ledger.destinations))
         numbers = (alpha, beta, alpha * ledger.network.dearest_branch, ledger.deposit)
         return SlotState(*self.shortest(ledger.shortest), self.old, self.stayed, *map(float, numbers))
 
@@ -152,10 +165,9 @@ class Workspace:
         self, ledger: Ledger, stability: Mapping[int, float], outlook: Outlook | None
     ) -> tuple[trees.Tree, bool]:
         parameters, distance = ledger.parameters, ledger.shortest.distance
-        nearest_first = [node for _, node in sorted([(distance[node], node) for node in stability])]
-        destinations = np.array(nearest_first, np.int64)
-        staying = np.array([node for node in nearest_first if node in ledger.destinations], np.int64)
-        stable = np.array(stable_destinations(ledger, stability), np.int64)
+        nearest_first = sorted(sorted(stability), key=distance.__getitem__)
+        destinations, staying = _array(*nearest_first), _array(*filter(ledger.destinations.__contains__, nearest_first))
+        stable = _array(*stable_destinations(ledger, stability))
         group, emptied = self.load_group(ledger), False
         while (limited := self._run(group, float(parameters.gamma), destinations, staying, stable, outlook)) is None:
             self.clear_balls(len(self.chain) * (2 if emptied else 1))
@@ -175,9 +187,8 @@ class Workspace:
         """None if the kept searches have run out of room."""
         graph, balls, scratch, work, chain = self.graph, self.balls, self.scratch, self.work, self.chain
         best, trial, partial, whole = self.best, self.trial, self.partial, self.whole
-        limited = obsta.decide(
-            graph, balls, scratch, group, gamma, destinations, staying, stable, best, trial, partial, whole, work, chain
-        )
+        slot = group, gamma, destinations, staying, stable
+        limited = call(obsta.decide, graph, balls, scratch, *slot, best, trial, partial, whole, work, chain)
         if balls.used[0] > len(chain):
             return None
         if outlook is None:

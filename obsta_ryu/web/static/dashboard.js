@@ -121,7 +121,8 @@ async function refresh() {
     const ready = topology.switches.filter(each => each.state === "ready"), up = topology.links.filter(each => each.up);
     status.textContent = `switches ${ready.length} of ${topology.switches.length} · links ${up.length} of`
       + ` ${topology.links.length} · groups ${Object.keys(channels).length}`
-      + (topology.unicast ? ` · hosts ${hosts.length}` : "");
+      + (topology.unicast ? ` · hosts ${hosts.length}` : "")
+      + (topology.failover ? ` · failover groups ${topology.failover.groups}` : "");
     status.className = "";
   } catch (error) {
     status.textContent = `The controller does not answer (${error.message}). This is its last known state.`;

@@ -1,0 +1,191 @@
+"""With `fast_failover`: keep a bypass for each guard, and change it without loss when the network changes."""
+
+import math
+from collections.abc import Iterator, Set
+from functools import partial
+from itertools import islice, pairwise
+from typing import Any
+
+import networkx as nx
+
+from obsta_ryu.control.feature import Context, Feature
+from obsta_ryu.control.topology import Link
+from obsta_ryu.forwarding.guards import Bypass, Guard
+from obsta_ryu.forwarding.replicas import InstalledTree
+from obsta_ryu.forwarding.route import Hop, Tunnel, tunnel_along
+from obsta_ryu.forwarding.switch import Switch
+
+BATCH = 16  # searches between two looks at the switches' messages
+CAUSE = "failover"
+
+
+class Failover(Feature):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        assert self._fabric.guards
+        self._guards = self._fabric.guards
+        self._lanes = self._fabric.bypass_lanes
+        self._graph = nx.MultiGraph()  # every link that is up, even if it is drained or stands by
+        self._drained: dict[Link, bool] = {}
+        self._fresh: set[Guard] = set()  # not to be edited yet, or an update could miss that their switch refuses them
+        self._due: dict[Guard, None] = {}
+        self._building: dict[Guard, Bypass] = {}
+        self._writing: dict[Guard, object] = {}  # a token for the latest change of the group entry
+        self._hindered: set[Guard] = set()  # a switch that takes no flows may have kept them from their best bypass
+
+    def __iter__(self) -> Iterator[Guard]:
+        """The guards that the switches have taken."""
+        return (guard for guards in self._guards.at.values() for guard in guards.values() if guard not in self._fresh)
+
+    @property
+    def settled(self) -> bool:
+        return not (self._guards.news or self._fresh or self._due or self._building or self._writing)
+
+    def has_settled(self, tree: InstalledTree) -> bool:
+        """Whether all of a tree's guards have the bypass that they can have."""
+        stages = self._fresh, self._due, self._building, self._writing
+        return not any(guard in stage for guard in tree.guards() for stage in stages)
+
+    def link_changed(self, link: Link, up: bool) -> None:
+        """A port whose link comes back is live before the far switch admits tunnels again."""
+        for end in link:
+            for guard in self._guards.at.get(end, {}).values():
+                guard.pinned = not up
+                self._write(guard)
+
+    def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
+        """A change of weights alone moves no bypass."""
+        self._take_news()
+        topology = self._topology
+        drained = {link: topology.is_drained(link) for link in sorted(topology.up)}
+        last_resort = 1 + sum(map(topology.weight, drained))
+        self._graph = nx.MultiGraph()
+        self._graph.add_nodes_from(self._fabric.switches)
+        for link, is_drained in drained.items():
+            self._graph.add_edge(*link.switches, link, weight=topology.weight(link) + last_resort * is_drained)
+        if drained != self._drained:
+            unsound = [guard for guard in self if not self._is_sound(guard)]
+            may_improve = not drained.items() <= self._drained.items()
+            self._due = dict.fromkeys([*unsound, *self._due, *(self if may_improve else self._building)])
+            self._drained = drained
+
+    def _is_sound(self, guard: Guard) -> bool:
+        if guard.bypass is None:
+            return False
+        ports = guard.bypass.tunnel.ports(guard.out.switch)
+        return self._topology.up.issuperset(map(self._topology.link_at.get, ports))
+
+    def switch_opened(self, switch: Switch) -> None:
+        self._due |= dict.fromkeys(self._hindered)
+
+    def next_round(self) -> None:
+        for guard in list(self._fresh):  # one that was refused may have been taken since
+            self._added(guard)
+        while self._guards.short_of_ids:
+            dpid = self._guards.short_of_ids.pop()
+            text = f"switch {self._topology.atlas.switch_title(dpid)} has tunnels without fast failover"
+            self._journal.warn("failover-refused", dpid, f"{text}: group_id_count is reached")
+
+    @property
+    def next_deadline(self) -> float:
+        return self._fabric.now if self._due or self._guards.news else math.inf
+
+    def advance(self) -> None:
+        self._take_news()
+        for guard in list(islice(self._due, BATCH)):
+            del self._due[guard]
+            self._build(guard, self._search(guard))
+
+    def _take_news(self) -> None:
+        for guard in self._guards.news:
+            if guard.users:
+                self._fresh.add(guard)
+                self._fabric.switches[guard.out.switch].when_confirmed(partial(self._added, guard), CAUSE)
+            else:
+                self._fresh.discard(guard)
+                self._due.pop(guard, None)
+                self._hindered.discard(guard)
+                self._release(self._building.pop(guard, None))
+                self._release(guard.bypass)
+                guard.bypass = None
+        self._guards.news.clear()
+
+    def _added(self, guard: Guard) -> None:
+        if guard in self._fresh and guard.users and self._fabric.switches[guard.out.switch].holds(guard.group):
+            self._fresh.remove(guard)
+            self._due[guard] = None
+
+    def _search(self, guard: Guard) -> Tunnel | None:
+        """The shortest way to the far switch without the guard's link, and without new rules on a closed switch."""
+        shunned = self._fabric.closed - {guard.out.switch, guard.far}
+        (self._hindered.add if shunned else self._hindered.discard)(guard)
+        if guard.bypass and self._is_sound(guard) and any(p.switch in shunned for p in guard.bypass.tunnel.transit):
+            return guard.bypass.tunnel
+
+        def lightest(links: dict[Link, Any]) -> tuple[float, Link | None]:
+            return min(
+                [(each["weight"], link) for link, each in links.items() if guard.out not in link], default=(0, None)
+            )
+
+        def weight(one: int, other: int, links: dict[Link, Any]) -> float | None:
+            weight, link = lightest(links)
+            return None if link is None or one in shunned or other in shunned else weight
+
+        try:
+            _, path = nx.bidirectional_dijkstra(self._graph, guard.out.switch, guard.far, weight)
+        except (nx.NetworkXNoPath, nx.NodeNotFound):
+            return None
+        links = [(near, lightest(self._graph[near][far])[1]) for near, far in pairwise(path)]
+        return tunnel_along([link.leaving(near) for near, link in links if link])
+
+    def _build(self, guard: Guard, tunnel: Tunnel | None) -> None:
+        """The group entry turns to a new bypass only once its switches have confirmed its lane."""
+        unfinished = self._building.pop(guard, None)
+        if tunnel is None:
+            self._turn(guard, None)
+        elif guard.bypass is None or guard.bypass.tunnel != tunnel:
+            bypass = self._building[guard] = Bypass(tunnel, self._lanes.acquire(tunnel, self._fabric.now, CAUSE))
+            self._fabric.when_confirmed(self._lacking(bypass), partial(self._built, guard, bypass), CAUSE)
+        self._release(unfinished)
+
+    def _lacking(self, bypass: Bypass) -> list[Switch]:
+        switches = [self._fabric.switches[port.switch] for port in bypass.tunnel.transit]
+        return [switch for switch in switches if not switch.holds(bypass.lane.key)]
+
+    def _built(self, guard: Guard, bypass: Bypass) -> None:
+        if self._building.get(guard) is bypass and guard.users:
+            del self._building[guard]
+            if self._lacking(bypass):  # it has been refused, so that switch is closed for now
+                self._release(bypass)
+                self._due[guard] = None
+            else:
+                self._turn(guard, bypass)
+
+    def _turn(self, guard: Guard, bypass: Bypass | None) -> None:
+        old, guard.bypass = guard.bypass, bypass
+        self._write(guard)
+        if old:
+            retire = partial(self._fabric.after_draining, partial(self._release, old))
+            self._fabric.switches[guard.out.switch].when_confirmed(retire, CAUSE)
+
+    def _write(self, guard: Guard) -> None:
+        switch = self._fabric.switches[guard.out.switch]
+        if switch.wanted[guard.group] != guard.entry:
+            switch.put(guard.entry, CAUSE)
+            if switch.ready:  # nobody is to wait for one that is away
+                token = self._writing[guard] = object()
+                switch.when_confirmed(lambda: self._written(guard, token), CAUSE)
+
+    def _written(self, guard: Guard, token: object) -> None:
+        if self._writing.get(guard) is token:
+            del self._writing[guard]
+
+    def switch_lost(self, switch: Switch) -> None:
+        self._writing = {guard: token for guard, token in self._writing.items() if guard.out.switch != switch.dpid}
+        for guard, bypass in self._building.items():
+            if switch in self._lacking(bypass):
+                self._due[guard] = None
+
+    def _release(self, bypass: Bypass | None) -> None:
+        if bypass:
+            self._lanes.release(bypass.tunnel, bypass.lane, self._fabric.now, CAUSE)

@@ -1,0 +1,40 @@
+"""Lead a tree's broken tunnels round the failed links, to the same replicas as before.
+
+That takes one edit for each such tunnel, or two, and a lane that all trees with the same far replica share. The
+result need not be a tree of the network: a tunnel may leave a switch by the port that the stream came in by.
+"""
+
+from typing import NamedTuple
+
+from obsta_ryu.control.topology import Topology
+from obsta_ryu.forwarding.plan import Plan
+from obsta_ryu.forwarding.replicas import InstalledTree
+from obsta_ryu.forwarding.route import Hop, Tunnel, tunnel_along
+
+
+class Patch(NamedTuple):
+    plan: Plan
+    taken: list[Hop]
+    left: list[Tunnel]  # the broken ones
+
+
+def patch(tree: InstalledTree, topology: Topology) -> Patch | None:
+    """None if no tunnel is broken, or if one has no way to its replica."""
+    changed: dict[int, tuple[Tunnel, ...]] = {}
+    astray, taken, left = dict(tree.astray), [], []
+    for near, replica in tree.replicas.items():
+        for broken in replica.tunnels:
+            if not topology.link_ends.issuperset(broken.ports(near)):
+                if (hops := topology.shortest_way(near, broken.far)) is None:
+                    return None
+                tunnels = changed.get(near, replica.tunnels)
+                changed[near] = tuple([tunnel_along(hops) if each is broken else each for each in tunnels])
+                astray[broken.far] = hops[-1].into.number
+                taken += hops
+                left.append(broken)
+    for broken in left:  # an output to the port that a packet came in by has to be written in another way
+        far, tunnels = broken.far, tree.replicas[broken.far].tunnels
+        entrances = astray[far], tree.astray.get(far), tree.route.uplinks[far].into.number
+        if any(tunnel.port in entrances for tunnel in tunnels):
+            changed.setdefault(far, tunnels)
+    return Patch(Plan(tree.route, changed, frozenset(), True, astray), taken, left) if left else None

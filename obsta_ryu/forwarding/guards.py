@@ -1,0 +1,74 @@
+"""The group entries by which a switch goes round a failed link by itself.
+
+A tunnel's frame names its far replica in its source address, so it may take any way to that switch. All tunnels that
+leave by one port for one far switch therefore share a *guard*: a fast-failover group whose second bucket turns the
+frame onto a *bypass*. A bypass has no guards of its own, so a second failure on it drops frames and cannot loop them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from obsta_ryu.forwarding.addresses import TUNNEL
+from obsta_ryu.forwarding.route import Tunnel
+from obsta_ryu.forwarding.rules import Group, Output, Port
+from obsta_ryu.forwarding.switch import Switch
+
+if TYPE_CHECKING:
+    from obsta_ryu.forwarding.lanes import Lane
+
+
+class Bypass(NamedTuple):
+    tunnel: Tunnel
+    lane: "Lane"
+
+
+@dataclass(slots=True, eq=False)
+class Guard:
+    group: int
+    out: Port
+    far: int
+    users: int = 0  # lanes and versions of replicas
+    bypass: Bypass | None = None
+    pinned: bool = False  # its link is given up, and must not be used even if the port is live
+
+    @property
+    def entry(self) -> Group:
+        own = Output(self.out.number)
+        if self.bypass is None:
+            return Group(self.group, (own,), failover=True)
+        other = Output(self.bypass.tunnel.port, TUNNEL | self.bypass.lane.id)
+        return Group(self.group, (other,) if self.pinned else (own, other), failover=True)
+
+
+class Guards:
+    """A new guard has no bypass. Whoever finds those takes the guards that have come or gone from `news`."""
+
+    def __init__(self, switches: Mapping[int, Switch]) -> None:
+        self._switches = switches
+        self.at: dict[Port, dict[int, Guard]] = {}  # by the far switch
+        self.news: list[Guard] = []
+        self.short_of_ids: set[int] = set()  # the switches on which a tunnel has gone without a guard for that reason
+
+    def acquire(self, out: Port, far: int, cause: str) -> Guard | None:
+        switch = self._switches[out.switch]
+        if not switch.takes_guards:
+            return None
+        if (guard := self.at.get(out, {}).get(far)) is None:
+            if switch.group_ids.exhausted:
+                self.short_of_ids.add(out.switch)
+                return None
+            guard = self.at.setdefault(out, {})[far] = Guard(switch.group_ids.take(), out, far)
+            switch.put(guard.entry, cause)
+            self.news.append(guard)
+        guard.users += 1
+        return guard
+
+    def release(self, guard: Guard, cause: str) -> None:
+        guard.users -= 1
+        if not guard.users:
+            del self.at[guard.out][guard.far]
+            if not self.at[guard.out]:
+                del self.at[guard.out]
+            self._switches[guard.out.switch].remove_all([guard.group], cause)
+            self.news.append(guard)

@@ -1,0 +1,186 @@
+"""A switch's flows, groups, meters and counters, from the bytes of its replies.
+
+A malformed reply raises `ValueError` or `struct.error`.
+"""
+
+from collections.abc import Iterator
+from socket import inet_ntoa
+from struct import Struct, unpack_from
+from typing import Any
+
+from obsta_ryu.forwarding.addresses import GROUP_BIT, IPV4
+from obsta_ryu.forwarding.rules import (
+    GUARDED,
+    Flow,
+    FlowKey,
+    Group,
+    Match,
+    Meter,
+    MeterKey,
+    Output,
+    PortCounters,
+    Tables,
+    Usage,
+)
+from obsta_ryu.openflow import wire
+
+_FOREIGN_ACTION = Output(port=0)  # no such port, so that the entry equals none of ours
+_FLOW = Struct("!2xB9xHH2xH4xQQQ")  # table, priority, idle timeout, flags, cookie, packets and bytes
+_PORT = Struct("!I4xQQQ16xQ56x")  # number, packets in, packets out, bytes in, and packets dropped on the way out
+_FIELD = Struct("!HBB")  # class, twice the field's number plus one if it has a mask, and length
+_FIELDS = {  # each one's name in `Match`, and its length
+    wire.IN_PORT: ("in_port", 4),
+    wire.ETH_DST: ("eth_dst", 6),
+    wire.ETH_SRC: ("eth_src", 6),
+    wire.ETH_TYPE: ("eth_type", 2),
+    wire.VLAN_VID: ("vlan_vid", 2),
+    wire.IP_PROTO: ("ip_proto", 1),
+    wire.IPV4_SRC: ("ipv4_src", 4),
+    wire.IPV4_DST: ("ipv4_dst", 4),
+}
+_ADDRESSES = {
+    _FIELD.pack(wire.XMC_OPENFLOW_BASIC, each << 1, 6): _FIELDS[each][0] for each in (wire.ETH_DST, wire.ETH_SRC)
+}
+
+
+def _number(data: bytes) -> int:
+    return int.from_bytes(data, "big")
+
+
+def _records(data: bytes, length_at: int) -> Iterator[bytes]:
+    """The parts of a list in which each states its own length."""
+    start = 0
+    while start < len(data):
+        (length,) = unpack_from("!H", data, start + length_at)
+        if not 8 <= length <= len(data) - start:
+            raise ValueError("a wrong length")
+        yield data[start : start + length]
+        start += length
+
+
+def _prefix_length(mask: bytes) -> int:
+    bits, width = _number(mask).bit_count(), 8 * len(mask)
+    if _number(mask) != (1 << width) - (1 << width - bits):
+        raise LookupError("not a prefix")
+    return bits
+
+
+def _plain_match(data: bytes) -> Match:
+    """`LookupError` for a field or mask that we never use."""
+    fields: dict[str, Any] = {}
+    start = 0
+    while start < len(data):
+        family, code, length = _FIELD.unpack_from(data, start)
+        (name, size), value = _FIELDS[code >> 1], data[start + 4 : start + 4 + length]
+        if family != wire.XMC_OPENFLOW_BASIC or len(value) != size << (code & 1):
+            raise LookupError("not that field")
+        start += 4 + length
+        if code & 1:
+            value, mask = value[:size], value[size:]
+            if name == "eth_dst" and _number(mask) == GROUP_BIT:
+                fields["to_many"] = bool(_number(value) & GROUP_BIT)
+                continue
+            fields[{"eth_dst": "eth_dst_bits", "ipv4_dst": "ipv4_dst_bits"}[name]] = _prefix_length(mask)
+        fields[name] = inet_ntoa(value) if name.startswith("ipv4") else _number(value)
+    if fields.pop("vlan_vid", None) != (0 if fields.get("eth_type") == IPV4 else None):
+        raise LookupError("not our use of VLANs")
+    return Match(**fields)
+
+
+def read_match(data: bytes, start: int) -> tuple[Match | bytes, int]:
+    """A match, which stays encoded if `Match` cannot express it, and where it ends."""
+    (length,) = unpack_from("!H", data, start + 2)
+    end = start + length + -length % 8
+    try:
+        return _plain_match(data[start + 4 : start + length]), end
+    except LookupError:
+        return data[start:end], end
+
+
+def _actions(data: bytes) -> tuple[list[Output], int | None]:
+    """The outputs, and the group. A group that directly follows a change of an address is a guard."""
+    outputs, addresses, group, previous = [], {}, None, None
+    for action in _records(data, 2):
+        kind, value = unpack_from("!H2xI", action)
+        if kind == wire.AT_SET_FIELD and (name := _ADDRESSES.get(action[4:8])):
+            addresses[name] = _number(action[8:14])
+        elif kind == wire.AT_OUTPUT:
+            outputs.append(Output(value, **addresses))
+        elif kind == wire.AT_GROUP and previous == wire.AT_SET_FIELD:
+            outputs.append(Output(GUARDED, guard=value, **addresses))
+        elif kind == wire.AT_GROUP and group is None:
+            group = value
+        else:
+            outputs.append(_FOREIGN_ACTION)
+        previous = kind
+    return outputs, group
+
+
+def _flows(data: bytes) -> Iterator[tuple[Flow, int, int]]:
+    """Each with the packets and the bytes that it has matched."""
+    for record in _records(data, 0):
+        table, priority, idle_timeout, flags, cookie, packets, octets = _FLOW.unpack_from(record)
+        match, end = read_match(record, _FLOW.size)
+        actions, goto, meter, foreign = b"", None, None, []
+        for instruction in _records(record[end:], 2):
+            kind, value = unpack_from("!H2xI", instruction)
+            if kind == wire.IT_APPLY_ACTIONS:
+                actions = instruction[8:]
+            elif kind == wire.IT_GOTO_TABLE:
+                goto = instruction[4]
+            elif kind == wire.IT_METER:
+                meter = value
+            else:
+                foreign = [_FOREIGN_ACTION]
+        outputs, group = _actions(actions)
+        key, reported = FlowKey(table, priority, match), bool(flags & wire.FF_SEND_FLOW_REM)
+        yield Flow(key, (*outputs, *foreign), group, goto, idle_timeout, reported, cookie, meter), packets, octets
+
+
+def _group(record: bytes) -> Group:
+    kind, key = unpack_from("!2xBxI", record)
+    failover, outputs = kind == wire.GT_FF, []
+    for bucket in _records(record[8:], 0):
+        watched, actions = wire.BUCKET.unpack_from(bucket)[2], bucket[wire.BUCKET.size :]
+        found, group = _actions(actions.removeprefix(wire.FORGET_IN_PORT) if failover else actions)
+        usual = kind == wire.GT_ALL and group is None
+        if failover:
+            usual = actions.startswith(wire.FORGET_IN_PORT) and [output.port for output in found] == [watched]
+        outputs += found if usual else [_FOREIGN_ACTION]
+    return Group(key, tuple(outputs), failover)
+
+
+def _meter(record: bytes) -> Meter:
+    """One of another kind gets a rate of 0, so that it equals none of ours."""
+    flags, number = unpack_from("!2xHI", record)
+    bands = [unpack_from("!H2xII", band) for band in _records(record[8:], 2)]
+    if flags != wire.METER_FLAGS or [kind for kind, *_ in bands] != [wire.MBT_DROP]:
+        return Meter(MeterKey(number), 0, 0)
+    return Meter(MeterKey(number), *bands[0][1:])
+
+
+def tables(flows: bytes, groups: bytes, meters: bytes, whole: bool) -> Tables:
+    counted = list(_flows(flows))
+    return Tables(
+        [flow for flow, *_ in counted],
+        list(map(_group, _records(groups, 0))),
+        {flow.key: packets for flow, packets, _ in counted},
+        whole,
+        tuple(map(_meter, _records(meters, 0))),
+    )
+
+
+def usage(flows: bytes, meters: bytes) -> Usage:
+    dropped = {
+        _number(record[:4]): sum(packets for (packets,) in Struct("!Q8x").iter_unpack(record[40:]))
+        for record in _records(meters, 4)
+    }
+    return Usage({flow.key: octets for flow, _, octets in _flows(flows)}, dropped)
+
+
+def port_counters(admit_flows: bytes, ports: bytes) -> dict[int, PortCounters]:
+    tunnelled = {getattr(flow.key.match, "in_port", None): octets for flow, _, octets in _flows(admit_flows)}
+    return {
+        number: PortCounters(sent, received, dropped, received_bytes, tunnelled.get(number, 0))
+        for number, received, sent, received_bytes, dropped in _PORT.iter_unpack(ports)
+    }

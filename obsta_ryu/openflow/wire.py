@@ -1,0 +1,25 @@
+"""The numbers and layouts of OpenFlow 1.3 that both `encode` and `decode` use.
+
+The names are those of the OpenFlow Switch Specification 1.3, appendix A, without their prefix OFP.
+"""
+
+from struct import Struct, pack
+
+VERSION = 4
+SET_CONFIG, PACKET_IN, FLOW_REMOVED, PACKET_OUT, FLOW_MOD, GROUP_MOD = 9, 10, 11, 13, 14, 15
+MULTIPART_REQUEST, MULTIPART_REPLY, BARRIER_REQUEST, BARRIER_REPLY, METER_MOD = 18, 19, 20, 21, 29
+MP_FLOW, MP_PORT_STATS, MP_GROUP_DESC, MP_METER, MP_METER_CONFIG = 1, 4, 7, 9, 10
+IT_GOTO_TABLE, IT_APPLY_ACTIONS, IT_METER = 1, 4, 6
+AT_OUTPUT, AT_GROUP, AT_SET_FIELD = 0, 22, 25
+GT_ALL, GT_FF = 0, 3
+IN_PORT, ETH_DST, ETH_SRC, ETH_TYPE, VLAN_VID, IP_PROTO, IPV4_SRC, IPV4_DST = 0, 3, 4, 5, 6, 10, 11, 12
+XMC_NXM_0, XMC_OPENFLOW_BASIC = 0, 0x8000
+FF_SEND_FLOW_REM = 1
+MBT_DROP = 1
+METER_FLAGS = 1 | 4 | 8  # KBPS, BURST and STATS
+ANY = 0xFFFFFFFF
+
+HEADER = Struct("!BBHI")  # version, type, length and xid
+BUCKET = Struct("!HHII4x")  # length, weight, watched port and watched group
+# After this action a packet may leave by any port. OpenFlow's own field cannot be set, so it sets NXM_OF_IN_PORT.
+FORGET_IN_PORT = pack("!HHHBBH6x", AT_SET_FIELD, 16, XMC_NXM_0, IN_PORT << 1, 2, 0)
