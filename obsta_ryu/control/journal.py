@@ -41,9 +41,7 @@ class Journal:
         self.recent: deque[LogRecord] = deque(maxlen=RECENT)
         self.problems: Counter[str] = Counter()  # by kind: malformed, refused, rule-refused, ...
         self.updates: Counter[str] = Counter()  # tree changes, by cause
-        self.update_seconds: defaultdict[str, Histogram] = defaultdict(
-            Histogram
-        )  # first message to last barrier, by cause
+        self.update_seconds = defaultdict[str, Histogram](Histogram)  # first message to last barrier, by cause
         self.messages: Counter[str] = Counter()  # sent to switches, by cause
         self.message_bytes: Counter[str] = Counter()
         self.policed = 0  # packets that meters have dropped

@@ -84,16 +84,17 @@ class Flow(NamedTuple):
 
     def copies(self, groups: Mapping[int, "Group"]) -> list[Output]:
         """What it sends by way of a switch's groups, while every port is live."""
+        outputs = self.outputs
+        if self.group is not None:
+            group = groups.get(self.group)
+            outputs = group.outputs[: 1 if group.failover else None] if group else ()
         copies = []
-        for output in self.outputs if self.group is None else [Output(GUARDED, guard=self.group)]:
+        for output in outputs:
             if output.guard is None:
                 copies.append(output)
-            elif group := groups.get(output.guard):
-                others = {key: each for key, each in groups.items() if each.failover and not group.failover}
-                for bucket in Flow(self.key, group.outputs[: 1 if group.failover else None]).copies(others):
-                    copies.append(
-                        Output(bucket.port, bucket.eth_dst or output.eth_dst, bucket.eth_src or output.eth_src)
-                    )
+            elif (guard := groups.get(output.guard)) and guard.failover and guard.outputs:
+                first = guard.outputs[0]
+                copies.append(Output(first.port, first.eth_dst or output.eth_dst, output.eth_src))
         return copies
 
 

@@ -23,11 +23,9 @@ class Ports(Feature):
     def add_link(self, link: Link) -> None:
         """Its ends stop being host ports now. It is up once both switches admit tunnels from it."""
         topology = self._topology
-        unconfirmed = set(link)
 
-        def confirmed(end: Port) -> None:
-            unconfirmed.remove(end)
-            if not unconfirmed and topology.link_at.get(end) is link:
+        def confirmed() -> None:
+            if topology.link_at.get(link.a) is link:
                 returned = link in topology.down
                 topology.down = {old for old in topology.down if set(old).isdisjoint(link)}
                 topology.up.add(link)
@@ -38,9 +36,8 @@ class Ports(Feature):
         for end in link:
             topology.link_at[end] = link
             self._announce_port(PortChange(end, PortKind.HOST, PortKind.LINK))
-            switch = self._fabric.switches[end.switch]
-            switch.put(admit_flow(self._fabric.table, end.number), "setup")
-            switch.when_confirmed(lambda end=end: confirmed(end), "setup")  # type: ignore[misc]
+            self._fabric.switches[end.switch].put(admit_flow(self._fabric.table, end.number), "setup")
+        self._fabric.when_confirmed([self._fabric.switches[dpid] for dpid in link.switches], confirmed, "setup")
 
     def _check_listed(self, link: Link) -> None:
         """A link that the file lacks is often the first sign that its datapath ids are not the switches'."""
