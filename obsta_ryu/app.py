@@ -4,6 +4,7 @@ import gc
 import glob
 import math
 import os
+import signal
 import sys
 import time
 from collections.abc import Callable
@@ -13,9 +14,11 @@ from obsta_ryu.control.controller import Controller
 from obsta_ryu.datasets.recording import Recording
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.openflow import repairs, shortcut, tls
-from obsta_ryu.openflow.driver import Driver
 from obsta_ryu.openflow.framework import App, cfg, event, handler, hub, ofp_event, ofproto
-from obsta_ryu.startup.configuration import make_controller
+from obsta_ryu.startup.configuration import Configuration
+from obsta_ryu.startup.keeper import keep
+from obsta_ryu.startup.reloading import Reloader
+from obsta_ryu.startup.signals import on_signal
 from obsta_ryu.startup.warmup import warm_up
 from obsta_ryu.web.server import serve
 
@@ -23,6 +26,7 @@ BATCH = 256  # events, after which we send what we have even if more are waiting
 COLLECTION_PAUSE = 1.0  # seconds
 # The handshake never ends on an auxiliary connection, if the switch does not list its ports there.
 CONNECTED = [handler.CONFIG_DISPATCHER, handler.MAIN_DISPATCHER]
+PARSED = [getattr(ofp_event, f"EventOFP{kind}") for kind in ("ErrorMsg", "Experimenter", "PortStatus", "RoleReply")]
 
 Result = TypeVar("Result")
 
@@ -37,7 +41,14 @@ class EventCall(event.EventBase):  # type: ignore[misc]
 class Obsta(App):  # type: ignore[misc]
     OFP_VERSIONS = (ofproto.OFP_VERSION,)
 
-    def __init__(self, *args: Any, controller: Controller | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        *args: Any,
+        configuration: Configuration | None = None,
+        controller: Controller | None = None,
+        **kwargs: Any,
+    ) -> None:
+        """`obsta controller` has read the configuration, and made its controller."""
         super().__init__(*args, **kwargs)
         self._alarms = hub.Queue()
         self._alarm = math.inf
@@ -46,16 +57,24 @@ class Obsta(App):  # type: ignore[misc]
         repairs.apply()
         shortcut.install(self._deliver)
         try:
-            if controller is None:
+            if configuration is None:
                 tls.prepare(cfg.CONF)
-            self._driver = Driver(controller or make_controller(_config_files()))
-            settings = self._driver.controller.settings
-            self._recording = Recording(settings.record_trace) if settings.record_trace else None
-            warm_up(settings.algorithm)
-            serve(settings, self.ask)
+                configuration = Configuration.read(_config_files())
+            self._keeper = keep(controller or configuration.make_controller(), self._post)
+            self._driver = self._keeper.driver
+            self._begin()
+            warm_up(self._core.settings.algorithm)
+            serve(lambda: self._driver.controller.settings, self.ask, self._keeper.commit)
+            on_signal(signal.SIGHUP, Reloader(self._driver, self._post, configuration).reload)
         except ObstaError as error:
             print(f"obsta: {error}", file=sys.stderr)
             raise SystemExit(error.exit_status) from None
+
+    def _begin(self) -> None:
+        """With a new core, which counts its slots from the start."""
+        self._core, self._recording = self._driver.controller, None
+        if self._core.settings.record_trace:
+            self._recording = Recording(self._core.settings.record_trace)
 
     def start(self) -> None:
         # A full collection walks every tree and stops the loop for long, and the core makes next to no cycles.
@@ -63,6 +82,7 @@ class Obsta(App):  # type: ignore[misc]
         gc.set_threshold(50_000, 10, 100_000)
         super().start()
         self.threads.append(hub.spawn(self._keep_time))
+        self._keeper.start()
 
     def stop(self) -> None:
         self._alarms.put(None)
@@ -78,12 +98,15 @@ class Obsta(App):  # type: ignore[misc]
             except Exception as error:
                 answer.put((None, error))
 
-        self.send_event(self.name, EventCall(call))
+        self._post(call)
         result: Result
         result, error = answer.get()
         if error is not None:
             raise error
         return result
+
+    def _post(self, function: Callable[[], None]) -> None:
+        self.send_event(self.name, EventCall(function))
 
     def _keep_time(self) -> None:
         """Wake the event loop at the latest alarm, and once a second in case it has failed to set one."""
@@ -93,7 +116,7 @@ class Obsta(App):  # type: ignore[misc]
                 alarm = self._alarms.get(timeout=min(max(alarm - time.monotonic(), 0), 1))
             except hub.QueueEmpty:
                 alarm = math.inf
-                self.send_event(self.name, EventCall(self._woken))
+                self._post(self._woken)
 
     def _woken(self) -> None:
         self._alarm = math.inf
@@ -104,11 +127,24 @@ class Obsta(App):  # type: ignore[misc]
             self._collected_at = now
             gc.collect(1)
 
+    def _follow_new_core(self) -> None:
+        if self._recording:
+            self._recording.close()
+        try:
+            self._begin()
+        except ObstaError as error:
+            self.logger.error("%s; forwarding goes on", error)
+        gc.unfreeze()  # the old core is full of cycles
+        gc.collect()
+        gc.freeze()
+
     def _after_event(self, more: bool = False) -> None:
         self._batched += 1
         pressing = self._driver.controller.pressing
         if pressing or self._batched >= BATCH or (not more and self.events.empty()):
             self._batched = 0
+            if self._driver.controller is not self._core:
+                self._follow_new_core()
             deadline = self._driver.advance()
             if self._recording and (recorder := self._driver.controller.recorder):
                 self._recording.write([change._asdict() for change in recorder.take()])
@@ -137,7 +173,7 @@ class Obsta(App):  # type: ignore[misc]
             self._driver.disconnected(ev.datapath)
         self._after_event()
 
-    @handler.set_ev_cls([ofp_event.EventOFPErrorMsg, ofp_event.EventOFPPortStatus], CONNECTED)  # type: ignore[untyped-decorator]
+    @handler.set_ev_cls(PARSED, CONNECTED)  # type: ignore[untyped-decorator]
     def _parsed_message(self, ev: Any) -> None:
         self._driver.received_parsed(ev.msg)
         self._after_event()

@@ -7,6 +7,10 @@ class ObstaError(Exception):
     exit_status = 1
 
 
+class UnavailableError(ObstaError):
+    """What was asked cannot be done here or now, and may succeed elsewhere or later."""
+
+
 class InputError(ObstaError, ValueError):
     """A file, flag or setting is wrong. The message names it and the cause."""
 

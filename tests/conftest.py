@@ -1,5 +1,6 @@
 import contextlib
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -45,6 +46,12 @@ def ovs():
             pass
     except ObstaError as error:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"Open vSwitch cannot start: {error}")
+
+
+@pytest.fixture(scope="session")
+def etcd_installed():
+    if not shutil.which("etcd"):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("etcd is not installed")
 
 
 @pytest.fixture

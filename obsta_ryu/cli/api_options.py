@@ -1,17 +1,27 @@
 """Flags of the commands that ask a running controller."""
 
 import argparse
+import contextlib
 import os
+import re
 from typing import TYPE_CHECKING
 
 from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
+from obsta_ryu.control.standing import STANDBY
+from obsta_ryu.errors import ObstaError
+from obsta_ryu.terminal.output import printable
 
 if TYPE_CHECKING:
     from obsta_ryu.web.client import Client
 
+SEARCH_TIME = 3  # seconds for each of several controllers, since one may be paused or cut off
+
 
 def add_api(parser: argparse.ArgumentParser, json: bool = True) -> None:
-    help = "HOST:PORT or unix:PATH (default: %(default)s); a token is taken from OBSTA_API_TOKEN"
+    help = (
+        "HOST:PORT or unix:PATH, or several with commas to use the leader's (default: %(default)s);"
+        " a token is taken from OBSTA_API_TOKEN"
+    )
     parser.add_argument("--api", default=DEFAULT_API, metavar="ADDRESS", help=help)
     if json:
         parser.add_argument("--json", action="store_true", help="print JSON in place of text")
@@ -20,4 +30,16 @@ def add_api(parser: argparse.ArgumentParser, json: bool = True) -> None:
 def connect(arguments: argparse.Namespace) -> "Client":
     from obsta_ryu.web.client import Client
 
-    return Client(Endpoint.parse(arguments.api, "--api"), os.environ.get("OBSTA_API_TOKEN", ""))
+    token, texts = os.environ.get("OBSTA_API_TOKEN", ""), re.split(r",\s*(?=unix:|[^,]*:\d)", arguments.api)
+    clients, standbys = [Client(Endpoint.parse(text, "--api"), token) for text in texts], []
+    for client in clients if len(clients) > 1 else ():
+        with contextlib.suppress(ObstaError):
+            if Client(client.address, token, SEARCH_TIME).get("cluster")["role"] != STANDBY:
+                return client
+            standbys.append(client)
+    return (standbys or clients)[0]
+
+
+def confirm(api: "Client", text: str) -> None:
+    """Say what a write has done, and whether it lasts."""
+    print(printable(text) + ("" if api.get("writes")["kept_in"] else ", until the controller restarts"), flush=True)

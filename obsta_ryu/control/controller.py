@@ -20,6 +20,7 @@ from obsta_ryu.control.segment.hosts import Hosts
 from obsta_ryu.control.segment.paths import Paths
 from obsta_ryu.control.segment.relay import FirstFrames
 from obsta_ryu.control.settings import Settings
+from obsta_ryu.control.standing import ALONE, LEADER, STANDBY, Standing
 from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.failover import Failover
 from obsta_ryu.control.streams.members import Members
@@ -30,6 +31,7 @@ from obsta_ryu.control.streams.repair import Repair
 from obsta_ryu.control.streams.routers import Routers
 from obsta_ryu.control.streams.slots import Slots
 from obsta_ryu.control.streams.sources import RELAY_SHARE, Sources
+from obsta_ryu.control.streams.static import StaticJoins
 from obsta_ryu.control.topology import Topology
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.fabric import Fabric
@@ -46,10 +48,12 @@ class Outbox(NamedTuple):
 class Controller:
     """Call `handle` for each event, and `advance` after a batch of them and at `next_deadline`."""
 
-    def __init__(self, settings: Settings, atlas: Atlas, secret: bytes) -> None:
+    def __init__(self, settings: Settings, atlas: Atlas, secret: bytes, journal: Journal | None = None) -> None:
         """`secret` is at least 16 random bytes. It signs the link probes and picks the first ids."""
         self.settings = settings
-        self.journal = Journal()
+        self.journal = journal or Journal()
+        self.standing: Standing | None = None  # with the setting cluster
+        self.writes: dict[str, bool | float] = {}  # the operator's, as `operator/writes.py` has put them in force
         group_ids = range(settings.first_group_id, settings.first_group_id + settings.group_id_count)
         first_id = int.from_bytes(secret[-3:], "big")
         meters = settings.meter_id_count if settings.stream_rates else 0
@@ -76,6 +80,7 @@ class Controller:
         self.slots = Slots(context, self.membership, self.admission)
         self.sources = Sources(context, self.slots, self.admission)
         self.recovery = Recovery(context, self.sources, self.admission)
+        self.static_joins = StaticJoins(context, self.membership)
         members = Members(context, self.membership, self.sources, self.slots)
         self.routers = Routers(context, self.membership, self.sources, self.slots)
         self.recorder = TraceRecorder(context, self.slots) if settings.record_trace else None
@@ -99,6 +104,7 @@ class Controller:
             self.recovery,
             Audit(context, discovery),
             self.sources,
+            self.static_joins,
             members,
             self.routers,
             Rates(context, self.sources, self.admission),
@@ -117,6 +123,10 @@ class Controller:
         return self.fabric.now
 
     @property
+    def role(self) -> str:
+        return ALONE if self.standing is None else LEADER if self.standing.mandate else STANDBY
+
+    @property
     def next_deadline(self) -> float:
         return min(self.fabric.next_deadline, *[feature.next_deadline for feature in self.features])
 
@@ -128,6 +138,13 @@ class Controller:
     def groups(self) -> set[str]:
         """Those with a member or a source."""
         return self.membership.groups() | self.sources.by_group.keys()
+
+    def change_settings(self, settings: Settings) -> None:
+        """Only those of `CHANGED_IN_PLACE` may differ."""
+        self.settings = settings
+        self.topology.settings_changed(settings)
+        for feature in self.features:
+            feature.settings_changed(settings)
 
     def handle(self, event: events.Event, now: float) -> None:
         self.fabric.now = self.journal.now = now

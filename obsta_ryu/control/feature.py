@@ -78,6 +78,10 @@ class Feature:
     def __init__(self, context: Context) -> None:
         self._settings, self._topology, self._fabric, self._journal, self._features = context
 
+    def settings_changed(self, settings: Settings) -> None:
+        """Only those of `CHANGED_IN_PLACE` differ. For any other, a new controller takes over."""
+        self._settings = settings
+
     # Switches
 
     def rules_found(self, switch: Switch, entries: list[Entry]) -> None:

@@ -17,6 +17,20 @@ from obsta_ryu.forwarding.rules import is_port, port_number
 from obsta_ryu.membership import IgmpSettings
 from obsta_ryu.routing import ALGORITHMS, Parameters
 
+ETCD_PORT = 2379
+SECRETS = ("api_token", "cluster_password")
+# When the settings are read again, these take effect without a change of any rule ...
+CHANGED_IN_PLACE = {
+    *("api_token", "audit_interval", "gather", "host_port_capacity", "link_capacity", "recovery_timeout"),
+    *("max_trees", "max_trees_per_port", "max_unicast_hosts", "max_unicast_hosts_per_port", "static_joins"),
+}
+# ... and these stay as they are. For the others, a new `Controller` takes over from the present one's rules.
+CHANGED_BY_RESTART = {
+    *("api", "record_trace", "state", "table", "first_group_id", "group_id_count", "first_meter_id", "meter_id_count"),
+    *("cluster", "cluster_prefix", "cluster_name", "cluster_lease", "cluster_user", "cluster_password"),
+    *("cluster_ca", "cluster_cert", "cluster_key"),
+}
+
 
 def _setting(default: Any, help: str, least: float | None = None, most: float = math.inf) -> Any:
     return field(default=default, metadata={"help": help, "least": least, "most": most})
@@ -73,6 +87,16 @@ class Settings:
     meter_id_count: int = _setting(4096, "how many such ids the app owns on each switch; 0 polices nothing", 0)
     fast_failover: bool = _setting(False, "have the switches go round a failed link by themselves")
     record_trace: str = _setting("", "a CSV file for the streams' joins and leaves, which the simulator can replay")
+    state: str = _setting("", "an SQLite file that keeps the operator's static joins, weights and drains")
+    cluster: tuple[str, ...] = _setting((), "etcd's URLs, to elect a leader among controllers and keep those writes")
+    cluster_prefix: str = _setting("/obsta", "what this network's keys in etcd start with")
+    cluster_name: str = _setting("", "what this controller is called among them; the host's name by default")
+    cluster_lease: int = _setting(2, "how long a silent leader keeps its place", 2, 3600)
+    cluster_ca: str = _setting("", "the certificate of etcd's authority, in place of the system's")
+    cluster_cert: str = _setting("", "the certificate that this controller shows to etcd")
+    cluster_key: str = _setting("", "that certificate's private key")
+    cluster_user: str = _setting("", "a user of etcd")
+    cluster_password: str = _setting("", "that user's password")
 
     def __post_init__(self) -> None:
         if self.algorithm not in ALGORITHMS:
@@ -92,13 +116,39 @@ class Settings:
             raise InputError("listed_links_only needs the setting topology")
         if self.api != "off" and not (Endpoint.parse(self.api).local or self.api_token):
             raise InputError(f"api is {self.api}, which is not loopback, so api_token must be set")
+        self._check_cluster()
         self.parsed_branch_costs()
         self.parsed_static_joins()
         self.parsed_router_ports()
         self.parsed_terms()
 
+    def _check_cluster(self) -> None:
+        urls = self.parsed_cluster()
+        for one, other in (("cluster_cert", "cluster_key"), ("cluster_user", "cluster_password")):
+            if bool(getattr(self, one)) != bool(getattr(self, other)):
+                raise InputError(f"{one} and {other} must be set together")
+        if (self.cluster_ca or self.cluster_cert) and any(scheme == "http" for scheme, _ in urls):
+            raise InputError("cluster has an http:// URL, with which cluster_ca and cluster_cert would not be used")
+        if not re.fullmatch(r"[!-~]+", self.cluster_prefix):
+            raise InputError(f"cluster_prefix must be ASCII without spaces, not {self.cluster_prefix!r}")
+
+    def parsed_cluster(self) -> list[tuple[str, Endpoint]]:
+        """Each URL's scheme, and the rest."""
+        urls = []
+        for item in self.cluster:
+            if "@" in item:
+                raise InputError("cluster: a user and a password go in cluster_user and cluster_password")
+            found = re.fullmatch(r"(?ai)(https?)://([\w.-]+|\[[\da-f:.]+\])(?::(\d{1,5}))?/?", item)
+            if not (found and 0 < (port := int(found[3] or ETCD_PORT)) < 1 << 16):
+                raise InputError(f"cluster: {item!r} is not http://HOST:PORT or https://HOST:PORT")
+            urls.append((found[1].lower(), Endpoint(found[2].strip("[]"), port)))
+        return urls
+
     def parsed_terms(self) -> GroupTerms:
         return GroupTerms(self.stream_rates, self.stream_priorities, self.keep_order)
+
+    def by_name(self) -> dict[str, Any]:
+        return {name: getattr(getattr(self, part) if part else self, name) for name, *_, part in describe().values()}
 
     def parsed_branch_costs(self) -> dict[str, float]:
         costs = {}

@@ -48,6 +48,7 @@ class Topology:
         self.drained_links: set[tuple[int, int]] = set()
         self.drained_switches: set[int] = set()
         self.crowded: set[int] = set()  # switches with a full group table
+        self.partial = False  # links of an earlier run have yet to be found, so no drained one is known to be needed
         self.stale = False
         self.graph = nx.Graph()
         self.network = Network(self.graph)
@@ -56,6 +57,9 @@ class Topology:
         self._settings = settings
         costs = settings.parsed_branch_costs().items()
         self._branch_costs = {atlas.find_for("branch_costs", name): cost for name, cost in costs}
+
+    def settings_changed(self, settings: Settings) -> None:
+        self._settings, self.stale = settings, True
 
     def is_up(self, port: Port) -> bool:
         return port.number in self.ports.get(port.switch, ())
@@ -133,7 +137,8 @@ class Topology:
         parts = nx.utils.UnionFind()
         for link in sorted(self.up, key=rank):
             one, other = link.switches
-            if link.switches not in chosen and (not self.is_drained(link) or parts[one] != parts[other]):
+            needed = not self.partial and parts[one] != parts[other]
+            if link.switches not in chosen and (needed or not self.is_drained(link)):
                 chosen[link.switches] = link
                 parts.union(one, other)
         return list(chosen.values())

@@ -43,6 +43,9 @@ class Recording:
         self._epoch = time.time() - time.monotonic()
         log.info("recording joins and leaves in %s", self.path)
 
+    def close(self) -> None:
+        self._file.close()
+
     def write(self, rows: Sequence[Mapping[str, Any]]) -> None:
         """A trace with a gap would be wrong from there on, so the first failure ends it, after its last whole row."""
         if not rows or self._file.closed:

@@ -15,6 +15,7 @@ from obsta_ryu.emulation.host import Host, check_group
 from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.ovs import FlowEntry, GroupEntry
 from obsta_ryu.emulation.scenario import GROUP, announce, make_setup, running, setup_from_flags
+from obsta_ryu.emulation.standby import ControllerPair
 from obsta_ryu.emulation.topology import find_switch
 from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.web.client import Client
@@ -47,17 +48,19 @@ class Emulation:
         controller: str | None = None,
         shape: bool = False,
         bfd: int | None = None,
+        standby: bool = False,
     ) -> None:
         """`hosts` names a switch once for each host on it. The default is one host on every switch.
 
         Without `controller` it starts its own, with `settings`, and publishes that one's API at `api` if given.
         With `shape`, the links have their `delay_ms` and `capacity_mbps`.
         With `bfd`, the switches watch their links by BFD, at that interval in milliseconds.
+        With `standby` it starts two controllers and an etcd, and "the controller" is whichever leads.
         """
         self.graph: nx.Graph = topology if isinstance(topology, nx.Graph) else load_topology(topology)
         texts = {name: _setting_text(value) for name, value in (settings or {}).items()}
         api = api or (DEFAULT_API if controller else "off")
-        self._setup = make_setup(self.graph, texts, datapath, api, controller, shaped=shape, bfd=bfd)
+        self._setup = make_setup(self.graph, texts, datapath, api, controller, shaped=shape, bfd=bfd, standby=standby)
         if isinstance(hosts, str):
             raise InputError(f"hosts must be a list of switches, such as [{hosts!r}]")
         self._host_nodes = None if hosts is None else [find_switch(self.graph, name) for name in hosts]
@@ -171,18 +174,15 @@ class Emulation:
         return self._own("its log").log()
 
     def stop_controller(self) -> None:
-        """Kill it. The switches go on by their rules."""
+        """Kill it. The switches go on by their rules, and a standby takes over."""
         self._own("stopping it").kill()
 
     def start_controller(self) -> None:
-        """Start a new one in place of the last. Returns once it has taken over."""
-        controller = self._own("starting it")
-        controller.kill()
-        controller.start()
-        controller.wait_ready()
+        """Start a new one in place of the last. Returns once it has taken over, or stands by."""
+        self._own("starting it").revive()
 
-    def _own(self, what: str) -> ControllerProcess:
-        if not isinstance(self._observer, ControllerProcess):
+    def _own(self, what: str) -> ControllerProcess | ControllerPair:
+        if not isinstance(self._observer, ControllerProcess | ControllerPair):
             raise InputError(f"the controller is yours, and so is {what}")
         return self._observer
 

@@ -7,7 +7,7 @@ import os
 import secrets
 import subprocess
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.emulation.host import Host
@@ -26,7 +26,11 @@ class Observer:
 
     def __init__(self, network: EmulatedNetwork, api: Client) -> None:
         self.network = network
-        self.api = api
+        self._api = api
+
+    @property
+    def api(self) -> Client:
+        return self._api
 
     def _poll(self, path: str, **query: object) -> Any:
         """None if the controller does not answer."""
@@ -81,28 +85,53 @@ class Observer:
             self.network.ovs.wait_cache()
         return tree
 
+    def publish(self, address: Endpoint) -> bool:
+        """Make the API reachable from outside the namespace."""
+        try:
+            self.network.cleanup.callback(Relay(sockets.listen(address), lambda: self.api.address).close)
+        except OSError as error:
+            log.warning("the dashboard cannot listen on %s (%s); choose another with --api", address, error)
+            return False
+        return True
+
 
 class UserController(Observer):
     def __init__(self, network: EmulatedNetwork, openflow: Endpoint, api: Endpoint) -> None:
         super().__init__(network, Client(api, os.environ.get("OBSTA_API_TOKEN", "")))
         with network.entered():
             listener = sockets.listen(Endpoint("127.0.0.1", OPENFLOW_PORT))
-        network.cleanup.callback(Relay(listener, openflow).close)
+        network.cleanup.callback(Relay(listener, lambda: openflow).close)
         processes.wait_until(lambda: self._poll("topology"), f"your controller's API at {api}", 20)
         network.reconnect()
+
+
+class Seat(NamedTuple):
+    """Of one controller among several. It is started without waiting for it."""
+
+    name: str
+    port: int
+    token: str
 
 
 class ControllerProcess(Observer):
     """Runs in the network's namespace, with its weights, capacities and labels, and ends with it."""
 
     def __init__(
-        self, network: EmulatedNetwork, settings: Mapping[str, object] | None = None, command: Sequence[str] = ()
+        self,
+        network: EmulatedNetwork,
+        settings: Mapping[str, object] | None = None,
+        command: Sequence[str] = (),
+        *,
+        seat: Seat | None = None,
     ) -> None:
         """`command` stands in for `obsta controller`, and is given `--config-file FILE`."""
-        super().__init__(network, Client(Endpoint(str(network.folder / "api.sock"), None), secrets.token_hex(12)))
+        self.name, port, token = seat or Seat("controller", OPENFLOW_PORT, secrets.token_hex(12))
+        self._alone = seat is None
+        api = network.folder / ("api.sock" if self._alone else f"{self.name}.sock")
+        super().__init__(network, Client(Endpoint(str(api), None), token))
         self._command = command or module_command("obsta_ryu", "controller")
-        self.log_file = network.folder / "controller.log"
-        self.config_file = network.folder / "controller.conf"
+        self.log_file = network.folder / f"{self.name}.log"
+        self.config_file = network.folder / f"{self.name}.conf"
         self.process: subprocess.Popen[Any] | None = None
         atlas = network.folder / "topology.json"
         nodes = [{**data, "id": str(n), "dpid": network.dpids[n]} for n, data in network.graph.nodes.items()]
@@ -119,15 +148,27 @@ class ControllerProcess(Observer):
         atlas.write_text(json.dumps({"nodes": nodes, "edges": edges}))
         ours = {"topology": atlas, "api": self.api.address, "api_token": self.api.token}
         lines = [f"{name} = {value}" for name, value in {**ours, **(settings or {})}.items()]
-        self.config_file.write_text("\n".join(["[obsta]", *lines, ""]))
+        framework = [] if self._alone else ["[DEFAULT]", f"ofp_tcp_listen_port = {port}"]
+        self.config_file.write_text("\n".join([*framework, "[obsta]", *lines, ""]))
         network.cleanup.callback(self.kill)
 
     def start(self, **environment: str) -> None:
         with self.network.namespace.entered(), self.log_file.open("ab") as output:
             command = [*self._command, "--config-file", self.config_file]
             self.process = processes.spawn(command, stdout=output, stderr=output, env=os.environ | environment)
-        processes.wait_until(lambda: self._poll("topology"), "the controller to start")
-        self.network.reconnect()
+        if self._alone:
+            processes.wait_until(lambda: self._poll("topology"), "the controller to start")
+            self.network.reconnect()
+
+    @property
+    def running(self) -> bool:
+        return self.process is not None and self.process.poll() is None
+
+    def revive(self) -> None:
+        """Start a new one in place of the last. Returns once it has taken over."""
+        self.kill()
+        self.start()
+        self.wait_ready()
 
     def kill(self) -> None:
         if self.process:
@@ -137,15 +178,9 @@ class ControllerProcess(Observer):
         return self.log_file.read_text(errors="replace")
 
     def _poll(self, path: str, **query: object) -> Any:
-        if self.process is None or self.process.poll() is not None:
-            raise ObstaError(f"the controller has stopped: {processes.last_line(self.log())}")
+        self.check_running()
         return super()._poll(path, **query)
 
-    def publish(self, address: Endpoint) -> bool:
-        """Make the API reachable from outside the namespace."""
-        try:
-            self.network.cleanup.callback(Relay(sockets.listen(address), self.api.address).close)
-        except OSError as error:
-            log.warning("the dashboard cannot listen on %s (%s); choose another with --api", address, error)
-            return False
-        return True
+    def check_running(self) -> None:
+        if not self.running:
+            raise ObstaError(f"the controller has stopped: {processes.last_line(self.log())}")

@@ -7,7 +7,7 @@ import re
 import resource
 import signal
 import tempfile
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -187,6 +187,17 @@ class EmulatedNetwork:
             changes += ["--", "set", "controller", record, f'target="{respelt}"']
         if changes:
             self.ovs.vsctl(*changes)
+
+    def set_controllers(self, ports: Sequence[int]) -> None:
+        """Have every switch call all of these ports, and call again each second."""
+        changes: list[str] = []
+        for bridge in self.bridges.values():
+            records = {f"@{bridge}_{port}": port for port in ports}
+            for record, port in records.items():
+                columns = f'target="tcp:127.0.0.1:{port}"', "max_backoff=1000"
+                changes += ["--", f"--id={record}", "create", "controller", *columns]
+            changes += ["--", "set", "bridge", bridge, f"controller={','.join(records)}"]
+        self.ovs.vsctl(*changes)
 
     def links_between(self, a: Hashable, b: Hashable) -> list[Cable]:
         return [link for link in self.links if {link.a.node, link.b.node} == {a, b}]

@@ -16,6 +16,7 @@ from obsta_ryu.emulation.traffic import Receiver
 from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.machine import processes
 from obsta_ryu.terminal.output import print_table
+from obsta_ryu.web.text import print_cluster
 
 Command = Callable[["Prompt", list[str], str], None]
 
@@ -40,6 +41,11 @@ def _two_switches(names: list[str]) -> tuple[str, str]:
     if len(names) != 2:
         raise InputError("name the two switches of a link")
     return names[0], names[1]
+
+
+def _no_words(words: list[str]) -> None:
+    if words:
+        raise InputError(f"this command is for the controller, and takes no {words[0]!r}")
 
 
 class Prompt(CLI):  # type: ignore[misc]
@@ -111,6 +117,23 @@ class Prompt(CLI):  # type: ignore[misc]
     def do_mend(self, names: list[str], group: str) -> None:
         """mend SWITCH SWITCH: undo cut."""
         self._emulation.restore_link(*_two_switches(names))
+
+    @_command
+    def do_kill(self, words: list[str], group: str) -> None:
+        """kill: end the controller with SIGKILL; with --standby, the one that leads."""
+        _no_words(words)
+        self._emulation.stop_controller()
+
+    @_command
+    def do_revive(self, words: list[str], group: str) -> None:
+        """revive: undo kill."""
+        _no_words(words)
+        self._emulation.start_controller()
+
+    @_command
+    def do_cluster(self, words: list[str], group: str) -> None:
+        """cluster: show which controller leads."""
+        print_cluster(self._emulation.api.get("cluster"))
 
     @_command
     def do_tree(self, words: list[str], group: str) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import socket
 import threading
+from collections.abc import Callable
 
 from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.machine import sockets
@@ -11,7 +12,7 @@ from obsta_ryu.machine import sockets
 class Relay:
     """Passes each connection to a listening socket on to an address, as seen from the creating thread."""
 
-    def __init__(self, listener: socket.socket, target: Endpoint) -> None:
+    def __init__(self, listener: socket.socket, target: Callable[[], Endpoint]) -> None:
         self._listener = listener
         self._target = target
         threading.Thread(target=self._accept, daemon=True).start()
@@ -22,7 +23,7 @@ class Relay:
                 threading.Thread(target=self._carry, args=(self._listener.accept()[0],), daemon=True).start()
 
     def _carry(self, near: socket.socket) -> None:
-        with contextlib.suppress(OSError), near, sockets.connect(self._target) as far:
+        with contextlib.suppress(OSError), near, sockets.connect(self._target()) as far:
             for end in (near, far):
                 if end.family != socket.AF_UNIX:
                     end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -16,6 +16,7 @@ from obsta_ryu.emulation.controller import ControllerProcess, Observer, UserCont
 from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.shaping import check_shapeable, shape_links
+from obsta_ryu.emulation.standby import OWN_SETTINGS, ControllerPair
 from obsta_ryu.emulation.video import NULL_PACKET
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.pipeline import Priority
@@ -36,6 +37,7 @@ class Setup(NamedTuple):
     controller: Endpoint | None = None  # the user's
     shaped: bool = False  # the links have the graph's delay and capacity
     bfd: int | None = None  # the interval of BFD on the links, in milliseconds
+    standby: bool = False  # two controllers, and etcd
 
     @property
     def link_capacity(self) -> float:
@@ -51,6 +53,7 @@ def make_setup(
     flags: bool = False,
     shaped: bool = False,
     bfd: int | None = None,
+    standby: bool = False,
 ) -> Setup:
     """Checks all that can be checked before anything is started. With `flags`, the errors name flags."""
     dashes = "--" * flags
@@ -58,18 +61,20 @@ def make_setup(
         raise InputError("the topology has no node")
     if datapath not in options.DATAPATHS:
         raise InputError(f"datapath must be {' or '.join(options.DATAPATHS)}, not {datapath!r}")
-    if reserved := settings.keys() & {"api", "api_token", "topology"}:
+    if reserved := settings.keys() & {"api", "api_token", "topology", *(OWN_SETTINGS if standby else ())}:
         raise InputError(f"{'--set' if flags else 'settings'}: the emulation chooses {min(reserved)} itself")
     parse_settings({**settings, "topology": "the emulated one"})
     api_at = None if api == "off" else Endpoint.parse(api, f"{dashes}api")
     controller_at = Endpoint.parse(controller, f"{dashes}controller") if controller else None
     if controller_at and (settings or not api_at):
         raise InputError(f"{dashes}controller needs that controller's {dashes}api, and takes no settings")
+    if controller_at and standby:
+        raise InputError(f"{dashes}standby starts controllers of its own, so it does not go with {dashes}controller")
     if api_at and not (api_at.local or controller_at):
         raise InputError(f"{dashes}api must be a loopback address")
     if bfd is not None:
         check_interval(bfd, f"{dashes}bfd")
-    setup = Setup(graph, dict(settings), datapath, api_at, controller_at, shaped, bfd)
+    setup = Setup(graph, dict(settings), datapath, api_at, controller_at, shaped, bfd, standby)
     if shaped:
         check_shapeable(graph, setup.link_capacity)
     return setup
@@ -79,8 +84,9 @@ def setup_from_flags(arguments: argparse.Namespace, graph: nx.Graph, unicast: bo
     settings = {"unicast": "true"} if unicast and not arguments.controller else {}
     settings |= {name.strip().replace("-", "_"): text for name, _, text in (s.partition("=") for s in arguments.set)}
     settings |= {"algorithm": arguments.algorithm} if arguments.algorithm else {}
-    shaped, bfd = getattr(arguments, "shape", False), getattr(arguments, "bfd", None)  # a script may have its own flags
-    return make_setup(graph, settings, arguments.datapath, arguments.api, arguments.controller, True, shaped, bfd)
+    # A script may have its own flags.
+    extras = getattr(arguments, "shape", False), getattr(arguments, "bfd", None), getattr(arguments, "standby", False)
+    return make_setup(graph, settings, arguments.datapath, arguments.api, arguments.controller, True, *extras)
 
 
 def read_setup(arguments: argparse.Namespace, *tools: str) -> Setup:
@@ -92,6 +98,8 @@ def read_setup(arguments: argparse.Namespace, *tools: str) -> Setup:
 
 @contextlib.contextmanager
 def running(setup: Setup, hosts: Iterable[Hashable] | None = None) -> Iterator[Observer]:
+    if setup.standby:
+        requirements.require_installed({"etcd": "etcd-server"})
     if (graph := without_hosts(setup.graph)) is not setup.graph:
         log.info("the topology's hosts are left out: the emulation has its own, and hN is on sN")
     log.info("starting %s: %d switches and %d links", graph.name or "the network", len(graph), graph.number_of_edges())
@@ -104,7 +112,7 @@ def running(setup: Setup, hosts: Iterable[Hashable] | None = None) -> Iterator[O
         if setup.controller and setup.api:
             controller = UserController(network, setup.controller, setup.api)
         else:
-            controller = ControllerProcess(network, setup.settings)
+            controller = (ControllerPair if setup.standby else ControllerProcess)(network, setup.settings)
             controller.start()
             if setup.api and controller.publish(setup.api):
                 log.info("dashboard and API: http://%s/ (token for writes: %s)", setup.api, controller.api.token)

@@ -42,6 +42,7 @@ class Connection:
         self.datapath = datapath
         self.dpid: int = datapath.id
         self.closed = False
+        self.served = False  # the core knows of it
         self.backlog = bytearray()
         # Other apps count up from the datapath's own xid, so ours start as far from it as can be.
         self._xid_offset: int = (datapath.xid + XIDS // 2) // XIDS_PER_MESSAGE * XIDS_PER_MESSAGE
@@ -49,6 +50,9 @@ class Connection:
         self._readings: dict[int, _Reading] = {}  # by the number of the message
 
     def connected(self) -> events.Connected:
+        """A core numbers its messages anew. Answers to an earlier core's are then taken for another app's."""
+        self._xid_offset, self._sequence = self._latest_xid + XIDS_PER_MESSAGE, 0
+        self._readings.clear()
         ports = dict(self.datapath.ports)
         up = frozenset(number for number, port in ports.items() if decode.port_is_up(port))
         speeds = {number: decode.port_speed(ports[number]) for number in up}
@@ -103,14 +107,14 @@ class Connection:
         return self._sequence - age // XIDS_PER_MESSAGE if age < XIDS // 4 else -1
 
     def events_for(self, message: Any) -> Iterator[events.Event]:
-        """For a port's status or an error, which the framework has parsed."""
+        """For a message that the framework has parsed, such as a port's status or an error."""
         if message.msg_type == ofproto.OFPT_PORT_STATUS:
             port = message.desc
             up = message.reason != ofproto.OFPPR_DELETE and decode.port_is_up(port)
             yield events.PortChanged(
                 Port(self.dpid, port.port_no), up, decode.port_speed(port), decode.port_is_live(port)
             )
-        elif (sequence := self._sequence_of(message.xid)) >= 0:
+        elif message.msg_type == ofproto.OFPT_ERROR and (sequence := self._sequence_of(message.xid)) >= 0:
             if not decode.is_about_meters(message):
                 yield events.Refused(self.dpid, sequence, *decode.error(message))
             if reading := self._readings.get(sequence):  # as from a switch without groups: an empty reply

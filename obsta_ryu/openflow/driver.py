@@ -1,12 +1,16 @@
 """Run the core against the framework's datapaths and the real clock. Used from one thread only."""
 
 import logging
+import secrets
 import struct
 import time
 from typing import Any
 
 from obsta_ryu.control import events
+from obsta_ryu.control.atlas import Atlas
 from obsta_ryu.control.controller import Controller
+from obsta_ryu.control.operator import writes
+from obsta_ryu.control.settings import Settings
 from obsta_ryu.forwarding.rules import Configure, Outgoing
 from obsta_ryu.openflow import decode, wire
 from obsta_ryu.openflow.connection import Connection
@@ -36,12 +40,33 @@ class Driver:
             return
         if present := self._connections.get(datapath.id):
             self._duplicates.append(datapath)
-            event = events.Duplicate(datapath.id, _explain_duplicate(present.datapath, datapath))
-            self.controller.handle(event, time.monotonic())
-            return
-        connection = self._connections[datapath.id] = Connection(datapath)
+            self._contested(present, datapath)
+        else:
+            connection = self._connections[datapath.id] = Connection(datapath)
+            self._opened(connection)
+
+    def _contested(self, present: Connection, newcomer: Any) -> None:
+        event = events.Duplicate(present.dpid, _explain_duplicate(present.datapath, newcomer))
+        self.controller.handle(event, time.monotonic())
+
+    def _opened(self, connection: Connection) -> None:
+        self._serve(connection)
+
+    def _serve(self, connection: Connection) -> None:
+        connection.served, event = True, connection.connected()
         connection.send([Outgoing(0, Configure(), "setup")], self.controller.journal)
-        self.controller.handle(connection.connected(), time.monotonic())
+        self.controller.handle(event, time.monotonic())
+
+    def renew(self, settings: Settings, atlas: Atlas) -> None:
+        """A new core takes over from the rules of the present one, as after a restart."""
+        old = self.controller
+        controller = Controller(settings, atlas, secrets.token_bytes(32), old.journal)
+        controller.standing = old.standing
+        writes.replace_all(controller, old.writes, quietly=True)
+        self.controller = controller
+        for connection in self._connections.values():
+            if connection.served:
+                self._serve(connection)
 
     def disconnected(self, datapath: Any) -> None:
         self._auxiliary.discard(datapath)
@@ -53,7 +78,8 @@ class Driver:
     def _drop(self, connection: Connection) -> None:
         del self._connections[connection.dpid]
         self._backlogged.discard(connection)
-        self.controller.handle(events.Disconnected(connection.dpid), time.monotonic())
+        if connection.served:
+            self.controller.handle(events.Disconnected(connection.dpid), time.monotonic())
         if waiting := [datapath for datapath in self._duplicates if datapath.id == connection.dpid]:
             self._duplicates.remove(waiting[-1])
             self.connected(waiting[-1])
@@ -61,24 +87,29 @@ class Driver:
     def received_parsed(self, message: Any) -> None:
         connection = self._connections.get(message.datapath.id)
         if connection and connection.datapath is message.datapath:
-            for event in connection.events_for(message):
-                self.controller.handle(event, time.monotonic())
+            self._parsed(connection, message)
+
+    def _parsed(self, connection: Connection, message: Any) -> None:
+        for event in connection.events_for(message) if connection.served else ():
+            self.controller.handle(event, time.monotonic())
 
     def received(self, datapath: Any, message: bytes) -> None:
         connection = self._connections.get(datapath.id)
-        if connection is None or not (
-            connection.datapath is datapath or (datapath in self._auxiliary and message[1] == wire.PACKET_IN)
-        ):
+        if not (connection and connection.served):
+            return
+        if not (connection.datapath is datapath or (datapath in self._auxiliary and message[1] == wire.PACKET_IN)):
             return
         try:
             event = connection.event_in(message)
         except (ValueError, struct.error):
-            title = self.controller.topology.atlas.switch_title(connection.dpid)
-            text = f"switch {title} sent a malformed OpenFlow message of type {message[1]}, which is dropped"
+            text = f"{self._title(connection)} sent a malformed OpenFlow message of type {message[1]}, which is dropped"
             self.controller.journal.warn("malformed", connection.dpid, text)
         else:
             if event:
                 self.controller.handle(event, time.monotonic())
+
+    def _title(self, connection: Connection) -> str:
+        return f"switch {self.controller.topology.atlas.switch_title(connection.dpid)}"
 
     def advance(self) -> float:
         """Send and log what the core has to say. Returns when to do so again."""

@@ -9,6 +9,7 @@ import importlib.util
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from obsta_ryu.errors import InputError, ObstaError
@@ -42,6 +43,14 @@ def unpatched(module: str) -> Any:
     return (importlib.import_module("eventlet.patcher").original if PACKAGE == "ryu" else importlib.import_module)(
         module
     )
+
+
+def blocking(function: Callable[..., None], *arguments: Any) -> None:
+    """Call a function that waits for the disk, without holding up Ryu's other green threads."""
+    if PACKAGE == "ryu":
+        importlib.import_module("eventlet.tpool").execute(function, *arguments)
+    else:
+        function(*arguments)
 
 
 with warnings.catch_warnings():

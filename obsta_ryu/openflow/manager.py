@@ -10,7 +10,6 @@ from typing import Any, NoReturn
 
 from oslo_config.cfg import Error as ConfigError
 
-from obsta_ryu.control.controller import Controller
 from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.openflow import framework, tls
 from obsta_ryu.openflow.config_files import teach_framework
@@ -46,7 +45,7 @@ def read_framework_options(config_files: Sequence[str]) -> Any:
     return conf
 
 
-def run(controller: Controller, host: str | None, port: int | None, config_files: Sequence[str]) -> NoReturn:
+def run(host: str | None, port: int | None, config_files: Sequence[str], **for_app: Any) -> NoReturn:
     """Serve until SIGINT or SIGTERM. The framework reads its own options from the config files."""
     conf = read_framework_options(config_files)
     option = "ofp_ssl_listen_port" if conf.ctl_privkey else "ofp_tcp_listen_port"
@@ -63,6 +62,6 @@ def run(controller: Controller, host: str | None, port: int | None, config_files
         signal.signal(number, _stop)
     manager = framework.app_manager.AppManager.get_instance()
     manager.load_apps(["obsta_ryu.app"])
-    framework.hub.joinall(manager.instantiate_apps(controller=controller, **manager.create_contexts()))
+    framework.hub.joinall(manager.instantiate_apps(**for_app, **manager.create_contexts()))
     log.error("no longer listening for switches")
     os._exit(1)

@@ -1,12 +1,10 @@
 """Check the framework's TLS options, with which it would otherwise fall back to plaintext or fail in a thread."""
 
 import logging
-import os
-import ssl
-from pathlib import Path
 from typing import Any
 
 from obsta_ryu.errors import InputError
+from obsta_ryu.machine.credentials import check_certificates, readable
 from obsta_ryu.openflow import framework
 
 NEEDED = ("ctl_privkey", "ctl_cert")
@@ -26,39 +24,9 @@ def prepare(conf: Any) -> None:
         raise InputError("ciphers makes every connection fail, in Ryu and os-ken alike: remove it")
     for name in (*NEEDED, "ca_certs"):
         if name in given:
-            conf.set_override(name, _readable(name, conf[name]))
-    _load(conf)
+            conf.set_override(name, readable(name, conf[name]))
+    check_certificates(*((name, conf[name]) for name in ("ca_certs", "ctl_cert", "ctl_privkey")))
     if conf.ofp_tcp_listen_port and not conf.ofp_ssl_listen_port:  # the framework would then have no port
         conf.set_override("ofp_ssl_listen_port", framework.load("ofproto.ofproto_common").OFP_SSL_PORT)
     if conf.ofp_switch_address_list:
         log.warning("the connections to ofp_switch_address_list are plaintext: TLS is only for switches that call us")
-
-
-def _readable(name: str, path: str) -> str:
-    """A service that may not read a file uses the copy of that name among its systemd credentials."""
-    try:
-        Path(path).open("rb").close()
-    except OSError as error:
-        denied, credentials = isinstance(error, PermissionError), os.environ.get("CREDENTIALS_DIRECTORY")
-        if denied and credentials and (copy := Path(credentials, Path(path).name)).is_file():
-            return str(copy)
-        advice = f": add LoadCredential={Path(path).name}:{path} to the unit" if denied and credentials else ""
-        raise InputError(f"{name}: cannot read {path} ({error.strerror}){advice}") from None
-    return path
-
-
-def _load(conf: Any) -> None:
-    def no_passphrase() -> str:
-        raise InputError(f"ctl_privkey: {conf.ctl_privkey} needs a passphrase, which the controller cannot ask for")
-
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    try:
-        context.load_cert_chain(conf.ctl_cert, conf.ctl_privkey, no_passphrase)
-    except ssl.SSLError as error:
-        files = f"ctl_cert ({conf.ctl_cert}) and ctl_privkey ({conf.ctl_privkey})"
-        raise InputError(f"{files} are not a certificate and its key in PEM ({error.reason or 'unreadable'})") from None
-    try:
-        if conf.ca_certs is not None:
-            context.load_verify_locations(conf.ca_certs)
-    except ssl.SSLError:
-        raise InputError(f"ca_certs: {conf.ca_certs} has no certificate in PEM") from None

@@ -1,1 +1,1 @@
-"""What the controller's process does before it serves: read its settings, and get its algorithm ready."""
+"""The controller's process around the core: its settings, its stores, its signals and its algorithm's start."""

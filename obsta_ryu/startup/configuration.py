@@ -6,6 +6,7 @@ import logging
 import re
 import secrets
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import networkx as nx
 
@@ -25,8 +26,8 @@ QUOTES = ("''", '""', "\u201c\u201d", "\u2018\u2019", "\u201e\u201c")  # word pr
 log = logging.getLogger("obsta")
 
 
-def read_config(path: str) -> dict[str, str]:
-    """The `[obsta]` section of a config file. `[DEFAULT]` is Ryu's, and nothing is inherited from it."""
+def read_config(path: str, for_framework: dict[str, str] | None = None) -> dict[str, str]:
+    """The `[obsta]` section of a config file. `[DEFAULT]` is Ryu's: it only goes to `for_framework`."""
     text = read_ini(path)
     parser = configparser.ConfigParser(interpolation=None, default_section="")
     try:
@@ -41,6 +42,8 @@ def read_config(path: str) -> dict[str, str]:
                 text.warn(None, f"{name} is set twice, and the later value counts")
             texts |= {name: _value(text, name, value) for name, value in items.items()}
             continue
+        if section == "DEFAULT" and for_framework is not None:
+            for_framework |= items
         for name in sorted(items.keys() & describe().keys()):
             cause = f"{name} belongs in the section [{SECTION}], not [{section}]"
             if section == "DEFAULT" or difflib.get_close_matches(section.lower(), [SECTION]):
@@ -72,18 +75,31 @@ def load_atlas(topology: str) -> Atlas:
     return Atlas(nx.relabel_nodes(graph, dpids))
 
 
-def make_controller(config_files: Sequence[str] = (), flags: Mapping[str, str] | None = None) -> Controller:
-    """A later file overrides an earlier one, and a flag overrides both. `InputError` names a bad setting."""
-    texts = {name: text for path in config_files for name, text in read_config(path).items()}
-    try:
-        settings = parse_settings(texts | dict(flags or {}))
-        atlas = load_atlas(settings.topology) if settings.topology else Atlas()
-        controller = Controller(settings, atlas, secrets.token_bytes(32))
-        if settings.record_trace:
-            check_folder(settings.record_trace)
-    except InputError as error:
-        where = f" in {', '.join(config_files)}" if config_files and not flags else ""
-        raise InputError(f"bad setting{where}: {error}") from None
-    for doubt in atlas.doubts:
-        log.warning("%s", doubt)
-    return controller
+class Configuration(NamedTuple):
+    """The settings as text. A later file overrides an earlier one, and a flag overrides both."""
+
+    files: Sequence[str]
+    flags: Mapping[str, str]
+    written: dict[str, str]  # in the files
+    for_framework: dict[str, str]
+
+    @classmethod
+    def read(cls, files: Sequence[str] = (), flags: Mapping[str, str] | None = None) -> "Configuration":
+        for_framework: dict[str, str] = {}
+        written = {name: text for path in files for name, text in read_config(path, for_framework).items()}
+        return cls(files, flags or {}, written, for_framework)
+
+    def make_controller(self) -> Controller:
+        """`InputError` names a bad setting."""
+        try:
+            settings = parse_settings({**self.written, **self.flags})
+            atlas = load_atlas(settings.topology) if settings.topology else Atlas()
+            controller = Controller(settings, atlas, secrets.token_bytes(32))
+            if settings.record_trace:
+                check_folder(settings.record_trace)
+        except InputError as error:
+            where = f" in {', '.join(self.files)}" if self.files and not self.flags else ""
+            raise InputError(f"bad setting{where}: {error}") from None
+        for doubt in atlas.doubts:
+            log.warning("%s", doubt)
+        return controller

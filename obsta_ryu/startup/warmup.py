@@ -1,5 +1,6 @@
 """Get the controller's algorithm ready without making a join wait for the compiler."""
 
+import functools
 import logging
 import subprocess
 import threading
@@ -16,10 +17,15 @@ log = logging.getLogger("obsta")
 def warm_up(algorithm: str) -> None:
     """Returns at once. Until the kernels are there, the plain code chooses the same trees."""
     if is_compiled(algorithm):
-        ENGINE.defer()
-        threading.Thread(target=_load_kernels, daemon=True).start()
+        _start_loading()
     else:
         prepare(algorithm)
+
+
+@functools.cache
+def _start_loading() -> None:
+    ENGINE.defer()
+    threading.Thread(target=_load_kernels, daemon=True).start()
 
 
 def _load_kernels() -> None:

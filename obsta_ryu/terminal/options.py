@@ -90,6 +90,7 @@ def add_emulation(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--shape", action="store_true", help="give the links the topology's delay and capacity")
     parser.add_argument("--bfd", type=int, metavar="MS", help="have the switches watch their links by BFD, this often")
+    parser.add_argument("--standby", action="store_true", help="start two controllers, and an etcd to elect the leader")
     add_datapath(parser)
 
 

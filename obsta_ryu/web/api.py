@@ -4,6 +4,7 @@ import functools
 import ipaddress
 import json
 import queue
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -17,12 +18,13 @@ from obsta_ryu.control.operator import diagnosis, path_walk, views, writes
 from obsta_ryu.control.operator.diagnosis import Diagnosis
 from obsta_ryu.control.operator.path_walk import Journey, Packet
 from obsta_ryu.control.settings import Settings
-from obsta_ryu.errors import InputError
+from obsta_ryu.errors import InputError, UnavailableError
 from obsta_ryu.forwarding.rules import LOCAL, Port, Tables, port_name
 from obsta_ryu.web import guards
 from obsta_ryu.web.metrics import Snapshot
 
 Ask: TypeAlias = Callable[[Callable[[Controller], Any]], Any]
+Commit: TypeAlias = Callable[[writes.Changes], None]  # stores them, or raises `UnavailableError`
 
 GROUPS_AT_ONCE = 20  # so that a long listing does not hold up the event loop
 MAX_BODY = 1 << 16
@@ -54,11 +56,24 @@ def _dpid(controller: Controller, switch: int | str) -> int:
     return switch if isinstance(switch, int) else controller.topology.atlas.find(switch)
 
 
-def make_app(settings: Settings, ask: Ask) -> Flask:
-    app, address = Flask(__name__), Endpoint.parse(settings.api)
+def _of_leader(ask: Ask) -> Ask:
+    """A standby knows nothing of the network, and an empty answer would say that there is nothing."""
+
+    def call(function: Callable[[Controller], Any], controller: Controller) -> Any:
+        if controller.standing and not controller.standing.mandate:
+            raise UnavailableError(controller.standing.explain())
+        return function(controller)
+
+    return lambda function: ask(functools.partial(call, function))
+
+
+def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit) -> Flask:
+    """`settings` gives the present ones."""
+    app, address = Flask(__name__), Endpoint.parse(settings().api)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY
-    app.before_request(lambda: guards.check(request, address, settings.api_token))
+    app.before_request(lambda: guards.check(request, address, settings().api_token))
     app.register_error_handler(InputError, lambda error: ({"error": str(error)}, 400))
+    app.register_error_handler(UnavailableError, lambda error: ({"error": str(error)}, 503))
 
     @app.errorhandler(HTTPException)
     def as_json(error: HTTPException) -> Any:
@@ -75,10 +90,32 @@ def make_app(settings: Settings, ask: Ask) -> Flask:
     app.add_url_rule(
         "/metrics", "metrics", lambda: Response(generate_latest(ask(Snapshot)), content_type=CONTENT_TYPE_LATEST)
     )
-    for view in (views.topology, views.statistics, views.channels, views.events, views.hosts, views.routers):
-        app.add_url_rule(f"/api/v1/{view.__name__}", view.__name__, functools.partial(ask, view))
-    _add_groups(app, ask)
-    _add_writes(app, ask)
+    ask_leader = _of_leader(ask)
+    app.add_url_rule("/readyz", "readiness", lambda: ask_leader(lambda each: {"status": each.role}))
+    for asker, subjects in (
+        (ask, (views.cluster, views.events, views.statistics, views.writes)),
+        (ask_leader, (views.topology, views.channels, views.hosts, views.routers)),
+    ):
+        for view in subjects:
+            app.add_url_rule(f"/api/v1/{view.__name__}", view.__name__, functools.partial(asker, view))
+    _add_groups(app, ask_leader)
+
+    turn = threading.Lock()
+
+    def write(check: Callable[[Controller], writes.Changes]) -> None:
+        with turn:
+            changes = ask_leader(check)
+            commit(changes)
+            ask(lambda controller: writes.apply(controller, changes))
+
+    _add_writes(app, write)
+
+    @app.get("/api/v1/drain")
+    def drain() -> Any:
+        if not 1 <= len(names := request.args.getlist("switch")) <= 2:
+            raise InputError("give switch once, or twice for the ends of a link")
+        return ask_leader(lambda each: views.drain(each, tuple(sorted({_dpid(each, name) for name in names}))))
+
     return app
 
 
@@ -128,17 +165,20 @@ def _add_groups(app: Flask, ask: Ask) -> None:
 
 
 def _read_tables(controller: Controller, dpid: int, callback: Callable[[Tables | None], None]) -> None:
-    controller.fabric.switches[dpid].read(callback)
+    if switch := controller.fabric.switches.get(dpid):
+        switch.read(callback)
+    else:  # another core has taken over since the walk began
+        callback(None)
 
 
-def _add_writes(app: Flask, ask: Ask) -> None:
+def _add_writes(app: Flask, write: Callable[[Callable[[Controller], writes.Changes]], None]) -> None:
     @app.route("/api/v1/static-joins", methods=["PUT", "DELETE"])
     def static_join() -> Any:
         body = _body({"switch": SWITCH, "port": (int, str), "group": (str,)}, {"source": (str, type(None))})
         if isinstance(number := LOCAL if body["port"] == "LOCAL" else body["port"], str):
             raise InputError(f"port cannot be {json.dumps(number)}")
         change = writes.add_static_join if request.method == "PUT" else writes.remove_static_join
-        ask(lambda c: change(c, Port(_dpid(c, body["switch"]), number), body["group"], body.get("source")))
+        write(lambda c: change(c, Port(_dpid(c, body["switch"]), number), body["group"], body.get("source")))
         return body
 
     @app.put("/api/v1/links")
@@ -147,18 +187,16 @@ def _add_writes(app: Flask, ask: Ask) -> None:
         if len(body) == 2:
             raise InputError("the body must have weight or drained")
 
-        def change(controller: Controller) -> None:
+        def check(controller: Controller) -> writes.Changes:
             ends = _dpid(controller, body["a"]), _dpid(controller, body["b"])
-            if "weight" in body:
-                writes.set_weight(controller, *ends, body["weight"])
-            if "drained" in body:
-                writes.drain_link(controller, *ends, body["drained"])
+            changes = writes.set_weight(controller, *ends, body["weight"]) if "weight" in body else {}
+            return changes | (writes.drain_link(controller, *ends, body["drained"]) if "drained" in body else {})
 
-        ask(change)
+        write(check)
         return body
 
     @app.put("/api/v1/switches")
     def switch() -> Any:
         body = _body({"switch": SWITCH, "drained": (bool,)}, {})
-        ask(lambda controller: writes.drain_switch(controller, _dpid(controller, body["switch"]), body["drained"]))
+        write(lambda controller: writes.drain_switch(controller, _dpid(controller, body["switch"]), body["drained"]))
         return body

@@ -6,19 +6,21 @@ from typing import Any
 from urllib.parse import urlencode
 
 from obsta_ryu.base.endpoint import Endpoint
-from obsta_ryu.errors import InputError, ObstaError
+from obsta_ryu.errors import InputError, ObstaError, UnavailableError
 from obsta_ryu.machine import sockets
 
 TIMEOUT = 30  # seconds
 
 
 class Client:
-    def __init__(self, address: Endpoint, token: str = "") -> None:
+    def __init__(self, address: Endpoint, token: str = "", timeout: float = TIMEOUT) -> None:
         self.address = address
         self.token = token
+        self._timeout = timeout
 
     def get(self, path: str, **query: object) -> Any:
-        return self.request("GET", f"{path}?{urlencode({k: v for k, v in query.items() if v is not None})}")
+        given = {name: value for name, value in query.items() if value is not None}
+        return self.request("GET", f"{path}?{urlencode(given, doseq=True)}")
 
     def request(self, method: str, path: str, body: object = None) -> Any:
         """`path` is what follows /api/v1/."""
@@ -27,7 +29,7 @@ class Client:
             {"Authorization": f"Bearer {self.token}"} if self.token else {}
         )
         try:
-            connection.sock = sockets.connect(self.address, TIMEOUT)
+            connection.sock = sockets.connect(self.address, self._timeout)
             connection.request(method, f"/api/v1/{path}", None if body is None else json.dumps(body), headers)
             response = connection.getresponse()
             answer = json.loads(response.read())
@@ -36,6 +38,6 @@ class Client:
         finally:
             connection.close()
         if response.status >= 400:
-            kind = InputError if response.status in (400, 404) else ObstaError
+            kind = {400: InputError, 404: InputError, 503: UnavailableError}.get(response.status, ObstaError)
             raise kind(answer.get("error", response.reason) if isinstance(answer, dict) else response.reason)
         return answer

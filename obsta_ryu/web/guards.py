@@ -52,5 +52,6 @@ def check(request: Request, address: Endpoint, token: str) -> None:
     if not token:
         raise Forbidden("writes are off: set api_token in the controller's settings")
     raise Unauthorized(
-        "this needs the controller's api_token", www_authenticate=WWWAuthenticate("basic", {"realm": "obsta"})
+        "this needs the controller's api_token, which the obsta command takes from OBSTA_API_TOKEN",
+        www_authenticate=WWWAuthenticate("basic", {"realm": "obsta"}),
     )

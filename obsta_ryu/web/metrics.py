@@ -11,6 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.journal import BUCKETS, Histogram
 from obsta_ryu.control.operator import views
+from obsta_ryu.control.standing import STANDBY
 from obsta_ryu.forwarding.switch import State
 
 STREAMS_LISTED = 1000  # the fastest
@@ -63,6 +64,18 @@ def _failover(controller: Controller) -> list[Metric]:
     ]
 
 
+def _cluster(controller: Controller) -> list[Metric]:
+    standing = controller.standing
+    leader = GaugeMetricFamily("obsta_leader", "0 for a standby, and otherwise 1", controller.role != STANDBY)
+    if standing is None:
+        return [leader]
+    return [
+        leader,
+        GaugeMetricFamily("obsta_controllers", "Controllers, as etcd last listed them", len(standing.peers)),
+        GaugeMetricFamily("obsta_etcd_up", "Whether etcd serves this controller", not standing.problem),
+    ]
+
+
 class Snapshot:
     """A collector of the values at one moment."""
 
@@ -105,6 +118,7 @@ class Snapshot:
             ),
             *_sharing(controller),
             *_failover(controller),
+            *_cluster(controller),
         ]
 
     def collect(self) -> list[Metric]:

@@ -7,30 +7,31 @@ client holds up only its own connection.
 import logging
 import sys
 import threading
+from collections.abc import Callable
 
 from waitress import create_server
 
 from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.machine import sockets
-from obsta_ryu.web.api import MAX_BODY, Ask, make_app
+from obsta_ryu.web.api import MAX_BODY, Ask, Commit, make_app
 
 IDLE_TIME = 30  # seconds
 
 log = logging.getLogger("obsta")
 
 
-def serve(settings: Settings, ask: Ask) -> None:
+def serve(settings: Callable[[], Settings], ask: Ask, commit: Commit) -> None:
     """Returns at once. `ask` runs a function on the controller, in its event loop."""
-    if settings.api == "off":
+    if settings().api == "off":
         return
-    address = Endpoint.parse(settings.api)
+    address = Endpoint.parse(settings().api)
     try:
         listener = sockets.listen(address)
     except OSError as error:
         log.warning("the API cannot listen on %s (%s); forwarding goes on without it", address, error)
         return
-    app, eventlet = make_app(settings, ask), sys.modules.get("eventlet")
+    app, eventlet = make_app(settings, ask, commit), sys.modules.get("eventlet")
     if eventlet and eventlet.patcher.is_monkey_patched("socket"):
         eventlet.spawn(
             eventlet.wsgi.server,

@@ -3,8 +3,9 @@
 from collections import defaultdict
 from typing import Any
 
+from obsta_ryu.control.standing import ALONE, LEADER, STANDBY
 from obsta_ryu.forwarding.rules import port_name
-from obsta_ryu.terminal.output import printable
+from obsta_ryu.terminal.output import print_table, printable
 from obsta_ryu.web.client import Client
 
 
@@ -31,6 +32,28 @@ def print_waiting(tree: dict[str, Any], titles: dict[int, str], lead: str = "") 
     for each in tree["reasons"]:
         where = f"{titles.get(each['switch'], each['switch'])} port {port_name(each['port'])}"
         print(printable(f"{lead}{where} waits: {each['code']}: {each['text']}"))
+
+
+def print_writes(view: dict[str, Any]) -> None:
+    for write in view["writes"]:
+        print(printable(write["text"]))
+    if not view["writes"]:
+        print("no writes")
+    elif not view["kept_in"]:
+        print("a restart forgets them, since neither state nor cluster is set")
+
+
+def print_cluster(view: dict[str, Any]) -> None:
+    if view["role"] == ALONE:
+        print("this controller has no standby: the setting cluster is not set")
+        return
+    print(printable(f"{view['name']} is {'the leader' if view['role'] == LEADER else 'a standby'}"))
+    if view["etcd_problem"]:
+        print(printable(view["etcd_problem"]))
+        return
+    columns = ["switches", "version", "api"]
+    rows = [[c["name"], LEADER if c["leads"] else STANDBY, *map(c.get, columns)] for c in view["controllers"]]
+    print_table(["controller", "role", *columns], rows)
 
 
 def _print_tree(tree: dict[str, Any], titles: dict[int, str]) -> None:

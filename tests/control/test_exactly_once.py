@@ -53,7 +53,7 @@ class Audience:
                 world.join(port)
         if choose.random() < 0.6:
             for one, other in choose.sample(list(world.graph.edges), 8):
-                writes.set_weight(world.controller, one, other, choose.uniform(0.1, 3))
+                world.write(writes.set_weight, one, other, choose.uniform(0.1, 3))
 
     def check(self, seconds):
         """Let things finish. Returns the number of deliveries that were owed."""

@@ -96,9 +96,9 @@ class Storm:
             world.start_controller(choose.sample(list(world.switches), choose.choice((5, 7, 7))))
         elif kind < 16 and self.is_known(ends):
             change = choose.choice((writes.drain_link, writes.set_weight))
-            change(world.controller, ends[0].switch, ends[1].switch, choose.random() < 0.6)
+            world.write(change, ends[0].switch, ends[1].switch, choose.random() < 0.6)
         elif kind < 17 and dpid in world.controller.fabric.switches:
-            writes.drain_switch(world.controller, dpid, choose.random() < 0.6)
+            world.write(writes.drain_switch, dpid, choose.random() < 0.6)
         else:
             for dpid in world.switches.keys() - world.to_switch.keys():
                 world.connect(dpid)

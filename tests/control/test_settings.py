@@ -6,7 +6,7 @@ import pytest
 
 from obsta_ryu.control.settings import describe
 from obsta_ryu.errors import InputError
-from obsta_ryu.startup.configuration import make_controller
+from obsta_ryu.startup.configuration import Configuration
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def test_file_then_flags(config, tmp_path):
         f"topology = {tmp_path / 'net.csv'}\nbranch-costs = s2=4,\n  s3=0\nquery_interval = 60\n",
         "utf-8-sig",
     )
-    controller = make_controller([path], {"beta": "3"})
+    controller = Configuration.read([path], {"beta": "3"}).make_controller()
     settings, topology = controller.settings, controller.topology
     assert (settings.routing.alpha, settings.routing.beta, settings.algorithm) == (0.5, 3, "st")
     assert settings.igmp.query_interval == 60
@@ -79,7 +79,7 @@ def test_file_then_flags(config, tmp_path):
 )
 def test_bad_setting_is_named_in_one_line(name, value, cause):
     with pytest.raises(InputError) as error:
-        make_controller(flags={name: value})
+        Configuration.read(flags={name: value}).make_controller()
     assert name in str(error.value)
     assert cause in str(error.value)
     assert "\n" not in str(error.value)
@@ -96,7 +96,7 @@ def test_bad_setting_is_named_in_one_line(name, value, cause):
 )
 def test_bad_file(config, text, cause):
     with pytest.raises(InputError, match=cause):
-        make_controller([config(text)])
+        Configuration.read([config(text)]).make_controller()
 
 
 def test_ryu_manager_stops_at_a_bad_setting(config):

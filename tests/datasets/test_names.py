@@ -9,7 +9,7 @@ from obsta_ryu.datasets import datapath_ids, find_node
 from obsta_ryu.datasets.switches import number_switches, pick_nodes
 from obsta_ryu.emulation.topology import GraphTopo, find_switch
 from obsta_ryu.errors import InputError
-from obsta_ryu.startup.configuration import load_atlas, make_controller
+from obsta_ryu.startup.configuration import Configuration, load_atlas
 
 MININET = "source,target,weight\nh1,s4,1\ns4,s12,2\ns12,s3,9\ns3,h2,1\n"
 
@@ -98,7 +98,9 @@ def test_the_emulation_gives_s0_an_id_that_open_vswitch_takes():
 
 def test_the_controller_says_what_it_guesses(saved, caplog):
     topology = str(saved(labelled(["Oslo", "Bodo", "Alta"])))
-    controller = make_controller(flags={"topology": topology, "branch_costs": "1=5, Alta=6, 0000000000000001=7"})
+    controller = Configuration.read(
+        flags={"topology": topology, "branch_costs": "1=5, Alta=6, 0000000000000001=7"}
+    ).make_controller()
     assert [controller.topology.branch_cost(dpid) for dpid in (1, 2, 3)] == [7, 5, 6]
     guess, name = caplog.messages
     assert "guessed: '0' is 1" in guess

@@ -12,6 +12,7 @@ import networkx as nx
 from obsta_ryu.control import events
 from obsta_ryu.control.atlas import Atlas
 from obsta_ryu.control.controller import Controller
+from obsta_ryu.control.operator import writes
 from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.forwarding import addresses, pipeline
 from obsta_ryu.forwarding.rules import (
@@ -99,6 +100,10 @@ class World:
         self.controller = Controller(self.settings, Atlas(self.graph), self.random.randbytes(32))
         for dpid in self.switches if connect is None else connect:
             self.connect(dpid)
+
+    def write(self, check, *arguments, **named):
+        """As the API does with a function of `writes`."""
+        writes.apply(self.controller, check(self.controller, *arguments, **named))
 
     def stop_controller(self):
         self.to_switch, self.to_controller = {}, {}

@@ -114,6 +114,15 @@ def fixed_flows(switches, links, hosts):
     return 27 * switches + 4 * links + 2 * hosts
 
 
+def wait_no_stale_rule(network, tree):
+    """Until the switches hold what one tree needs, and nothing else."""
+    replicas = sorted({tree["root"], *(tunnel[-1] for tunnel in tree["tunnels"])})
+    transit = sum(len(tunnel) - 2 for tunnel in tree["tunnels"])
+    needed = fixed_flows(len(network.bridges), len(network.links), len(network.hosts)) + len(replicas) + transit
+    wait_until(lambda: holders(network) == (replicas, tree["branch_nodes"]), "no stale replica", 20)
+    wait_until(lambda: sum(map(len, network.each_switch(network.flows).values())) == needed, "no stale flow", 20)
+
+
 def ping(host, address, count=3, interval=0.05):
     """Every ping is answered, and none twice."""
     output = host.run("ping", "-n", "-c", count, "-i", interval, "-W", 5, address)

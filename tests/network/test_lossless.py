@@ -20,6 +20,7 @@ from tests.network.support import (
     ping,
     set_up_tree,
     wait_log,
+    wait_no_stale_rule,
 )
 
 
@@ -87,11 +88,7 @@ def test_kill_and_restart(emulate):
     tree = controller.wait_tree(source, GROUP, [joiner, *staying])
     joined.wait_for(sender)
     assert_exactly_once(sender, receivers)
-    replicas = sorted({tree["root"], *(tunnel[-1] for tunnel in tree["tunnels"])})
-    wait_until(lambda: holders(network) == (replicas, tree["branch_nodes"]), "no stale replica")
-    transit = sum(len(tunnel) - 2 for tunnel in tree["tunnels"])
-    flows = [flow for flows in network.each_switch(network.flows).values() for flow in flows]
-    assert len(flows) == fixed_flows(12, 20, 12) + len(replicas) + transit
+    wait_no_stale_rule(network, tree)
 
 
 @pytest.mark.parametrize("unicast", [False, True])

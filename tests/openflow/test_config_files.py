@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from obsta_ryu.errors import InputError
-from obsta_ryu.startup.configuration import make_controller, read_config
+from obsta_ryu.startup.configuration import Configuration, read_config
 
 CLEAN = """# Zürich
 [DEFAULT]
@@ -101,7 +101,7 @@ def test_what_may_be_meant_otherwise_is_said(tmp_path, caplog, content, said):
 )
 def test_what_is_wrong_is_named(tmp_path, content, cause):
     with pytest.raises(InputError, match=cause):
-        make_controller([save(tmp_path, content)])
+        Configuration.read([save(tmp_path, content)]).make_controller()
 
 
 def test_an_empty_file_sets_nothing(tmp_path):

@@ -72,8 +72,9 @@ def test_the_unit_hands_over_a_key_that_the_service_may_not_read(keys, tmp_path,
     example = re.sub(r"(?m)^#(?=ctl_|ca_)", "", example).replace(
         "[obsta]", f"ofp_ssl_listen_port={address[1]}\n[obsta]"
     )
+    (tmp_path / "obsta.conf").write_text(example)
     files = {
-        "obsta.conf": example,
+        "etcd-key.pem": "not used here",
         "controller-key.pem": (keys / "controller.key").read_text(),
         "controller-cert.pem": (keys / "controller.pem").read_text(),
         "switch-ca.pem": (keys / "switch.pem").read_text(),
@@ -86,9 +87,9 @@ def test_the_unit_hands_over_a_key_that_the_service_may_not_read(keys, tmp_path,
     for name, file in re.findall(r"(?m)^LoadCredential=(.*):/etc/obsta/(.*)", UNIT.read_text()):
         (credentials / name).write_text(files[file])
     command = ["setpriv", "--bounding-set=-dac_override,-dac_read_search", *OBSTA, "controller", "--api=off"]
-    command += ["--algorithm=spt", "--listen-host=127.0.0.1", "--config-file", credentials / "obsta.conf"]
+    command += ["--algorithm=spt", "--listen-host=127.0.0.1", "--config-file", "obsta.conf"]
     environment = os.environ | {"OBSTA_FRAMEWORK": framework}
-    refused = subprocess.run(command, capture_output=True, text=True, timeout=60, env=environment)
+    refused = subprocess.run(command, capture_output=True, text=True, timeout=60, env=environment, cwd=tmp_path)
     assert (refused.returncode, refused.stderr.count("\n")) == (2, 1)  # which the unit does not restart
     assert "Permission denied" in refused.stderr
 
@@ -96,7 +97,7 @@ def test_the_unit_hands_over_a_key_that_the_service_may_not_read(keys, tmp_path,
     context.check_hostname = False
     context.load_cert_chain(keys / "switch.pem", keys / "switch.key")
     environment["CREDENTIALS_DIRECTORY"] = str(credentials)
-    with log.open("w") as output, subprocess.Popen(command, stderr=output, env=environment) as controller:
+    with log.open("w") as output, subprocess.Popen(command, stderr=output, env=environment, cwd=tmp_path) as controller:
         try:
 
             def health_check():
@@ -110,3 +111,4 @@ def test_the_unit_hands_over_a_key_that_the_service_may_not_read(keys, tmp_path,
         finally:
             controller.kill()
     assert "Traceback" not in log.read_text()
+    assert (tmp_path / "obsta-state.db").is_file()

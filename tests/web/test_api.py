@@ -25,7 +25,8 @@ WRITER = {"Authorization": "Bearer secret"}
 ROOT = Path(__file__).parents[2]
 
 
-def asking(world):
+def backing(world, commit=lambda changes: None):
+    """What the API needs of a controller."""
     lock = threading.Lock()
 
     def ask(function):
@@ -34,13 +35,13 @@ def asking(world):
             world.run(0.01)
             return result
 
-    return ask
+    return lambda: world.controller.settings, ask, commit
 
 
 def start(**settings):
     world = World(ring(5), **{"api_token": "secret"} | settings)
     world.stream(host(1), [host(3)])
-    return world, make_app(world.settings, asking(world)).test_client()
+    return world, make_app(*backing(world)).test_client()
 
 
 def test_answers_fit_the_description():
@@ -191,7 +192,7 @@ def test_trace_names_each_cause():
 
 def test_hosts_and_routers_are_shown_traced_and_counted(obsta, tmp_path):
     world, client = start(api=f"unix:{tmp_path}/api", unicast=True, max_unicast_hosts=2)
-    serve(world.settings, asking(world))
+    serve(*backing(world))
     world.set_ports([Port(2, LOCAL)], up=True)
     world.run(1)
     for port in (host(1), Port(2, LOCAL), host(4)):
@@ -233,7 +234,7 @@ def test_hosts_and_routers_are_shown_traced_and_counted(obsta, tmp_path):
 
 def test_without_unicast_the_commands_say_so(obsta, tmp_path):
     world, _ = start(api=f"unix:{tmp_path}/api")
-    serve(world.settings, asking(world))
+    serve(*backing(world))
     assert "only with the setting unicast" in obsta("show", "hosts", "--api", world.settings.api)[1]
     status, _, error = obsta("trace", "10.1.0.1", "10.1.0.3", "--api", world.settings.api)
     assert (status, error) == (2, "obsta: 10.1.0.1 is not a multicast group, and the setting unicast is off\n")
@@ -241,7 +242,7 @@ def test_without_unicast_the_commands_say_so(obsta, tmp_path):
 
 def test_commands_beside_slow_clients(obsta, tmp_path, caplog):
     world, _ = start(api=f"unix:{tmp_path}/api")
-    serve(world.settings, asking(world))
+    serve(*backing(world))
     slow = [socket.socket(socket.AF_UNIX) for _ in range(20)]
     for each in slow:
         each.connect(f"{tmp_path}/api")
@@ -262,7 +263,7 @@ def test_commands_beside_slow_clients(obsta, tmp_path, caplog):
     assert (run("trace", GROUP, "s3:1")[0], run("trace", GROUP, "s4:1")[0], run("trace", GROUP, "who")[0]) == (0, 1, 2)
     for each in slow:
         each.close()
-    serve(world.settings, asking(world))
+    serve(*backing(world))
     assert "forwarding goes on without it" in caplog.text
     assert "no controller answers" in obsta("show", "groups", "--api", f"unix:{tmp_path}/none")[2]
 
@@ -310,8 +311,8 @@ def test_loads_rates_and_waiters_are_shown_everywhere(obsta, tmp_path):
     for group in (GROUP, "239.1.1.2", "239.1.1.3"):
         world.stream(host(1), [host(2)], group)
     world.run(10)
-    serve(world.settings, asking(world))
-    client = make_app(world.settings, asking(world)).test_client()
+    serve(*backing(world))
+    client = make_app(*backing(world)).test_client()
 
     def run(*words):
         status, output, _ = obsta(*words, "--api", settings["api"])

@@ -3,7 +3,7 @@
 import argparse
 
 from obsta_ryu.cli.parser import Commands, add_command
-from obsta_ryu.control.settings import describe
+from obsta_ryu.control.settings import SECRETS, describe
 
 
 def register(commands: Commands) -> None:
@@ -19,13 +19,16 @@ def register(commands: Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from obsta_ryu.openflow.manager import read_framework_options
-    from obsta_ryu.startup.configuration import make_controller
+    from obsta_ryu.startup.configuration import Configuration
+    from obsta_ryu.startup.keeper import check_stores
 
-    settings = make_controller(arguments.files).settings
+    settings = Configuration.read(arguments.files).make_controller().settings
     read_framework_options(arguments.files)
-    for name, default, _, part in describe().values():
-        if (value := getattr(getattr(settings, part) if part else settings, name)) != default:
+    check_stores(settings)
+    values = settings.by_name()
+    for name, default, *_ in describe().values():
+        if (value := values[name]) != default:
             shown = ", ".join(value) if isinstance(value, tuple) else value
-            print(f"{name} = {'(set)' if name == 'api_token' else shown}")
+            print(f"{name} = {'(set)' if name in SECRETS else shown}")
     print("the settings are valid")
     return 0

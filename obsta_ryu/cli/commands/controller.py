@@ -1,6 +1,7 @@
 """`obsta controller`: the app, with its settings as flags."""
 
 import argparse
+import signal
 
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.control.settings import describe
@@ -31,9 +32,11 @@ def register(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the app is there to take it
     from obsta_ryu.openflow import manager
-    from obsta_ryu.startup.configuration import make_controller
+    from obsta_ryu.startup.configuration import Configuration
 
     flags = {name: text for name in describe() if (text := getattr(arguments, name)) is not None}
-    controller = make_controller(arguments.config_file, flags)
-    manager.run(controller, arguments.listen_host, arguments.listen_port, arguments.config_file)
+    configuration = Configuration.read(arguments.config_file, flags)
+    prepared = {"configuration": configuration, "controller": configuration.make_controller()}
+    manager.run(arguments.listen_host, arguments.listen_port, arguments.config_file, **prepared)

@@ -10,7 +10,7 @@ from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.rules import LOCAL, port_name
 from obsta_ryu.terminal.output import print_table
 
-SUBJECTS = ("groups", "tree", "members", "links", "switches", "hosts", "routers")
+SUBJECTS = ("groups", "tree", "members", "links", "switches", "hosts", "routers", "writes", "cluster")
 _SWITCH_COLUMNS = ("switch", "a", "b")
 _PORT_COLUMNS = ("port", "a_port", "b_port", "host_ports", "held_ports")
 
@@ -26,10 +26,10 @@ def register(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from obsta_ryu.web.text import print_trees, print_waiting, switch_titles
+    from obsta_ryu.web.text import print_cluster, print_trees, print_waiting, print_writes, switch_titles
 
     api, subject = connect(arguments), arguments.subject
-    if subject in ("links", "switches", "hosts", "routers"):
+    if subject not in ("groups", "tree", "members"):
         if arguments.group:
             raise InputError(f"`show {subject}` takes no group")
         rows = api.get("topology")[subject] if subject in ("links", "switches") else api.get(subject)
@@ -41,6 +41,8 @@ def run(arguments: argparse.Namespace) -> int:
             ]
     if arguments.json:
         print(json.dumps(rows))
+    elif subject in ("writes", "cluster"):
+        (print_writes if subject == "writes" else print_cluster)(rows)
     elif subject == "hosts" and not api.get("topology")["unicast"]:
         print("no hosts: they are learnt only with the setting unicast")
     elif not rows:

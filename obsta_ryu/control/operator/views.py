@@ -7,6 +7,9 @@ from typing import Any
 
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator.diagnosis import why_waiting
+from obsta_ryu.control.operator.drains import remainders
+from obsta_ryu.control.operator.writes import DRAIN, Subject, describe
+from obsta_ryu.control.standing import Standing
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.addresses import mac_text
@@ -195,6 +198,44 @@ def _tree(controller: Controller, stream: Stream) -> View:
         "history": [
             {"age": controller.now - time, "cost": cost, "spt": spt} for time, cost, spt in stream.history or ()
         ],
+    }
+
+
+def cluster(controller: Controller) -> View:
+    standing = controller.standing or Standing("")
+    return {
+        "role": controller.role,
+        "name": standing.name or None,
+        "leader": standing.leader and standing.leader._asdict(),
+        "generation": standing.mandate and standing.mandate.generation,
+        "controllers": [peer._asdict() for peer in standing.peers],
+        "etcd_problem": standing.problem,
+    }
+
+
+def writes(controller: Controller) -> View:
+    settings, listed = controller.settings, []
+    for subject, value in sorted(((Subject.parse(key), value) for key, value in controller.writes.items()), key=str):
+        view: View = {"kind": subject.kind, "switches": list(subject.switches), "value": value}
+        if join := subject.join:
+            view |= {"port": join.port.number, "group": join.group, "source": join.source}
+        listed.append(view | {"text": describe(controller, subject, value)})
+    return {"kept_in": "etcd" if settings.cluster else "file" if settings.state else None, "writes": listed}
+
+
+def drain(controller: Controller, switches: tuple[int, ...]) -> View:
+    subject, left = Subject(DRAIN, switches), remainders(controller, switches)
+    return {
+        "title": subject.title(controller),
+        "drained": subject.key in controller.writes,
+        "moving": any(each.why is None for each in left),
+        "remaining": [each._asdict() for each in left],
+        "waiting": sorted(
+            f"{controller.topology.atlas.port_title(port)} waits for room for {stream.channel}"
+            for stream in controller.sources
+            for port in stream.refused
+        ),
+        "drain_time": controller.settings.drain_time,
     }
 
 

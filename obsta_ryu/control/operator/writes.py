@@ -1,69 +1,172 @@
-"""What an operator may change in a running controller. None of it outlasts a restart."""
+"""What an operator may change in a running controller.
+
+A request is first checked, which gives its changes. Whoever asked stores them, and only then calls `apply`.
+The keys and values are a stored format, which docs/standby.md describes.
+"""
+
+import ipaddress
+import re
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
 
 from obsta_ryu.control.controller import Controller
+from obsta_ryu.control.streams.static import PortJoin
 from obsta_ryu.errors import InputError
-from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.forwarding.rules import Port, is_port
 
 MAX_WEIGHT = 1e12
+JOIN, WEIGHT, DRAIN = "join", "weight", "drain"
+
+Changes: TypeAlias = dict[str, bool | float | None]  # by key; None withdraws a write
+
+_KEY = re.compile(r"(drain|weight)/(\d+)(?:/(\d+))?|join/(\d+)/(\d+)/([\d.]+)(?:/([\d.]+))?", re.ASCII)
 
 
-def add_static_join(controller: Controller, port: Port, group: str, source: str | None = None) -> None:
-    _check_switch(controller, port.switch)
+class Subject(NamedTuple):
+    """What a write is about."""
+
+    kind: str
+    switches: tuple[int, ...]  # one, or the ends of a link with the lower first
+    join: PortJoin | None = None
+
+    @classmethod
+    def of_join(cls, join: PortJoin) -> "Subject":
+        return cls(JOIN, (join.port.switch,), join)
+
+    @classmethod
+    def parse(cls, key: str) -> "Subject":
+        if not (found := _KEY.fullmatch(key)):
+            raise ValueError(key)
+        kind, one, other, switch, port, group, source = found.groups()
+        if kind:
+            return cls(kind, tuple(sorted({int(one), int(other or one)})))
+        return cls.of_join(PortJoin(Port(int(switch), int(port)), group, source))
+
+    @property
+    def key(self) -> str:
+        rest = (self.join.port.number, self.join.group, self.join.source) if self.join else ()
+        return "/".join(str(part) for part in (self.kind, *self.switches, *rest) if part is not None)
+
+    def title(self, controller: Controller) -> str:
+        atlas = controller.topology.atlas
+        if self.join:
+            port, group, source = self.join
+            return f"the static join of {atlas.port_title(port)} to {group}" + (f" from {source}" if source else "")
+        form = "switch {}" if len(self.switches) == 1 else "the link between {} and {}"
+        return form.format(*map(atlas.switch_title, self.switches))
+
+
+def is_valid(key: str, value: object) -> bool:
+    """Whether a check could have given this, which has been read from a store."""
+    try:
+        subject = Subject.parse(key)
+        if join := subject.join:
+            group, source = (ipaddress.IPv4Address(each or 0) for each in (join.group, join.source))
+            fits = type(value) is bool and is_port(join.port.number) and group.is_multicast and not source.is_multicast
+        elif subject.kind == WEIGHT:
+            fits = len(subject.switches) == 2 and isinstance(value, float) and 0 <= value <= MAX_WEIGHT
+        else:
+            fits = value is True
+    except ValueError:
+        return False
+    return fits and subject.key == key
+
+
+# Checks. What has been written can be undone even while its switch or link is away.
+
+
+def add_static_join(controller: Controller, port: Port, group: str, source: str | None = None) -> Changes:
+    subject = Subject.of_join(PortJoin(port, group, source))
+    _check_known(controller, subject)
     controller.settings.check_join(port.number, group, source)
     if port in controller.topology.link_at:
         raise InputError(f"{controller.topology.atlas.port_title(port)} is a link, not a host port")
-    controller.membership.add_static(port, group, source)
-    _note(controller, f"static join of {controller.topology.atlas.port_title(port)} to {group} added", group)
+    return {subject.key: True}
 
 
-def remove_static_join(controller: Controller, port: Port, group: str, source: str | None = None) -> None:
-    if not controller.membership.remove_static(port, group, source):
+def remove_static_join(controller: Controller, port: Port, group: str, source: str | None = None) -> Changes:
+    join = PortJoin(port, group, source)
+    if not controller.static_joins.has(join):
         raise InputError(f"{controller.topology.atlas.port_title(port)} has no such static join")
-    _note(controller, f"static join of {controller.topology.atlas.port_title(port)} to {group} removed", group)
+    return {Subject.of_join(join).key: False if join in controller.static_joins.configured else None}
 
 
-def set_weight(controller: Controller, one: int, other: int, weight: float | None) -> None:
+def set_weight(controller: Controller, one: int, other: int, weight: float | None) -> Changes:
     """Weigh the links between two switches. None gives them back their own weight."""
-    pair, title = _pair(controller, one, other)
-    if weight is None:
-        controller.topology.weights.pop(pair, None)
-    elif 0 <= weight <= MAX_WEIGHT:
-        controller.topology.weights[pair] = weight
-    else:
+    subject = Subject(WEIGHT, (min(one, other), max(one, other)))
+    _check_known(controller, subject)
+    if not (weight is None or 0 <= weight <= MAX_WEIGHT):
         raise InputError(f"a weight must be from 0 to {MAX_WEIGHT:g}, not {weight}")
-    _note(controller, f"{title} weighs {'what it did at first' if weight is None else f'{weight:g}'}")
+    return {subject.key: None if weight is None else float(weight)}
 
 
-def drain_link(controller: Controller, one: int, other: int, drained: bool = True) -> None:
+def drain_link(controller: Controller, one: int, other: int, drained: bool = True) -> Changes:
     """Move every tree off the links between two switches, unless there is no other way."""
-    pair, title = _pair(controller, one, other)
-    links = controller.topology.drained_links
-    (links.add if drained else links.discard)(pair)
-    _note(controller, f"{title} is {'drained' if drained else 'back in service'}")
+    subject = Subject(DRAIN, (min(one, other), max(one, other)))
+    _check_known(controller, subject)
+    return {subject.key: drained or None}
 
 
-def drain_switch(controller: Controller, dpid: int, drained: bool = True) -> None:
+def drain_switch(controller: Controller, dpid: int, drained: bool = True) -> Changes:
     """Move every tree off a switch, except for its own hosts and those that only it can reach."""
-    _check_switch(controller, dpid)
-    switches = controller.topology.drained_switches
-    (switches.add if drained else switches.discard)(dpid)
-    title = controller.topology.atlas.switch_title(dpid)
-    _note(controller, f"switch {title} is {'drained' if drained else 'back in service'}")
+    subject = Subject(DRAIN, (dpid,))
+    _check_known(controller, subject)
+    return {subject.key: drained or None}
 
 
-def _check_switch(controller: Controller, dpid: int) -> None:
-    if dpid not in controller.fabric.switches:
-        raise InputError(f"switch {controller.topology.atlas.switch_title(dpid)} has never connected")
+def _check_known(controller: Controller, subject: Subject) -> None:
+    topology = controller.topology
+    if subject.key in controller.writes:
+        return
+    if len(subject.switches) == 1:
+        if subject.switches[0] not in controller.fabric.switches:
+            raise InputError(f"switch {topology.atlas.switch_title(*subject.switches)} has never connected")
+    elif not any(link.switches == subject.switches for link in topology.up | topology.down):
+        raise InputError(
+            "there is no link between {} and {}".format(*map(topology.atlas.switch_title, subject.switches))
+        )
 
 
-def _pair(controller: Controller, one: int, other: int) -> tuple[tuple[int, int], str]:
-    topology, pair = controller.topology, (min(one, other), max(one, other))
-    between = "between {} and {}".format(*map(topology.atlas.switch_title, pair))
-    if not any(link.switches == pair for link in topology.up | topology.down):
-        raise InputError(f"there is no link {between}")
-    return pair, f"the link {between}"
+# Putting them in force
 
 
-def _note(controller: Controller, text: str, group: str | None = None) -> None:
-    controller.topology.stale = True
-    controller.journal.note("operator", text, group)
+def apply(controller: Controller, changes: Changes, quietly: bool = False) -> None:
+    topology = controller.topology
+    for key, value in changes.items():
+        if controller.writes.get(key) == value:
+            continue
+        subject = Subject.parse(key)
+        if value is None:
+            del controller.writes[key]
+        else:
+            controller.writes[key] = value
+        pair = subject.switches[0], subject.switches[-1]
+        if subject.join:
+            controller.static_joins.write(subject.join, None if value is None else bool(value))
+        elif subject.kind == WEIGHT and value is None:
+            del topology.weights[pair]
+        elif subject.kind == WEIGHT:
+            topology.weights[pair] = value or 0.0
+        elif len(subject.switches) == 2:
+            (topology.drained_links.add if value else topology.drained_links.discard)(pair)
+        else:
+            (topology.drained_switches.add if value else topology.drained_switches.discard)(pair[0])
+        topology.stale = True
+        if not quietly:
+            controller.journal.note(
+                "operator", describe(controller, subject, value), subject.join and subject.join.group
+            )
+
+
+def replace_all(controller: Controller, writes: Mapping[str, bool | float], quietly: bool = False) -> None:
+    apply(controller, {**dict.fromkeys(controller.writes), **writes}, quietly)
+
+
+def describe(controller: Controller, subject: Subject, value: bool | float | None) -> str:
+    if subject.kind == WEIGHT:
+        state = f"weighs {'what it did at first' if value is None else f'{value:g}'}"
+    elif subject.kind == DRAIN:
+        state = "is drained" if value else "is back in service"
+    else:
+        state = "is added" if value else "is removed" if value is None else "is removed, though the settings have it"
+    return f"{subject.title(controller)} {state}"

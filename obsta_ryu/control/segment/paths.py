@@ -79,6 +79,18 @@ class Paths(Feature):
             into = link.b if out == link.a else link.a
         return None
 
+    def leaving_by(self, ports: Set[Port]) -> set[int]:
+        """The MAC addresses for which some switch may still use one of these ports."""
+        return {
+            mac
+            for mac, each in self._destinations.items()
+            if any(number in (each.outs.get(dpid), *each.former.get(dpid, ())) for dpid, number in ports)
+        }
+
+    @property
+    def settled(self) -> bool:
+        return not self._queue and not any(each.former for each in self._destinations.values())
+
     # What changes the paths
 
     def rules_found(self, switch: Switch, entries: list[Entry]) -> None:

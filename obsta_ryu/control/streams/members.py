@@ -15,14 +15,12 @@ class Members(Feature):
         self._membership = membership
         self._sources = sources
         self._slots = slots
-        for join in self._settings.parsed_static_joins():
-            port = Port(self._topology.atlas.find_for("static_joins", join.switch), join.port)
-            membership.add_static(port, join.group, join.source)
 
     def port_changed(self, change: PortChange) -> None:
         port, now = change.port, self._fabric.now
         if change.after is PortKind.HOST:
-            self._membership.port_up(port, now, change.just_plugged)
+            # A new leader is in a hurry too, to hear of the joins that were made while nobody led.
+            self._membership.port_up(port, now, change.just_plugged or bool(self._settings.cluster))
             for group in self._membership.groups_at(port):
                 for stream in self._sources.by_group.get(group, {}).values():
                     self._slots.request(stream, "port change")
@@ -37,6 +35,9 @@ class Members(Feature):
 
     def reports_missed(self, port: Port) -> None:
         self._membership.query(port, self._fabric.now)
+        for stream in self._sources:
+            if port in stream.presumed:
+                stream.presumed_until = self._fabric.now + self._settings.igmp.longest_answer_time
 
     def switch_ready(self, switch: Switch) -> None:
         """The receivers that we could not hear keep their streams until they have had time to answer a query."""

@@ -53,7 +53,7 @@ class Recovery(Feature):
                 self._receivers[channel] |= {Port(dpid, o.port) for o in outputs if o.eth_src == addresses.OWN}
                 if number := port_of(flow.key, Priority.ROOT):
                     self._roots.append((not outputs, channel, Port(dpid, number)))  # a rival's flow drops
-        self._admission.paused = self.waiting
+        self._admission.paused = self._topology.partial = self.waiting
 
     @property
     def waiting(self) -> bool:
@@ -71,10 +71,19 @@ class Recovery(Feature):
         if address is not None and addresses.is_ours(address) and pool.reserve(address & addresses.ID_MASK):
             self._reserved.append((pool, address & addresses.ID_MASK))
 
+    @property
+    def next_deadline(self) -> float:
+        return self._fabric.now if self.active and self._topology.stale else math.inf
+
     def advance(self) -> None:
-        now = self._fabric.now
+        now, topology = self._fabric.now, self._topology
         if not self.active or (self._waiting_for_switches() and now < self._deadline):
             return
+        if topology.partial:
+            topology.partial = False
+            if topology.drained_links or topology.drained_switches:
+                topology.stale = True  # the trees need a graph with those that have proved to be the only way
+                return
         if self.waiting:
             self._rebuild()
         self._rebuilding = [
@@ -104,7 +113,7 @@ class Recovery(Feature):
         ):
             if self._topology.is_host_port(port) and (stream := self._sources.found(channel, port)):
                 stream.reason = "recovery"
-                stream.presumed = self._receivers[channel]
+                stream.presumed = self._receivers[channel] if self._settings.igmp.routable(channel.group) else set()
                 stream.presumed_until = now + self._settings.igmp.longest_answer_time
                 self._rebuilding.append(stream)
                 claim = stream.claim

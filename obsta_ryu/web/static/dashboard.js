@@ -3,13 +3,13 @@
 import { byId, html, svg } from "./dom.js";
 import { showMap } from "./map.js";
 
-const INTERVAL = 1000, LOCAL = 0xfffffffe;
+const INTERVAL = 1000, LOCAL = 0xfffffffe, STANDBY = 503;
 const chooser = byId("stream");
 let listed = "", newestEvent = null, shownHosts = "";
 
 async function get(path) {
   const response = await fetch(`${location.origin}/api/v1/${path}`);
-  if (!response.ok) throw new Error((await response.json()).error);
+  if (!response.ok) throw new Error((await response.json()).error, { cause: response.status });
   // A datapath id may have more digits than a number holds.
   return JSON.parse(await response.text(), (_, value, context) =>
     Number.isInteger(value) && !Number.isSafeInteger(value) ? context?.source ?? value : value);
@@ -125,7 +125,8 @@ async function refresh() {
       + (topology.failover ? ` · failover groups ${topology.failover.groups}` : "");
     status.className = "";
   } catch (error) {
-    status.textContent = `The controller does not answer (${error.message}). This is its last known state.`;
+    status.textContent = error.cause === STANDBY ? error.message
+      : `The controller does not answer (${error.message}). This is its last known state.`;
     status.className = "lost";
   }
 }

@@ -1,0 +1,34 @@
+"""`obsta join`: a receiver without IGMP."""
+
+import argparse
+
+from obsta_ryu.cli.api_options import add_api, confirm, connect
+from obsta_ryu.cli.parser import Commands, add_command
+from obsta_ryu.errors import InputError
+from obsta_ryu.forwarding.rules import port_number
+
+
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands,
+        "join",
+        "send a group to a port, whether or not a host there asks for it",
+        "obsta join 239.1.1.1 s5:1\nobsta join 239.1.1.1 s5:1 --remove",
+    )
+    parser.add_argument("group", metavar="GROUP")
+    parser.add_argument("port", metavar="SWITCH:PORT")
+    parser.add_argument("--source", metavar="ADDRESS", help="only what this host sends")
+    parser.add_argument("--remove", action="store_true", help="undo such a join")
+    add_api(parser, json=False)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    switch, _, port = arguments.port.rpartition(":")
+    if not switch or (number := port_number(port)) is None:
+        raise InputError(f"{arguments.port!r} is not SWITCH:PORT, with a port's number or LOCAL")
+    api, body = connect(arguments), {"switch": switch, "port": number, "group": arguments.group}
+    api.request("DELETE" if arguments.remove else "PUT", "static-joins", body | {"source": arguments.source})
+    what = arguments.group + (f" from {arguments.source}" if arguments.source else "")
+    confirm(api, f"the static join of {arguments.port} to {what} is {'removed' if arguments.remove else 'added'}")
+    return 0

@@ -1,0 +1,56 @@
+"""Receivers without IGMP: those of the settings, and the operator's."""
+
+from typing import NamedTuple
+
+from obsta_ryu.control.feature import Context, Feature
+from obsta_ryu.control.settings import Settings
+from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.membership import Membership
+
+
+class PortJoin(NamedTuple):
+    port: Port
+    group: str
+    source: str | None
+
+
+class StaticJoins(Feature):
+    """The operator's word counts above the settings'."""
+
+    def __init__(self, context: Context, membership: Membership[Port]) -> None:
+        super().__init__(context)
+        self._membership = membership
+        self._written: dict[PortJoin, bool] = {}
+        self.configured: set[PortJoin] = set()
+        self.settings_changed(self._settings)
+
+    def has(self, join: PortJoin) -> bool:
+        return self._written.get(join, join in self.configured)
+
+    def write(self, join: PortJoin, wanted: bool | None) -> None:
+        """None leaves it to the settings."""
+        if wanted is None:
+            self._written.pop(join, None)
+        else:
+            self._written[join] = wanted
+        self._follow(join)
+
+    def settings_changed(self, settings: Settings) -> None:
+        super().settings_changed(settings)
+        before, find = self.configured, self._topology.atlas.find_for
+        self.configured = {
+            PortJoin(Port(find("static_joins", each.switch), each.port), each.group, each.source)
+            for each in settings.parsed_static_joins()
+        }
+        for join in sorted(before ^ self.configured, key=str):
+            self._follow(join)
+
+    def _follow(self, join: PortJoin) -> None:
+        if not self.has(join):
+            self._membership.remove_static(*join)
+        elif self._settings.igmp.routable(join.group):
+            self._membership.add_static(*join)
+        else:
+            where = self._topology.atlas.port_title(join.port)
+            text = f"the static join of {where} to {join.group} is kept but not served: that group may not be routed"
+            self._journal.warn("filtered", join, text, join.group)

@@ -1,0 +1,127 @@
+"""Connect the controller to where its operator's writes are kept: nowhere, a file, or etcd with its election."""
+
+import logging
+import os
+import signal
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+from obsta_ryu.control.controller import Controller
+from obsta_ryu.control.operator import writes
+from obsta_ryu.control.settings import Settings
+from obsta_ryu.control.standing import Standing
+from obsta_ryu.errors import InputError, UnavailableError
+from obsta_ryu.openflow.driver import Driver
+from obsta_ryu.openflow.framework import blocking
+from obsta_ryu.openflow.standby import StandbyDriver
+from obsta_ryu.startup.signals import on_signal
+from obsta_ryu.store.election import Election
+from obsta_ryu.store.etcd import Etcd
+from obsta_ryu.store.rows import Rows, changed
+from obsta_ryu.store.shared_writes import SharedWrites
+from obsta_ryu.store.state_file import StateFile
+
+COMMIT_TIME = 3.0  # seconds, for each member of etcd
+
+Post: TypeAlias = Callable[[Callable[[], None]], None]  # hands a function to the event loop
+
+log = logging.getLogger("obsta")
+
+
+def check_stores(settings: Settings) -> None:
+    """As far as that can be done without writing or connecting."""
+    if settings.state:
+        StateFile(settings.state).load()
+    if settings.cluster:
+        Etcd(settings, COMMIT_TIME)
+
+
+def keep(controller: Controller, post: Post) -> "Keeper":
+    return (ClusterKeeper if controller.settings.cluster else Keeper)(controller, post)
+
+
+class Keeper:
+    """For a lone controller."""
+
+    def __init__(self, controller: Controller, post: Post) -> None:
+        """Puts the file's writes in force."""
+        self._post = post
+        self._file = StateFile(controller.settings.state) if controller.settings.state else None
+        self._rows = _open(self._file) if self._file else {}
+        writes.replace_all(controller, self._rows)
+        self.driver = Driver(controller)
+
+    def start(self) -> None:
+        """When the event loop runs."""
+
+    def commit(self, changes: writes.Changes) -> None:
+        """From one of the API's threads at a time."""
+        try:
+            self._store(changes)
+        except UnavailableError as error:
+            self._warn(str(error))
+            raise
+
+    def _store(self, changes: writes.Changes) -> None:
+        self._save(rows := changed(self._rows, changes))
+        self._rows = rows
+
+    def _save(self, rows: Rows) -> None:
+        if self._file:
+            blocking(self._file.save, rows)
+
+    def _warn(self, text: str) -> None:
+        self._post(lambda: self.driver.controller.journal.warn("not-stored", text, text))
+
+
+class ClusterKeeper(Keeper):
+    """Here the file is only a copy of what etcd holds."""
+
+    driver: StandbyDriver
+
+    def __init__(self, controller: Controller, post: Post) -> None:
+        super().__init__(controller, post)
+        self.driver = StandbyDriver(controller)
+        self._shared = SharedWrites(Etcd(controller.settings, COMMIT_TIME), self._rows, self._copy)
+        self._election = Election(controller.settings, self._shared)
+        self.driver.follow(self._election.verdict)
+
+    def start(self) -> None:
+        threading.Thread(target=self._stand, daemon=True).start()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            on_signal(number, self._election.resign, last=True)
+
+    def _stand(self) -> None:
+        try:
+            self._election.run(self.driver.candidacy, lambda verdict: self._post(partial(self._follow, verdict)))
+        except Exception:  # to go on would be to lead, or stand by, for ever
+            log.exception("the election has failed")
+            os._exit(1)
+
+    def _follow(self, verdict: Standing) -> None:
+        if self._rows is not self._shared.rows:
+            self._rows = self._shared.rows
+            writes.replace_all(self.driver.controller, self._rows)
+        self.driver.follow(verdict)
+
+    def _store(self, changes: writes.Changes) -> None:
+        self._shared.commit(changes, self._election.lease)
+
+    def _copy(self, rows: Rows) -> None:
+        try:
+            self._save(rows)
+        except UnavailableError as error:
+            self._warn(f"{error}; etcd has the writes all the same")
+
+
+def _open(file: StateFile) -> Rows:
+    rows = file.load()
+    if not os.path.lexists(file.path):
+        try:
+            file.save(rows)
+        except UnavailableError as error:
+            raise InputError(str(error)) from None
+    log.info("the operator's writes are kept in %s, which has %d", file.path, len(rows))
+    return rows

@@ -1,0 +1,33 @@
+"""The operator's writes as both stores hold them: a key, and a value in JSON."""
+
+import contextlib
+import json
+from collections.abc import Iterable
+from typing import TypeAlias
+
+from obsta_ryu.control.operator.writes import Changes, is_valid
+
+VERSION = 1
+
+Rows: TypeAlias = dict[str, bool | float]
+
+
+def parse_rows(stored: Iterable[tuple[object, object]]) -> Rows:
+    """`ValueError` names a row that no controller has written."""
+    rows = {}
+    for key, text in stored:
+        value = None
+        with contextlib.suppress(ValueError, TypeError, OverflowError, RecursionError):
+            value = json.loads(text, parse_int=float)  # type: ignore[arg-type]
+        if not (isinstance(key, str) and value is not None and is_valid(key, value)):
+            raise ValueError(f"{key!r:.80} = {text!r:.40} is not a write")
+        rows[key] = value
+    return rows
+
+
+def changed(rows: Rows, changes: Changes) -> Rows:
+    return {key: value for key, value in {**rows, **changes}.items() if value is not None}
+
+
+def other_version(version: object) -> str:
+    return f"has version {version}, and this release reads only version {VERSION}"

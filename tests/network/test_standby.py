@@ -1,0 +1,151 @@
+"""Two controllers and a real etcd, on Open vSwitch under numbered traffic."""
+
+import re
+import shutil
+import signal
+import time
+
+import pytest
+
+from obsta_ryu.emulation.network import EmulatedNetwork
+from obsta_ryu.emulation.scenario import GROUP
+from obsta_ryu.emulation.standby import ControllerPair, standing
+from obsta_ryu.errors import UnavailableError
+from obsta_ryu.machine.processes import wait_until
+from tests.network.support import (
+    PROMPT_HOSTS,
+    assert_exactly_once,
+    ring,
+    set_up_tree,
+    table,
+    wait_log,
+    wait_no_stale_rule,
+)
+
+DRAINED = "s2"  # on the shortest way from s1 to s3
+
+
+class Scene:
+    """A stream round a drained switch, to two receivers that stay and one that has no IGMP."""
+
+    def __init__(self, pair):
+        self.pair, self.network = pair, pair.network
+        self.source, self.visitor, self.silent, *self.staying = map(self.network.host, ("s1", "s4", "s6", "s3", "s5"))
+        self.receivers, tree = set_up_tree(pair, self.source, self.staying)
+        assert [1, 2] in tree["edges"]
+        self.sender = self.source.send(GROUP, rate=200, size=200)
+        pair.api.request("PUT", "switches", {"switch": DRAINED, "drained": True})
+        pair.api.request("PUT", "static-joins", {"switch": "s6", "port": self.silent.port, "group": GROUP})
+        self.staying.append(self.silent)
+        self.serves_a_visit()
+        self.tap = self.network.tap()
+
+    def serves_a_visit(self, visit=None):
+        visit = visit or self.visitor.join(GROUP)
+        visit.wait_for(self.sender)
+        self.pair.wait_ready()
+        visit.leave()
+        wait_no_stale_rule(self.network, self.pair.wait_tree(self.source, GROUP, self.staying, cache=False))
+
+    def roles(self):
+        leader = self.pair.leader()
+        return leader, next(each for each in self.pair.controllers if each is not leader)
+
+    def masters(self):
+        """The ports of the controllers that the switches take for their master."""
+        listing = self.network.ovs.vsctl("--bare", "--columns=target", "find", "controller", "role=master")
+        return re.findall(r":(\d+)", listing)
+
+    def tables(self):
+        return self.network.each_switch(lambda switch: table(self.network, switch))
+
+    def check(self):
+        assert_exactly_once(self.sender, self.receivers)
+        seen = {frame.interface.partition("-")[0] for frame in self.tap.frames(self.sender)}
+        assert seen == set(self.network.bridges.values()) - {DRAINED}
+        assert not re.search("Traceback|second obsta|refused a", self.pair.log())
+
+
+@pytest.fixture
+def scene(ovs, etcd_installed, framework):
+    with EmulatedNetwork(ring(6)) as network:
+        pair = ControllerPair(network, PROMPT_HOSTS | {"algorithm": "spt", "drain_time": 0.5})
+        try:
+            pair.start(OBSTA_FRAMEWORK=framework)
+            pair.wait_ready()
+            yield Scene(pair)
+        finally:
+            print(pair.log()[-12000:])
+
+
+def wait_role(controller, role, problem=False):
+    def reached():
+        view = standing(controller)
+        return view and view["role"] == role and bool(view["etcd_problem"]) == problem and (view["leader"] or problem)
+
+    wait_until(reached, f"{controller.name} to be the {role}", 30)
+
+
+@pytest.mark.parametrize("framework", ["ryu", "os-ken"])
+def test_a_kill_a_pause_a_cut_and_a_restart_of_etcd(scene, framework):
+    pair, network = scene.pair, scene.network
+    first, second = scene.roles()
+    assert f"on {framework}" in first.log().lower()
+    with pytest.raises(UnavailableError, match=f"standby: {first.name} leads, with its API at {first.api.address}"):
+        second.api.request("PUT", "switches", {"switch": DRAINED, "drained": False})
+    assert second.api.get("statistics")["messages"] == {}
+
+    first.kill()
+    scene.serves_a_visit()  # whose join is made while nobody leads
+    pair.revive()
+    assert scene.roles() == (second, first)
+
+    # The paused leader finds a join in its socket when it wakes, and acts on it before it learns the rest.
+    second.process.send_signal(signal.SIGSTOP)
+    scene.serves_a_visit()
+    before = scene.tables()
+    second.process.send_signal(signal.SIGCONT)
+    wait_role(second, "standby")
+    assert scene.tables() == before
+    assert scene.roles() == (first, second)
+
+    cut = "unreachable", f"127.0.1.{pair.controllers.index(first) + 1}", "table", "local"
+    network.run("ip", "route", "add", *cut)
+    wait_role(first, "standby", problem=True)
+    assert "has another master" in first.log()
+    scene.serves_a_visit()
+    network.run("ip", "route", "del", *cut)
+    wait_role(first, "standby")
+
+    pair.etcd.kill()
+    killed_at = time.monotonic()
+    wait_role(second, "leader", problem=True)
+    with pytest.raises(UnavailableError, match="not confirmed: etcd cannot be used .*Connection refused"):
+        second.api.request("PUT", "switches", {"switch": DRAINED, "drained": False})
+    time.sleep(max(killed_at + 2.5 - time.monotonic(), 0))  # longer than the lease
+    scene.serves_a_visit()
+    pair.etcd.start()
+    wait_until(lambda: not any(standing(each)["etcd_problem"] for each in pair.controllers), "etcd")
+    pair.api.request("PUT", "links", {"a": 1, "b": 2, "weight": 3})
+    scene.serves_a_visit()
+    scene.check()
+
+
+@pytest.mark.parametrize("framework", ["ryu"])
+def test_an_etcd_that_has_lost_its_data_and_a_clean_stop(scene):
+    pair = scene.pair
+    writes, generation = pair.api.get("writes"), pair.api.get("cluster")["generation"]
+    pair.etcd.kill()
+    shutil.rmtree(pair.etcd.data)
+    pair.etcd.start()
+    wait_until(lambda: (pair.api.get("cluster")["generation"] or 0) > generation, "a new term", 30)
+    pair.revive()
+    old, new = scene.roles()
+    old.process.terminate()
+    assert old.process.wait(10) == 0
+    wait_log(new, "took over from the earlier run", new.log().count("took over from the earlier run") + 1)
+    old.start()
+    wait_role(old, "standby")
+    assert old.api.get("writes")["writes"] and len(old.api.get("writes")["writes"]) == len(writes["writes"])
+    scene.serves_a_visit()
+    scene.check()
