@@ -106,7 +106,8 @@ class Obsta(App):  # type: ignore[misc]
         return result
 
     def _post(self, function: Callable[[], None]) -> None:
-        self.send_event(self.name, EventCall(function))
+        """`send_event` would lose what comes before the framework has registered the app."""
+        self._send_event(EventCall(function), None)
 
     def _keep_time(self) -> None:
         """Wake the event loop at the latest alarm, and once a second in case it has failed to set one."""
@@ -185,7 +186,7 @@ class Obsta(App):  # type: ignore[misc]
         self._after_event()
 
     def _deliver(self, messages: shortcut.Received) -> None:
-        self._send_event(EventCall(lambda: self._received(messages)), None)
+        self._post(lambda: self._received(messages))
 
     def _received(self, messages: shortcut.Received) -> None:
         for place, (datapath, message) in enumerate(messages):

@@ -2,6 +2,7 @@ import contextlib
 import os
 import shutil
 import subprocess
+import threading
 from pathlib import Path
 
 import networkx as nx
@@ -12,6 +13,7 @@ from obsta_ryu.datasets import load_topology
 from obsta_ryu.datasets.catalogue import available
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.network import EmulatedNetwork
+from obsta_ryu.emulation.standby import PrivateEtcd
 from obsta_ryu.errors import ObstaError
 from tests.network.support import controlling
 
@@ -60,6 +62,14 @@ def loopback(ovs):
     with contextlib.closing(NetworkNamespace()) as namespace, namespace.entered():
         subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
         yield
+
+
+@pytest.fixture
+def etcd(etcd_installed, loopback, tmp_path):
+    """Not yet started, in the test's own network namespace."""
+    with contextlib.closing(NetworkNamespace(threading.get_native_id())) as namespace:
+        yield (server := PrivateEtcd(namespace, tmp_path))
+        server.kill()
 
 
 @pytest.fixture
@@ -116,8 +126,10 @@ def _private_cache(tmp_path_factory):
 def keys(tmp_path_factory):
     """A folder with NAME.key and a self-signed NAME.pem for each party. The key of `locked` has a passphrase."""
     folder = tmp_path_factory.mktemp("keys")
-    for name in ("controller", "switch", "stranger", "locked"):
-        make = f"openssl req -x509 -newkey rsa:2048 -days 2 -subj /CN={name} -keyout {name}.key -out {name}.pem"
+    for name in ("controller", "switch", "stranger", "locked", "etcd"):
+        subject = f"/O={name}" if name == "etcd" else f"/CN={name}"  # with users, etcd's gateway refuses a CN
+        make = f"openssl req -x509 -newkey rsa:2048 -days 2 -subj {subject} -keyout {name}.key -out {name}.pem"
+        make += " -addext subjectAltName=IP:127.0.0.1"
         make += " -passout pass:secret" if name == "locked" else " -nodes"
         subprocess.run(make.split(), cwd=folder, check=True, capture_output=True)
     return folder

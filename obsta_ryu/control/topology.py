@@ -48,7 +48,7 @@ class Topology:
         self.drained_links: set[tuple[int, int]] = set()
         self.drained_switches: set[int] = set()
         self.crowded: set[int] = set()  # switches with a full group table
-        self.partial = False  # links of an earlier run have yet to be found, so no drained one is known to be needed
+        self.partial = False  # links of an earlier run have yet to be found, so no drained one is taken into use
         self.stale = False
         self.graph = nx.Graph()
         self.network = Network(self.graph)
@@ -137,7 +137,7 @@ class Topology:
         parts = nx.utils.UnionFind()
         for link in sorted(self.up, key=rank):
             one, other = link.switches
-            needed = not self.partial and parts[one] != parts[other]
+            needed = parts[one] != parts[other] and (link.switches in self.hops or not self.partial)
             if link.switches not in chosen and (needed or not self.is_drained(link)):
                 chosen[link.switches] = link
                 parts.union(one, other)

@@ -106,7 +106,7 @@ class UserController(Observer):
 
 
 class Seat(NamedTuple):
-    """Of one controller among several. It is started without waiting for it."""
+    """Of one controller among several."""
 
     name: str
     port: int
@@ -125,9 +125,8 @@ class ControllerProcess(Observer):
         seat: Seat | None = None,
     ) -> None:
         """`command` stands in for `obsta controller`, and is given `--config-file FILE`."""
-        self.name, port, token = seat or Seat("controller", OPENFLOW_PORT, secrets.token_hex(12))
-        self._alone = seat is None
-        api = network.folder / ("api.sock" if self._alone else f"{self.name}.sock")
+        self.name, self.port, token = seat or Seat("controller", OPENFLOW_PORT, secrets.token_hex(12))
+        api = network.folder / (f"{self.name}.sock" if seat else "api.sock")
         super().__init__(network, Client(Endpoint(str(api), None), token))
         self._command = command or module_command("obsta_ryu", "controller")
         self.log_file = network.folder / f"{self.name}.log"
@@ -148,17 +147,22 @@ class ControllerProcess(Observer):
         atlas.write_text(json.dumps({"nodes": nodes, "edges": edges}))
         ours = {"topology": atlas, "api": self.api.address, "api_token": self.api.token}
         lines = [f"{name} = {value}" for name, value in {**ours, **(settings or {})}.items()]
-        framework = [] if self._alone else ["[DEFAULT]", f"ofp_tcp_listen_port = {port}"]
+        framework = ["[DEFAULT]", f"ofp_tcp_listen_port = {self.port}"] if seat else []
         self.config_file.write_text("\n".join([*framework, "[obsta]", *lines, ""]))
         network.cleanup.callback(self.kill)
 
     def start(self, **environment: str) -> None:
+        self.launch(**environment)
+        self.connect()
+
+    def launch(self, **environment: str) -> None:
         with self.network.namespace.entered(), self.log_file.open("ab") as output:
             command = [*self._command, "--config-file", self.config_file]
             self.process = processes.spawn(command, stdout=output, stderr=output, env=os.environ | environment)
-        if self._alone:
-            processes.wait_until(lambda: self._poll("topology"), "the controller to start")
-            self.network.reconnect()
+
+    def connect(self) -> None:
+        processes.wait_until(lambda: self._poll("events") is not None, "the controller to start")
+        self.network.reconnect(self.port)
 
     @property
     def running(self) -> bool:

@@ -173,31 +173,24 @@ class EmulatedNetwork:
         remaining = {node: iter(names) for node, names in self._topo.host_names.items()}
         return [self.hosts[next(remaining[node])] for node in self._given]
 
-    def reconnect(self) -> None:
-        """Have the switches call their controller now, and not after their back-off of up to 8 s.
+    def reconnect(self, port: int = OPENFLOW_PORT) -> None:
+        """Have the switches call this controller now, and not after their back-off of up to 8 s.
 
-        Only a new address is called at once, so this adds or drops its default port. The tables stay as they are.
+        Only a new address is called at once, so this spells its port in another way. The tables stay as they are.
         """
         changes: list[str] = []
+        usual, other = f":{port}", "" if port == OPENFLOW_PORT else f":0{port}"
         listing = self.ovs.vsctl("--bare", "--columns=_uuid,target", "list", "controller")
-        for record, target, port in re.findall(
-            rf"^(\S+)\n(\w+:127\.0\.0\.1)(:{OPENFLOW_PORT})?$", listing, re.MULTILINE
-        ):
-            respelt = target if port else f"{target}:{OPENFLOW_PORT}"
-            changes += ["--", "set", "controller", record, f'target="{respelt}"']
+        for record, host, ending in re.findall(rf"(?m)^(\S+)\n(\w+:127\.0\.0\.1)({usual}|{other})$", listing):
+            changes += ["--", "set", "controller", record, f'target="{host}{other if ending == usual else usual}"']
         if changes:
             self.ovs.vsctl(*changes)
 
     def set_controllers(self, ports: Sequence[int]) -> None:
-        """Have every switch call all of these ports, and call again each second."""
-        changes: list[str] = []
-        for bridge in self.bridges.values():
-            records = {f"@{bridge}_{port}": port for port in ports}
-            for record, port in records.items():
-                columns = f'target="tcp:127.0.0.1:{port}"', "max_backoff=1000"
-                changes += ["--", f"--id={record}", "create", "controller", *columns]
-            changes += ["--", "set", "bridge", bridge, f"controller={','.join(records)}"]
-        self.ovs.vsctl(*changes)
+        targets = [f"tcp:127.0.0.1:{port}" for port in ports]
+        self.ovs.vsctl(
+            *(word for bridge in self.bridges.values() for word in ("--", "set-controller", bridge, *targets))
+        )
 
     def links_between(self, a: Hashable, b: Hashable) -> list[Cable]:
         return [link for link in self.links if {link.a.node, link.b.node} == {a, b}]

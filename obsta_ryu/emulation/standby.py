@@ -60,10 +60,10 @@ class ControllerPair(Observer):
         self.etcd = PrivateEtcd(network.namespace, network.folder)
         network.cleanup.callback(self.etcd.kill)
         token = secrets.token_hex(12)
-        self._seats = [Seat(f"c{number + 1}", OPENFLOW_PORT + number, token) for number in range(2)]
         self._environment: dict[str, str] = {}
         self.controllers = []
-        for number, seat in enumerate(self._seats, 1):
+        for number in (1, 2):
+            seat = Seat(f"c{number}", OPENFLOW_PORT + number - 1, token)
             # Each has its own address for etcd, so that a route can cut off one of them.
             own = {"cluster": f"http://127.0.1.{number}:{ETCD_PORT}", "cluster_name": seat.name}
             self.controllers.append(ControllerProcess(network, own | dict(settings or {}), command, seat=seat))
@@ -72,9 +72,11 @@ class ControllerPair(Observer):
     def start(self, **environment: str) -> None:
         self._environment = environment
         for controller in self.controllers:
-            controller.start(**environment)
+            controller.launch(**environment)
         self.etcd.start()
-        self.network.set_controllers([seat.port for seat in self._seats])
+        self.network.set_controllers([controller.port for controller in self.controllers])
+        for controller in self.controllers:
+            controller.connect()
         self._wait_for_all()
 
     def _wait_for_all(self) -> None:

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import json
+import os
 import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
@@ -143,5 +144,7 @@ def _cause(detail: str) -> str:
         return str(json.loads(detail)["message"]).removeprefix("etcdserver: ")
     if "timed out" in detail:
         return "no answer in time"
-    found = re.search(r"\[(?:Errno -?\d+|SSL[^\]]*)\] ([^(\"]*[^(\"') ])", detail)
+    if found := re.search(r"\[Errno (\d+)\]", detail):
+        return os.strerror(int(found[1]))
+    found = re.search(r"\[(?:Errno -\d+|SSL[^\]]*)\] ([^(\"]*[^(\"') ])", detail)
     return found[1] if found else " ".join(detail.split())[:120]

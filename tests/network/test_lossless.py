@@ -15,8 +15,6 @@ from tests.network.support import (
     burst,
     controlling,
     empty_tables,
-    fixed_flows,
-    holders,
     ping,
     set_up_tree,
     wait_log,

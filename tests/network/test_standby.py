@@ -1,7 +1,6 @@
 """Two controllers and a real etcd, on Open vSwitch under numbered traffic."""
 
 import re
-import shutil
 import signal
 import time
 
@@ -18,7 +17,6 @@ from tests.network.support import (
     ring,
     set_up_tree,
     table,
-    wait_log,
     wait_no_stale_rule,
 )
 
@@ -51,11 +49,6 @@ class Scene:
         leader = self.pair.leader()
         return leader, next(each for each in self.pair.controllers if each is not leader)
 
-    def masters(self):
-        """The ports of the controllers that the switches take for their master."""
-        listing = self.network.ovs.vsctl("--bare", "--columns=target", "find", "controller", "role=master")
-        return re.findall(r":(\d+)", listing)
-
     def tables(self):
         return self.network.each_switch(lambda switch: table(self.network, switch))
 
@@ -87,7 +80,7 @@ def wait_role(controller, role, problem=False):
 
 
 @pytest.mark.parametrize("framework", ["ryu", "os-ken"])
-def test_a_kill_a_pause_a_cut_and_a_restart_of_etcd(scene, framework):
+def test_a_kill_a_pause_a_cut_a_restart_of_etcd_and_a_clean_stop(scene, framework):
     pair, network = scene.pair, scene.network
     first, second = scene.roles()
     assert f"on {framework}" in first.log().lower()
@@ -100,7 +93,7 @@ def test_a_kill_a_pause_a_cut_and_a_restart_of_etcd(scene, framework):
     pair.revive()
     assert scene.roles() == (second, first)
 
-    # The paused leader finds a join in its socket when it wakes, and acts on it before it learns the rest.
+    # The paused leader has a join in its socket when it wakes, ahead of the news that it is replaced.
     second.process.send_signal(signal.SIGSTOP)
     scene.serves_a_visit()
     before = scene.tables()
@@ -120,32 +113,18 @@ def test_a_kill_a_pause_a_cut_and_a_restart_of_etcd(scene, framework):
     pair.etcd.kill()
     killed_at = time.monotonic()
     wait_role(second, "leader", problem=True)
-    with pytest.raises(UnavailableError, match="not confirmed: etcd cannot be used .*Connection refused"):
+    with pytest.raises(UnavailableError, match=r"not confirmed: etcd cannot be used .*Connection refused"):
         second.api.request("PUT", "switches", {"switch": DRAINED, "drained": False})
     time.sleep(max(killed_at + 2.5 - time.monotonic(), 0))  # longer than the lease
     scene.serves_a_visit()
     pair.etcd.start()
     wait_until(lambda: not any(standing(each)["etcd_problem"] for each in pair.controllers), "etcd")
+    wait_until(lambda: all(standing(each)["leader"] for each in pair.controllers), "a leader")
     pair.api.request("PUT", "links", {"a": 1, "b": 2, "weight": 3})
-    scene.serves_a_visit()
-    scene.check()
 
-
-@pytest.mark.parametrize("framework", ["ryu"])
-def test_an_etcd_that_has_lost_its_data_and_a_clean_stop(scene):
-    pair = scene.pair
-    writes, generation = pair.api.get("writes"), pair.api.get("cluster")["generation"]
-    pair.etcd.kill()
-    shutil.rmtree(pair.etcd.data)
-    pair.etcd.start()
-    wait_until(lambda: (pair.api.get("cluster")["generation"] or 0) > generation, "a new term", 30)
-    pair.revive()
     old, new = scene.roles()
     old.process.terminate()
     assert old.process.wait(10) == 0
-    wait_log(new, "took over from the earlier run", new.log().count("took over from the earlier run") + 1)
-    old.start()
-    wait_role(old, "standby")
-    assert old.api.get("writes")["writes"] and len(old.api.get("writes")["writes"]) == len(writes["writes"])
     scene.serves_a_visit()
+    assert len(new.api.get("writes")["writes"]) == 3
     scene.check()

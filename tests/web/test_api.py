@@ -4,7 +4,6 @@ import json
 import socket
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import pytest
@@ -13,6 +12,8 @@ from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
 from obsta_ryu.cli.main import build_parser
+from obsta_ryu.control.operator import writes
+from obsta_ryu.control.standing import Mandate, Peer, Standing
 from obsta_ryu.forwarding import pipeline
 from obsta_ryu.forwarding.rules import LOCAL, Output, Port, PutFlow
 from obsta_ryu.web import guards
@@ -20,22 +21,10 @@ from obsta_ryu.web.api import make_app
 from obsta_ryu.web.server import serve
 from tests.model import frames
 from tests.model.world import GROUP, World, address, host, ring
+from tests.web.backing import backing
 
 WRITER = {"Authorization": "Bearer secret"}
 ROOT = Path(__file__).parents[2]
-
-
-def backing(world, commit=lambda changes: None):
-    """What the API needs of a controller."""
-    lock = threading.Lock()
-
-    def ask(function):
-        with lock:
-            result = function(world.controller)
-            world.run(0.01)
-            return result
-
-    return lambda: world.controller.settings, ask, commit
 
 
 def start(**settings):
@@ -47,6 +36,10 @@ def start(**settings):
 def test_answers_fit_the_description():
     world, client = start(unicast=True, router_ports="s2:2")
     world.inject(host(1), frames.arp(host(1)))
+    world.write(writes.add_static_join, host(4), GROUP)
+    world.write(writes.set_weight, 1, 2, 1)
+    peer = Peer("c1", "off", 5, "1", leads=True)
+    world.controller.standing = Standing("c1", Mandate(7, None, 0), (peer,))
     world.run(0.1)
     spec = client.get("/api/v1/openapi.json").json
     validate(spec)
@@ -56,7 +49,7 @@ def test_answers_fit_the_description():
     described = {(path, method) for path, methods in spec["paths"].items() for method in methods}
     assert routes - described == {("/static/<path:filename>", "get")}
     for path in (path for path, method in described if method == "get"):
-        response = client.get(path, query_string={"group": GROUP, "receiver": "s3:1"})
+        response = client.get(path, query_string={"group": GROUP, "receiver": "s3:1", "switch": "s3"})
         assert response.status_code == 200
         if content := spec["paths"][path]["get"]["responses"]["200"].get("content"):
             assert response.json
