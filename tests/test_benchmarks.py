@@ -6,7 +6,7 @@ import socket
 
 import networkx as nx
 
-from benchmarks import failover, latency, reading, routing, scale, sharing, speed, start
+from benchmarks import failover, latency, reading, routing, scale, sharing, speed, start, takeover
 from benchmarks.load_generator import LoadGenerator
 from obsta_ryu.datasets import load_topology
 from obsta_ryu.routing import ALGORITHMS
@@ -81,6 +81,13 @@ def test_failover(ovs):
     gap, _, _, duplicates, guards, _ = failover.figures(cuts, entries, others)
     assert float(gap.split()[0]) > 0
     assert duplicates == 0 < guards
+
+
+def test_takeover(ovs, etcd_installed, capsys):
+    quick = ["--on", "random:4", "--streams", "2", "--trials", "1", "--algorithm", "spt", "--rest", "0", "--no-lone"]
+    takeover.main(quick)
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
+    assert [(row[3], row[-4], row[-1]) for row in rows] == [("SIGKILL", "0", "0"), ("SIGTERM", "0", "0")]
 
 
 def test_start(ovs, capsys):

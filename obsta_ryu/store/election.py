@@ -22,7 +22,7 @@ PEERS = "cluster/controllers/"
 
 RENEWALS = 5  # in the time of a lease
 LOOK_TIME = 0.2  # seconds between a standby's looks at the leader's key
-HEAD_START = 1.0  # seconds for which an empty place is left to a controller that has more switches
+HEAD_START = 1.0  # seconds for a controller that has more switches, or that has led through an outage of etcd
 TERM_PAUSE = 1.0  # seconds between two generations, should something else keep claiming the switches
 YIELD_TIME = 10.0  # seconds, within which Open vSwitch has called again, before a leader gives way to a better one
 
@@ -35,7 +35,7 @@ class Election:
         self._writes = writes
         self._me = Peer(settings.cluster_name or socket.gethostname(), _api_for_others(settings.api), 0, __version__)
         self.verdict = Standing(self._me.name)
-        self._renewed_at = self._elected_at = -math.inf
+        self._renewed_at = self._elected_at = self._failed_at = -math.inf
         self._term = 0  # the revision of the leader's key for which we have the mandate
         self._vacant_since = self._outdone_since = math.inf
         self._resigning, self._ended = threading.Event(), threading.Event()
@@ -49,7 +49,7 @@ class Election:
                     pass
                 self.verdict = self.verdict._replace(problem=None)
             except UnavailableError as error:
-                self.verdict = self.verdict._replace(problem=str(error))
+                self.verdict, self._failed_at = self.verdict._replace(problem=str(error)), time.monotonic()
             report(self.verdict)
             at_ease = self.verdict.mandate and not self.verdict.problem
             self._resigning.wait(min(self._ttl / RENEWALS, 1) if at_ease else LOOK_TIME)
@@ -95,10 +95,11 @@ class Election:
             etcd.transact([], [etcd.put(f"{PEERS}{self.lease}", me._replace(leads=False)._asdict(), self.lease)])
             return True
         most = max(peer.switches for peer in peers.values())
-        self._vacant_since = math.inf if leader else min(self._vacant_since, now)
+        self._vacant_since = math.inf if leader else max(min(self._vacant_since, now), self._failed_at)
         self._outdone_since = min(self._outdone_since, now) if ours and most > 2 * me.switches else math.inf
         if leader is None:
-            if me.switches == most or now >= self._vacant_since + HEAD_START:
+            steady = self.verdict.mandate or now >= self._failed_at + HEAD_START
+            if (steady and me.switches == most) or now >= self._vacant_since + HEAD_START:
                 etcd.transact([etcd.absent(LEADER_KEY)], [etcd.put(LEADER_KEY, me.name, self.lease)])
                 return True
         elif now >= self._outdone_since + YIELD_TIME:
@@ -114,7 +115,7 @@ class Election:
             if now < self._elected_at + TERM_PAUSE:
                 return
             previous = int(last.value) if last and last.value.isdecimal() else None
-            generation = max(leader.created, (previous or 0) + 1, spent + 1)
+            generation = max(leader.created, 1 + max(previous or 0, spent, mandate.generation if mandate else 0))
             if not etcd.transact([etcd.held_by(LEADER_KEY, self.lease)], [etcd.put(GENERATION_KEY, generation)]):
                 return
             mandate, self._term, self._elected_at = Mandate(generation, previous, 0), leader.created, now

@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
@@ -34,7 +35,9 @@ class Etcd:
     def __init__(self, settings: Settings, timeout: float) -> None:
         """Checks the settings, and does not connect yet. `timeout` is for each member."""
         try:
-            from etcd3gw.client import Etcd3Client
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", r"\s*Eventlet is deprecated")  # it imports that if it is installed
+                from etcd3gw.client import Etcd3Client
         except ImportError:
             raise InputError("cluster needs etcd's client: install this package as obsta-ryu[cluster]") from None
         names = "cluster_ca", "cluster_cert", "cluster_key"
@@ -144,6 +147,8 @@ def _cause(detail: str) -> str:
         return str(json.loads(detail)["message"]).removeprefix("etcdserver: ")
     if "timed out" in detail:
         return "no answer in time"
+    if "Connection aborted" in detail:
+        return "it has closed the connection"
     if found := re.search(r"\[Errno (\d+)\]", detail):
         return os.strerror(int(found[1]))
     found = re.search(r"\[(?:Errno -\d+|SSL[^\]]*)\] ([^(\"]*[^(\"') ])", detail)

@@ -41,7 +41,8 @@ def test_tls_and_a_password_through_a_restart_of_etcd(etcd, keys, tmp_path):
             Etcd(parse_settings(settings | wrong), 5).read("")
 
     StateFile(str(tmp_path / "ryu.db")).save({"drain/4": True})
-    processes = {}
+    processes, environment = {}, dict(os.environ)
+    del environment["PYTEST_CURRENT_TEST"]  # which hushes eventlet
 
     def log(name):
         return (tmp_path / f"{name}.log").read_text()
@@ -64,7 +65,7 @@ def test_tls_and_a_password_through_a_restart_of_etcd(etcd, keys, tmp_path):
                 config,
             ]
             with (tmp_path / f"{name}.log").open("w") as output:
-                processes[name] = subprocess.Popen(command, stderr=output, env=os.environ | {"OBSTA_FRAMEWORK": name})
+                processes[name] = subprocess.Popen(command, stderr=output, env=environment | {"OBSTA_FRAMEWORK": name})
         wait_until(lambda: any("is a standby" in log(name) for name in processes), "a leader and a standby", 30)
         expect("os-ken", "switch s4 is drained")
         assert StateFile(str(tmp_path / "os-ken.db")).load() == {"drain/4": True}
@@ -85,4 +86,4 @@ def test_tls_and_a_password_through_a_restart_of_etcd(etcd, keys, tmp_path):
             process.kill()
             process.wait()
             print(log(name))
-    assert not any(word in log(name) for name in processes for word in ("Traceback", "sésame"))
+    assert not any(word in log(name) for name in processes for word in ("Traceback", "sésame", "Eventlet"))

@@ -81,15 +81,19 @@ def test_terms_and_writes_through_a_resignation_and_an_etcd_that_has_lost_its_da
     later = second.leads(term.generation)
     assert later.previous == term.generation
 
-    second.candidacy = Candidacy(1, later.generation - 1)
+    third = stand("third")
+    third.has(rows)
+    second.candidacy = Candidacy(1, 5000)  # as a switch remembers it
+    later = second.leads(5000)
+    second.candidacy = Candidacy(1, 0)
     etcd.kill()
+    third.complains("Connection refused")
     second.complains("Connection refused")
     assert second.election.verdict.mandate.generation == later.generation
     shutil.rmtree(etcd.data)
-    second.candidacy = Candidacy(1, 5000)  # as the switches remember it
     etcd.start(*QUICK)
-    second.leads(5000)
-    stand("third").has(rows)
+    second.leads(later.generation)
+    stand("fourth").has(rows)
 
 
 def test_a_leader_without_switches_gives_way(stand, monkeypatch):

@@ -1,7 +1,7 @@
 """What an operator may change in a running controller.
 
 A request is first checked, which gives its changes. Whoever asked stores them, and only then calls `apply`.
-The keys and values are a stored format, which docs/standby.md describes.
+The keys and values are a stored format, which docs/maintenance.md describes.
 """
 
 import ipaddress
