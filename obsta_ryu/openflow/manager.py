@@ -24,7 +24,7 @@ def _check_address(host: str, port: int) -> None:
         raise ObstaError(f"cannot listen for switches on {host} port {port}: {error}") from None
 
 
-def _stop(*_: object) -> NoReturn:
+def exit_now(*_: object) -> NoReturn:
     # The switches keep all that matters, and os-ken's threads cannot be stopped.
     logging.shutdown()
     os._exit(0)
@@ -59,7 +59,7 @@ def run(host: str | None, port: int | None, config_files: Sequence[str], **for_a
     where = f"{conf.ofp_listen_host} port {conf[option]}" + (" with TLS" if conf.ctl_privkey else "")
     log.info("listening for switches on %s, on %s", where, framework.NAME)
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
+        signal.signal(number, exit_now)
     manager = framework.app_manager.AppManager.get_instance()
     manager.load_apps(["obsta_ryu.app"])
     framework.hub.joinall(manager.instantiate_apps(**for_app, **manager.create_contexts()))

@@ -15,6 +15,7 @@ from obsta_ryu.control.standing import Standing
 from obsta_ryu.errors import InputError, UnavailableError
 from obsta_ryu.openflow.driver import Driver
 from obsta_ryu.openflow.framework import blocking
+from obsta_ryu.openflow.manager import exit_now
 from obsta_ryu.openflow.standby import StandbyDriver
 from obsta_ryu.startup.signals import on_signal
 from obsta_ryu.store.election import Election
@@ -91,7 +92,11 @@ class ClusterKeeper(Keeper):
     def start(self) -> None:
         threading.Thread(target=self._stand, daemon=True).start()
         for number in (signal.SIGINT, signal.SIGTERM):
-            on_signal(number, self._election.resign, last=True)
+            on_signal(number, self._resign)
+
+    def _resign(self) -> None:
+        self._election.resign()
+        exit_now()
 
     def _stand(self) -> None:
         try:

@@ -13,7 +13,7 @@ from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.control.standing import Candidacy, Mandate, Peer, Standing
 from obsta_ryu.errors import UnavailableError
-from obsta_ryu.store.etcd import Etcd, Record
+from obsta_ryu.store.etcd import Etcd, Stored
 from obsta_ryu.store.shared_writes import LEADER_KEY, VERSION_KEY, SharedWrites
 
 FOLDER = "cluster/"
@@ -108,7 +108,7 @@ class Election:
             self._hold(leader, records.get(GENERATION_KEY), candidacy.spent)
         return False
 
-    def _hold(self, leader: Record, last: Record | None, spent: int) -> None:
+    def _hold(self, leader: Stored, last: Stored | None, spent: int) -> None:
         """The generation id is the election's revision, unless etcd has been rebuilt and counts from 1 again."""
         etcd, mandate, now = self._etcd, self.verdict.mandate, time.monotonic()
         if mandate is None or self._term != leader.created or mandate.generation <= spent:
@@ -122,7 +122,7 @@ class Election:
         self.verdict = self.verdict._replace(mandate=mandate._replace(assured_until=self._renewed_at + self._ttl))
 
 
-def _peers(records: Mapping[str, Record], leader: Record | None) -> dict[int, Peer]:
+def _peers(records: Mapping[str, Stored], leader: Stored | None) -> dict[int, Peer]:
     """By their leases. A later release may say more about itself."""
     peers = {}
     for key, (value, *_, lease) in records.items():

@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 Step: TypeAlias = dict[str, Any]  # a condition or an operation of a transaction, as etcd's JSON gateway takes it
 
 
-class Record(NamedTuple):
+class Stored(NamedTuple):
     value: str
     created: int  # revisions
     modified: int
@@ -101,11 +101,11 @@ class Etcd:
 
     # Keys
 
-    def read(self, folder: str) -> dict[str, Record]:
+    def read(self, folder: str) -> dict[str, Stored]:
         """By the rest of their keys, as of one revision."""
         start = self._prefix + folder
         return {
-            _text(each["key"])[len(start) :]: Record(
+            _text(each["key"])[len(start) :]: Stored(
                 _text(value), int(each["create_revision"]), int(each["mod_revision"]), int(each.get("lease", 0))
             )
             for value, each in self._call(lambda member: member.get_prefix(start))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from obsta_ryu.control.operator.writes import Changes
 from obsta_ryu.errors import UnavailableError
-from obsta_ryu.store.etcd import MOST_STEPS, Etcd, Record
+from obsta_ryu.store.etcd import MOST_STEPS, Etcd, Stored
 from obsta_ryu.store.rows import VERSION, Rows, changed, other_version, parse_rows
 
 LEADER_KEY = "cluster/leader"
@@ -35,7 +35,7 @@ class SharedWrites:
                 raise UnavailableError("the write is refused: in etcd, this controller no longer leads")
             self._set(changed(self.rows, changes))
 
-    def follow(self, etcd: Etcd, version: Record | None) -> bool:
+    def follow(self, etcd: Etcd, version: Stored | None) -> bool:
         """Whether `rows` are now as new as that record. It does not wait for a commit, since a lease may be due."""
         if not self._turn.acquire(blocking=False):
             return False

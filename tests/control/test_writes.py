@@ -121,8 +121,8 @@ def test_a_drain_says_what_stays_and_why():
         (4,): [],
         (3, 5): [(what, "there is no other way") for what in (stream, "the flood", "unicast to 2 hosts")],
         (3,): [(what, "there is no other way") for what in (stream, "the flood", "unicast to 2 hosts")],
-        (5,): [(stream, "it has a receiver on this switch"), ("unicast to 1 host", "this is the hosts' own switch")],
-        (1,): [(stream, "its source is on this switch"), ("unicast to 1 host", "this is the hosts' own switch")],
+        (5,): [(stream, "it has a receiver on this switch"), ("unicast to 1 host", "the switch has hosts of its own")],
+        (1,): [(stream, "its source is on this switch"), ("unicast to 1 host", "the switch has hosts of its own")],
     }.items():
         change = writes.drain_switch if len(switches) == 1 else writes.drain_link
         world.write(change, *switches)

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import requests
@@ -15,6 +16,10 @@ from obsta_ryu.store.etcd import Etcd
 from obsta_ryu.store.state_file import StateFile
 
 URL = "https://127.0.0.1:2379"
+LAUNCHERS = {
+    "ryu": (Path(sys.executable).with_name("ryu-manager"), "obsta_ryu.app"),
+    "os-ken": (sys.executable, "-m", "obsta_ryu", "controller", "--listen-port=6654"),
+}
 
 
 def test_tls_and_a_password_through_a_restart_of_etcd(etcd, keys, tmp_path):
@@ -51,19 +56,11 @@ def test_tls_and_a_password_through_a_restart_of_etcd(etcd, keys, tmp_path):
         wait_until(lambda: text in log(name), f"{text!r} from {name}", 30)
 
     try:
-        for port, name in enumerate(("ryu", "os-ken"), 6653):
+        for name in LAUNCHERS:
             own = {"cluster_name": name, "state": tmp_path / f"{name}.db", "api": "off", "algorithm": "spt"}
             lines = [f"{setting} = {value}" for setting, value in (settings | own).items()]
             (config := tmp_path / f"{name}.conf").write_text("\n".join(["[obsta]", *lines]), encoding="utf-8")
-            command = [
-                sys.executable,
-                "-m",
-                "obsta_ryu",
-                "controller",
-                f"--listen-port={port}",
-                "--config-file",
-                config,
-            ]
+            command = [*LAUNCHERS[name], "--config-file", config]
             with (tmp_path / f"{name}.log").open("w") as output:
                 processes[name] = subprocess.Popen(command, stderr=output, env=environment | {"OBSTA_FRAMEWORK": name})
         wait_until(lambda: any("is a standby" in log(name) for name in processes), "a leader and a standby", 30)
@@ -78,7 +75,7 @@ def test_tls_and_a_password_through_a_restart_of_etcd(etcd, keys, tmp_path):
             processes[name].send_signal(signal.SIGHUP)
             expect(name, "changed nothing")
         for process in processes.values():
-            process.send_signal(signal.SIGTERM)
+            process.send_signal(signal.SIGINT)
             assert process.wait(10) == 0
         assert "leader" not in Etcd(parse_settings(settings), 5).read("cluster/")
     finally:

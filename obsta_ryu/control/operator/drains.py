@@ -51,7 +51,7 @@ def _of_segment(controller: Controller, links: Set[Link], dpid: int | None) -> I
     if crossing := controller.paths.leaving_by(entrances) - own:
         yield Remainder(f"unicast to {_hosts(len(crossing))}", NO_OTHER_WAY if controller.paths.settled else None)
     if own:
-        yield Remainder(f"unicast to {_hosts(len(own))}", "this is the hosts' own switch")
+        yield Remainder(f"unicast to {_hosts(len(own))}", "the switch has hosts of its own")
 
 
 def _hosts(count: int) -> str:
