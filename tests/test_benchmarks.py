@@ -10,6 +10,7 @@ from benchmarks import failover, latency, reading, routing, scale, sharing, spee
 from benchmarks.load_generator import LoadGenerator
 from obsta_ryu.datasets import load_topology
 from obsta_ryu.routing import ALGORITHMS
+from tests.network.support import aside
 
 
 def test_scale(capsys, tmp_path):
@@ -61,6 +62,7 @@ def test_routing_needs_no_reference_data(capsys):
     assert "over rustworkx" in "".join(lines)
 
 
+@aside
 def test_latency(ovs, capsys):
     latency.main(["--join-on", "random:10", "--fail-on", "random:10", "--trials", "2"])
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[1:]]
@@ -76,6 +78,7 @@ def test_speed(capsys):
     assert float(rows["trees that the cut breaks"][0]) > 0
 
 
+@aside
 def test_failover(ovs):
     cuts, entries, others = failover.measure("random:5,7", failover.SwitchesApart, False, streams=3, trials=2)
     gap, _, _, duplicates, guards, _ = failover.figures(cuts, entries, others)
@@ -83,6 +86,7 @@ def test_failover(ovs):
     assert duplicates == 0 < guards
 
 
+@aside
 def test_takeover(ovs, etcd_installed, capsys):
     quick = ["--on", "random:4", "--streams", "2", "--trials", "1", "--algorithm", "spt", "--rest", "0", "--no-lone"]
     takeover.main(quick)

@@ -15,7 +15,7 @@ import pytest
 from obsta_ryu.cli.main import main
 from obsta_ryu.emulation import video
 from obsta_ryu.machine.processes import wait_until
-from tests.network.support import fixed_flows
+from tests.network.support import aside, fixed_flows
 
 ROOT = Path(__file__).parents[2]
 OBSTA = (sys.executable, "-m", "obsta_ryu")
@@ -55,6 +55,7 @@ def test_demo_in_rtp_over_shaped_links(tmp_path):
     assert (result.returncode, result.stdout.count("identical")) == (0, 2), result.stderr
 
 
+@aside
 def test_demo_of_a_file_fails_when_the_network_loses_packets(tmp_path, monkeypatch, capfd):
     film, stream = tmp_path / "my film.mkv", video.stream
     run(*video.FFMPEG, "-f", "lavfi", "-i", "testsrc=641x361:25", "-t", "2", "-c:v", "ffv1", film, check=True)

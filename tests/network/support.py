@@ -4,11 +4,14 @@ import sys
 import time
 
 import networkx as nx
+import pytest
 
 from obsta_ryu.emulation.controller import ControllerProcess
 from obsta_ryu.emulation.scenario import GROUP, announce
 from obsta_ryu.machine.processes import wait_until
 
+# For a small emulation that mostly waits, and whose result does not depend on time. It need not wait for its turn.
+aside = pytest.mark.xdist_group("aside")
 RYU_MANAGER = (sys.executable, "-m", "ryu.cmd.manager")
 PROMPT_HOSTS = {"query_response_interval": 0.1}  # or for the first 10 s each leave would wait for its queries
 

@@ -14,6 +14,7 @@ from obsta_ryu.errors import UnavailableError
 from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.store.etcd import Etcd
 from obsta_ryu.store.state_file import StateFile
+from tests.network.support import aside
 
 URL = "https://127.0.0.1:2379"
 LAUNCHERS = {
@@ -22,6 +23,7 @@ LAUNCHERS = {
 }
 
 
+@aside
 def test_tls_and_a_password_through_a_restart_of_etcd(etcd, keys, tmp_path):
     pem, key = keys / "etcd.pem", keys / "etcd.key"
     flags = f"--cert-file={pem}", f"--key-file={key}", f"--trusted-ca-file={pem}", "--client-cert-auth"

@@ -14,6 +14,9 @@ from obsta_ryu.store import election
 from obsta_ryu.store.election import Election
 from obsta_ryu.store.etcd import Etcd
 from obsta_ryu.store.shared_writes import VERSION_KEY, SharedWrites
+from tests.network.support import aside
+
+pytestmark = aside
 
 URL = "http://127.0.0.1:2379"
 QUICK = "--heartbeat-interval=20", "--election-timeout=200"
