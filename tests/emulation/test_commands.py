@@ -162,6 +162,18 @@ def test_a_script_with_the_users_controller():
     assert "decoded 75 of 75 frames intact" in result.stdout, result.stderr
 
 
+@aside
+def test_the_prompt_kills_the_leader(etcd_installed):
+    result = run(
+        *OBSTA, "emulate", "random:3", "--standby", "--algorithm", "spt", input="kill\ncluster\nrevive\ncluster\n"
+    )
+    assert (result.returncode, "error" in result.stdout) == (0, False), result.stdout + result.stderr
+    killed = re.search(r"(c\d), the leader, is killed", result.stderr)[1]
+    other = ({"c1", "c2"} - {killed}).pop()
+    roles = re.findall(r"(?m)^(c\d) +(leader|standby) +3 ", result.stdout)
+    assert (roles[0], set(roles[1:])) == ((other, "leader"), {(other, "leader"), (killed, "standby")})
+
+
 def test_the_scripts_for_the_papers_networks(shared):
     environment = os.environ | {"OBSTA_TOPOLOGY_PATH": str(shared / "topologies")}
     for name, last_host in (("ussignal", "h63"), ("tatanld", "h145")):

@@ -18,6 +18,7 @@ from tests.network.support import (
 
 def test_writes_outlast_a_kill_and_settings_change_under_traffic(emulate, obsta, tmp_path, monkeypatch):
     settings = {"state": tmp_path / "state.db", "algorithm": "spt", "drain_time": 0.5, **PROMPT_HOSTS}
+    settings["record_trace"] = tmp_path / "trace.csv"
     network, controller = emulate(ring(5), command=(*RYU_MANAGER, "obsta_ryu.app"), **settings)
     source, viewer, silent, listed = map(network.host, ("s1", "s3", "s4", "s5"))
     receivers, _ = set_up_tree(controller, source, [viewer])
@@ -54,6 +55,7 @@ def test_writes_outlast_a_kill_and_settings_change_under_traffic(emulate, obsta,
     ping(source, viewer.address)
     (tree,) = controller.api.get("groups", group=GROUP)[0]["trees"]
     assert (tree["declared_mbps"], command("show", "writes")[1]) == (5, writes)
+    assert "join" in (tmp_path / "trace-3.csv").read_text()  # the second is the restart's
     assert not [frame for frame in tap.frames(sender) if frame.interface.startswith("s2-")]
 
     assert command("undrain", "s2")[0] == 0
