@@ -64,6 +64,8 @@ class Driver:
         controller.standing = old.standing
         writes.replace_all(controller, old.writes, quietly=True)
         self.controller = controller
+        for switch in old.fabric.switches.values():
+            switch.disconnect()  # the API may be waiting for its tables
         for connection in self._connections.values():
             if connection.served:
                 self._serve(connection)

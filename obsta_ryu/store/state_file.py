@@ -87,7 +87,7 @@ class _ForeignError(ValueError):
 def _opened(path: Path) -> Iterator[sqlite3.Connection]:
     """What is not committed is rolled back."""
     address = f"{path.as_uri()}?mode=rw"
-    with contextlib.closing(sqlite3.connect(address, BUSY_TIME, isolation_level=None, uri=True)) as database:
+    with contextlib.closing(sqlite3.connect(address, timeout=BUSY_TIME, isolation_level=None, uri=True)) as database:
         database.execute("PRAGMA synchronous = EXTRA")  # the journal's removal too, or a power cut could undo a commit
         yield database
 
