@@ -49,6 +49,7 @@ def test_demo_with_no_arguments(tmp_path):
     assert (output / "tree.png").read_bytes().startswith(b"\x89PNG")
 
 
+@aside
 def test_demo_in_rtp_over_shaped_links(tmp_path):
     flags = "--rtp", "--shape", "--set", "link_capacity=50", "--seconds", "2", "--receivers", "3"
     result = run(*OBSTA, "demo", "random:5", *flags, cwd=tmp_path)
@@ -114,6 +115,7 @@ def test_nothing_is_left_behind(tmp_path, death):
     assert list(Path("/run/obsta").iterdir()) == []
 
 
+@aside
 def test_prompt_with_ordinary_programs(tmp_path):
     """The iperf client is still sending at `tree`, because the server leaves and joins again when a client ends."""
     report = tmp_path / "iperf.txt"
@@ -150,6 +152,7 @@ def test_prompt_with_ordinary_programs(tmp_path):
     assert min(counts) > 100
 
 
+@aside
 def test_a_script_with_the_users_controller():
     with subprocess.Popen(
         [*OBSTA, "controller", "--listen-host", "127.0.0.1"], stderr=subprocess.DEVNULL
@@ -181,6 +184,7 @@ def test_the_scripts_for_the_papers_networks(shared):
         assert f"join {last_host}" in result.stdout, result.stderr
 
 
+@aside
 def test_the_scripts_of_the_last_release(release):
     scripts = release / "mininet_scripts"
     result = run(sys.executable, scripts / "video.py", CAMPUS, "--source", "studio", "--algorithm", "spt")
@@ -235,6 +239,7 @@ def test_custom_file_for_mn():
     assert (len(topology.switches()), len(topology.hosts()), len(topology.links())) == (6, 6, 15)
 
 
+@aside
 def test_ryu_manager_serves_a_stock_network(tmp_path):
     """OBSTA_RYU_MANAGER names another installation's."""
     manager = os.environ.get("OBSTA_RYU_MANAGER", Path(sys.executable).with_name("ryu-manager"))

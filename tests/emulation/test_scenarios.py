@@ -12,8 +12,10 @@ from obsta_ryu.emulation import GROUP, Emulation, load_topology, pick_nodes
 from obsta_ryu.emulation.demo import choose_viewers
 from obsta_ryu.errors import InputError, ObstaError
 from tests.manual import ROOT, program
+from tests.network.support import aside
 
 
+@aside
 def test_the_examples_of_the_manual(ovs):
     code, expected = program("scenarios.md")
     result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, timeout=200)
@@ -27,6 +29,7 @@ def test_every_public_name_is_documented():
     assert [name for name in names if not any(mark + name in page for mark in "`.")] == []
 
 
+@aside
 def test_a_graph_of_numbers_with_parallel_links(ovs):
     graph = nx.MultiGraph([(1, 2), (1, 2), (2, 3), (3, 1)])
     with Emulation(graph, [1, "s2", "2"], settings={"denied_groups": ["239.8.0.0/16", "239.9.0.0/16"]}) as net:

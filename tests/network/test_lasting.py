@@ -7,6 +7,7 @@ from obsta_ryu.machine.processes import wait_until
 from tests.network.support import (
     PROMPT_HOSTS,
     RYU_MANAGER,
+    aside,
     assert_exactly_once,
     ping,
     ring,
@@ -16,6 +17,7 @@ from tests.network.support import (
 )
 
 
+@aside
 def test_writes_outlast_a_kill_and_settings_change_under_traffic(emulate, obsta, tmp_path, monkeypatch):
     settings = {"state": tmp_path / "state.db", "algorithm": "spt", "drain_time": 0.5, **PROMPT_HOSTS}
     settings["record_trace"] = tmp_path / "trace.csv"
