@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from oslo_config import cfg
 
+from obsta_ryu.emulation.namespaces import SCRATCH
 from obsta_ryu.errors import InputError
 from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.openflow import tls
@@ -59,6 +60,13 @@ def test_half_a_setup_stops_each_command(command, tmp_path):
     result = subprocess.run([*command, tmp_path / "conf"], capture_output=True, text=True, timeout=60)
     assert (result.returncode, result.stdout) == (2, "")
     assert result.stderr.splitlines()[-1].startswith("obsta: ctl_cert is set, but TLS also needs ctl_privkey")
+
+
+def test_the_unit_keeps_its_config_out_of_the_emulations_folder():
+    """systemd removes its folder when the service stops, and with it whatever an emulation has mounted there."""
+    folder = "/run/" + re.search(r"(?m)^RuntimeDirectory=(.*)", UNIT.read_text())[1]
+    assert set(re.findall(r"(/run/.*)/obsta.conf", UNIT.read_text())) == {folder}
+    assert folder != SCRATCH
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="needs root, to make a key that the controller may not read")
