@@ -4,7 +4,7 @@ import contextlib
 import logging
 import secrets
 import subprocess
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -54,9 +54,7 @@ class PrivateEtcd:
 class ControllerPair(Observer):
     """Whatever is asked of it goes to the one that leads."""
 
-    def __init__(
-        self, network: EmulatedNetwork, settings: Mapping[str, object] | None = None, command: Sequence[str] = ()
-    ) -> None:
+    def __init__(self, network: EmulatedNetwork, settings: Mapping[str, object]) -> None:
         self.etcd = PrivateEtcd(network.namespace, network.folder)
         network.cleanup.callback(self.etcd.kill)
         token = secrets.token_hex(12)
@@ -66,7 +64,7 @@ class ControllerPair(Observer):
             seat = Seat(f"c{number}", OPENFLOW_PORT + number - 1, token)
             # Each has its own address for etcd, so that a route can cut off one of them.
             own = {"cluster": f"http://127.0.1.{number}:{ETCD_PORT}", "cluster_name": seat.name}
-            self.controllers.append(ControllerProcess(network, own | dict(settings or {}), command, seat=seat))
+            self.controllers.append(ControllerProcess(network, own | dict(settings), seat=seat))
         super().__init__(network, self.controllers[0].api)
 
     def start(self, **environment: str) -> None:
@@ -90,7 +88,7 @@ class ControllerPair(Observer):
 
         processes.wait_until(listed, "both controllers to stand for leader")
 
-    def leader(self, timeout: float = 30) -> ControllerProcess:
+    def leader(self) -> ControllerProcess:
         """Waits for one. Of two that think they lead, it is the one that was elected later."""
 
         def found() -> ControllerProcess | None:
@@ -100,7 +98,7 @@ class ControllerPair(Observer):
             leaders = {view["generation"]: each for each, view in views.items() if view and view["role"] == LEADER}
             return leaders[max(leaders)] if leaders else None
 
-        return processes.wait_until(found, "a controller to lead", timeout, 0.02)
+        return processes.wait_until(found, "a controller to lead", 30, 0.02)
 
     @property
     def api(self) -> Client:

@@ -27,6 +27,12 @@ def port_number(name: str) -> int | None:
     return LOCAL if name.upper() == "LOCAL" else int(name) if name.isdecimal() and len(name) <= 20 else None
 
 
+def split_port(text: str) -> tuple[str, int] | None:
+    """The switch's name and the port's number in SWITCH:PORT."""
+    switch, _, name = text.rpartition(":")
+    return (switch, number) if switch and (number := port_number(name)) is not None else None
+
+
 class Port(NamedTuple):
     switch: int
     number: int

@@ -111,11 +111,11 @@ class Etcd:
             for value, each in self._call(lambda member: member.get_prefix(start))
         }
 
-    def transact(self, conditions: Sequence[Step], operations: Sequence[Step]) -> int | None:
-        """The revision that it has made, or None if a condition does not hold."""
+    def transact(self, conditions: Sequence[Step], operations: Sequence[Step]) -> bool:
+        """False if a condition does not hold."""
         request = {"compare": conditions, "success": operations}
         answer: Any = self._call(lambda member: member.transaction(request))
-        return int(answer["header"]["revision"]) if answer.get("succeeded") else None
+        return bool(answer.get("succeeded"))
 
     def absent(self, key: str) -> Step:
         return {"key": self._key(key), "target": "CREATE", "result": "EQUAL", "create_revision": 0}

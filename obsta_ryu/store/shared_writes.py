@@ -28,10 +28,10 @@ class SharedWrites:
         steps = [*(etcd.put(FOLDER + key, value) for key, value in changes.items()), etcd.put(VERSION_KEY, VERSION)]
         with self._turn:
             try:
-                revision = etcd.transact([etcd.held_by(LEADER_KEY, lease)], steps)
+                stored = etcd.transact([etcd.held_by(LEADER_KEY, lease)], steps)
             except UnavailableError as error:
                 raise UnavailableError(f"the write is not confirmed: {error}") from None
-            if revision is None:
+            if not stored:
                 raise UnavailableError("the write is refused: in etcd, this controller no longer leads")
             self._set(changed(self.rows, changes))
 

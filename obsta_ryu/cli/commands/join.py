@@ -5,7 +5,7 @@ import argparse
 from obsta_ryu.cli.api_options import add_api, confirm, connect
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import InputError
-from obsta_ryu.forwarding.rules import port_number
+from obsta_ryu.forwarding.rules import split_port
 
 
 def register(commands: Commands) -> None:
@@ -24,10 +24,9 @@ def register(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    switch, _, port = arguments.port.rpartition(":")
-    if not switch or (number := port_number(port)) is None:
+    if not (named := split_port(arguments.port)):
         raise InputError(f"{arguments.port!r} is not SWITCH:PORT, with a port's number or LOCAL")
-    api, body = connect(arguments), {"switch": switch, "port": number, "group": arguments.group}
+    api, body = connect(arguments), {"switch": named[0], "port": named[1], "group": arguments.group}
     api.request("DELETE" if arguments.remove else "PUT", "static-joins", body | {"source": arguments.source})
     what = arguments.group + (f" from {arguments.source}" if arguments.source else "")
     confirm(api, f"the static join of {arguments.port} to {what} is {'removed' if arguments.remove else 'added'}")

@@ -12,7 +12,7 @@ from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.addresses import mac_text
 from obsta_ryu.forwarding.pipeline import Channel
-from obsta_ryu.forwarding.rules import Port, port_number
+from obsta_ryu.forwarding.rules import Port, split_port
 from obsta_ryu.membership.packets import NO_ADDRESS
 from obsta_ryu.membership.settings import is_link_local
 
@@ -34,11 +34,10 @@ class _Name(NamedTuple):
     @classmethod
     def parse(cls, controller: Controller, text: str, role: str) -> "_Name":
         """`role` says what the text should have been."""
-        switch, _, port = text.rpartition(":")
         if re.fullmatch(r"([0-9a-fA-F]{2}:){5}[0-9a-fA-F]{2}", text):
             return cls(text, mac=int(text.replace(":", ""), 16))
-        if switch and (number := port_number(port)) is not None:
-            return cls(text, port=Port(controller.topology.atlas.find(switch), number))
+        if named := split_port(text):
+            return cls(text, port=Port(controller.topology.atlas.find(named[0]), named[1]))
         with contextlib.suppress(ValueError):
             return cls(text, address=str(ipaddress.IPv4Address(text)))
         raise InputError(f"{role} a host's address, or SWITCH:PORT, not {text!r}")
