@@ -10,7 +10,7 @@ import networkx as nx
 
 from benchmarks.load_generator import FLOW_MOD, RECEIVER_PORT, SOURCE_PORT, flow_key, source_address
 from obsta_ryu.forwarding.addresses import ID_MASK
-from obsta_ryu.forwarding.pipeline import Channel, lane_key, replica_key, root_key
+from obsta_ryu.forwarding.pipeline import Channel, Layout, lane_key, replica_key, root_key
 from obsta_ryu.openflow.encode import encode_match
 from tests.model.switch import ETH_DST, ETH_SRC, GROUP, IN_PORT, SET_FIELD, read_actions, read_buckets, read_tlvs
 
@@ -64,7 +64,7 @@ class TableCopy:
         """The switches whose receiver gets a packet of a group, once for each copy, and the ports that it leaves by."""
         source = self.generator.sources[group]
         channel, reached, crossed = Channel(source_address(source), group), [], []
-        copies = [(source, SOURCE_PORT, [root_key(channel, SOURCE_PORT)], {})]
+        copies = [(source, SOURCE_PORT, [root_key(Layout(), channel, SOURCE_PORT)], {})]
         for switch, in_port, keys, fields in copies:
             flow = next(filter(None, map(self.flows[switch.dpid].get, map(_encoded, keys))), None)
             for number, sent in self._outputs(switch.dpid, _flow_actions(flow) if flow else (), fields):

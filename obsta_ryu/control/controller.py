@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from obsta_ryu.base.vlans import split_tags, vlan_of
 from obsta_ryu.control import events, frames
 from obsta_ryu.control.atlas import Atlas
 from obsta_ryu.control.feature import Arrival, Context, Feature
@@ -14,6 +15,7 @@ from obsta_ryu.control.network.liveness import Liveness
 from obsta_ryu.control.network.ports import Ports
 from obsta_ryu.control.network.stalls import Stalls
 from obsta_ryu.control.network.throttle import Throttle
+from obsta_ryu.control.network.vlans import Vlans
 from obsta_ryu.control.segment.flood import Flood
 from obsta_ryu.control.segment.gates import Gates
 from obsta_ryu.control.segment.hosts import Hosts
@@ -59,12 +61,11 @@ class Controller:
         meters = settings.meter_id_count if settings.stream_rates else 0
         meter_ids = range(settings.first_meter_id, settings.first_meter_id + meters)
         self.fabric = Fabric(
-            settings.table,
+            settings.layout,
             group_ids,
             meter_ids,
             settings.drain_time,
             first_id,
-            settings.unicast,
             settings.fast_failover,
         )
         self.topology = Topology(atlas, settings)
@@ -76,6 +77,7 @@ class Controller:
         discovery = Discovery(context, ports, secret[:-3])
         self._connections = Connections(context, ports)
         self._throttle = Throttle(context)
+        self.vlans = Vlans(context)
         self.admission = Admission(context)
         self.slots = Slots(context, self.membership, self.admission)
         self.sources = Sources(context, self.slots, self.admission)
@@ -99,6 +101,7 @@ class Controller:
             self._throttle,
             self._connections,
             ports,
+            self.vlans,
             # What asks for new trees comes next, and `slots` then makes them.
             self.admission,
             self.recovery,
@@ -185,12 +188,13 @@ class Controller:
         return Outbox(self.fabric.take_output(), self.journal.take())
 
     def _packet_in(self, port: Port, frame: bytes, cookie: int) -> None:
-        trap = frames.classify(frame, cookie)
+        frame, tag = split_tags(frame)
+        trap, vlan = frames.classify(self.fabric.layout, frame, tag, cookie), vlan_of(tag)
         if trap is None or not self.topology.is_up(port):
             return
-        channel = frames.channel_of(frame) if trap is Trap.DATA else None
-        arrival = Arrival(port, frame, trap, self.topology.link_at.get(port), channel)
-        if self._throttle.admit(arrival, self._share(arrival)):
+        channel = frames.channel_of(frame, vlan) if trap is Trap.DATA else None
+        arrival = Arrival(port, frame, trap, self.topology.link_at.get(port), channel, tag, vlan)
+        if self._throttle.admit(arrival, self._share(arrival)) and self.vlans.admit(arrival):
             for feature in self.features:
                 feature.packet_in(arrival)
 

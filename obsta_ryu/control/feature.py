@@ -45,10 +45,12 @@ class Arrival(NamedTuple):
     """A frame that one of our rules has sent to the controller."""
 
     port: Port
-    frame: bytes
+    frame: bytes  # without its tag
     trap: Trap
     link: Link | None  # the one that it came by
     channel: Channel | None  # if it is data for a group that may be routed
+    tag: bytes  # empty if it had none
+    vlan: int
 
     @property
     def knock(self) -> bool:
@@ -105,7 +107,10 @@ class Feature:
         """A host port has joined the flood, or left it. Whatever lets its frames in must go at once."""
 
     def reports_missed(self, port: Port) -> None:
-        """A host port's IGMP reaches us again, after a time in which it did not."""
+        """A host port's reports reach us again, after a time in which they did not."""
+
+    def vlan_changed(self, vlan: int, in_use: bool) -> None:
+        """A tagged VLAN has come into use, or has long been silent and is needed by no feature."""
 
     def link_changed(self, link: Link, up: bool) -> None:
         """A link can now carry tunnels, or has been given up."""
@@ -119,7 +124,7 @@ class Feature:
         """What the hosts want of these groups may have changed."""
 
     def packet_in(self, arrival: Arrival) -> None:
-        """Only for a port that is up, and within its rate."""
+        """Only for a port that is up and within its rate, and a VLAN that it may use."""
 
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
         """A switch reports that a flow of ours is gone, which we did not remove. `idle` means that it timed out."""
@@ -140,6 +145,10 @@ class Feature:
 
     def has_hosts(self, port: Port) -> bool:
         """Whether hosts are known to be behind a port, even if none has been heard for long."""
+        return False
+
+    def needs_vlan(self, vlan: int) -> bool:
+        """Whether a VLAN that has long been silent must stay in use."""
         return False
 
     def needs_switch(self, switch: Switch) -> bool:

@@ -1,22 +1,25 @@
-"""The few headers that the controller reads and writes itself, within fixed bounds."""
+"""The few headers that the controller reads and writes itself, within fixed bounds. Tags are taken off first."""
 
 import base64
 import hmac
 import struct
-from socket import inet_ntoa
 from typing import NamedTuple
 
+from obsta_ryu.base.families import V4, family_in
+from obsta_ryu.base.groups import group_mac, has_wide_scope, parts_of
+from obsta_ryu.base.vlans import name_in
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import mac_bytes
-from obsta_ryu.forwarding.pipeline import Channel, Trap
+from obsta_ryu.forwarding.pipeline import Channel, Layout, Trap
 from obsta_ryu.forwarding.rules import Port
-from obsta_ryu.membership import packets
-from obsta_ryu.membership.settings import is_link_local
+from obsta_ryu.membership import datagrams, packets
+from obsta_ryu.membership.datagrams import Malformed
+from obsta_ryu.membership.dialects import IGMP, MLD, MLD_TYPES
 
 NEAREST_BRIDGE = 0x0180C2_00000E  # which no bridge passes on
 THROUGH_BRIDGES = 0x0FB57C_000001  # a locally administered group address, which they flood
 
-_IPV4 = addresses.IPV4.to_bytes(2, "big")
+_SITE_ROUTERS = "ff05::2"  # which Linux joins on every interface if it forwards IPv6
 _FROM_OUR_PROBE = mac_bytes(addresses.OWN) + addresses.LLDP.to_bytes(2, "big")
 _ECHO_REPLY = mac_bytes(addresses.ECHO_REPLY)
 _KNOCK, _KNOCK_ANSWER = mac_bytes(addresses.KNOCK), mac_bytes(addresses.KNOCK_ANSWER)
@@ -24,9 +27,10 @@ _BY_COOKIE = {
     addresses.NEW_HOST_COOKIE: Trap.NEW_HOST,
     addresses.STRAY_COOKIE: Trap.STRAY,
     addresses.COPY_COOKIE: Trap.COPY,
+    addresses.WRONG_TAG_COOKIE: Trap.WRONG_TAG,
 }
 _SAMPLED = mac_bytes(addresses.SAMPLED)
-_ETHERNET_END, _IPV4_END = 14, 34
+_ETHERNET_END = 14
 _CHASSIS_ID, _PORT_ID, _TTL, _PORT_DESCRIPTION = 1, 2, 3, 4
 _LOCALLY_ASSIGNED = b"\x07"
 _CLAIM = struct.Struct("!QIQ")
@@ -34,22 +38,32 @@ _SIGNATURE_SIZE = 16
 _SIGNED_LENGTH = len(base64.b64encode(bytes(_CLAIM.size + _SIGNATURE_SIZE)))
 
 
-def classify(frame: bytes, cookie: int) -> Trap | None:
+def classify(layout: Layout, frame: bytes, tag: bytes, cookie: int) -> Trap | None:
     """None for a frame that another app asked for."""
+    if tag and not layout.vlans:
+        return None
     if cookie in _BY_COOKIE:
         return _BY_COOKIE[cookie] if len(frame) >= _ETHERNET_END else None
     if frame[6:14] == _FROM_OUR_PROBE:
-        return Trap.PROBE
-    if frame[12:14] == _IPV4 and len(frame) >= _IPV4_END:
-        if frame[23] == addresses.IGMP:
-            return Trap.IGMP
-        if frame[30] >> 4 == 0xE and frame[30:33] != b"\xe0\0\0":
-            return Trap.DATA
-    return None
+        return None if tag else Trap.PROBE
+    if (family := family_in(frame)) is None or family not in layout.families:
+        return None
+    routed = family.is_routed(frame[family.source_at + family.size : family.header_end])
+    if family is V4:
+        signals = frame[23] == IGMP.protocol
+    elif (kind := packets.message_type(frame)) is None:  # only our trap for MLD can have sent it, or that for data
+        signals = cookie == addresses.COOKIE and not routed
+    else:
+        signals = kind[0] == MLD.protocol and kind[1] in MLD_TYPES
+    return Trap.IGMP if signals else Trap.DATA if routed else None
 
 
-def channel_of(frame: bytes) -> Channel:
-    return Channel(inet_ntoa(frame[26:30]), inet_ntoa(frame[30:34]))
+def channel_of(frame: bytes, vlan: int) -> Channel:
+    """Of a data frame."""
+    family = packets.dialect_of(frame).family
+    middle = family.source_at + family.size
+    source, group = family.text(frame[family.source_at : middle]), family.text(frame[middle : family.header_end])
+    return Channel(source, name_in(vlan, group))
 
 
 def is_sample(frame: bytes) -> bool:
@@ -57,26 +71,26 @@ def is_sample(frame: bytes) -> bool:
 
 
 def is_cut_short(frame: bytes) -> bool:
-    return frame[12:14] == _IPV4 and len(frame) < 14 + int.from_bytes(frame[16:18], "big")
+    return (family := family_in(frame)) is not None and len(frame) < datagrams.stated_length(frame, family)
 
 
 def is_query(frame: bytes) -> bool:
-    """Of an IGMP frame."""
-    return packets.message_type(frame) == packets.QUERY
+    return packets.message_type(frame) in ((IGMP.protocol, IGMP.query), (MLD.protocol, MLD.query))
 
 
-def reports_a_host(frame: bytes) -> bool:
-    """Whether an IGMP frame is a report for a group that may be routed. A bridge joins link-local ones only."""
+def reports_a_host(frame: bytes, vlan: int) -> bool:
+    """Whether this is a report for a group that may be routed. A bridge joins link-local ones only."""
     try:
-        message = packets.decode(frame)
-    except packets.Malformed:
+        message = packets.decode(frame, vlan)
+    except Malformed:
         return False
-    return isinstance(message, packets.Report) and not all(is_link_local(r.group) for r in message.records)
+    records = message.records if isinstance(message, packets.Report) else []
+    return any(has_wide_scope(group) and parts_of(group).address != _SITE_ROUTERS for _, group, _ in records)
 
 
 def for_hosts(frame: bytes, group: str) -> bytes:
     """A data frame with the addresses that a leaf would give it."""
-    return mac_bytes(addresses.group_mac(group)) + mac_bytes(addresses.OWN) + frame[12:]
+    return mac_bytes(group_mac(group)) + mac_bytes(addresses.OWN) + frame[12:]
 
 
 def _lldp(destination: int, port: Port, description: bytes) -> bytes:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import ipaddress
 import math
 import re
 import sys
@@ -11,9 +10,12 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
+from obsta_ryu.base.groups import parse_group, parse_source
+from obsta_ryu.base.vlans import parse_vlans, split_vlan
 from obsta_ryu.control.terms import GroupTerms
 from obsta_ryu.errors import InputError
-from obsta_ryu.forwarding.rules import is_port, port_number
+from obsta_ryu.forwarding.pipeline import Layout
+from obsta_ryu.forwarding.rules import is_port, port_number, split_port
 from obsta_ryu.membership import IgmpSettings
 from obsta_ryu.routing import ALGORITHMS, Parameters
 
@@ -23,6 +25,7 @@ SECRETS = ("api_token", "cluster_password")
 CHANGED_IN_PLACE = {
     *("api_token", "audit_interval", "gather", "host_port_capacity", "link_capacity", "recovery_timeout"),
     *("max_trees", "max_trees_per_port", "max_unicast_hosts", "max_unicast_hosts_per_port", "static_joins"),
+    *("max_vlans", "max_vlans_per_port"),
 }
 # ... and these stay as they are. For the others, a new `Controller` takes over from the present one's rules.
 CHANGED_BY_RESTART = {
@@ -54,7 +57,7 @@ class Settings:
     topology: str = _setting("", "a topology file or name, for link weights, capacities, labels and coordinates")
     branch_costs: tuple[str, ...] = _setting((), "SWITCH=COST for switches whose branch cost is not 1")
     igmp: IgmpSettings = field(default_factory=IgmpSettings)
-    static_joins: tuple[str, ...] = _setting((), "[SOURCE/]GROUP@SWITCH:PORT for receivers without IGMP")
+    static_joins: tuple[str, ...] = _setting((), "[SOURCE/]GROUP@SWITCH:PORT for receivers that do not report")
     source_timeout: int = _setting(210, "how long a silent source keeps its tree", 1, 0xFFFF)
     probe_interval: float = _setting(1.0, "the time between checks of a link; twice that while it answers", 0.01)
     live_weights: bool = _setting(False, "weigh links by their measured delay and loss, not by the topology file")
@@ -77,6 +80,11 @@ class Settings:
     max_unicast_hosts_per_port: int = _setting(256, "the most MAC addresses learnt on one port", 1)
     router_ports: tuple[str, ...] = _setting((), "SWITCH:PORT for multicast routers, besides those that are learnt")
     learn_routers: bool = _setting(True, "take a port for a router's when a query or a PIM hello comes from it")
+    port_vlans: tuple[str, ...] = _setting(
+        (), "SWITCH:PORT=VLANS for host ports that may use only some; * for the rest"
+    )
+    max_vlans: int = _setting(256, "the most tagged VLANs in use in the network", 0)
+    max_vlans_per_port: int = _setting(64, "the most of them that one port brings into use", 0)
     link_capacity: float = _setting(0.0, "Mbit/s for links that have none in the file; 0 for their ports' speed", 0)
     host_port_capacity: float = _setting(0.0, "Mbit/s that a host port can take; 0 for its own speed", 0)
     stream_rates: tuple[str, ...] = _setting((), "RANGE=MBPS, reserved for each stream to these groups")
@@ -120,6 +128,7 @@ class Settings:
         self.parsed_branch_costs()
         self.parsed_static_joins()
         self.parsed_router_ports()
+        self.parsed_port_vlans()
         self.parsed_terms()
 
     def _check_cluster(self) -> None:
@@ -144,6 +153,10 @@ class Settings:
             urls.append((found[1].lower(), Endpoint(found[2].strip("[]"), port)))
         return urls
 
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.table, self.unicast, self.igmp.families, self.igmp.vlans)
+
     def parsed_terms(self) -> GroupTerms:
         return GroupTerms(self.stream_rates, self.stream_priorities, self.keep_order)
 
@@ -166,37 +179,58 @@ class Settings:
     def parsed_static_joins(self) -> list[StaticJoin]:
         joins = []
         for item in self.static_joins:
-            found = re.fullmatch(r"(?:([\d.]+)/)?([\d.]+)@(.+):(\w+)", item)
+            found = re.fullmatch(r"(?:([\w.:]+)/)?([\w.:]+)@(.+):(\w+)", item)
             if not found or (number := port_number(found[4])) is None:
                 raise InputError(f"static_joins: {item!r} is not [SOURCE/]GROUP@SWITCH:PORT")
-            join = StaticJoin(found[3], number, found[2], found[1])
             try:
-                self.check_join(join.port, join.group, join.source)
+                joins.append(StaticJoin(found[3], number, *self.check_join(number, found[2], found[1])))
             except InputError as error:
                 raise InputError(f"static_joins: {item!r}: {error}") from None
-            joins.append(join)
         return joins
 
-    def parsed_router_ports(self) -> list[tuple[str, int]]:
+    def parsed_router_ports(self) -> list[tuple[str, int, int]]:
+        """Each one's switch, port and VLAN."""
         ports = []
         for item in self.router_ports:
-            switch, _, name = item.rpartition(":")
-            if not switch or (number := port_number(name.strip())) is None or not is_port(number):
-                raise InputError(f"router_ports: {item!r} is not SWITCH:PORT, with a port's number or LOCAL")
-            ports.append((switch.strip(), number))
+            try:
+                vlan, rest = split_vlan(item) if item.count(":") > 1 else (None, item)
+                ports.append((*_port(rest), vlan or 0))
+            except InputError as error:
+                raise InputError(f"router_ports: {error}") from None
+            if vlan and not self.igmp.vlans:
+                raise InputError(f"router_ports: {item!r} needs the setting vlans")
         return ports
 
-    def check_join(self, port: int, group: str, source: str | None) -> None:
-        try:
-            ipaddress.IPv4Address(group)
-            if source is not None and ipaddress.IPv4Address(source).is_multicast:
-                raise ValueError(f"the source {source} is a multicast address")
-        except ValueError as error:
-            raise InputError(str(error)) from None
-        if not self.igmp.routable(group):
-            raise InputError(f"{group} is not a multicast group that may be routed")
+    def parsed_port_vlans(self) -> list[tuple[tuple[str, int] | None, frozenset[int]]]:
+        """None stands for all the ports that are not listed."""
+        if self.port_vlans and not self.igmp.vlans:
+            raise InputError("port_vlans needs the setting vlans")
+        limits = []
+        for item in self.port_vlans:
+            where, _, vlans = item.rpartition("=")
+            if not where:
+                raise InputError(f"port_vlans: {item!r} is not SWITCH:PORT=VLANS, such as s1:2=untagged+10+20-29")
+            try:
+                limits.append((None if where.strip() == "*" else _port(where), parse_vlans(vlans)))
+            except InputError as error:
+                raise InputError(f"port_vlans: {error}") from None
+        return limits
+
+    def check_join(self, port: int, group: str, source: str | None) -> tuple[str, str | None]:
+        """Returns the group and the source in their one spelling."""
+        group = parse_group(group)
+        source = None if source is None else parse_source(source, group)
+        if why := self.igmp.why_not_routed(group):
+            raise InputError(f"{why}, so it may not be routed")
         if not is_port(port):
             raise InputError(f"{port} is not a port number")
+        return group, source
+
+
+def _port(text: str) -> tuple[str, int]:
+    if not ((named := split_port(re.sub(r"\s*:\s*", ":", text.strip()))) and is_port(named[1])):
+        raise InputError(f"{text!r} is not SWITCH:PORT, with a port's number or LOCAL")
+    return named
 
 
 class Description(NamedTuple):

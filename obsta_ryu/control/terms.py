@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterable
-from ipaddress import IPv4Address, IPv4Network
 from typing import Generic, NamedTuple, TypeVar
 
+from obsta_ryu.base.groups import GroupRange
 from obsta_ryu.errors import InputError
-from obsta_ryu.membership.settings import parse_range
 
 MOST_MBPS = 1e7
 
@@ -21,15 +20,15 @@ class Terms(NamedTuple):
 
 class _ByRange(Generic[Value]):
     def __init__(self, setting: str, items: Iterable[tuple[str, Value]], default: Value) -> None:
-        values: dict[IPv4Network, Value] = {}
+        values: dict[GroupRange, Value] = {}
         for text, value in items:
-            if values.setdefault(parse_range(setting, text.strip()), value) != value:
+            if values.setdefault(GroupRange.parse(setting, text.strip()), value) != value:
                 raise InputError(f"{setting}: {text.strip()} is given two values")
-        self._values = sorted(values.items(), key=lambda item: -item[0].prefixlen)
+        self._values = sorted(values.items(), key=lambda item: item[0].narrowness, reverse=True)
         self._default = default
 
     def of(self, group: str) -> Value:
-        return next((value for network, value in self._values if IPv4Address(group) in network), self._default)
+        return next((value for each, value in self._values if each.holds(group)), self._default)
 
 
 def _pairs(setting: str, items: Iterable[str], read: Callable[[str], Value], form: str) -> list[tuple[str, Value]]:

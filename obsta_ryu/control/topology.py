@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from obsta_ryu.base.groups import Subnet
 from obsta_ryu.control.atlas import Atlas
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.forwarding.route import Hop
@@ -41,7 +42,8 @@ class Topology:
         self.link_at: dict[Port, Link] = {}
         self.up: set[Link] = set()  # both ends admit tunnels
         self.down: set[Link] = set()  # were up once, and have not been replaced
-        self.router_ports: set[Port] = set()
+        self.router_ports: dict[Subnet, set[Port]] = {}
+        self.port_vlans: dict[Port | None, frozenset[int]] = {}  # the setting. None is for all other ports.
         self.weights: dict[tuple[int, int], float] = {}  # an operator's, by pair of switches, lower first
         self.measured: dict[Link, float] = {}
         self.unmeasured_weight: float | None = None  # with live weights, in place of the file's
@@ -57,6 +59,9 @@ class Topology:
         self._settings = settings
         costs = settings.parsed_branch_costs().items()
         self._branch_costs = {atlas.find_for("branch_costs", name): cost for name, cost in costs}
+        for named, vlans in settings.parsed_port_vlans():
+            port = named and Port(atlas.find_for("port_vlans", named[0]), named[1])
+            self.port_vlans[port] = vlans.union(self.port_vlans.get(port, ()))
 
     def settings_changed(self, settings: Settings) -> None:
         self._settings, self.stale = settings, True
@@ -66,6 +71,14 @@ class Topology:
 
     def is_host_port(self, port: Port) -> bool:
         return port in self.edge
+
+    def vlans_of(self, port: Port) -> frozenset[int] | None:
+        """Those that a host port may use, or None for all."""
+        return self.port_vlans.get(port) or self.port_vlans.get(None)
+
+    def allows(self, port: Port, vlan: int) -> bool:
+        vlans = self.vlans_of(port)
+        return vlans is None or vlan in vlans
 
     def host_ports(self, dpid: int) -> list[Port]:
         ports = (Port(dpid, number) for number in sorted(self.ports.get(dpid, ())))

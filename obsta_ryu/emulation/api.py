@@ -146,7 +146,7 @@ class Emulation:
         A source that has not sent yet is made known by MPEG-TS null packets, which players ignore.
         """
         observer, receivers = self._observer, list(receivers)
-        check_group(group)
+        group = check_group(group)
         if not all(isinstance(each, Host) for each in (source, *receivers)):
             raise InputError("wait_tree takes hosts, as `hosts` and `host()` give them")
         if self._rewired:

@@ -58,7 +58,7 @@ class Observer:
 
     def knows_source(self, source: Host, group: str) -> bool:
         trees = [tree for each in self.api.get("groups", group=group) for tree in each["trees"]]
-        return any(tree["source"] == source.address for tree in trees)
+        return any(tree["source"] == source.address_for(group) for tree in trees)
 
     def wait_tree(self, source: Host, group: str, receivers: Iterable[Host], *, cache: bool = True) -> dict[str, Any]:
         """The tree, once it is in place for just these receivers, so that the next packet takes it.

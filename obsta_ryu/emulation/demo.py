@@ -12,14 +12,17 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
+from obsta_ryu.base.groups import parse_group
+from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.datasets.switches import pick_nodes
 from obsta_ryu.emulation import video
 from obsta_ryu.emulation.controller import Observer
 from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.scenario import GROUP, Rules, Setup, announce, count_rules, running, warn_of_lag
 from obsta_ryu.emulation.traffic import PORT, Receiver, Sender
-from obsta_ryu.errors import ObstaError
+from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.machine.processes import last_line
+from obsta_ryu.membership import IgmpSettings
 from obsta_ryu.terminal.output import print_table, progress
 from obsta_ryu.web.text import switch_titles
 
@@ -48,8 +51,23 @@ def choose_viewers(graph: nx.Graph, source: str, count: int, seed: int) -> list[
     return [Viewer(node, *visit) for node, visit in zip(nodes, visits, strict=True)]
 
 
+def check_demo_group(setup: Setup, text: str | None) -> str:
+    group = parse_group(GROUP if text is None else text)
+    igmp = parse_settings({**setup.settings, "topology": "the emulated one"}).igmp
+    if why := igmp.why_not_routed(group):
+        raise InputError(f"{why}, so it gets no tree")
+    return group
+
+
 def run_demo(
-    setup: Setup, source: str, viewers: list[Viewer], file: str | None, seconds: float, output: Path, rtp: bool = False
+    setup: Setup,
+    source: str,
+    viewers: list[Viewer],
+    file: str | None,
+    seconds: float,
+    output: Path,
+    rtp: bool = False,
+    group: str = GROUP,
 ) -> int:
     with tempfile.TemporaryDirectory() as scratch:
         clip = Path(scratch, "source.ts")
@@ -59,7 +77,7 @@ def run_demo(
         with running(setup, [source, *(viewer.node for viewer in viewers)]) as controller:
             nodes = controller.network.nodes
             titles = {nodes[dpid]: title for dpid, title in switch_titles(controller.api).items() if dpid in nodes}
-            recordings, tree, rules, lag = _stream(controller, titles[source], viewers, clip, seconds, rtp)
+            recordings, tree, rules, lag = _stream(controller, titles[source], viewers, clip, seconds, rtp, group)
         warn_of_lag(lag, setup.datapath, "take a smaller network or video, or fewer --receivers")
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             received = list(progress(pool.map(video.decode, recordings), len(recordings), "decoding"))
@@ -95,13 +113,14 @@ def run_demo(
 
 
 def _stream(
-    controller: Observer, origin: str, viewers: list[Viewer], clip: Path, seconds: float, rtp: bool
+    controller: Observer, origin: str, viewers: list[Viewer], clip: Path, seconds: float, rtp: bool, group: str
 ) -> tuple[list[Path], dict[str, Any], Rules, float]:
     """Returns the recordings, the last tree, its rules, and the longest time that a packet was in flight."""
     network = controller.network
     source, *hosts = network.hosts_as_given()
     recordings = [clip.with_name(f"{host}.ts") for host in hosts]
     watching: dict[int, Receiver] = {}
+    sources = [source.address_for(group)] if IgmpSettings().source_specific(group) else []
 
     def follow(share: float) -> None:
         for number, (viewer, host) in enumerate(zip(viewers, hosts, strict=True)):
@@ -109,21 +128,25 @@ def _stream(
             if wanted == (number in watching):
                 continue
             if wanted:
-                watching[number] = host.join(GROUP, record=recordings[number], rtp=rtp)
+                watching[number] = host.join(group, include=sources, record=recordings[number], rtp=rtp)
             else:
                 watching.pop(number).leave()
             if share:
                 log.info("%4.1f s: %s %s", share * seconds, host, "joins" if wanted else "leaves")
 
     follow(0)
-    clocks = [host.join(GROUP, port=PORT + 1) for viewer, host in zip(viewers, hosts, strict=True) if viewer.stays]
-    announce(controller, source, GROUP)
-    controller.wait_tree(source, GROUP, [hosts[number] for number in watching])
-    clock = source.send(GROUP, rate=CLOCK_RATE, count=round(CLOCK_RATE * (seconds + 300)), size=100, port=PORT + 1)
+    clocks = [
+        host.join(group, include=sources, port=PORT + 1)
+        for viewer, host in zip(viewers, hosts, strict=True)
+        if viewer.stays
+    ]
+    announce(controller, source, group)
+    controller.wait_tree(source, group, [hosts[number] for number in watching])
+    clock = source.send(group, rate=CLOCK_RATE, count=round(CLOCK_RATE * (seconds + 300)), size=100, port=PORT + 1)
     # A kernel datapath sends a flow's first packets by way of the daemon, and later ones overtake them.
     _await_clock(clock, clocks)
-    log.info("streaming %.0f s of video from %s at %s", seconds, source, origin)
-    sender, started = video.stream(source, clip, GROUP, rtp=rtp), time.monotonic()
+    log.info("streaming %.0f s of video from %s at %s to %s", seconds, source, origin, group)
+    sender, started = video.stream(source, clip, group, rtp=rtp), time.monotonic()
     for tick in progress(range(TICKS), TICKS, "streaming"):
         follow(tick / TICKS)
         time.sleep(max(started + seconds * (tick + 1) / TICKS - time.monotonic(), 0))
@@ -132,7 +155,7 @@ def _stream(
         raise ObstaError(f"ffmpeg could not stream: {last_line(complaint)}")
     _await_clock(clock, clocks)  # and so the last of the video
     clock.stop()
-    tree, rules = _count(controller, source, [hosts[number] for number in watching])
+    tree, rules = _count(controller, source, group, [hosts[number] for number in watching])
     lag = max((at - clock.times[number] for each in clocks for number, at in each.arrivals(clock)), default=0)
     network.traffic.clear()
     return recordings, tree, rules, lag
@@ -144,11 +167,11 @@ def _await_clock(clock: Sender, receivers: list[Receiver]) -> None:
             receiver.wait_for(clock, timeout=10)
 
 
-def _count(controller: Observer, source: Host, receivers: list[Host]) -> tuple[dict[str, Any], Rules]:
+def _count(controller: Observer, source: Host, group: str, receivers: list[Host]) -> tuple[dict[str, Any], Rules]:
     """The tree, and what the switches hold for it. Replaced rules get some time to go, and are otherwise counted."""
     deadline = time.monotonic() + 10
     while True:
-        tree, rules = controller.wait_tree(source, GROUP, receivers, cache=False), count_rules(controller.network)
+        tree, rules = controller.wait_tree(source, group, receivers, cache=False), count_rules(controller.network)
         transit = sum(len(tunnel) - 2 for tunnel in tree["tunnels"])
         transit += (controller.api.get("topology").get("failover") or {}).get("flows", 0)
         drained = (rules.tree_flows, rules.tunnel_flows) == (len(tree["tunnels"]) + 1, transit)

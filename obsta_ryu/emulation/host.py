@@ -1,6 +1,5 @@
 """A host of an emulated network."""
 
-import contextlib
 import ipaddress
 import itertools
 import socket
@@ -9,25 +8,26 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from obsta_ryu.base.families import V4, V6
+from obsta_ryu.base.groups import parse_group, parse_source, parts_of
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.rtp import JitterBuffer
-from obsta_ryu.emulation.traffic import PORT, Receiver, Sender, Tap, Traffic
-from obsta_ryu.errors import InputError
+from obsta_ryu.emulation.traffic import PORT, SOCKETS, Receiver, Sender, Tap, Traffic
+from obsta_ryu.emulation.vlans import VlanInterface, packet_socket
+from obsta_ryu.errors import InputError, UnavailableError
 from obsta_ryu.machine import processes
 
-ETH_P_IP = 0x0800
+_FIRST_IPV6 = ipaddress.IPv6Address("fd00::")
 
 
-def check_group(group: str) -> None:
-    with contextlib.suppress(ValueError):
-        if ipaddress.IPv4Address(str(group)).is_multicast:
-            return
-    raise InputError(f"{group} is not a multicast group")
+def check_group(group: str) -> str:
+    """Returns its name in the controller's spelling."""
+    return parse_group(str(group))
 
 
 def tap(namespace: NetworkNamespace, traffic: Traffic) -> Tap:
     with namespace.entered():
-        recorder = Tap(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_IP)))
+        recorder = Tap(packet_socket())
     traffic.recorders.append(recorder)
     return recorder
 
@@ -39,6 +39,7 @@ class Host:
         far_end = shell.defaultIntf().link.intf2
         self.name: str = shell.name
         self.address: str = shell.IP()
+        self.address6 = str(_FIRST_IPV6 + (V4.number(self.address) & 0xFFFFFF))
         self.interface: str = shell.defaultIntf().name
         self.node = node
         self.switch = int(far_end.node.dpid, 16)
@@ -47,6 +48,8 @@ class Host:
         self.namespace = NetworkNamespace(shell.pid)
         self._traffic = traffic
         self._processes: list[subprocess.Popen[Any]] = []
+        self._vlans: dict[int, VlanInterface] = {}
+        self._with_ipv6: set[str] = set()
         self.namespace.sysctl("net.ipv4.igmp_max_memberships", 4096)
 
     def __repr__(self) -> str:
@@ -54,7 +57,44 @@ class Host:
 
     def use_igmp(self, version: int) -> None:
         """Speak IGMP version 1, 2 or 3 from now on."""
-        self.namespace.sysctl(f"net.ipv4.conf.{self.interface}.force_igmp_version", version % 3)
+        self._force("net.ipv4.conf.{}.force_igmp_version", version % 3)
+
+    def use_mld(self, version: int) -> None:
+        """Speak MLD version 1 or 2 from now on."""
+        self._force("net.ipv6.conf.{}.force_mld_version", version % 2)
+
+    def _force(self, setting: str, value: int) -> None:
+        for interface in ("default", self.interface, *(each.name for each in self._vlans.values())):
+            self.namespace.sysctl(setting.format(interface), value)
+
+    def interface_in(self, vlan: int, ipv6: bool = False) -> str:
+        """Its interface in a VLAN, or its own for 0. It is set up at its first use, and so is IPv6 on it.
+
+        The host has the same addresses in every VLAN, so a program has to name the interface that it means.
+        """
+        if vlan and vlan not in self._vlans:
+            with self.namespace.entered():
+                name = self._vlans.setdefault(vlan, VlanInterface(self.interface, vlan)).name
+            for each in ("all", name):
+                self.namespace.sysctl(f"net.ipv4.conf.{each}.rp_filter", 0)
+            self.run("ip", "address", "add", f"{self.address}/32", "dev", name)
+            self.run("ip", "link", "set", name, "up")
+        name = self._vlans[vlan].name if vlan else self.interface
+        if ipv6 and name not in self._with_ipv6:
+            if vlan:
+                self.interface_in(0, ipv6)  # whose routes are to come first
+            for setting in ("accept_dad", "router_solicitations", "disable_ipv6"):
+                try:
+                    self.namespace.sysctl(f"net.ipv6.conf.{name}.{setting}", 0)
+                except FileNotFoundError:
+                    raise UnavailableError("this kernel has no IPv6") from None
+            self.run("ip", "address", "replace", f"{self.address6}/64", "dev", name, "nodad")
+            self._with_ipv6.add(name)
+        return name
+
+    def address_for(self, group: str) -> str:
+        """The one from which it sends to a group."""
+        return self.address if parts_of(group).subnet.family is V4 else self.address6
 
     def join(
         self,
@@ -72,27 +112,37 @@ class Host:
         Each datagram is handed to `sink`, and written to the file `record`, which is whole after `leave`.
         With `rtp`, the file gets the datagrams' payloads, in the order of their sequence numbers.
         """
-        check_group(group)
+        group = check_group(group)
+        include, exclude = ([parse_source(source, group) for source in each] for each in (include, exclude))
         try:
             file = None if record is None else Path(record).open("wb")  # noqa: SIM115
         except OSError as error:
             raise InputError(f"cannot write {record}: {error.strerror}") from None
         recording = JitterBuffer(file) if file and rtp else file
-        receiver = Receiver(self._socket(), self.address, group, port, include, exclude, sink, recording)
+        connection, index = self._socket(group)
+        receiver = Receiver(connection, self.address_for(group), group, port, include, exclude, sink, recording, index)
         self._traffic.recorders.append(receiver)
         return receiver
 
     def connect(self, group: str, port: int = PORT, ttl: int = 1) -> socket.socket:
         """A UDP socket that sends to a group."""
-        check_group(group)
-        connection = self._socket()
-        connection.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
-        connection.connect((group, port))
+        group = check_group(group)
+        (connection, _), ((_, family), address, _) = self._socket(group), parts_of(group)
+        hops = socket.IP_MULTICAST_TTL if family is V4 else socket.IPV6_MULTICAST_HOPS
+        connection.setsockopt(SOCKETS[family][1], hops, ttl)
+        if family is V6:
+            connection.bind((self.address6, 0))
+        connection.connect((address, port))
         return connection
 
-    def _socket(self) -> socket.socket:
+    def _socket(self, group: str) -> tuple[socket.socket, int]:
+        """On the interface in the group's VLAN, and that one's index."""
+        vlan, family = parts_of(group).subnet
+        name = self.interface_in(vlan, family is V6)
         with self.namespace.entered():
-            return socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+            connection = socket.socket(SOCKETS[family][0], socket.SOCK_DGRAM)
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
+            return connection, socket.if_nametoindex(name)
 
     def send(
         self,
@@ -109,10 +159,13 @@ class Host:
 
         They are IP packets of `size` bytes, unless `payloads` gives what follows each one's number.
         """
-        if not (rate > 0 and size >= Sender.LEAST_SIZE):
-            raise InputError(f"rate must be above 0 and size at least {Sender.LEAST_SIZE}, not {rate} and {size}")
+        family = parts_of(check_group(group)).subnet.family
+        if not (rate > 0 and size >= Sender.least_size(family)):
+            raise InputError(
+                f"rate must be above 0 and size at least {Sender.least_size(family)}, not {rate} and {size}"
+            )
         if payloads is None:
-            payloads = itertools.repeat(Sender.padding(size), round(300 * rate) if count is None else count)
+            payloads = itertools.repeat(Sender.padding(size, family), round(300 * rate) if count is None else count)
         sender = Sender(self.connect(group, port, ttl), rate, payloads)
         self._traffic.senders.append(sender)
         return sender
@@ -134,4 +187,6 @@ class Host:
     def close(self) -> None:
         for process in self._processes:
             processes.end(process)
+        for interface in self._vlans.values():
+            interface.close()
         self.namespace.close()

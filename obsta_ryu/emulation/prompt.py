@@ -8,6 +8,7 @@ from typing import Any
 
 from mininet.cli import CLI
 
+from obsta_ryu.base.groups import looks_like_group
 from obsta_ryu.emulation import video
 from obsta_ryu.emulation.api import Emulation
 from obsta_ryu.emulation.host import Host, check_group
@@ -21,6 +22,10 @@ from obsta_ryu.web.text import print_cluster
 Command = Callable[["Prompt", list[str], str], None]
 
 
+def _is_address(word: str) -> bool:
+    return looks_like_group(word) or (word.count(".") == 3 and word[0].isdigit()) or "::" in word
+
+
 def _command(function: Command) -> Callable[["Prompt", str], None]:
     """Splits the line into a group, wherever it stands, and the other words. Prints errors in one line."""
 
@@ -28,9 +33,8 @@ def _command(function: Command) -> Callable[["Prompt", str], None]:
     def run(prompt: "Prompt", line: str) -> None:
         try:
             words = shlex.split(line)
-            group = next((word for word in words if word.count(".") == 3 and word[0].isdigit()), GROUP)
-            check_group(group)
-            function(prompt, [word for word in words if word != group], group)
+            named = next(filter(_is_address, words), GROUP)
+            function(prompt, [word for word in words if word != named], check_group(named))
         except (ObstaError, ValueError, OSError) as error:
             print(f"error: {error}")
 
@@ -76,7 +80,7 @@ class Prompt(CLI):  # type: ignore[misc]
 
     @_command
     def do_join(self, names: list[str], group: str) -> None:
-        """join HOST... [GROUP]: join a group (239.1.1.1), by the host's own IGMP."""
+        """join HOST... [GROUP]: have the host's kernel join 239.1.1.1, or a group like ff15::1 or vlan10:239.1.1.1."""
         for host in self._hosts(names):
             if (key := (host, group)) not in self._members:
                 self._members[key] = host.join(group)

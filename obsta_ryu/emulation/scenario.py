@@ -151,7 +151,7 @@ class Rules(NamedTuple):
 def count_rules(network: EmulatedNetwork) -> Rules:
     """From the switches' own tables."""
     flows = [flow for flows in network.each_switch(network.flows).values() for flow in flows]
-    own = sum("nw_src" in flow.match for flow in flows)
+    own = sum(flow.priority in (Priority.ROOT, Priority.REPLICA) for flow in flows)
     tunnels = sum(flow.priority == Priority.LANE and flow.actions.startswith(("output:", "group:")) for flow in flows)
     guards = [group.type == "ff" for groups in network.each_switch(network.groups).values() for group in groups]
     return Rules(guards.count(False), own, tunnels, len(flows) - own - tunnels, guards.count(True))

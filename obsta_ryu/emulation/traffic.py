@@ -13,22 +13,29 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import BinaryIO, NamedTuple
 
+from obsta_ryu.base.families import V4, V6, Family, family_in, family_of
+from obsta_ryu.base.groups import parts_of
+from obsta_ryu.base.vlans import vlan_of
 from obsta_ryu.emulation.ovs import SO_RCVBUFFORCE, close_together
 from obsta_ryu.emulation.rtp import JitterBuffer
+from obsta_ryu.emulation.vlans import TAG_SPACE, tag_in
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.machine import processes
+from obsta_ryu.membership.datagrams import stated_length
 
 PORT = 5004
 BUFFER = 64 << 20
 IP_AND_UDP = 28
+SOCKETS = {V4: (socket.AF_INET, socket.IPPROTO_IP), V6: (socket.AF_INET6, socket.IPPROTO_IPV6)}  # kind, and level
 MAX_BURST = 0.1  # seconds; after a longer pause of the machine, a sender does not try to catch up
 
 _HEADER = struct.Struct("!4sII")  # the mark, the sender's id, the packet's number
 _MARK = b"obst"
 _TIMESPEC = struct.Struct("@ll")
-_ANCILLARY = socket.CMSG_SPACE(_TIMESPEC.size)
+_ANCILLARY = socket.CMSG_SPACE(_TIMESPEC.size) + TAG_SPACE
 _SO_TIMESTAMPNS, _SO_MEMINFO = 35, 55
-_IP_BLOCK_SOURCE, _IP_ADD_SOURCE_MEMBERSHIP, _IP_MULTICAST_ALL = 38, 39, 49
+_JOIN_GROUP, _BLOCK_SOURCE, _JOIN_SOURCE_GROUP = 42, 43, 46  # of RFC 3678, for either family
+_MULTICAST_ALL = {V4: 49, V6: 29}
 _sender_ids = itertools.count()
 
 
@@ -47,9 +54,13 @@ class Sender:
         self._thread.start()
 
     @staticmethod
-    def padding(size: int) -> bytes:
+    def least_size(family: Family) -> int:
+        return Sender.LEAST_SIZE + family.header_end - V4.header_end
+
+    @staticmethod
+    def padding(size: int, family: Family = V4) -> bytes:
         """The payload that makes an IP packet of this size."""
-        return bytes(size - Sender.LEAST_SIZE)
+        return bytes(size - Sender.least_size(family))
 
     @property
     def sent(self) -> int:
@@ -119,7 +130,7 @@ class Recorder:
         connection.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
         self._overflow = 0
 
-    def _record(self, data: bytes, arrival: float, address: Sequence[object]) -> None:
+    def _record(self, data: bytes, arrival: float, address: Sequence[object], tag: bytes) -> None:
         raise NotImplementedError
 
     def drain(self) -> None:
@@ -130,7 +141,7 @@ class Recorder:
                 for _ in range(BUFFER // 512):
                     data, ancillary, _, address = self._socket.recvmsg(self._length, _ANCILLARY)
                     seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
-                    self._record(data, seconds + nanoseconds * 1e-9, address)
+                    self._record(data, seconds + nanoseconds * 1e-9, address, tag_in(ancillary[1:]))
             except OSError:  # empty, or its interface went down
                 pass
             self._overflow = struct.unpack("9I", self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8]
@@ -146,8 +157,15 @@ class Recorder:
             self._socket.close()
 
 
+def _socket_address(address: str) -> bytes:
+    family = family_of(address)
+    return (struct.pack("@H2x" if family is V4 else "@H6x", SOCKETS[family][0]) + family.packed(address)).ljust(
+        128, b"\0"
+    )
+
+
 class Receiver(Recorder):
-    """A member of a group, as the host's kernel reports it by IGMP. Its records outlast `leave()`."""
+    """A member of a group, as the host's kernel reports it by IGMP or MLD. Its records outlast `leave()`."""
 
     def __init__(
         self,
@@ -159,6 +177,7 @@ class Receiver(Recorder):
         exclude: Sequence[str],
         sink: Callable[[bytes], object] | None,
         recording: BinaryIO | JitterBuffer | None = None,
+        interface: int = 0,
     ) -> None:
         super().__init__(connection, 0xFFFF if sink or recording else _HEADER.size)
         self._recording = recording
@@ -168,19 +187,20 @@ class Receiver(Recorder):
         self._numbers: dict[int, list[int]] = defaultdict(list)
         self._times: dict[int, list[float]] = defaultdict(list)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        connection.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
-        connection.bind((group, port))
-        request = socket.inet_aton(group) + socket.inet_aton(address)
+        (_, family), to, _ = parts_of(group)
+        level, request = SOCKETS[family][1], struct.pack("@I0l", interface) + _socket_address(to)
+        connection.setsockopt(level, _MULTICAST_ALL[family], 0)
+        connection.bind((to, port))
         self.joined = time.time()
         self.left = math.inf
         for source in include:
-            connection.setsockopt(socket.IPPROTO_IP, _IP_ADD_SOURCE_MEMBERSHIP, request + socket.inet_aton(source))
+            connection.setsockopt(level, _JOIN_SOURCE_GROUP, request + _socket_address(source))
         if not include:
-            connection.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+            connection.setsockopt(level, _JOIN_GROUP, request)
         for source in exclude:
-            connection.setsockopt(socket.IPPROTO_IP, _IP_BLOCK_SOURCE, request + socket.inet_aton(source))
+            connection.setsockopt(level, _BLOCK_SOURCE, request + _socket_address(source))
 
-    def _record(self, data: bytes, arrival: float, address: Sequence[object]) -> None:
+    def _record(self, data: bytes, arrival: float, address: Sequence[object], tag: bytes) -> None:
         self._datagrams += 1
         if self._recording:
             self._recording.write(data)
@@ -261,24 +281,26 @@ class Frame(NamedTuple):
     ttl: int
     eth_dst: str
     eth_src: str
+    vlan: int | None = None  # these two if it has a tag
+    priority: int | None = None
 
 
 class Tap(Recorder):
     """Every numbered packet that arrives at a namespace's interfaces, wanted there or not."""
 
-    _HEADERS = 14 + IP_AND_UDP
-
     def __init__(self, connection: socket.socket) -> None:
-        super().__init__(connection, self._HEADERS + _HEADER.size)
+        super().__init__(connection, 14 + Sender.least_size(V6))
         self._frames: dict[int, list[Frame]] = defaultdict(list)
 
-    def _record(self, data: bytes, arrival: float, address: Sequence[object]) -> None:
-        if len(data) == self._length and data.startswith(_MARK, self._HEADERS):
-            _, sender, number = _HEADER.unpack_from(data, self._HEADERS)
-            size, ttl = int.from_bytes(data[16:18], "big"), data[22]
-            self._frames[sender].append(
-                Frame(str(address[0]), number, arrival, size, ttl, data[:6].hex(":"), data[6:12].hex(":"))
-            )
+    def _record(self, data: bytes, arrival: float, address: Sequence[object], tag: bytes) -> None:
+        if (family := family_in(data)) is None:
+            return
+        start = family.header_end + 8
+        if data.startswith(_MARK, start) and len(data) >= start + _HEADER.size:
+            _, sender, number = _HEADER.unpack_from(data, start)
+            size, ttl = stated_length(data, family) - 14, data[22 if family is V4 else 21]
+            frame = Frame(str(address[0]), number, arrival, size, ttl, data[:6].hex(":"), data[6:12].hex(":"))
+            self._frames[sender].append(frame._replace(vlan=vlan_of(tag), priority=tag[2] >> 5) if tag else frame)
 
     def frames(self, sender: Sender) -> list[Frame]:
         self._catch_up()

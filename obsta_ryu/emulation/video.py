@@ -7,9 +7,11 @@ import socket
 import subprocess
 import threading
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from obsta_ryu.base.groups import Subnet, parts_of
 from obsta_ryu.emulation.host import Host, check_group
 from obsta_ryu.emulation.rtp import packets
 from obsta_ryu.emulation.traffic import PORT
@@ -48,22 +50,24 @@ def frame_starts(path: Path) -> list[tuple[int, bool]]:
 
 def stream(host: Host, clip: Path, group: str, loop: bool = False, rtp: bool = False) -> "subprocess.Popen[Any]":
     """Start sending a clip at its own pace, as bare MPEG-TS or in RTP. Wait for the process with `communicate`."""
-    check_group(group)
+    group = check_group(group)
     command = (*FFMPEG, "-re", "-stream_loop", -1 if loop else 0, "-i", clip, "-c", "copy", "-f", "mpegts")
-    if not rtp:
+    if not rtp and parts_of(group).subnet == Subnet():
         target = f"udp://{group}:{PORT}?pkt_size={DATAGRAM}&ttl=1&buffer_size=4000000"
         return host.spawn(*command, target, stderr=subprocess.PIPE, text=True)
-    # FFmpeg's own RTP never sends the end of the last frame, so no copy could be identical.
+    # FFmpeg's own RTP never sends the end of the last frame, so no copy could be identical. Nor can it be told
+    # an interface, where several have the same address.
     reading, writing = os.pipe()
-    threading.Thread(target=_send_rtp, args=(reading, host.connect(group)), daemon=True).start()
+    threading.Thread(target=_send, args=(reading, host.connect(group), rtp), daemon=True).start()
     with open(writing, "wb") as pipe:
         return host.spawn(*command, "-flush_packets", 1, "-", stdout=pipe, stderr=subprocess.PIPE, text=True)
 
 
-def _send_rtp(descriptor: int, connection: socket.socket) -> None:
+def _send(descriptor: int, connection: socket.socket, rtp: bool) -> None:
     """If sending fails, the pipe closes, and FFmpeg reports that."""
     with open(descriptor, "rb") as pipe, connection, contextlib.suppress(OSError):
-        for packet in packets(iter(lambda: pipe.read(DATAGRAM), b"")):
+        pieces: Iterable[bytes] = iter(lambda: pipe.read(DATAGRAM), b"")
+        for packet in packets(pieces) if rtp else pieces:
             connection.send(packet)
 
 

@@ -1,11 +1,8 @@
 """The MAC addresses and other names that the app gives out.
 
 A restarted controller reads them back from the switches, so they are a stored format. Its version is the low
-part of the cookie. Version 2 adds the flood, hosts, routers, meters and guards to version 1, and keeps its trees as
-they were.
+part of the cookie. Version 2 adds the flood, hosts, routers, meters, guards, VLANs and IPv6 to version 1.
 """
-
-from socket import inet_aton
 
 COOKIE = 0x0B57A_000_0000_0002
 COOKIE_MASK = 0xFFFFF_000_0000_0000
@@ -13,6 +10,7 @@ COOKIE_MASK = 0xFFFFF_000_0000_0000
 NEW_HOST_COOKIE = COOKIE | 1 << 32
 STRAY_COOKIE = COOKIE | 2 << 32
 COPY_COOKIE = COOKIE | 3 << 32
+WRONG_TAG_COOKIE = COOKIE | 4 << 32
 
 # Locally administered unicast prefixes of 24 bits, each followed by an id.
 ID_BITS = 24
@@ -34,11 +32,8 @@ KNOCK_ANSWER = 0x0FB57C_000003
 GROUP_BIT = 1 << 40
 BRIDGE_PROTOCOLS = 0x0180C2_000000  # the 16 addresses that no bridge passes on (IEEE 802.1Q)
 
-IPV4 = 0x0800
 ARP = 0x0806
-IPV6 = 0x86DD
 LLDP = 0x88CC
-IGMP = 2
 
 
 def mac_bytes(address: int) -> bytes:
@@ -51,11 +46,6 @@ def mac_text(address: int) -> str:
 
 def is_ours(address: int) -> bool:
     return address & ~ID_MASK in (TUNNEL, REPLICA, OWN & ~ID_MASK)
-
-
-def group_mac(group: str) -> int:
-    """The Ethernet address of an IPv4 group (RFC 1112, section 6.4)."""
-    return 0x01005E_000000 | int.from_bytes(inet_aton(group), "big") & 0x7FFFFF
 
 
 class IdPool:

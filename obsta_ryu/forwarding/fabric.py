@@ -10,12 +10,13 @@ from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import IdPool
 from obsta_ryu.forwarding.guards import Guard, Guards
 from obsta_ryu.forwarding.lanes import Lanes
-from obsta_ryu.forwarding.pipeline import fixed_flows, replica_key
+from obsta_ryu.forwarding.pipeline import Layout, fixed_flows, replica_key
 from obsta_ryu.forwarding.plan import Plan
 from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, host_output, tunnel_output
 from obsta_ryu.forwarding.rules import IN_PORT, FlowKey, Outgoing, Port
 from obsta_ryu.forwarding.segment import unicast_flows
 from obsta_ryu.forwarding.switch import Switch
+from obsta_ryu.forwarding.tags import stacked_flows
 
 
 class Retired(NamedTuple):
@@ -29,17 +30,17 @@ class Retired(NamedTuple):
 class Fabric:
     def __init__(
         self,
-        table: int,
+        layout: Layout,
         group_ids: range,
         meter_ids: range,
         drain_time: float,
         first_id: int,
-        unicast: bool,
         failover: bool,
     ) -> None:
         """Give `first_id` a random value, so that two runs of the controller are unlikely to share ids."""
-        self.table = table
-        self.fixed_flows = fixed_flows(table) + (unicast_flows(table) if unicast else [])
+        self.layout = layout
+        self.table = table = layout.table
+        self.fixed_flows = fixed_flows(layout) + stacked_flows(layout) + unicast_flows(layout)
         self.now = 0.0
         self.switches: dict[int, Switch] = {}
         self.closed: set[int] = set()  # the switches that take no new flow now

@@ -8,9 +8,12 @@ from enum import Enum, IntEnum, auto
 from ipaddress import IPv4Network
 from typing import NamedTuple
 
+from obsta_ryu.base.families import FAMILIES, V4, V6, Family
+from obsta_ryu.base.groups import Subnet, parts_of
+from obsta_ryu.base.vlans import name_in
 from obsta_ryu.forwarding import addresses
-from obsta_ryu.forwarding.addresses import IGMP, IPV4, LLDP
-from obsta_ryu.forwarding.rules import CONTROLLER, IN_PORT, Flow, FlowKey, Match, Output
+from obsta_ryu.forwarding.addresses import LLDP
+from obsta_ryu.forwarding.rules import CONTROLLER, IN_PORT, TAGGED, VLAN_ID, Flow, FlowKey, Match, Output
 
 
 class Priority(IntEnum):
@@ -20,12 +23,16 @@ class Priority(IntEnum):
     BLOCKED_KNOCK = 60075
     BLOCK_SIGNALS = 60070
     KNOCK = 60065
+    VLAN_IN_USE = 60064
     ROUTER_V3, ROUTER_V2, ROUTER_V1 = 60063, 60062, 60061
-    SIGNALS = 60060  # above ROOT, since an IGMPv2 report is addressed to its group
+    SIGNALS = 60060  # above ROOT, since an older report is addressed to its group
     ROOT = 60050
     BLOCK_DATA = 60040
     NEW_SOURCE = 60025
     # Table 0, below other apps' rules and above their table-miss entry
+    BLOCK_WRONG_TAG = 8
+    STACKED_TAGS = 7
+    BARRED_VLAN = 6
     PIM = 5
     HOST_DETAIL = 4
     KNOWN_SENDER = 3
@@ -37,6 +44,7 @@ class Priority(IntEnum):
     NO_FURTHER = 50030
     PATH = 50020
     BLOCK_STRAY = 50010
+    VLAN_FLOOD = 50005
     REST = 50000
 
 
@@ -44,7 +52,7 @@ class Channel(NamedTuple):
     """What one source sends to one group (RFC 4607)."""
 
     source: str
-    group: str
+    group: str  # its name, which has its VLAN
 
     def __str__(self) -> str:
         return f"({self.source}, {self.group})"
@@ -54,22 +62,52 @@ class Trap(Enum):
     """The kinds of frame that are sent to the controller."""
 
     PROBE = auto()
-    IGMP = auto()
+    IGMP = auto()  # or MLD
     DATA = auto()
     NEW_HOST = auto()  # its sender is not known on its port
     STRAY = auto()  # the switch has no path to its unicast destination
     COPY = auto()  # we asked to see it, and need not pass it on
+    WRONG_TAG = auto()  # it has two, or one that its port may not use
+
+
+class Layout(NamedTuple):
+    """The settings that the form of the rules depends on."""
+
+    table: int = 1
+    unicast: bool = False
+    families: tuple[Family, ...] = FAMILIES
+    vlans: bool = True
+
+    def any_vlan(self, match: Match) -> Match:
+        """Of those that are ours."""
+        return match if self.vlans else match._replace(vlan_vid=0)
+
+    def in_vlan(self, vlan: int, match: Match) -> Match:
+        """For VLAN 0, a mask takes in the tags that only carry a priority."""
+        if vlan:
+            return match._replace(vlan_vid=TAGGED | vlan)
+        return match._replace(vlan_vid=0, vlan_mask=VLAN_ID if self.vlans else None)
 
 
 TUNNELLED = Match(eth_dst=addresses.TUNNEL, eth_dst_bits=48 - addresses.ID_BITS)
 _PROBE = Match(eth_src=addresses.OWN, eth_type=LLDP)
 _KNOCK, _ANSWER = _PROBE._replace(eth_dst=addresses.KNOCK), Output(IN_PORT, eth_dst=addresses.KNOCK_ANSWER)
-_IGMP = Match(eth_type=IPV4, ip_proto=IGMP)
-# A flow cannot hand a frame on to those below it, so only these 20 prefixes leave link-local groups to other apps.
-_ROUTED = [
-    Match(eth_type=IPV4, ipv4_dst=str(prefix.network_address), ipv4_dst_bits=prefix.prefixlen)
-    for prefix in sorted(IPv4Network("224.0.0.0/4").address_exclude(IPv4Network("224.0.0.0/24")))
-]
+# All of IGMP. Of ICMPv6, the types of MLD, the query first, and the advertisement of a multicast router.
+_SIGNALS = {
+    V4: [Match(eth_type=V4.eth_type, ip_proto=2)],
+    V6: [Match(eth_type=V6.eth_type, ip_proto=58, icmpv6_type=kind) for kind in (130, 131, 132, 143, 151)],
+}
+# A flow cannot hand a frame on to those below it, so it takes all these to leave link-local groups to other apps.
+_ROUTED = {
+    V4: [
+        Match(eth_type=V4.eth_type, ip_dst=str(prefix.network_address), ip_dst_mask=str(prefix.netmask))
+        for prefix in sorted(IPv4Network(V4.multicast).address_exclude(IPv4Network("224.0.0.0/24")))
+    ],
+    V6: [  # the scopes 3, 4 to 7, and 8 to 15
+        Match(eth_type=V6.eth_type, ip_dst=scope, ip_dst_mask=mask)
+        for scope, mask in (("ff03::", "ff0f::"), ("ff04::", "ff0c::"), ("ff08::", "ff08::"))
+    ],
+}
 TO_CONTROLLER = (Output(CONTROLLER),)
 # Every app sees every packet-in. A learning switch filters a frame that is addressed to its own sender, and
 # would otherwise flood reports and first packets to hosts that never asked for them.
@@ -78,15 +116,19 @@ SAMPLE = Output(CONTROLLER, addresses.SAMPLED, addresses.SAMPLED)
 ROUTER_PRIORITIES = {1: Priority.ROUTER_V1, 2: Priority.ROUTER_V2, 3: Priority.ROUTER_V3}
 
 
-def fixed_flows(table: int) -> list[Flow]:
+def _ours(layout: Layout, matches: dict[Family, list[Match]]) -> list[Match]:
+    return [layout.any_vlan(match) for family in layout.families for match in matches[family]]
+
+
+def fixed_flows(layout: Layout) -> list[Flow]:
     """What every switch holds, whatever the groups."""
-    bounce = (Output(IN_PORT, eth_dst=addresses.ECHO_REPLY),)
+    table, bounce = layout.table, (Output(IN_PORT, eth_dst=addresses.ECHO_REPLY),)
     return [
         Flow(FlowKey(0, Priority.DROP_TUNNEL, TUNNELLED)),
         Flow(FlowKey(0, Priority.KNOCK, _KNOCK), (*TO_CONTROLLER, _ANSWER)),
         Flow(FlowKey(0, Priority.SIGNALS, _PROBE), TO_CONTROLLER),
-        Flow(FlowKey(0, Priority.SIGNALS, _IGMP), TO_US_ALONE),
-        *(Flow(FlowKey(0, Priority.NEW_SOURCE, match), TO_US_ALONE) for match in _ROUTED),
+        *(Flow(FlowKey(0, Priority.SIGNALS, match), TO_US_ALONE) for match in _ours(layout, _SIGNALS)),
+        *(Flow(FlowKey(0, Priority.NEW_SOURCE, match), TO_US_ALONE) for match in _ours(layout, _ROUTED)),
         Flow(FlowKey(table, Priority.LANE, Match(eth_dst=addresses.ECHO)), bounce),
         Flow(FlowKey(table, Priority.LANE, Match(eth_dst=addresses.ECHO_REPLY)), TO_CONTROLLER),
     ]
@@ -97,14 +139,14 @@ def admit_flow(table: int, port: int) -> Flow:
     return Flow(FlowKey(0, Priority.ADMIT_TUNNEL, TUNNELLED._replace(in_port=port)), goto=table)
 
 
-def block_flows(table: int, trap: Trap, port: int) -> list[Flow]:
+def block_flows(layout: Layout, trap: Trap, port: int) -> list[Flow]:
     """Keep one kind of frame from one port away from the controller. Knocks are still answered."""
     where, priority, matches = {
         Trap.PROBE: (0, Priority.BLOCK_SIGNALS, [_PROBE]),
-        Trap.IGMP: (0, Priority.BLOCK_SIGNALS, [_IGMP]),
-        Trap.DATA: (0, Priority.BLOCK_DATA, _ROUTED),
-        Trap.NEW_HOST: (0, Priority.BLOCK_NEW_HOST, [Match()]),
-        Trap.STRAY: (table, Priority.BLOCK_STRAY, [Match(to_many=False)]),
+        Trap.IGMP: (0, Priority.BLOCK_SIGNALS, _ours(layout, _SIGNALS)),
+        Trap.DATA: (0, Priority.BLOCK_DATA, _ours(layout, _ROUTED)),
+        Trap.NEW_HOST: (0, Priority.BLOCK_NEW_HOST, [layout.any_vlan(Match())]),
+        Trap.STRAY: (layout.table, Priority.BLOCK_STRAY, [Match(to_many=False)]),
     }[trap]
     flows = [Flow(FlowKey(where, priority, match._replace(in_port=port))) for match in matches]
     if trap is Trap.PROBE:
@@ -112,31 +154,55 @@ def block_flows(table: int, trap: Trap, port: int) -> list[Flow]:
     return flows
 
 
-def router_flow(port: int, version: int) -> Flow:
-    """It changes nothing for packets. It tells the next controller of a router port, and its version of IGMP."""
-    return Flow(FlowKey(0, ROUTER_PRIORITIES[version], _IGMP._replace(in_port=port)), TO_US_ALONE)
+def _note(layout: Layout, priority: Priority, port: int, subnet: Subnet) -> Flow:
+    """A flow that changes nothing for packets, and is there to tell the next controller something."""
+    match = layout.in_vlan(subnet.vlan, _SIGNALS[subnet.family][0]._replace(in_port=port))
+    return Flow(FlowKey(0, priority, match), TO_US_ALONE)
+
+
+def router_flow(layout: Layout, port: int, subnet: Subnet, version: int) -> Flow:
+    return _note(layout, ROUTER_PRIORITIES[version], port, subnet)
+
+
+def vlan_flow(layout: Layout, port: int, vlan: int) -> Flow:
+    return _note(layout, Priority.VLAN_IN_USE, port, Subnet(vlan))
 
 
 def lane_key(table: int, lane: int) -> FlowKey:
     return FlowKey(table, Priority.LANE, Match(eth_dst=addresses.TUNNEL | lane))
 
 
-def root_key(channel: Channel, port: int) -> FlowKey:
-    match = Match(in_port=port, eth_type=IPV4, ipv4_src=channel.source, ipv4_dst=channel.group)
-    return FlowKey(0, Priority.ROOT, match)
+def root_key(layout: Layout, channel: Channel, port: int) -> FlowKey:
+    (vlan, family), address, _ = parts_of(channel.group)
+    match = Match(in_port=port, eth_type=family.eth_type, ip_src=channel.source, ip_dst=address)
+    return FlowKey(0, Priority.ROOT, layout.in_vlan(vlan, match))
 
 
 def replica_key(table: int, channel: Channel, replica: int) -> FlowKey:
-    match = Match(eth_src=addresses.REPLICA | replica, eth_type=IPV4, ipv4_src=channel.source, ipv4_dst=channel.group)
+    """Its address alone would do. The rest tells the next controller, and people, whose it is."""
+    (vlan, family), address, _ = parts_of(channel.group)
+    match = Match(
+        eth_src=addresses.REPLICA | replica,
+        eth_type=family.eth_type,
+        ip_src=channel.source,
+        ip_dst=address,
+        vlan_vid=TAGGED | vlan if vlan else None,
+    )
     return FlowKey(table, Priority.REPLICA, match)
 
 
 def channel_of(key: FlowKey) -> Channel | None:
     """The channel that a root's or a replica's flow carries."""
     match = key.match
-    if isinstance(match, Match) and match.ipv4_src and match.ipv4_dst and match.ipv4_dst_bits == 32:
-        return Channel(match.ipv4_src, match.ipv4_dst)
+    if isinstance(match, Match) and match.ip_src and match.ip_dst and match.ip_dst_mask is None:
+        return Channel(match.ip_src, name_in(match.vlan, match.ip_dst))
     return None
+
+
+def subnet_of(key: FlowKey) -> Subnet:
+    """Of a flow for one VLAN, of which `port_of` has told the port."""
+    assert isinstance(key.match, Match)
+    return Subnet(key.match.vlan, V6 if key.match.eth_type == V6.eth_type else V4)
 
 
 def port_of(key: FlowKey, priority: Priority) -> int | None:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
+from obsta_ryu.base.groups import group_mac
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.guards import Guard
 from obsta_ryu.forwarding.lanes import Lane
-from obsta_ryu.forwarding.pipeline import SAMPLE, Channel, root_key
+from obsta_ryu.forwarding.pipeline import SAMPLE, Channel
 from obsta_ryu.forwarding.route import Route, Tunnel
 from obsta_ryu.forwarding.rules import GUARDED, Flow, FlowKey, MeterKey, Output
 
@@ -30,6 +31,7 @@ class Replica(NamedTuple):
 @dataclass(slots=True, eq=False)
 class InstalledTree:
     channel: Channel
+    root_key: FlowKey
     route: Route
     idle_timeout: int
     replicas: dict[int, Replica] = field(default_factory=dict)  # by switch
@@ -37,10 +39,6 @@ class InstalledTree:
     astray: Mapping[int, int] = field(default_factory=dict)
     sampled: bool = False  # the root also copies the packets to the controller
     meter: MeterKey | None = None  # the root's
-
-    @property
-    def root_key(self) -> FlowKey:
-        return root_key(self.channel, self.route.ingress.number)
 
     def tunnels(self) -> dict[int, tuple[Tunnel, ...]]:
         """Each replica's, a parent's before its children's."""
@@ -82,4 +80,4 @@ def tunnel_output(way: int | Guard, lane: Lane, far: Replica) -> Output:
 
 @lru_cache(maxsize=1 << 14)
 def host_output(port: int, group: str) -> Output:
-    return Output(port, addresses.group_mac(group), addresses.OWN)
+    return Output(port, group_mac(group), addresses.OWN)

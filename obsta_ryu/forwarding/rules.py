@@ -11,6 +11,7 @@ CONTROLLER = 0xFFFFFFFD
 LOCAL = 0xFFFFFFFE  # the bridge's own port, which leads to the machine that it runs on
 GUARDED = 0xFFFFFFFF  # in place of a port: a guard chooses it
 MAX_PORT = 0xFFFFFF00
+TAGGED, VLAN_ID = 0x1000, 0xFFF  # the parts of `Match.vlan_vid`
 
 
 def is_port(number: int) -> bool:
@@ -39,7 +40,7 @@ class Port(NamedTuple):
 
 
 class Match(NamedTuple):
-    """MAC addresses are integers and IP addresses dotted text. An IPv4 match takes untagged frames only."""
+    """MAC addresses are integers and IP addresses text. A mask of None is exact."""
 
     in_port: int | None = None
     eth_dst: int | None = None
@@ -47,10 +48,18 @@ class Match(NamedTuple):
     eth_src: int | None = None
     eth_type: int | None = None
     ip_proto: int | None = None
-    ipv4_src: str | None = None
-    ipv4_dst: str | None = None
-    ipv4_dst_bits: int = 32
+    ip_src: str | None = None
+    ip_dst: str | None = None
+    ip_dst_mask: str | None = None
     to_many: bool | None = None  # the group bit of the destination's MAC address, in place of `eth_dst`
+    vlan_vid: int | None = None  # 0 without a tag, and otherwise `TAGGED` plus the id
+    vlan_mask: int | None = None
+    icmpv6_type: int | None = None
+
+    @property
+    def vlan(self) -> int:
+        """Of a match for one VLAN."""
+        return (self.vlan_vid or 0) & VLAN_ID
 
 
 class Output(NamedTuple):
@@ -208,6 +217,7 @@ class ReadUsage:
 
     port: int
     meters: bool
+    eth_type: int | None = None
 
 
 class ReadCounters:

@@ -4,16 +4,35 @@ In table 0, each port's gate says whether frames from it may enter the flood. Wi
 under its own MAC address, so a frame that comes back by another host port goes no further.
 """
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from enum import Enum, auto
+from typing import NamedTuple
 
-from obsta_ryu.forwarding import addresses
-from obsta_ryu.forwarding.addresses import ARP, COOKIE, COPY_COOKIE, IPV4, NEW_HOST_COOKIE, STRAY_COOKIE
-from obsta_ryu.forwarding.pipeline import TO_CONTROLLER, TO_US_ALONE, TUNNELLED, Priority
+from obsta_ryu.base.families import V4, V6
+from obsta_ryu.base.vlans import name_in
+from obsta_ryu.forwarding import addresses, tags
+from obsta_ryu.forwarding.addresses import ARP, COOKIE, COPY_COOKIE, NEW_HOST_COOKIE, STRAY_COOKIE
+from obsta_ryu.forwarding.pipeline import TO_CONTROLLER, TO_US_ALONE, TUNNELLED, Layout, Priority
 from obsta_ryu.forwarding.rules import Flow, FlowKey, Match, Output
 
-_LINK_LOCAL = Match(eth_type=IPV4, ipv4_dst="224.0.0.0", ipv4_dst_bits=24, to_many=True)
-_PIM = Match(eth_type=IPV4, ip_proto=103, ipv4_dst="224.0.0.13", to_many=True)
+_LINK_LOCAL = {
+    V4: Match(eth_type=V4.eth_type, ip_dst="224.0.0.0", ip_dst_mask="255.255.255.0", to_many=True),
+    V6: Match(eth_type=V6.eth_type, ip_dst="ff02::", ip_dst_mask="ff0f::", to_many=True),
+}
+_PIM = {
+    family: Match(eth_type=family.eth_type, ip_proto=103, ip_dst=routers, to_many=True)
+    for family, routers in ((V4, "224.0.0.13"), (V6, "ff02::d"))
+}
+
+
+class VlanMac(NamedTuple):
+    """What unicast knows a host by. One machine may have the same MAC address in many VLANs."""
+
+    vlan: int
+    mac: int
+
+    def __str__(self) -> str:
+        return name_in(self.vlan, addresses.mac_text(self.mac))
 
 
 class Gate(Enum):
@@ -23,8 +42,11 @@ class Gate(Enum):
     LISTENING = auto()  # shut, and we wait for the sign of a host
 
 
-def unicast_flows(table: int) -> list[Flow]:
+def unicast_flows(layout: Layout) -> list[Flow]:
     """What every switch holds with the setting `unicast`."""
+    if not layout.unicast:
+        return []
+    table = layout.table
     return [
         Flow(FlowKey(table, Priority.NO_FURTHER, TUNNELLED)),
         Flow(FlowKey(table, Priority.NO_FURTHER, Match(eth_dst=addresses.BRIDGE_PROTOCOLS, eth_dst_bits=44))),
@@ -32,15 +54,20 @@ def unicast_flows(table: int) -> list[Flow]:
     ]
 
 
-def gate_flow(table: int, unicast: bool, port: int, gate: Gate) -> Flow:
-    key = FlowKey(0, Priority.GATE, (Match() if unicast else _LINK_LOCAL)._replace(in_port=port))
+def _link_local(layout: Layout) -> list[Match]:
+    return [_LINK_LOCAL[family] for family in layout.families]
+
+
+def gate_flows(layout: Layout, port: int, gate: Gate) -> list[Flow]:
+    matches = [Match()] if layout.unicast else _link_local(layout)
+    keys = [FlowKey(0, Priority.GATE, layout.any_vlan(match._replace(in_port=port))) for match in matches]
     if gate is Gate.SHUT:
-        return Flow(key)
+        return [Flow(key) for key in keys]
     if gate is Gate.LISTENING:
-        return Flow(key, TO_US_ALONE, cookie=COPY_COOKIE)
-    if gate is Gate.HOSTS and unicast:
-        return Flow(key, TO_CONTROLLER, cookie=NEW_HOST_COOKIE)
-    return Flow(key, goto=table)
+        return [Flow(key, TO_US_ALONE, cookie=COPY_COOKIE) for key in keys]
+    if gate is Gate.HOSTS and layout.unicast:
+        return [Flow(key, TO_CONTROLLER, cookie=NEW_HOST_COOKIE) for key in keys]
+    return [Flow(key, goto=layout.table) for key in keys]
 
 
 def lets_in(gate: Flow) -> bool:
@@ -48,23 +75,33 @@ def lets_in(gate: Flow) -> bool:
     return gate.goto is not None or gate.cookie == NEW_HOST_COOKIE
 
 
-def flood_flow(table: int, unicast: bool, ports: Iterable[int]) -> Flow:
-    """A switch leaves out the port by which the frame came."""
-    key = FlowKey(table, Priority.REST, Match(to_many=True) if unicast else _LINK_LOCAL)
-    return Flow(key, tuple(map(Output, sorted(ports))))
+def flood_flows(layout: Layout, ports: Mapping[int, frozenset[int] | None]) -> list[Flow]:
+    """`ports` has the VLANs that each may use, or None for all. A switch leaves out the port by which a frame came."""
+    trunks = [number for number, vlans in ports.items() if vlans is None]
+    limited = tuple((number, vlans) for number, vlans in ports.items() if vlans is not None)
+    flows = []
+    for match in [Match(to_many=True)] if layout.unicast else _link_local(layout):
+        flows.append(Flow(FlowKey(layout.table, Priority.REST, match), tuple(map(Output, sorted(trunks)))))
+        for block, numbers in tags.sort_vlans(limited).items():
+            if numbers:
+                key = FlowKey(layout.table, Priority.VLAN_FLOOD, block.narrow(match))
+                flows.append(Flow(key, tuple(map(Output, sorted([*trunks, *numbers])))))
+    return flows
 
 
 def is_flood(key: FlowKey) -> bool:
-    return key.priority == Priority.REST and isinstance(key.match, Match) and bool(key.match.to_many)
+    floods = key.priority in (Priority.REST, Priority.VLAN_FLOOD)
+    return floods and isinstance(key.match, Match) and bool(key.match.to_many)
 
 
-def link_flow(table: int, port: int) -> Flow:
+def link_flow(layout: Layout, port: int) -> Flow:
     """Let unicast in from a link, whether or not it is on the flood tree."""
-    return Flow(FlowKey(0, Priority.KNOWN_SENDER, Match(in_port=port, to_many=False)), goto=table)
+    match = layout.any_vlan(Match(in_port=port, to_many=False))
+    return Flow(FlowKey(0, Priority.KNOWN_SENDER, match), goto=layout.table)
 
 
-def path_key(table: int, mac: int) -> FlowKey:
-    return FlowKey(table, Priority.PATH, Match(eth_dst=mac))
+def path_key(layout: Layout, host: VlanMac) -> FlowKey:
+    return FlowKey(layout.table, Priority.PATH, layout.in_vlan(host.vlan, Match(eth_dst=host.mac)))
 
 
 def _let_in(table: int, priority: Priority, match: Match, copied: bool) -> Flow:
@@ -72,18 +109,22 @@ def _let_in(table: int, priority: Priority, match: Match, copied: bool) -> Flow:
     return Flow(FlowKey(0, priority, match), outputs, goto=table, cookie=cookie)
 
 
-def host_flows(table: int, port: int, mac: int, address: str | None, copy_all: bool, copy_arp: bool) -> list[Flow]:
+def host_flows(
+    layout: Layout, port: int, host: VlanMac, address: str | None, copy_all: bool, copy_arp: bool
+) -> list[Flow]:
     """Let a host's frames in. The flow with its IPv4 address is there only to tell the next controller."""
-    sender = Match(in_port=port, eth_src=mac)
+    table, sender = layout.table, layout.in_vlan(host.vlan, Match(in_port=port, eth_src=host.mac))
     flows = [_let_in(table, Priority.KNOWN_SENDER, sender, copy_all)]
     if address:
-        flows.append(_let_in(table, Priority.HOST_DETAIL, sender._replace(eth_type=IPV4, ipv4_src=address), copy_all))
+        detail = sender._replace(eth_type=V4.eth_type, ip_src=address)
+        flows.append(_let_in(table, Priority.HOST_DETAIL, detail, copy_all))
     if copy_arp:
         flows.append(_let_in(table, Priority.HOST_DETAIL, sender._replace(eth_type=ARP), True))
     return flows
 
 
-def pim_flow(table: int, port: int, heard: bool) -> Flow:
+def pim_flows(layout: Layout, port: int, heard: bool) -> list[Flow]:
     """Flood PIM from a host port and copy it to the controller, or else drop it."""
-    flow = _let_in(table, Priority.PIM, _PIM._replace(in_port=port), True)
-    return flow if heard else Flow(flow.key)
+    matches = [layout.any_vlan(_PIM[family]._replace(in_port=port)) for family in layout.families]
+    flows = [_let_in(layout.table, Priority.PIM, match, True) for match in matches]
+    return flows if heard else [Flow(flow.key) for flow in flows]

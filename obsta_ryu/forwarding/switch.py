@@ -158,8 +158,8 @@ class Switch:
         for key in keys:
             if key not in self._guards:
                 self.remove(key, cause)
-        if guards and self._sequence > self._last_barrier and self.state in (_SYNCING, _READY):
-            self._barrier(cause)
+        if guards:
+            self.fence(cause)
         for key in guards:
             self.remove(key, cause)
 
@@ -200,6 +200,11 @@ class Switch:
         self._last_barrier = self._sequence
         self._barriers.append(self._sequence)
         self._barrier_cause = None
+
+    def fence(self, cause: str) -> None:
+        """Keep what is sent from now on from overtaking what has been sent."""
+        if self._sequence > self._last_barrier and self.state in (_SYNCING, _READY):
+            self._barrier(cause)
 
     def request_barrier(self, cause: str) -> None:
         """End the current batch with a barrier. All who ask share one."""
@@ -269,9 +274,9 @@ class Switch:
         """As `read`, for the counters of its ports."""
         self._ask(ReadCounters(), callback, "probe")
 
-    def read_usage(self, port: int, callback: Callable[[Usage | None], None]) -> None:
-        """As `read`, for the counters of the flows that take IPv4 from one port, and of their meters."""
-        self._ask(ReadUsage(port, bool(self.meter_ids.used)), callback, "measure")
+    def read_usage(self, port: int, eth_type: int | None, callback: Callable[[Usage | None], None]) -> None:
+        """As `read`, for the counters of the flows that take frames from one port, and of their meters."""
+        self._ask(ReadUsage(port, bool(self.meter_ids.used), eth_type), callback, "measure")
 
     def _ask(self, request: Read, callback: Callable[[Any], None], cause: str) -> None:
         if self.state is _DISCONNECTED:

@@ -1,4 +1,4 @@
-"""The router's side of IGMP (RFC 3376, RFC 2236, RFC 4604). Knows bytes and a clock only."""
+"""The router's side of IGMP and MLD. Knows bytes and a clock only. Sections are those of RFC 3376."""
 
 from obsta_ryu.membership.protocol import Member, Membership
 from obsta_ryu.membership.settings import IgmpSettings

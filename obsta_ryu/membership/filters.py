@@ -39,7 +39,7 @@ TRANSITIONS: dict[tuple[str, RecordType], Callable[[Set[str], Set[str], Set[str]
 
 
 class HostFilter(NamedTuple):
-    """What one IGMPv3 host has asked for, and until when we believe it."""
+    """What one host of the newest version has asked for, and until when we believe it."""
 
     mode: str = INCLUDE
     sources: Set[str] = NONE

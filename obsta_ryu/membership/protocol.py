@@ -1,29 +1,26 @@
-"""IGMP on many ports: reports and the clock go in, queries and changes of membership come out."""
+"""IGMP and MLD on many ports: reports and the clock go in, queries and changes of membership come out."""
 
 import math
-from collections.abc import Hashable, Set
+from collections.abc import Hashable, Iterable, Set
 from dataclasses import dataclass, field
-from socket import inet_aton
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.base.families import family_in
+from obsta_ryu.base.groups import Subnet, is_link_local, parts_of
+from obsta_ryu.base.vlans import name_in
 from obsta_ryu.membership import packets
+from obsta_ryu.membership.datagrams import Malformed
+from obsta_ryu.membership.dialects import DIALECTS, IGMP
 from obsta_ryu.membership.filters import EXCLUDE, INCLUDE, NONE, TRANSITIONS, GroupState, HostFilter, Transition
-from obsta_ryu.membership.packets import (
-    NO_ADDRESS,
-    SOURCES_PER_QUERY,
-    STAND_IN_ADDRESS,
-    Query,
-    Record,
-    RecordType,
-    Report,
-)
-from obsta_ryu.membership.settings import LATE_ANSWER, V1_RESPONSE_TIME, IgmpSettings, is_link_local
+from obsta_ryu.membership.packets import Query, Record, RecordType, Report
+from obsta_ryu.membership.settings import LATE_ANSWER, V1_RESPONSE_TIME, IgmpSettings
 
 P = TypeVar("P", bound=Hashable)
 
 QUICK_RESPONSE = 0.2  # seconds, in the first query after a cable is plugged in
 PLUG_DELAY = 1.0  # until the usual query follows it, by when a host can be expected to listen
+_UNSPECIFIED = {family.unspecified for family in DIALECTS}
 
 
 class Notice(NamedTuple):
@@ -51,7 +48,11 @@ class Outcome(Generic[P]):
 
 
 @dataclass(slots=True)
-class _Interface:
+class _Interface(Generic[P]):
+    """One port in one subnet."""
+
+    port: P
+    subnet: Subnet
     robustness: int
     query_interval: float
     response_interval: float
@@ -60,7 +61,6 @@ class _Interface:
     version: int = 3  # of our queries: that of the oldest router heard (section 7.3.1)
     older_querier_timer: float = 0.0
     hosts_known_at: float = 0.0  # until then, a member may have yet to answer our first query
-    groups: dict[str, GroupState] = field(default_factory=dict)
 
     @property
     def membership_interval(self) -> float:
@@ -73,12 +73,13 @@ class Membership(Generic[P]):
     def __init__(self, settings: IgmpSettings, mac: bytes) -> None:
         self._settings = settings
         self._mac = mac
-        self._interfaces: dict[P, _Interface] = {}
+        self._interfaces: dict[P, dict[Subnet, _Interface[P]]] = {}  # of the ports that are up
+        self._by_port: dict[P, dict[str, GroupState]] = {}
         self._by_group: dict[str, dict[P, GroupState]] = {}
         self._static: dict[str, dict[P, set[str | None]]] = {}
         self._unplugged: dict[P, dict[str, GroupState]] = {}
-        # In place of a group, None is for the next general query, or for forgetting an unplugged port.
-        self._alarms: Agenda[tuple[P, str | None]] = Agenda()
+        # For a group's timers, for a subnet's next general query, or with None for forgetting an unplugged port
+        self._alarms: Agenda[tuple[P, str | Subnet | None]] = Agenda()
         self._outcome: Outcome[P] = Outcome()
         self._now = 0.0
 
@@ -93,7 +94,7 @@ class Membership(Generic[P]):
 
     def groups_at(self, port: P) -> list[str]:
         """Of a port that is up."""
-        return [*self._interfaces[port].groups, *(group for group, ports in self._static.items() if port in ports)]
+        return [*self._by_port[port], *(group for group, ports in self._static.items() if port in ports)]
 
     @property
     def size(self) -> int:
@@ -116,44 +117,61 @@ class Membership(Generic[P]):
 
     # Ports and static joins
 
-    def port_up(self, port: P, now: float, just_plugged: bool = False) -> None:
+    def port_up(self, port: P, subnets: Iterable[Subnet], now: float, just_plugged: bool = False) -> None:
         """The groups of a port that was unplugged resume at once, and last until its hosts have had time to answer."""
         self.port_down(port)
+        self._interfaces[port], self._by_port[port] = {}, {}
+        self._alarms.discard((port, None))
+        for subnet in subnets:
+            self.start(port, subnet, now, just_plugged)
+        for group, state in self._unplugged.pop(port, {}).items():
+            if interface := self._interfaces[port].get(parts_of(group).subnet):
+                self._by_port[port][group] = self._by_group.setdefault(group, {})[port] = state
+                answered = max(interface.hosts_known_at, now + V1_RESPONSE_TIME if state.version(now) == 1 else 0)
+                state.lower_timers(state.requested.keys(), True, answered + LATE_ANSWER)
+                self._settle(port, group, state, (INCLUDE, NONE))
+
+    def start(self, port: P, subnet: Subnet, now: float, hurry: bool) -> None:
+        """Serve one more subnet on a port that is up."""
         self._now, settings = now, self._settings
         timers = settings.robustness, settings.query_interval, settings.query_response_interval
-        interface = self._interfaces[port] = _Interface(*timers, startup_queries=settings.robustness)
-        interface.hosts_known_at = now + just_plugged * PLUG_DELAY + settings.query_response_interval
-        for group, state in self._unplugged.pop(port, {}).items():
-            interface.groups[group] = self._by_group.setdefault(group, {})[port] = state
-            answered = max(interface.hosts_known_at, now + V1_RESPONSE_TIME if state.version(now) == 1 else 0)
-            state.lower_timers(state.requested.keys(), True, answered + LATE_ANSWER)
-            self._settle(port, group, state, (INCLUDE, NONE))
-        if just_plugged:
-            self._send(port, NO_ADDRESS, min(QUICK_RESPONSE, settings.query_response_interval))
-            self._alarms.set((port, None), now + PLUG_DELAY)
+        interface = _Interface(port, subnet, *timers, startup_queries=settings.robustness)
+        interface.hosts_known_at = now + hurry * PLUG_DELAY + settings.query_response_interval
+        self._interfaces[port][subnet] = interface
+        if hurry:
+            self._send(interface, None, min(QUICK_RESPONSE, settings.query_response_interval))
+            self._alarms.set((port, subnet), now + PLUG_DELAY)
         else:
-            self._general_query(port)
+            self._general_query(interface)
+
+    def stop(self, subnet: Subnet) -> None:
+        """On all ports. It must have no members left."""
+        for port, interfaces in self._interfaces.items():
+            interfaces.pop(subnet, None)
+            self._alarms.discard((port, subnet))
 
     def unplugged(self, port: P, now: float) -> None:
         """As `port_down`, but its groups are remembered: a host does not report again when its carrier returns."""
-        if interface := self._interfaces.get(port):
-            self._unplugged[port] = dict(interface.groups)
-            self.port_down(port)
-            self._alarms.set((port, None), now + interface.membership_interval)
+        if interfaces := self._interfaces.get(port):
+            self._unplugged[port] = dict(self._by_port[port])
+            self._alarms.set((port, None), now + max(each.membership_interval for each in interfaces.values()))
+        self.port_down(port)
 
     def port_down(self, port: P) -> None:
         if port in self._interfaces:
-            for group in list(self._interfaces[port].groups):
+            for group in list(self._by_port[port]):
                 self._forget(port, group)
                 self._outcome.changed[group] = None
-            del self._interfaces[port]
-            self._alarms.discard((port, None))
+            del self._by_port[port]
+            for subnet in self._interfaces.pop(port):
+                self._alarms.discard((port, subnet))
 
     def query(self, port: P, now: float) -> None:
         """Ask at once, even beside another querier: reports may have been missed."""
         self._now = now
-        self._interfaces[port].hosts_known_at = now + self._settings.query_response_interval
-        self._send(port, NO_ADDRESS, self._settings.query_response_interval)
+        for interface in self._interfaces[port].values():
+            interface.hosts_known_at = now + self._settings.query_response_interval
+            self._send(interface, None, self._settings.query_response_interval)
 
     def add_static(self, port: P, group: str, source: str | None = None) -> None:
         self._static.setdefault(group, {}).setdefault(port, set()).add(source)
@@ -173,30 +191,31 @@ class Membership(Generic[P]):
 
     # Messages
 
-    def receive(self, port: P, frame: bytes, now: float) -> None:
+    def receive(self, port: P, frame: bytes, now: float, vlan: int = 0) -> None:
         self.advance(now)
-        if port not in self._interfaces:
+        family = family_in(frame) or IGMP.family
+        if (interface := self._interfaces.get(port, {}).get(Subnet(vlan, family))) is None:
             return
         try:
-            message = packets.decode(frame)
-        except packets.Malformed as error:
-            self._notice("malformed", port, f"an IGMP packet is dropped: {error}")
+            message = packets.decode(frame, vlan)
+        except Malformed as error:
+            self._notice("malformed", port, f"an {DIALECTS[family].name} packet is dropped: {error}")
             return
         if isinstance(message, Query):
-            self._heard_query(port, message)
+            self._heard_query(interface, message)
         elif message is not None:
             for record in message.records:
                 if self._admits(port, message, record):
-                    self._heard_record(port, message, record)
+                    self._heard_record(interface, message, record)
 
     def _notice(self, kind: str, port: P, text: str) -> None:
         self._outcome.notices.append(Notice(kind, port, text))
 
     def _admits(self, port: P, report: Report, record: Record) -> bool:
         settings, group = self._settings, record.group
-        if group not in self._by_group and not settings.routable(group):  # one with members has passed
+        if group not in self._by_group and (why := settings.why_not_routed(group)):  # one with members has passed
             if not is_link_local(group):
-                self._notice("filtered", port, f"{group} is outside allowed_groups, or within denied_groups")
+                self._notice("filtered", port, why)
             return False
         any_source = report.version < 3 or record.type in (RecordType.IS_EX, RecordType.TO_EX)
         if any_source and settings.source_specific(group):
@@ -204,9 +223,9 @@ class Membership(Generic[P]):
             return False
         return True
 
-    def _heard_record(self, port: P, report: Report, record: Record) -> None:
-        interface, now, (kind, group, _) = self._interfaces[port], self._now, record
-        state = interface.groups.get(group) or GroupState()
+    def _heard_record(self, interface: _Interface[P], report: Report, record: Record) -> None:
+        port, now, (kind, group, _) = interface.port, self._now, record
+        state = self._by_port[port].get(group) or GroupState()
         version, sources = state.version(now), frozenset(record.sources) or NONE
         if (version < 3 and kind is RecordType.BLOCK) or (version == 1 and kind is RecordType.TO_IN):
             return  # section 7.3.2: older hosts could not answer the query that would follow
@@ -216,18 +235,18 @@ class Membership(Generic[P]):
         if (change.mode == INCLUDE and not change.requested) or self._over_limit(port, group, change):
             return
         before, expires = state.filter, now + interface.membership_interval
-        interface.groups[group] = self._by_group.setdefault(group, {})[port] = state
+        self._by_port[port][group] = self._by_group.setdefault(group, {})[port] = state
         state.apply(change, kind, expires)
         self._track(state, report, kind, sources, expires)
         if max(state.untracked_timer, interface.hosts_known_at) <= now:
             unwanted = {s for s in change.queried if not any(host.wants(s) for host in state.hosts.values())}
             abandoned = change.query_group and all(host.mode == INCLUDE for host in state.hosts.values())
             state.lower_timers(unwanted, abandoned, now)
-        self._specific_query(port, group, state, change)
+        self._specific_query(interface, group, state, change)
         self._settle(port, group, state, before)
 
     def _over_limit(self, port: P, group: str, change: Transition) -> bool:
-        settings, groups = self._settings, self._interfaces[port].groups
+        settings, groups = self._settings, self._by_port[port]
         if group not in groups and len(groups) >= settings.max_groups_per_port:
             limit = f"max_groups_per_port ({settings.max_groups_per_port})"
         elif len(change.requested) + len(change.excluded) > settings.max_sources_per_group:
@@ -245,29 +264,32 @@ class Membership(Generic[P]):
             state.v2_host_timer = expires
         wish = state.hosts.pop(report.sender, HostFilter()).after(kind, sources, expires)
         fits = len(state.hosts) < self._settings.max_hosts_per_port
-        trackable = fits and report.sender != NO_ADDRESS and len(wish.sources) <= self._settings.max_sources_per_group
+        trackable = (
+            fits and report.sender not in _UNSPECIFIED and len(wish.sources) <= self._settings.max_sources_per_group
+        )
         if report.version < 3 or not trackable:
             state.untracked_timer = expires
         if trackable and (wish.mode == EXCLUDE or wish.sources):
             state.hosts[report.sender] = wish
 
-    def _heard_query(self, port: P, query: Query) -> None:
-        """Sections 6.6.1 and 6.6.2. A query from 0.0.0.0 is a snooping switch's, and wins no election."""
-        interface, ours = self._interfaces[port], self._settings.querier_address
-        if query.sender in (NO_ADDRESS, STAND_IN_ADDRESS, ours):
+    def _heard_query(self, interface: _Interface[P], query: Query) -> None:
+        """Sections 6.6.1 and 6.6.2. Of an IPv6 address, only the last 64 bits count (RFC 3810, section 7.6.2)."""
+        if not self._settings.is_other_router(query.sender):
             return
-        if ours == NO_ADDRESS or inet_aton(query.sender) < inet_aton(ours):
+        port, (vlan, family) = interface.port, interface.subnet
+        ours = self._settings.own_addresses[family]
+        if ours == family.unspecified or family.packed(query.sender)[-8:] < family.packed(ours)[-8:]:
             if interface.querier is None:
-                self._notice("querier", port, f"{query.sender} is now the querier")
+                self._notice("querier", port, f"{name_in(vlan, query.sender)} is now the querier")
             interface.querier, interface.startup_queries = query.sender, 0
             interface.robustness = query.robustness or self._settings.robustness
             interface.query_interval = query.interval or self._settings.query_interval
             term = interface.membership_interval - interface.response_interval / 2
-            self._alarms.set((port, None), self._now + term)
-        if query.version < 3 and query.group == NO_ADDRESS:
+            self._alarms.set((port, interface.subnet), self._now + term)
+        if query.version < 3 and query.group is None:
             interface.version = query.version
             interface.older_querier_timer = self._now + interface.membership_interval
-        if not query.suppress and (state := interface.groups.get(query.group)):
+        if query.group and not query.suppress and (state := self._by_port[port].get(query.group)):
             limit = self._now + interface.robustness * query.response_time
             state.lower_timers(frozenset(query.sources), not query.sources, limit)
             self._settle(port, query.group, state, state.filter)
@@ -275,47 +297,52 @@ class Membership(Generic[P]):
     # Queries
 
     def _send(
-        self, port: P, group: str, response_time: float, sources: tuple[str, ...] = (), suppress: bool = False
+        self,
+        interface: _Interface[P],
+        group: str | None,
+        response_time: float,
+        sources: tuple[str, ...] = (),
+        suppress: bool = False,
     ) -> None:
-        interface = self._interfaces[port]
+        port, (vlan, family) = interface.port, interface.subnet
         version = interface.version if interface.older_querier_timer > self._now else 3
-        address, interval = self._settings.querier_address, math.ceil(interface.query_interval)
+        address, interval = self._settings.own_addresses[family], math.ceil(interface.query_interval)
         query = Query(address, version, group, response_time, sources, suppress, interface.robustness, interval)
-        if address == group == NO_ADDRESS:  # a host that has no route to the stand-in still hears the other
-            for_switches = query._replace(sender=STAND_IN_ADDRESS)
-            self._outcome.for_switches.append((port, packets.encode_query(for_switches, self._mac)))
-        self._outcome.frames.append((port, packets.encode_query(query, self._mac)))
+        if group is None and address == family.unspecified:  # a host with no route to the stand-in hears the other
+            for_switches = query._replace(sender=DIALECTS[family].stand_in)
+            self._outcome.for_switches.append((port, packets.encode_query(for_switches, self._mac, vlan)))
+        self._outcome.frames.append((port, packets.encode_query(query, self._mac, vlan)))
 
-    def _general_query(self, port: P) -> None:
-        interface, settings = self._interfaces[port], self._settings
+    def _general_query(self, interface: _Interface[P]) -> None:
+        port, subnet, settings = interface.port, interface.subnet, self._settings
         if interface.querier is not None:
-            self._notice("querier", port, f"{interface.querier} has fallen silent, so we are the querier")
+            text = f"{name_in(subnet.vlan, interface.querier)} has fallen silent, so we are the querier"
+            self._notice("querier", port, text)
             interface.querier = None
             interface.robustness, interface.query_interval = settings.robustness, settings.query_interval
-        self._send(port, NO_ADDRESS, settings.query_response_interval)
+        self._send(interface, None, settings.query_response_interval)
         interface.startup_queries = max(interface.startup_queries - 1, 0)
-        self._alarms.set((port, None), self._now + settings.query_interval / (4 if interface.startup_queries else 1))
+        self._alarms.set((port, subnet), self._now + settings.query_interval / (4 if interface.startup_queries else 1))
 
-    def _specific_query(self, port: P, group: str, state: GroupState, change: Transition) -> None:
+    def _specific_query(self, interface: _Interface[P], group: str, state: GroupState, change: Transition) -> None:
         """Section 6.6.3. It is sent even after an immediate leave, in case we have missed some host's report."""
-        interface = self._interfaces[port]
         if interface.querier is None and (change.queried or change.query_group):
             limit = self._now + interface.robustness * self._settings.last_member_interval
             state.lower_timers(change.queried, change.query_group, limit)
             asked = [*change.queried, *([None] if change.query_group else [])]
             kept = {s: n for s, n in (state.retransmissions or {}).items() if s is None or s in state.requested}
             state.retransmissions = kept | dict.fromkeys(asked, interface.robustness)
-            self._retransmit(port, group, state)
+            self._retransmit(interface, group, state)
 
-    def _retransmit(self, port: P, group: str, state: GroupState) -> None:
+    def _retransmit(self, interface: _Interface[P], group: str, state: GroupState) -> None:
         interval, pending = self._settings.last_member_interval, state.retransmissions or {}
-        limit = self._now + self._interfaces[port].robustness * interval
+        limit, most = self._now + interface.robustness * interval, DIALECTS[interface.subnet.family].sources_per_query
         if None in pending:
-            self._send(port, group, interval, suppress=state.group_timer > limit)
+            self._send(interface, group, interval, suppress=state.group_timer > limit)
         for suppress in (True, False):
             sources = sorted(s for s in pending if s and (state.requested.get(s, 0) > limit) == suppress)
-            for start in range(0, len(sources), SOURCES_PER_QUERY):
-                self._send(port, group, interval, tuple(sources[start : start + SOURCES_PER_QUERY]), suppress)
+            for start in range(0, len(sources), most):
+                self._send(interface, group, interval, tuple(sources[start : start + most]), suppress)
         state.retransmissions = {each: left - 1 for each, left in pending.items() if left > 1} or None
         state.next_query = self._now + interval
 
@@ -328,15 +355,16 @@ class Membership(Generic[P]):
     def advance(self, now: float) -> None:
         self._now = now
         while alarm := self._alarms.pop_due(now):
-            port, group = alarm
-            if group is None:
-                if self._unplugged.pop(port, None) is None:
-                    self._general_query(port)
-                continue
-            state = self._interfaces[port].groups[group]
-            if state.retransmissions and state.next_query <= now:
-                self._retransmit(port, group, state)
-            self._settle(port, group, state, state.filter)
+            port, subject = alarm
+            if subject is None:
+                del self._unplugged[port]
+            elif isinstance(subject, Subnet):
+                self._general_query(self._interfaces[port][subject])
+            else:
+                state = self._by_port[port][subject]
+                if state.retransmissions and state.next_query <= now:
+                    self._retransmit(self._interfaces[port][parts_of(subject).subnet], subject, state)
+                self._settle(port, subject, state, state.filter)
 
     def _settle(self, port: P, group: str, state: GroupState, before: tuple[str, Set[str]]) -> None:
         state.expire(self._now)
@@ -349,6 +377,6 @@ class Membership(Generic[P]):
 
     def _forget(self, port: P, group: str) -> None:
         self._alarms.discard((port, group))
-        del self._interfaces[port].groups[group], self._by_group[group][port]
+        del self._by_port[port][group], self._by_group[group][port]
         if not self._by_group[group]:
             del self._by_group[group]

@@ -4,12 +4,13 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Set
 from itertools import islice
-from socket import inet_aton
 
 from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.base.groups import Subnet
 from obsta_ryu.membership import packets
+from obsta_ryu.membership.dialects import DIALECTS
 from obsta_ryu.membership.filters import EXCLUDE, INCLUDE, NONE, HostFilter
-from obsta_ryu.membership.packets import NO_ADDRESS, SOURCES_PER_QUERY, Query, Record, RecordType, Report
+from obsta_ryu.membership.packets import Query, Record, RecordType, Report
 from obsta_ryu.membership.protocol import Member
 from obsta_ryu.membership.settings import IgmpSettings
 
@@ -34,17 +35,20 @@ def merge(members: Iterable[Member]) -> HostFilter:
 
 
 class Proxy:
-    """For one router port. Reports go out in `advance`."""
+    """For one router port in one subnet. Reports go out in `advance`."""
 
-    def __init__(self, settings: IgmpSettings, mac: bytes, members: Callable[[str], list[Member]]) -> None:
-        self.router = NO_ADDRESS
+    def __init__(
+        self, settings: IgmpSettings, mac: bytes, subnet: Subnet, members: Callable[[str], list[Member]]
+    ) -> None:
+        self._vlan, self._family = subnet
+        self.router = self._family.unspecified
         self.wishes: dict[str, HostFilter] = {}
         self._settings = settings
         self._mac = mac
         self._members = members
         self._older_until = {1: 0.0, 2: 0.0}  # the querier's version (section 7.2.1)
         self._senders: dict[str, str] = {}
-        self._last_sender = NO_ADDRESS
+        self._last_sender = self._family.unspecified
         self._changes: dict[str, dict[str | None, int]] = {}  # reports still to send; None is a change of mode
         self._repeats: Agenda[str] = Agenda()
         self._asked: dict[str, Set[str]] = {}  # by group: the sources, or none for the whole group
@@ -79,13 +83,13 @@ class Proxy:
 
     def heard(self, query: Query, now: float, lasts: float) -> None:
         """Answers come at once: the delay that hosts choose only keeps many of them apart."""
-        if query.group == NO_ADDRESS:
+        if query.group is None:
             self.expect_version(query.version, now + lasts)
             self.tell_all(now)
         elif query.group in self.wishes:
             before = self._asked.get(query.group)
             sources = frozenset(query.sources).union(before or ())
-            whole = not query.sources or before == NONE or len(sources) > SOURCES_PER_QUERY
+            whole = not query.sources or before == NONE or len(sources) > DIALECTS[self._family].sources_per_query
             self._asked = {query.group: NONE, **self._asked} if before is None else self._asked  # it is urgent
             self._asked[query.group] = NONE if whole else sources
 
@@ -110,17 +114,19 @@ class Proxy:
                 if group in self.wishes:
                     records[self._sender(group)] += self._state(group, sources, version)
         reports = [Report(sender, version, listed) for sender, listed in records.items()]
-        return [frame for report in reports for frame in packets.encode_report(report, self._mac)]
+        return [frame for report in reports for frame in packets.encode_report(report, self._mac, self._vlan)]
 
     def _change(self, group: str, version: int) -> Iterator[Record]:
         wish, pending = self.wishes.get(group, NOTHING), self._changes[group]
         if version < 3:
             yield Record(RecordType.TO_IN if wish == NOTHING else RecordType.IS_EX, group)
         elif None in pending:
-            yield Record(RecordType.TO_IN if wish.mode == INCLUDE else RecordType.TO_EX, group, _listed(wish.sources))
+            yield Record(
+                RecordType.TO_IN if wish.mode == INCLUDE else RecordType.TO_EX, group, self._listed(wish.sources)
+            )
         else:
             for kind, wanted in ((RecordType.ALLOW, True), (RecordType.BLOCK, False)):
-                if sources := _listed(s for s in pending if s and wish.wants(s) == wanted):
+                if sources := self._listed(s for s in pending if s and wish.wants(s) == wanted):
                     yield Record(kind, group, sources)
 
     def _count_down(self, group: str, now: float) -> None:
@@ -142,14 +148,16 @@ class Proxy:
         if version < 3:
             yield Record(RecordType.IS_EX, group)
         elif not asked:
-            yield Record(RecordType.IS_IN if wish.mode == INCLUDE else RecordType.IS_EX, group, _listed(wish.sources))
-        elif sources := _listed(filter(wish.wants, asked)):
+            yield Record(
+                RecordType.IS_IN if wish.mode == INCLUDE else RecordType.IS_EX, group, self._listed(wish.sources)
+            )
+        elif sources := self._listed(filter(wish.wants, asked)):
             yield Record(RecordType.IS_IN, group, sources)
 
     def _sender(self, group: str) -> str:
         """Routers may ignore a report from outside their subnet, or from 0.0.0.0. So we borrow a member's address."""
-        sender = self._settings.querier_address
-        if sender == NO_ADDRESS:
+        sender = self._settings.own_addresses[self._family]
+        if sender == self._family.unspecified:
             present = self._senders.get(group, self._last_sender)
             hosts = {host for member in self._members(group) for host in member.hosts} - {self.router}
             sender = max(hosts, key=lambda host: (self._nearness(host), host == present, host), default=present)
@@ -157,9 +165,8 @@ class Proxy:
         return sender
 
     def _nearness(self, host: str) -> int:
-        one, other = (int.from_bytes(inet_aton(address), "big") for address in (host, self.router))
-        return min(32 - (one ^ other).bit_length(), SUBNET_BITS)
+        difference = self._family.number(host) ^ self._family.number(self.router)
+        return min(8 * self._family.size - difference.bit_length(), SUBNET_BITS)
 
-
-def _listed(sources: Iterable[str]) -> tuple[str, ...]:
-    return tuple(sorted(sources, key=inet_aton))
+    def _listed(self, sources: Iterable[str]) -> tuple[str, ...]:
+        return tuple(sorted(sources, key=self._family.packed))

@@ -4,8 +4,9 @@ import math
 import struct
 from typing import NamedTuple
 
-from obsta_ryu.membership import packets
-from obsta_ryu.membership.packets import NO_ADDRESS, STAND_IN_ADDRESS, Malformed, Query
+from obsta_ryu.membership import datagrams, packets
+from obsta_ryu.membership.datagrams import Malformed
+from obsta_ryu.membership.packets import Query
 from obsta_ryu.membership.settings import IgmpSettings
 
 PIM = 103
@@ -20,26 +21,27 @@ class Sign(NamedTuple):
     query: Query | None = None
 
 
-def read_sign(frame: bytes, settings: IgmpSettings) -> Sign | None:
+def read_sign(frame: bytes, vlan: int, settings: IgmpSettings) -> Sign | None:
     """None for any other frame, and for a malformed one."""
     try:
-        sign = _read(frame, settings)
+        sign = _read(frame, vlan, settings)
     except Malformed:
         return None
-    return None if sign is None or sign.sender in (STAND_IN_ADDRESS, NO_ADDRESS, settings.querier_address) else sign
+    return sign if sign and settings.is_other_router(sign.sender) else None
 
 
-def _read(frame: bytes, settings: IgmpSettings) -> Sign | None:
-    kind = packets.message_type(frame)
-    if kind == packets.QUERY and isinstance(query := packets.decode(frame), Query):
+def _read(frame: bytes, vlan: int, settings: IgmpSettings) -> Sign | None:
+    dialect, kind = packets.dialect_of(frame), packets.message_type(frame)
+    if kind == (dialect.protocol, dialect.query) and isinstance(query := packets.decode(frame, vlan), Query):
         interval = query.interval or settings.query_interval
         lasts = (query.robustness or settings.robustness) * interval + settings.query_response_interval
         return Sign("query", query.sender, lasts, query)
-    if kind == packets.ADVERTISEMENT:
-        sender, message = packets.unwrap(frame)
-        return Sign("advertisement", sender, _MISSED_ADVERTISEMENTS * message[1]) if len(message) >= 8 else None
-    if kind == _PIM_HELLO:
-        sender, message = packets.unwrap(frame, PIM)
+    if kind == (dialect.protocol, dialect.advertisement):
+        packets.decode(frame, vlan)  # for its checks
+        sender, message = datagrams.unwrap(frame, dialect.protocol)
+        return Sign("advertisement", sender, _MISSED_ADVERTISEMENTS * message[1])
+    if kind == (PIM, _PIM_HELLO):
+        sender, message = datagrams.unwrap(frame, PIM)
         return Sign("pim", sender, _holdtime(message))
     return None
 

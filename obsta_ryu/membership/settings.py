@@ -1,17 +1,18 @@
-"""IGMP's timers (RFC 3376, section 8), and which groups and how many are served."""
+"""The timers of IGMP and MLD (RFC 3376, section 8), and which groups and how many are served."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from ipaddress import IPv4Address, IPv4Network
-from socket import inet_aton
 from typing import Any
 
+from obsta_ryu.base.families import FAMILIES, V4, V6, Family, family_of, parse_address
+from obsta_ryu.base.groups import GroupRange, Subnet, has_wide_scope, parts_of
 from obsta_ryu.errors import InputError
+from obsta_ryu.membership.datagrams import is_link_address
+from obsta_ryu.membership.dialects import DIALECTS, MLD
 
 V1_RESPONSE_TIME = 10.0  # seconds; an IGMPv1 host ignores the time in a query
 LATE_ANSWER = 2.0  # seconds by which a host may miss that time
 
-_MULTICAST = IPv4Network("224.0.0.0/4")
 _LIMITS = {
     "robustness": (1, 7),
     "query_interval": (1, 31744),
@@ -27,27 +28,19 @@ def _setting(default: Any, help: str) -> Any:
     return field(default=default, metadata={"help": help})
 
 
-def parse_range(setting: str, text: str) -> IPv4Network:
-    """A prefix of groups, or one group."""
-    try:
-        network = IPv4Network(text)
-    except ValueError as error:
-        raise InputError(f"{setting}: {error}") from None
-    if not network.subnet_of(_MULTICAST):
-        raise InputError(f"{setting}: {text} is not within {_MULTICAST}")
-    return network
-
-
 @dataclass(frozen=True)
 class IgmpSettings:
+    ipv6: bool = _setting(True, "route IPv6 groups and speak MLD; false leaves them to other apps")
+    vlans: bool = _setting(True, "make each VLAN a segment; false leaves tagged frames to other apps")
     querier_address: str = _setting("0.0.0.0", "the source of our queries; with 0.0.0.0, any real querier wins")
-    robustness: int = _setting(2, "one more than the number of lost IGMP packets that is tolerated")
+    mld_querier_address: str = _setting(MLD.stand_in, "the same for MLD; the default loses to any real querier")
+    robustness: int = _setting(2, "one more than the number of lost reports or queries that is tolerated")
     query_interval: float = _setting(125.0, "the time between general queries")
     query_response_interval: float = _setting(10.0, "how long hosts may take to answer a general query")
     last_member_interval: float = _setting(1.0, "the time between the queries that follow a leave")
-    allowed_groups: tuple[str, ...] = _setting(("224.0.0.0/4",), "the ranges of groups that are routed")
+    allowed_groups: tuple[str, ...] = _setting((V4.multicast, V6.multicast), "the ranges of groups that are routed")
     denied_groups: tuple[str, ...] = _setting((), "the ranges of groups that are not routed, even if allowed")
-    ssm_range: tuple[str, ...] = _setting(("232.0.0.0/8",), "ranges in which a join must name its sources")
+    ssm_range: tuple[str, ...] = _setting(("232.0.0.0/8", "ff3x::/32"), "ranges in which a join must name its sources")
     max_groups_per_port: int = _setting(4096, "the most groups joined on one port")
     max_sources_per_group: int = _setting(256, "the most senders to a group, and in one port's filter for it")
     max_hosts_per_port: int = _setting(256, "the most hosts tracked for a group on one port")
@@ -58,21 +51,35 @@ class IgmpSettings:
                 raise InputError(f"{name} must be from {least} to {most}, not {getattr(self, name)}")
         if self.query_response_interval >= self.query_interval:
             raise InputError("query_response_interval must be less than query_interval")
-        try:
-            if IPv4Address(self.querier_address).is_multicast:
-                raise ValueError("it is a multicast address")
-        except ValueError as error:
-            raise InputError(f"querier_address: {error}") from None
+        ours = parse_address(self.querier_address)
+        if ours is None or family_of(ours) is not V4 or V4.is_group(V4.packed(ours)):
+            raise InputError(f"querier_address must be an IPv4 address and no group, not {self.querier_address!r}")
+        ours = parse_address(self.mld_querier_address)
+        if ours is None or not is_link_address(family_of(ours).packed(ours)):
+            raise InputError(f"mld_querier_address must be within fe80::/10, not {self.mld_querier_address!r}")
         _ = self._ranges
 
     @cached_property
-    def _ranges(self) -> dict[str, list[range]]:
-        ranges: dict[str, list[range]] = {"allowed_groups": [], "denied_groups": [], "ssm_range": []}
-        for name, found in ranges.items():
-            for text in getattr(self, name):
-                network = parse_range(name, text)
-                found.append(range(int(network[0]), int(network[-1]) + 1))
-        return ranges
+    def _ranges(self) -> dict[str, list[GroupRange]]:
+        names = "allowed_groups", "denied_groups", "ssm_range"
+        return {name: [GroupRange.parse(name, text) for text in getattr(self, name)] for name in names}
+
+    @cached_property
+    def own_addresses(self) -> dict[Family, str]:
+        return {V4: self.querier_address, V6: V6.text(V6.packed(self.mld_querier_address))}
+
+    def is_other_router(self, sender: str) -> bool:
+        """A query without an address is a snooping switch's."""
+        family = family_of(sender)
+        return sender not in (family.unspecified, DIALECTS[family].stand_in, self.own_addresses[family])
+
+    @property
+    def families(self) -> tuple[Family, ...]:
+        return FAMILIES if self.ipv6 else (V4,)
+
+    @property
+    def membership_interval(self) -> float:
+        return self.robustness * self.query_interval + self.query_response_interval
 
     @property
     def longest_answer_time(self) -> float:
@@ -80,19 +87,25 @@ class IgmpSettings:
         return max(self.query_response_interval, V1_RESPONSE_TIME) + LATE_ANSWER
 
     def _within(self, name: str, group: str) -> bool:
-        number = int.from_bytes(inet_aton(group), "big")
-        return any(number in each for each in self._ranges[name])
+        return any(each.holds(group) for each in self._ranges[name])
+
+    def why_left(self, subnet: Subnet) -> str | None:
+        """None unless its traffic is other apps' business."""
+        if subnet.family is V6 and not self.ipv6:
+            return "the setting ipv6 is off"
+        return "the setting vlans is off" if subnet.vlan and not self.vlans else None
+
+    def why_not_routed(self, group: str) -> str | None:
+        if left := self.why_left(parts_of(group).subnet):
+            return f"{group} is left to other apps: {left}"
+        if not has_wide_scope(group):
+            return f"{group} has no wider scope than the link"
+        if not self._within("allowed_groups", group) or self._within("denied_groups", group):
+            return f"{group} is outside allowed_groups, or within denied_groups"
+        return None
 
     def routable(self, group: str) -> bool:
-        return (
-            not is_link_local(group)
-            and self._within("allowed_groups", group)
-            and not self._within("denied_groups", group)
-        )
+        return self.why_not_routed(group) is None
 
     def source_specific(self, group: str) -> bool:
         return self._within("ssm_range", group)
-
-
-def is_link_local(group: str) -> bool:
-    return group.startswith("224.0.0.")

@@ -4,10 +4,10 @@ Ryu's message classes would spend more time on this than the controller spends o
 hold these bytes equal to theirs.
 """
 
-from socket import inet_aton
 from struct import Struct, pack
 
-from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK, GROUP_BIT, IPV4, mac_bytes
+from obsta_ryu.base.families import V4, V6
+from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK, GROUP_BIT, mac_bytes
 from obsta_ryu.forwarding.pipeline import TUNNELLED
 from obsta_ryu.forwarding.rules import (
     CONTROLLER,
@@ -50,12 +50,20 @@ def _header(field: int, length: int, masked: bool = False) -> bytes:
 
 _IN_PORT, _ETH_TYPE, _IP_PROTO = _header(wire.IN_PORT, 4), _header(wire.ETH_TYPE, 2), _header(wire.IP_PROTO, 1)
 _ETH_DST, _ETH_SRC, _ETH_DST_MASKED = _header(wire.ETH_DST, 6), _header(wire.ETH_SRC, 6), _header(wire.ETH_DST, 6, True)
-_IPV4_SRC, _IPV4_DST, _IPV4_DST_MASKED = (
-    _header(wire.IPV4_SRC, 4),
-    _header(wire.IPV4_DST, 4),
-    _header(wire.IPV4_DST, 4, True),
+_VLAN, _VLAN_MASKED, _ICMPV6_TYPE = (
+    _header(wire.VLAN_VID, 2),
+    _header(wire.VLAN_VID, 2, True),
+    _header(wire.ICMPV6_TYPE, 1),
 )
-_UNTAGGED = _header(wire.VLAN_VID, 2) + bytes(2)
+_IP = {  # by Ethernet type: how to pack an address, and the headers of the source, the destination and that with a mask
+    family.eth_type: (
+        family.packed,
+        _header(src, family.size),
+        _header(dst, family.size),
+        _header(dst, family.size, True),
+    )
+    for family, src, dst in ((V4, wire.IPV4_SRC, wire.IPV4_DST), (V6, wire.IPV6_SRC, wire.IPV6_DST))
+}
 
 
 def _prefix(bits: int, width: int) -> bytes:
@@ -65,7 +73,21 @@ def _prefix(bits: int, width: int) -> bytes:
 def encode_match(match: Match | bytes) -> bytes:
     if isinstance(match, bytes):
         return match
-    in_port, eth_dst, eth_dst_bits, eth_src, eth_type, ip_proto, ipv4_src, ipv4_dst, ipv4_dst_bits, to_many = match
+    (
+        in_port,
+        eth_dst,
+        eth_dst_bits,
+        eth_src,
+        eth_type,
+        ip_proto,
+        ip_src,
+        ip_dst,
+        ip_mask,
+        to_many,
+        vid,
+        vid_mask,
+        icmp,
+    ) = match
     fields = b""
     if in_port is not None:
         fields += _IN_PORT + in_port.to_bytes(4, "big")
@@ -78,15 +100,21 @@ def encode_match(match: Match | bytes) -> bytes:
     if eth_src is not None:
         fields += _ETH_SRC + mac_bytes(eth_src)
     if eth_type is not None:
-        fields += _ETH_TYPE + eth_type.to_bytes(2, "big") + _UNTAGGED * (eth_type == IPV4)
+        fields += _ETH_TYPE + eth_type.to_bytes(2, "big")
+    if vid is not None and vid_mask is None:
+        fields += _VLAN + vid.to_bytes(2, "big")
+    elif vid is not None:
+        fields += _VLAN_MASKED + pack("!HH", vid, vid_mask)
     if ip_proto is not None:
         fields += _IP_PROTO + bytes([ip_proto])
-    if ipv4_src is not None:
-        fields += _IPV4_SRC + inet_aton(ipv4_src)
-    if ipv4_dst is not None and ipv4_dst_bits == 32:
-        fields += _IPV4_DST + inet_aton(ipv4_dst)
-    elif ipv4_dst is not None:
-        fields += _IPV4_DST_MASKED + inet_aton(ipv4_dst) + _prefix(ipv4_dst_bits, 32)
+    if eth_type in _IP:
+        packed, source, destination, masked = _IP[eth_type]
+        if ip_src is not None:
+            fields += source + packed(ip_src)
+        if ip_dst is not None:
+            fields += destination + packed(ip_dst) if ip_mask is None else masked + packed(ip_dst) + packed(ip_mask)
+    if icmp is not None:
+        fields += _ICMPV6_TYPE + bytes([icmp])
     length = 4 + len(fields)
     return pack("!HH", 1, length) + fields + bytes(-length % 8)
 
@@ -163,8 +191,8 @@ def _bodies(message: Message) -> list[tuple[int, bytes]]:
         case ReadTables(meters):
             groups = wire.MULTIPART_REQUEST, pack("!HH4x", wire.MP_GROUP_DESC, 0)
             return [_our_flows(_TT_ALL, Match()), groups, *[_all_meters(wire.MP_METER_CONFIG)] * meters]
-        case ReadUsage(port, meters):
-            return [_our_flows(0, Match(in_port=port, eth_type=IPV4)), *[_all_meters(wire.MP_METER)] * meters]
+        case ReadUsage(port, meters, eth_type):
+            return [_our_flows(0, Match(in_port=port, eth_type=eth_type)), *[_all_meters(wire.MP_METER)] * meters]
         case ReadCounters():
             return [_our_flows(0, TUNNELLED), (wire.MULTIPART_REQUEST, pack("!HH4xI4x", wire.MP_PORT_STATS, 0, ANY))]
         case Configure():

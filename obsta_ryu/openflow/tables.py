@@ -4,11 +4,11 @@ A malformed reply raises `ValueError` or `struct.error`.
 """
 
 from collections.abc import Iterator
-from socket import inet_ntoa
 from struct import Struct, unpack_from
 from typing import Any
 
-from obsta_ryu.forwarding.addresses import GROUP_BIT, IPV4
+from obsta_ryu.base.families import V4, V6
+from obsta_ryu.forwarding.addresses import GROUP_BIT
 from obsta_ryu.forwarding.rules import (
     GUARDED,
     Flow,
@@ -35,9 +35,13 @@ _FIELDS = {  # each one's name in `Match`, and its length
     wire.ETH_TYPE: ("eth_type", 2),
     wire.VLAN_VID: ("vlan_vid", 2),
     wire.IP_PROTO: ("ip_proto", 1),
-    wire.IPV4_SRC: ("ipv4_src", 4),
-    wire.IPV4_DST: ("ipv4_dst", 4),
+    wire.IPV4_SRC: ("ip_src", V4.size),
+    wire.IPV4_DST: ("ip_dst", V4.size),
+    wire.IPV6_SRC: ("ip_src", V6.size),
+    wire.IPV6_DST: ("ip_dst", V6.size),
+    wire.ICMPV6_TYPE: ("icmpv6_type", 1),
 }
+_MASKS = {"eth_dst": "eth_dst_bits", "ip_dst": "ip_dst_mask", "vlan_vid": "vlan_mask"}
 _ADDRESSES = {
     _FIELD.pack(wire.XMC_OPENFLOW_BASIC, each << 1, 6): _FIELDS[each][0] for each in (wire.ETH_DST, wire.ETH_SRC)
 }
@@ -75,15 +79,14 @@ def _plain_match(data: bytes) -> Match:
         if family != wire.XMC_OPENFLOW_BASIC or len(value) != size << (code & 1):
             raise LookupError("not that field")
         start += 4 + length
+        read = (V4 if size == V4.size else V6).text if name in ("ip_src", "ip_dst") else _number
         if code & 1:
             value, mask = value[:size], value[size:]
             if name == "eth_dst" and _number(mask) == GROUP_BIT:
                 fields["to_many"] = bool(_number(value) & GROUP_BIT)
                 continue
-            fields[{"eth_dst": "eth_dst_bits", "ipv4_dst": "ipv4_dst_bits"}[name]] = _prefix_length(mask)
-        fields[name] = inet_ntoa(value) if name.startswith("ipv4") else _number(value)
-    if fields.pop("vlan_vid", None) != (0 if fields.get("eth_type") == IPV4 else None):
-        raise LookupError("not our use of VLANs")
+            fields[_MASKS[name]] = _prefix_length(mask) if name == "eth_dst" else read(mask)
+        fields[name] = read(value)
     return Match(**fields)
 
 

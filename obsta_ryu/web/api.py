@@ -1,7 +1,6 @@
 """The routes. They run in the web server's threads, and reach the controller only through `ask`."""
 
 import functools
-import ipaddress
 import json
 import queue
 import threading
@@ -13,6 +12,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from werkzeug.exceptions import HTTPException
 
 from obsta_ryu.base.endpoint import Endpoint
+from obsta_ryu.base.groups import parse_group
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator import diagnosis, path_walk, views, writes
 from obsta_ryu.control.operator.diagnosis import Diagnosis
@@ -34,11 +34,10 @@ SWITCH = (int, str)  # a datapath id, or a name
 def _group(required: bool = False) -> str | None:
     text = request.args.get("group")
     try:
-        if (text is None and not required) or ipaddress.IPv4Address(text).is_multicast:
-            return text
-    except ValueError:
-        pass
-    raise InputError(f"group must be a multicast address, not {text!r}")
+        return None if text is None and not required else parse_group(text or "")
+    except InputError:
+        examples = "239.1.1.1, ff15::1 or vlan10:239.1.1.1"
+        raise InputError(f"group must be a multicast address, such as {examples}, not {text!r}") from None
 
 
 def _body(required: dict[str, tuple[type, ...]], optional: dict[str, tuple[type, ...]]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
+from obsta_ryu.base.groups import parse_group
 from obsta_ryu.control.standing import ALONE, LEADER, STANDBY
 from obsta_ryu.forwarding.rules import port_name
 from obsta_ryu.terminal.output import print_table, printable
@@ -15,6 +16,7 @@ def switch_titles(api: Client) -> dict[int, str]:
 
 def print_trees(api: Client, group: str) -> None:
     trees = [tree for each in api.get("groups", group=group) for tree in each["trees"]]
+    group = parse_group(group)
     if not trees:
         print(f"{group} has no tree: no source has sent to it")
     titles = switch_titles(api)

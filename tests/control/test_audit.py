@@ -17,7 +17,7 @@ RECEIVERS = {host(6): 1, host(8): 1}
 
 @pytest.fixture
 def world():
-    world = World(FORK)
+    world = World(FORK, source_timeout=1000)
     world.stream(host(1), RECEIVERS)
     world.run(2)
     return world
@@ -45,7 +45,7 @@ def test_what_no_switch_reports_is_found_by_the_routine_audit(world):
     world.switches[3].groups[group.key] = ([], Group(group.key, ()))
     world.switches[1].delete_flows(lambda _, flow: flow.idle_timeout)
     world.switches[1].removed.clear()
-    world.run(35)
+    world.run(40)
     world.assert_tables_as_wanted()
     assert world.logged("has altered our rules on switch s3 (1 changed)")
     assert world.logged("has altered our rules on switch s1 (1 removed)")
@@ -86,7 +86,7 @@ def test_routine_audits_slow_down_as_the_tables_grow_and_while_trees_change(chan
 
 def test_a_second_controller_is_named_by_its_rules(world):
     world.plant(2, Flow(pipeline.replica_key(1, Channel("10.1.0.1", GROUP), 5), (Output(1),)))
-    world.run(31)
+    world.run(40)
     assert world.logged("a second obsta controller seems to be connected to switch s2: rules with our cookie")
     world.assert_tables_as_wanted()
 

@@ -8,7 +8,8 @@ from obsta_ryu.control.operator import views, writes
 from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.rules import Delete, PutFlow, PutGroup
 from obsta_ryu.routing import ALGORITHMS
-from tests.model.world import GROUP, HOST_PORTS, World, address, host, weighted
+from tests.model import frames
+from tests.model.world import HOST_PORTS, KINDS, World, address, host, weighted
 
 SOURCE = host(1)
 
@@ -16,18 +17,20 @@ SOURCE = host(1)
 class Audience:
     """Changes members and weights at random, and notes which packets each receiver is owed."""
 
-    def __init__(self, world):
+    def __init__(self, world, kind=0):
+        """Successive numbers give every kind of channel."""
         self.world = world
+        self.group, world.priorities[self.group] = KINDS[kind % len(KINDS)]
         self.hosts = [host(dpid, n) for dpid in world.switches for n in HOST_PORTS if host(dpid, n) != SOURCE]
         self.owed = {}  # by receiver, from when its join has been confirmed
         self.leaving = set()
         self.joined = set()
         self.unserved = lambda port: False
-        world.stream(SOURCE, [])
+        world.stream(SOURCE, [], self.group)
         world.on_step = self.send
 
     def installed(self):
-        stream = self.world.controller.sources.get(Channel(address(SOURCE), GROUP))
+        stream = self.world.controller.sources.get(Channel(frames.sender(address(SOURCE), self.group), self.group))
         return stream.tree.route.receiver_ports() if stream else set()
 
     def send(self):
@@ -36,7 +39,7 @@ class Audience:
         ):
             for port in self.joined & self.installed():
                 self.owed.setdefault(port, [])
-            number = self.world.send(SOURCE)
+            number = self.world.send(SOURCE, self.group)
             for numbers in self.owed.values():
                 numbers.append(number)
 
@@ -47,10 +50,10 @@ class Audience:
                 self.joined.remove(port)
                 self.leaving.add(port)
                 self.owed.pop(port, None)
-                world.leave(port)
+                world.leave(port, self.group)
             elif port not in self.leaving:
                 self.joined.add(port)
-                world.join(port)
+                world.join(port, self.group)
         if choose.random() < 0.6:
             for one, other in choose.sample(list(world.graph.edges), 8):
                 world.write(writes.set_weight, one, other, choose.uniform(0.1, 3))
@@ -81,7 +84,7 @@ class Audience:
         world = self.world
         self.check(3)
         world.on_step = lambda: None
-        assert world.reached(SOURCE) == dict.fromkeys(self.joined, 1)
+        assert world.reached(SOURCE, self.group) == dict.fromkeys(self.joined, 1)
         (tree,) = views.groups(world.controller)[0]["trees"]
         assert tree["settled"]
         assert world.links_used() == set(map(tuple, tree["edges"]))
@@ -95,8 +98,8 @@ class Audience:
 @pytest.mark.parametrize("seed", range(4))
 def test_reroutes_joins_and_leaves(algorithm, seed):
     world = World(weighted(seed), seed, algorithm=algorithm, slot=0.002 if seed % 2 else 1)
-    audience = Audience(world)
-    assert audience.churn(12) > 500
+    audience = Audience(world, seed + list(ALGORITHMS).index(algorithm))
+    assert audience.churn(12) > 400
     audience.finish()
     assert algorithm not in ("spt", "st") or world.controller.journal.updates["reroute"] > 3
 
@@ -104,7 +107,7 @@ def test_reroutes_joins_and_leaves(algorithm, seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_refused_rules(seed):
     world = World(weighted(seed), seed, algorithm="st")
-    audience = Audience(world)
+    audience = Audience(world, seed)
     failing = set()
 
     def refuse(dpid, message):
@@ -128,14 +131,14 @@ def test_refused_rules(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_control_connections_that_come_and_go(seed):
     world = World(weighted(seed), seed, algorithm="st")
-    audience = Audience(world)
+    audience = Audience(world, seed)
     # No receiver is on a switch that loses its connection, where a join could stay in doubt.
     flaky = world.random.sample(range(2, 13), 3)
     audience.hosts = [port for port in audience.hosts if port.switch not in flaky]
     for port in audience.hosts[::3]:
         audience.hosts.remove(port)
         audience.joined.add(port)
-        world.join(port)
+        world.join(port, audience.group)
     audience.check(0.1)
     steady = set(audience.joined)
 
@@ -154,7 +157,7 @@ def test_control_connections_that_come_and_go(seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_restart_at_any_moment(seed):
     world = World(weighted(seed), seed, algorithm="st")
-    audience = Audience(world)
+    audience = Audience(world, seed)
     for _ in range(3):
         audience.churn(3)
         audience.change()

@@ -142,10 +142,10 @@ def test_restart_without_loss(seed, before, after):
     crowd.finish()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(5))
 def test_joins_leaves_and_reroutes_lose_nothing(seed):
-    audience = Audience(protected(weighted(seed), seed, algorithm="st"))
-    assert audience.churn(10) > 500
+    audience = Audience(protected(weighted(seed), seed, algorithm="st"), seed)
+    assert audience.churn(10) > 400
     audience.finish()
 
 

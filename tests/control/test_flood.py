@@ -55,7 +55,7 @@ def test_a_port_over_its_rate_still_sends_link_local_groups_which_never_count():
 
 def test_another_apps_rule_wins_and_its_table_miss_does_not():
     world = World(line(2))
-    theirs = Match(eth_type=0x800, ipv4_dst=MDNS)
+    theirs = Match(eth_type=0x800, ip_dst=MDNS)
     world.plant(1, Flow(FlowKey(0, 0, Match()), (Output(CONTROLLER),), cookie=0))
     world.plant(1, Flow(FlowKey(0, 2, theirs), (Output(2),), cookie=0))
     assert world.reached(host(1), MDNS) == {host(1, 2): 1}

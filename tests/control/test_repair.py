@@ -7,7 +7,7 @@ from obsta_ryu.control.streams.repair import FEW
 from obsta_ryu.forwarding.pipeline import channel_of
 from obsta_ryu.forwarding.rules import IN_PORT, PutFlow, PutGroup
 from tests.model.crowd import Crowd, busiest, cables
-from tests.model.world import World, ring, weighted
+from tests.model.world import KINDS, World, ring, weighted
 
 STREAMS = 40
 
@@ -83,7 +83,7 @@ def test_failures_in_quick_succession(seed):
 
 def test_the_highest_priority_is_reconnected_first():
     world = World(ring(5), stream_priorities="239.2.0.128/25=2,239.2.0.64/26=1")
-    crowd = Crowd(world, 192, 1, source=1, among=[2])
+    crowd = Crowd(world, 192, 1, source=1, among=[2], kinds=KINDS[:1])
     groups = {stream.tree.replicas[1].group: stream.claim.priority for stream in world.controller.sources}
     world.sent.clear()
     cut(world, world.ends(1, 2))
@@ -104,7 +104,7 @@ def test_a_few_trees_get_their_algorithms_new_tree_at_once():
 
 def test_neither_a_drain_nor_a_stream_that_keeps_its_order_is_patched():
     world = World(ring(5), keep_order="239.2.0.0/30")
-    crowd = Crowd(world, 16, 1, source=1, among=[2])
+    crowd = Crowd(world, 16, 1, source=1, among=[2], kinds=KINDS[:1])
     for drained in (True, False):
         world.write(writes.drain_link, 1, 2, drained)
         world.run(0)
@@ -117,7 +117,7 @@ def test_neither_a_drain_nor_a_stream_that_keeps_its_order_is_patched():
 @pytest.mark.parametrize("seed", range(3))
 def test_patches_keep_to_the_reservations(seed):
     world = World(ring(5), seed, link_capacity=20, stream_rates="239.2.0.0/24=1", stream_priorities="239.2.0.8/29=1")
-    crowd = Crowd(world, 16, 1, source=1, among=[2])
+    crowd = Crowd(world, 16, 1, source=1, among=[2], kinds=KINDS[:1])
     crowd.grow(10, 1, source=4, among=[3])
     cut(world, world.ends(1, 2))
     assert world.controller.journal.updates["patch"]

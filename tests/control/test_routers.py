@@ -2,8 +2,10 @@
 
 import pytest
 
+from obsta_ryu.base.groups import Subnet
 from obsta_ryu.control.operator import diagnosis, views
 from obsta_ryu.membership import IgmpSettings, Membership, packets
+from obsta_ryu.membership.dialects import IGMP
 from obsta_ryu.membership.packets import RecordType
 from tests.model import frames
 from tests.model.world import GROUP, World, address, host, line
@@ -55,7 +57,7 @@ def test_a_router_is_learnt_gets_inside_streams_and_is_forgotten(frame, lasts, u
 def test_what_makes_no_router():
     world = World(line(3))
     hello = frames.pim_hello("10.1.0.1")
-    for frame in (frames.query("0.0.0.0"), frames.query(packets.STAND_IN_ADDRESS), hello[:-1] + b"\1"):
+    for frame in (frames.query("0.0.0.0"), frames.query(IGMP.stand_in), hello[:-1] + b"\1"):
         say(world, ROUTER, frame)
     say(world, world.ends(2, 1)[0], frames.query("10.1.0.1"))
     assert router_ports(world) == []
@@ -170,7 +172,7 @@ def test_a_router_port_and_its_version_outlast_a_restart_and_a_pulled_cable():
 def test_an_outside_stream_goes_on_for_a_viewer_whose_switch_has_no_connection():
     world = World(line(3), router_ports="s1:1", source_timeout=2000)
     router = Membership(IgmpSettings(), bytes(6))
-    router.port_up(ROUTER, world.now)
+    router.port_up(ROUTER, [Subnet()], world.now)
 
     def forwards_for(seconds):
         """What a router that hears our reports does in each half second."""

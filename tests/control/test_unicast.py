@@ -212,7 +212,7 @@ def test_limits_refuse_the_newcomer_and_its_flood_is_stopped_at_its_switch():
     assert world.logged("s5 port 1 sends more than packet_in_rate")
     hosts = world.controller.hosts.by_mac.values()
     assert len(hosts) == 6
-    known = next(addresses.mac_bytes(each.mac) for each in hosts if each.port == C)
+    known = next(addresses.mac_bytes(each.name.mac) for each in hosts if each.port == C)
     assert world.reached_plain(C, mac(A), known) == {A: 1}
 
 

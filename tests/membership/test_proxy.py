@@ -5,9 +5,10 @@ import random
 import pytest
 from os_ken.lib.packet import igmp, packet
 
+from obsta_ryu.base.groups import Subnet
 from obsta_ryu.membership import IgmpSettings, Member, Membership, packets
 from obsta_ryu.membership.filters import EXCLUDE, INCLUDE
-from obsta_ryu.membership.packets import NO_ADDRESS, Query, RecordType
+from obsta_ryu.membership.packets import Query, RecordType
 from obsta_ryu.membership.proxy import Proxy
 
 GROUP, MAC = "239.1.1.1", b"\x02" + bytes(5)
@@ -17,7 +18,7 @@ A, B, C = SOURCES = "192.0.2.1", "192.0.2.2", "192.0.2.3"
 class Rig:
     def __init__(self, **settings):
         self.members, self.now = {}, 100.0
-        self.proxy = Proxy(IgmpSettings(**settings), MAC, lambda group: self.members.get(group, []))
+        self.proxy = Proxy(IgmpSettings(**settings), MAC, Subnet(), lambda group: self.members.get(group, []))
 
     def want(self, *filters, group=GROUP, hosts=("10.0.0.1",)):
         self.members[group] = [Member(0, group, mode, set(sources), set(hosts), 3, False) for mode, sources in filters]
@@ -68,7 +69,7 @@ def test_the_answers_of_section_5_2(mode, kind, wanted):
 @pytest.mark.parametrize("seed", range(10))
 def test_a_router_that_loses_a_report_now_and_then_forwards_what_the_members_want(seed):
     choose, rig, router = random.Random(seed), Rig(), Membership(IgmpSettings(max_hosts_per_port=0), MAC)
-    router.port_up(0, rig.now)
+    router.port_up(0, [Subnet()], rig.now)
     for _ in range(60):
         filters = [
             (choose.choice((INCLUDE, EXCLUDE)), choose.sample(SOURCES, choose.randrange(3)))
@@ -95,7 +96,7 @@ def test_long_lists_fit_frames_that_another_parser_reads():
     rig.want((INCLUDE, many))
     rig.frames(5)
     for _ in range(100):
-        rig.ask(group=NO_ADDRESS)
+        rig.ask(group=None)
     sent = rig.frames(0.9)
     assert max(map(len, sent)) == 1514
     records = [record for frame in sent for record in packet.Packet(frame).get_protocol(igmp.igmpv3_report).records]
@@ -110,7 +111,7 @@ def test_a_router_that_never_asks_still_hears_from_us():
     assert rig.records(260) == [(RecordType.IS_EX, ())] * 2
 
 
-@pytest.mark.parametrize(("setting", "sender"), [(NO_ADDRESS, "10.0.0.7"), ("10.0.0.250", "10.0.0.250")])
+@pytest.mark.parametrize(("setting", "sender"), [("0.0.0.0", "10.0.0.7"), ("10.0.0.250", "10.0.0.250")])
 def test_reports_come_from_an_address_that_the_router_accepts(setting, sender):
     rig = Rig(querier_address=setting)
     rig.proxy.router = "10.0.0.254"

@@ -5,12 +5,15 @@ from collections import Counter
 import networkx as nx
 
 from obsta_ryu.forwarding.rules import PutFlow, PutGroup
-from tests.model.world import host
+from tests.model import frames
+from tests.model.world import KINDS, host
 
 
 class Crowd:
-    def __init__(self, world, streams, receivers=4, source=None, among=None):
+    def __init__(self, world, streams, receivers=4, source=None, among=None, kinds=KINDS):
+        """The streams take turns at being of each kind."""
         self.world = world
+        self.kinds = kinds
         self.streams = {}  # by group: the source, and the receivers
         self.sent = []  # (group, number)
         self.grow(streams, receivers, source, among)
@@ -18,7 +21,10 @@ class Crowd:
     def grow(self, streams, receivers=4, source=None, among=None):
         world = self.world
         for _ in range(streams):
-            group = f"239.2.{len(self.streams) >> 8}.{len(self.streams) & 255}"
+            number = len(self.streams)
+            like, priority = self.kinds[number % len(self.kinds)]
+            group = frames.beside(like, f"239.2.{number >> 8}.{number & 255}", f"ff15::2:{number:x}")
+            world.priorities[group] = priority
             origin = host(source or world.random.choice(list(world.switches)))
             ports = {host(dpid, 2) for dpid in world.random.sample(among or list(world.switches), receivers)}
             self.streams[group] = origin, ports

@@ -74,12 +74,22 @@ def flow_stats(body):
 
 
 def _header_fields(in_port, frame):
+    """Like Open vSwitch by default, it looks past one tag."""
+
     def number(start, end):
         return int.from_bytes(frame[start:end], "big")
 
-    fields = {0: in_port, ETH_DST: number(0, 6), ETH_SRC: number(6, 12), 5: number(12, 14), 6: 0}
+    fields = {0: in_port, ETH_DST: number(0, 6), ETH_SRC: number(6, 12), 6: 0}
+    if frame[12:14] in (b"\x81\0", b"\x88\xa8"):
+        fields[6], frame = 0x1000 | number(14, 16) & 0xFFF, frame[4:]
+    fields[5] = number(12, 14)
     if fields[5] == 0x0800:
         fields |= {10: number(23, 24), 11: number(26, 30), 12: number(30, 34)}
+    elif fields[5] == 0x86DD:
+        protocol, at = frame[20], 54
+        while protocol in (0, 43, 60) and at + 8 <= len(frame):
+            protocol, at = frame[at], at + 8 + 8 * frame[at + 1]
+        fields |= {10: protocol, 26: number(22, 38), 27: number(38, 54), 29: number(at, at + 1)}
     return fields
 
 
@@ -112,6 +122,7 @@ class ModelSwitch:
         self.counter_interval = 0  # seconds between refreshes of the counters, on which idle timeouts rest
         self._refreshed = 0.0
         self.removed = []  # the notes of deleted flows, which the switch has yet to report
+        self.break_tie = None  # chooses among the flows that a change of the rules' form leaves at one priority
         self.flow_limit = self.group_limit = self.meter_limit = float("inf")
 
     def execute(self, message, now=0.0, note=None):
@@ -189,7 +200,8 @@ class ModelSwitch:
             if not matching:
                 break
             best = max(key[1] for key in matching)
-            (key,) = [key for key in matching if key[1] == best]  # a tie is undefined in OpenFlow
+            keys = [key for key in matching if key[1] == best]
+            (key,) = [self.break_tie(keys)] if self.break_tie else keys  # a tie is undefined in OpenFlow
             flow = self.flows[key]
             flow.hit = now
             copies, frame = self._apply(flow.actions, in_port, frame, flow.cookie)

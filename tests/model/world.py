@@ -14,7 +14,7 @@ from obsta_ryu.control.atlas import Atlas
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator import writes
 from obsta_ryu.control.settings import parse_settings
-from obsta_ryu.forwarding import addresses, pipeline
+from obsta_ryu.forwarding import pipeline
 from obsta_ryu.forwarding.rules import (
     Barrier,
     Disconnect,
@@ -37,9 +37,11 @@ from tests.model.frames import address
 from tests.model.switch import CONTROLLER, ModelSwitch, Refusal
 
 GROUP = "239.1.1.1"
+# Every kind of channel: a group, and the priority in its packets' tags
+KINDS = [(GROUP, 0), ("ff15::1", 0), (f"vlan10:{GROUP}", 5), ("vlan4094:ff15::1", 0), (GROUP, 3)]
 HOST_PORTS = (1, 2)
 MAX_HOPS = 100
-FLOOD = (pipeline.Priority.GATE, pipeline.Priority.PIM, pipeline.Priority.REST)
+FLOOD = (pipeline.Priority.GATE, pipeline.Priority.PIM, pipeline.Priority.REST, pipeline.Priority.VLAN_IN_USE)
 
 
 def host(dpid, number=1):
@@ -51,7 +53,7 @@ class World:
         """`graph` has positive integers for nodes, and may have parallel links."""
         self.random = random.Random(seed)
         self.say_live = say_live
-        settings = {"query_response_interval": 0.1} | settings  # model hosts answer at once
+        settings = self._given = {"query_response_interval": 0.1} | settings  # model hosts answer at once
         self.settings = parse_settings({name: str(value) for name, value in settings.items()})
         self.graph = nx.Graph(graph)
         for *_, link in self.graph.edges(data=True):
@@ -82,10 +84,13 @@ class World:
         self.answering = {}  # by port: the host there that answers ARP, named by the port on which it was first seen
         self.received = defaultdict(Counter)  # by host port, of packet numbers
         self.captured = defaultdict(list)  # by host port, other frames
+        self.queries = Counter()  # by host port, VLAN, and whether they are MLD's
         self.crossed = Counter()  # of (from, to) by data packets
         self.sent = []  # (dpid, Outgoing)
         self.log = []
         self.packets = 0
+        self.priorities = {}  # by group
+        self._as_sent = {}  # by number: a packet, from its tag on
         self.rates = {}  # Mbit/s by group, which the roots' counters show though no packet is sent
         self.policed = 0  # what every meter says it has dropped
         self.speeds = {}  # by port
@@ -100,6 +105,13 @@ class World:
         self.controller = Controller(self.settings, Atlas(self.graph), self.random.randbytes(32))
         for dpid in self.switches if connect is None else connect:
             self.connect(dpid)
+
+    def restart_with(self, **settings):
+        """The old and the new form of a flow may then match a frame together."""
+        self.settings = parse_settings({name: str(value) for name, value in (self._given | settings).items()})
+        for switch in self.switches.values():
+            switch.break_tie = self.random.choice
+        self.start_controller()
 
     def write(self, check, *arguments, **named):
         """As the API does with a function of `writes`."""
@@ -193,15 +205,19 @@ class World:
                 )
                 self.in_flight.append((self.cables[port], frame, hops + 1))
             elif packet:
-                assert frame[:6] == addresses.mac_bytes(addresses.group_mac(packet[0]))
+                assert frame[:6] == frames.data("0.0.0.0", packet[0], 0)[:6]
+                assert frame[12:] == self._as_sent.get(packet[1], frame[12:])
                 self.received[port][packet[1]] += 1
             elif (number := frames.read_plain(frame)) is not None:
                 self.received[port][number] += 1
-            elif port in self.answering and frames.asks_for(frame, self.answering[port]):
-                self.inject(port, frames.arp(self.answering[port], frame[6:12]))
-            elif frames.is_query(frame):
-                if self.members[port]:
-                    self.inject(port, frames.report(address(port), frames.IS_EXCLUDE, self.members[port]))
+            elif port in self.answering and frames.asks_for(frames.untagged(frame)[1], self.answering[port]):
+                self.inject(
+                    port, frames.tagged(frames.arp(self.answering[port], frame[6:12]), frames.untagged(frame)[0])
+                )
+            elif subnet := frames.queried(frame):
+                self.queries[(port, *subnet)] += 1
+                if groups := [g for g in self.members[port] if (frames.parts(g)[0], frames.is_ipv6(g)) == subnet]:
+                    self.inject(port, frames.report(address(port), frames.IS_EXCLUDE, groups))
             else:
                 self.captured[port].append(frame)
 
@@ -270,7 +286,9 @@ class World:
 
     def send(self, port, group=GROUP, source=None):
         self.packets += 1
-        self.inject(port, frames.data(source or address(port), group, self.packets))
+        frame = frames.data(source or address(port), group, self.packets, priority=self.priorities.get(group, 0))
+        self._as_sent[self.packets] = frame[12:]
+        self.inject(port, frame)
         return self.packets
 
     def reached(self, port, group=GROUP, source=None):
@@ -282,21 +300,21 @@ class World:
         self.run(0)
         return {receiver: counts[number] for receiver, counts in self.received.items() if counts[number]}
 
-    def send_plain(self, port, to=frames.BROADCAST, source=None):
+    def send_plain(self, port, to=frames.BROADCAST, source=None, vlan=0, priority=0):
         self.packets += 1
-        self.inject(port, frames.plain(source or frames.mac(port), to, self.packets))
+        self.inject(port, frames.tagged(frames.plain(source or frames.mac(port), to, self.packets), vlan, priority))
         return self.packets
 
-    def reached_plain(self, port, to=frames.BROADCAST, source=None):
+    def reached_plain(self, port, to=frames.BROADCAST, source=None, vlan=0, priority=0):
         """As `reached`, for a frame that is not IP."""
         self.crossed.clear()
-        return self._who_got(self.send_plain(port, to, source))
+        return self._who_got(self.send_plain(port, to, source, vlan, priority))
 
-    def introduce(self, ports):
+    def introduce(self, ports, vlan=0):
         """These hosts send ARP, and answer it from now on."""
         for port in ports:
             self.answering[port] = port
-            self.inject(port, frames.arp(port))
+            self.inject(port, frames.tagged(frames.arp(port), vlan))
         self.run(0.1)
 
     def stream(self, source, receivers, group=GROUP):
@@ -367,7 +385,7 @@ class World:
         fabric = self.controller.fabric
         for dpid in self.switches:
             links = [p.number for p in self.controller.topology.link_at if p.switch == dpid]
-            fixed = pipeline.fixed_flows(fabric.table) + [pipeline.admit_flow(fabric.table, n) for n in links]
+            fixed = fabric.fixed_flows + [pipeline.admit_flow(fabric.table, n) for n in links]
             assert {flow for flow in self.flows(dpid) if flow.key.priority not in FLOOD} == set(fixed)
             assert self.groups(dpid) == self.meters(dpid) == []
             assert fabric.switches[dpid].group_ids.used == set()

@@ -99,11 +99,16 @@ def links_taken(network, source, receivers, group=GROUP):
     return set(crossings)
 
 
+def group_of(flow):
+    address = flow.match.get("nw_dst") or flow.match.get("ipv6_dst")
+    return f"vlan{flow.match['dl_vlan']}:{address}" if "dl_vlan" in flow.match else address
+
+
 def holders(network, group=GROUP):
     """The switches that have a flow for the group, once for each, and those with a group entry likewise."""
     flows, groups = network.each_switch(network.flows), network.each_switch(network.groups)
     return (
-        sorted(network.dpids[node] for node in flows for flow in flows[node] if flow.match.get("nw_dst") == group),
+        sorted(network.dpids[node] for node in flows for flow in flows[node] if group_of(flow) == group),
         sorted(network.dpids[node] for node in groups for _ in groups[node]),
     )
 
@@ -114,7 +119,7 @@ def wait_log(controller, text, count=1):
 
 def fixed_flows(switches, links, hosts):
     """How many flows a network holds with no group and no unicast."""
-    return 27 * switches + 4 * links + 2 * hosts
+    return 40 * switches + 6 * links + 4 * hosts
 
 
 def wait_no_stale_rule(network, tree):

@@ -9,9 +9,11 @@ from os_ken.ofproto import ofproto_protocol
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from obsta_ryu.forwarding import pipeline, segment
+from obsta_ryu.base.families import V4, V6
+from obsta_ryu.base.groups import Subnet
+from obsta_ryu.forwarding import pipeline, segment, tags
 from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK
-from obsta_ryu.forwarding.pipeline import Channel, Trap
+from obsta_ryu.forwarding.pipeline import Channel, Layout, Trap
 from obsta_ryu.forwarding.rules import (
     GUARDED,
     LOCAL,
@@ -36,6 +38,8 @@ from tests.model.switch import flow_stats
 
 DATAPATH = ofproto_protocol.ProtocolDesc(of.OFP_VERSION)
 CHANNEL = Channel("10.0.0.1", "239.1.2.3")
+PLAIN = Layout(families=(V4,), vlans=False)
+LAYOUTS = Layout(), Layout(unicast=True), PLAIN, PLAIN._replace(unicast=True)
 COPY = Output(7, 0x0EB57A000010, 0x0EB57B000005)
 COPY_ACTIONS = [
     parser.OFPActionSetField(eth_dst="0e:b5:7a:00:00:10"),
@@ -44,7 +48,7 @@ COPY_ACTIONS = [
 ]
 METER, BAND = Meter(MeterKey(3), 4400, 2200), parser.OFPMeterBandDrop(4400, 2200)
 METER_FLAGS = of.OFPMF_KBPS | of.OFPMF_BURST | of.OFPMF_STATS
-OF_CHANNEL = {"eth_type": 0x800, "vlan_vid": 0, "ipv4_src": "10.0.0.1", "ipv4_dst": "239.1.2.3"}
+OF_CHANNEL = {"eth_type": 0x800, "ipv4_src": "10.0.0.1", "ipv4_dst": "239.1.2.3"}
 
 
 def theirs(*messages):
@@ -75,13 +79,24 @@ def applying(actions):
     return [parser.OFPInstructionActions(of.OFPIT_APPLY_ACTIONS, actions)]
 
 
-ROOT = Flow(pipeline.root_key(CHANNEL, 3), group=44, idle_timeout=210)
+ROOT = Flow(pipeline.root_key(Layout(), CHANNEL, 3), group=44, idle_timeout=210)
 LEAF = Flow(pipeline.replica_key(1, CHANNEL, 5), (COPY, COPY))
-ADMIT, BLOCK = pipeline.admit_flow(1, 4), pipeline.block_flows(1, Trap.DATA, 2)[-1]
+ADMIT, BLOCK = pipeline.admit_flow(1, 4), pipeline.block_flows(PLAIN, Trap.DATA, 2)[-1]
 GUARD = Group(45, (Output(3), Output(4, 0x0EB57A000011)), failover=True)
 BY_GUARD = COPY._replace(port=GUARDED, guard=45)
 ANY_PORT = parser.OFPActionSetField(in_port_nxm=0)
+ROOT6 = Flow(pipeline.root_key(Layout(), Channel("fd00::1", "vlan10:ff15::1"), 3))
+MLD, *_, WIDE = pipeline.block_flows(Layout(), Trap.IGMP, 2)[1:] + pipeline.block_flows(Layout(), Trap.DATA, 2)
 CASES = [
+    (
+        PutFlow(ROOT6),
+        flow_mod(
+            ROOT6.key,
+            {"in_port": 3, "eth_type": 0x86DD, "vlan_vid": 0x100A, "ipv6_src": "fd00::1", "ipv6_dst": "ff15::1"},
+        ),
+    ),
+    (PutFlow(MLD), flow_mod(MLD.key, {"in_port": 2, "eth_type": 0x86DD, "ip_proto": 58, "icmpv6_type": 130})),
+    (PutFlow(WIDE), flow_mod(WIDE.key, {"in_port": 2, "eth_type": 0x86DD, "ipv6_dst": ("ff08::", "ff08::")})),
     (
         PutGroup(GUARD, replace=False),
         parser.OFPGroupMod(
@@ -107,7 +122,7 @@ CASES = [
         PutFlow(ROOT),
         flow_mod(
             ROOT.key,
-            {"in_port": 3, **OF_CHANNEL},
+            {"in_port": 3, "vlan_vid": (0, 0xFFF), **OF_CHANNEL},
             applying([parser.OFPActionGroup(44)]),
             idle_timeout=210,
         ),
@@ -155,20 +170,27 @@ def test_reading_asks_for_our_flows_only():
     flows = parser.OFPFlowStatsRequest(DATAPATH, cookie=COOKIE, cookie_mask=COOKIE_MASK)
     assert encode(ReadTables(), 9) == theirs(flows, parser.OFPGroupDescStatsRequest(DATAPATH))
     assert encode(ReadTables(meters=True), 7).endswith(theirs(parser.OFPMeterConfigStatsRequest(DATAPATH)))
-    match = parser.OFPMatch(in_port=2, eth_type=0x800, vlan_vid=0)
+    match = parser.OFPMatch(in_port=2, eth_type=0x800)
     roots = parser.OFPFlowStatsRequest(DATAPATH, table_id=0, cookie=COOKIE, cookie_mask=COOKIE_MASK, match=match)
-    assert encode(ReadUsage(2, meters=True), 9) == theirs(roots, parser.OFPMeterStatsRequest(DATAPATH))
+    assert encode(ReadUsage(2, True, 0x800), 9) == theirs(roots, parser.OFPMeterStatsRequest(DATAPATH))
 
 
-SEGMENT = [
-    *segment.unicast_flows(1),
-    *(segment.gate_flow(1, unicast, LOCAL, gate) for unicast in (False, True) for gate in segment.Gate),
-    *(segment.flood_flow(1, unicast, [1, LOCAL]) for unicast in (False, True)),
-    *segment.host_flows(1, 2, 0x020000_000001, "10.0.0.1", copy_all=True, copy_arp=True),
-    *pipeline.block_flows(1, Trap.STRAY, 2),
-    segment.link_flow(1, 3),
-    segment.pim_flow(1, 2, heard=True),
-    pipeline.router_flow(2, 3),
+def flows_of(layout):
+    return [
+        *pipeline.fixed_flows(layout),
+        *segment.unicast_flows(layout),
+        *(flow for gate in segment.Gate for flow in segment.gate_flows(layout, LOCAL, gate)),
+        *segment.flood_flows(layout, {1: None, LOCAL: frozenset([0, 10, *range(20, 30)])}),
+        *segment.host_flows(layout, 2, segment.VlanMac(7, 0x020000_000001), "10.0.0.1", copy_all=True, copy_arp=True),
+        *pipeline.block_flows(layout, Trap.STRAY, 2),
+        *tags.block_flows(layout, 2, frozenset([10])),
+        segment.link_flow(layout, 3),
+        *segment.pim_flows(layout, 2, heard=True),
+        pipeline.router_flow(layout, 2, Subnet(0, V6), 3),
+    ]
+
+
+OTHERS = [
     ADMIT._replace(cookie=0x0B57A00000000001),
     LEAF._replace(outputs=(BY_GUARD, COPY, BY_GUARD)),
     ROOT._replace(outputs=(pipeline.SAMPLE,), meter=3),
@@ -181,13 +203,15 @@ def read_back(wire):
     return flow
 
 
-@pytest.mark.parametrize("flow", [*pipeline.fixed_flows(1), ROOT, LEAF, ADMIT, BLOCK, *SEGMENT])
-def test_every_kind_of_flow_reads_back_equal(flow):
-    assert read_back(encode(PutFlow(flow), 9)) == flow
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_kind_of_flow_reads_back_equal(layout):
+    for flow in (*flows_of(layout), ROOT, ROOT6, LEAF, ADMIT, BLOCK, *OTHERS):
+        assert read_back(encode(PutFlow(flow), 9)) == flow
 
 
 @pytest.mark.parametrize(
-    "match", [{"metadata": 5}, {"eth_type": 0x800}, {"eth_dst": ("02:00:00:00:00:01", "0f:00:00:00:00:0f")}]
+    "match",
+    [{"metadata": 5}, {"eth_type": 0x800, "ip_dscp": 1}, {"eth_dst": ("02:00:00:00:00:01", "0f:00:00:00:00:0f")}],
 )
 def test_a_stale_flow_of_another_shape_can_still_be_deleted(match):
     stale = read_back(theirs(flow_mod(LEAF.key, match)))
@@ -236,7 +260,7 @@ def test_meters_and_counters_are_read_by_the_frameworks_layouts():
 
 @given(st.data())
 def test_a_damaged_listing_is_read_or_refused_as_malformed(data):
-    listing = bytearray(flow_stats(encode(PutFlow(data.draw(st.sampled_from(SEGMENT))), 9)[8:]))
+    listing = bytearray(flow_stats(encode(PutFlow(data.draw(st.sampled_from(flows_of(Layout()) + OTHERS))), 9)[8:]))
     for _ in range(data.draw(st.integers(1, 4))):
         listing[data.draw(st.integers(0, len(listing) - 1))] = data.draw(st.integers(0, 255))
     try:

@@ -201,7 +201,7 @@ def test_hosts_and_routers_are_shown_traced_and_counted(obsta, tmp_path):
         ["02:00:0a:01:00:01", "10.1.0.1", "s1", "1"],
         ["02:00:0a:fe:00:02", "10.254.0.2", "s2", "LOCAL"],
     ]
-    assert run("show", "routers")[1][1] == ["s5", "1", "yes", "no", "query", "10.1.0.5", "2", "1"]
+    assert run("show", "routers")[1][1] == ["s5", "1", "yes", "no", "query", "10.1.0.5", "2", "1", "IGMP", "-"]
     assert "1,2,LOCAL" in run("show", "switches")[1][2]
     assert [row[7] for row in run("show", "links")[1]].count("yes") == 4
     for receiver in ("10.254.0.2", "s2:LOCAL", "02:00:0A:FE:00:02"):

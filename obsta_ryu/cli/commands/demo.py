@@ -18,6 +18,7 @@ def register(commands: Commands) -> None:
     )
     options.add_topology(parser, default="TataNld")
     options.add_source(parser)
+    parser.add_argument("--group", help="such as ff15::1 or vlan10:239.1.1.1 (default: 239.1.1.1)")
     parser.add_argument("--video", metavar="FILE", help="anything that ffmpeg reads (default: a test pattern)")
     parser.add_argument(
         "--seconds", type=options.within(float, 1, 600), help="at most this much video (default: 12; of a file, 60)"
@@ -31,15 +32,18 @@ def register(commands: Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from obsta_ryu.datasets.switches import pick_nodes
-    from obsta_ryu.emulation.demo import choose_viewers, run_demo
+    from obsta_ryu.emulation.demo import check_demo_group, choose_viewers, run_demo
     from obsta_ryu.emulation.namespaces import isolated
     from obsta_ryu.emulation.scenario import read_setup
 
     if arguments.video is not None and not Path(arguments.video).is_file():
         raise InputError(f"{arguments.video}: no such file")
     setup = read_setup(arguments, "ffmpeg")
+    group = check_demo_group(setup, arguments.group)
     (source,) = pick_nodes(setup.graph, 0, arguments.source)
     viewers = choose_viewers(setup.graph, source, arguments.receivers, arguments.seed)
     seconds = arguments.seconds or (60 if arguments.video else 12)
     with output_folder(arguments.output, "obsta-demo") as output:
-        return isolated(lambda: run_demo(setup, source, viewers, arguments.video, seconds, output, arguments.rtp))
+        return isolated(
+            lambda: run_demo(setup, source, viewers, arguments.video, seconds, output, arguments.rtp, group)
+        )

@@ -1,4 +1,4 @@
-"""`obsta join`: a receiver without IGMP."""
+"""`obsta join`: a receiver that does not report."""
 
 import argparse
 
@@ -15,7 +15,7 @@ def register(commands: Commands) -> None:
         "send a group to a port, whether or not a host there asks for it",
         "obsta join 239.1.1.1 s5:1\nobsta join 239.1.1.1 s5:1 --remove",
     )
-    parser.add_argument("group", metavar="GROUP")
+    parser.add_argument("group", metavar="GROUP", help="such as 239.1.1.1, ff15::1 or vlan10:239.1.1.1")
     parser.add_argument("port", metavar="SWITCH:PORT")
     parser.add_argument("--source", metavar="ADDRESS", help="only what this host sends")
     parser.add_argument("--remove", action="store_true", help="undo such a join")

@@ -20,7 +20,7 @@ def register(commands: Commands) -> None:
         commands, "show", "show a running controller's state", "obsta show groups\nobsta show tree 239.1.1.1"
     )
     parser.add_argument("subject", choices=SUBJECTS)
-    parser.add_argument("group", nargs="?", help="only this group")
+    parser.add_argument("group", nargs="?", help="only this group, such as 239.1.1.1, ff15::1 or vlan10:239.1.1.1")
     add_api(parser)
     parser.set_defaults(run=run)
 
@@ -76,8 +76,8 @@ _COLUMNS = {
     "members": "group switch port mode sources hosts version static",
     "links": "a a_port b b_port weight up drained flood capacity_mbps load_ab_mbps load_ba_mbps streams_ab streams_ba",
     "switches": "switch dpid state flows groups host_ports drained held_ports",
-    "hosts": "mac address switch port age",
-    "routers": "switch port up static learnt_by addresses version groups",
+    "hosts": "mac address switch port age vlan",
+    "routers": "switch port up static learnt_by addresses version groups protocol vlan",
 }
 
 
@@ -102,4 +102,4 @@ def _text(value: Any, column: str) -> object:
         return "yes" if value else "no"
     if value == LOCAL and column in _PORT_COLUMNS:
         return port_name(value)
-    return "-" if value is None else value
+    return "-" if value is None or (column, value) == ("vlan", 0) else value

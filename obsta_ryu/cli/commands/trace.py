@@ -2,8 +2,8 @@
 
 import argparse
 import json
-import re
 
+from obsta_ryu.base.groups import looks_like_group
 from obsta_ryu.cli.api_options import add_api, connect
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.forwarding.rules import port_name
@@ -15,7 +15,7 @@ def register(commands: Commands) -> None:
         commands,
         "trace",
         "walk the installed rules from each source to a receiver, or say why it gets nothing",
-        "obsta trace 239.1.1.1 10.0.0.5\nobsta trace 239.1.1.1 s5:1\nobsta trace 10.0.0.1 10.0.0.5",
+        "obsta trace 239.1.1.1 10.0.0.5\nobsta trace vlan10:ff15::1 s5:1\nobsta trace 10.0.0.1 10.0.0.5",
     )
     parser.add_argument("group", help="a group; or with the setting unicast, a host that sends")
     parser.add_argument("receiver", help="a host's IP or MAC address, or SWITCH:PORT")
@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
     from obsta_ryu.web.text import switch_titles
 
     api = connect(arguments)
-    start = {"group" if re.fullmatch(r"2(2[4-9]|3\d)\.[\d.]*", arguments.group) else "source": arguments.group}
+    start = {"group" if looks_like_group(arguments.group) else "source": arguments.group}
     findings, titles = api.get("trace", receiver=arguments.receiver, **start), switch_titles(api)
     if arguments.json:
         print(json.dumps(findings))

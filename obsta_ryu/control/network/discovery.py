@@ -57,12 +57,12 @@ class Discovery(Feature):
         return Probe.decode(probe, self._secret) is not None
 
     def packet_in(self, arrival: Arrival) -> None:
-        port, frame, trap, link, channel = arrival
+        port, frame, trap, link, channel, _, vlan = arrival
         if trap is Trap.PROBE:
             proved = None if link or arrival.knock else self._receive(port, frame)
             if proved and not (port in self._bridged and self._has_known_hosts(proved)):
                 self._ports.add_link(proved)
-        elif (trap is Trap.IGMP and frames.reports_a_host(frame)) or (channel and not arrival.sample):
+        elif (trap is Trap.IGMP and frames.reports_a_host(frame, vlan)) or (channel and not arrival.sample):
             self._hear_host(port, link)
 
     def _has_known_hosts(self, link: Link) -> bool:

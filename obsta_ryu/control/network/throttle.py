@@ -3,8 +3,9 @@
 from functools import partial
 
 from obsta_ryu.control.feature import Arrival, Context, Feature
-from obsta_ryu.forwarding.pipeline import Trap, block_flows
-from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.forwarding import pipeline, tags
+from obsta_ryu.forwarding.pipeline import Trap
+from obsta_ryu.forwarding.rules import Flow, Port
 
 BLOCK_TIME = 2.0  # seconds
 
@@ -30,13 +31,19 @@ class Throttle(Feature):
                 self._full_at[key] = full_at + share / self._rate
                 return True
             self._blocked[key] = now + BLOCK_TIME
-            self._fabric.switches[port.switch].replace((), block_flows(self._fabric.table, trap, port.number), "limit")
+            self._fabric.switches[port.switch].replace((), self._block_flows(port, trap), "limit")
         text = (
             f"{self._topology.atlas.port_title(port)} sends more than packet_in_rate ({self._rate} a second):"
             f" its {trap.name} packets are kept from the controller for {BLOCK_TIME:g} s"
         )
         self._journal.warn("throttled", key, text)
         return False
+
+    def _block_flows(self, port: Port, trap: Trap) -> list[Flow]:
+        if trap is Trap.WRONG_TAG:
+            vlans = self._topology.vlans_of(port)
+            return tags.block_flows(self._fabric.layout, port.number, vlans)
+        return pipeline.block_flows(self._fabric.layout, trap, port.number)
 
     def blocks(self, port: Port, trap: Trap) -> bool:
         return (port, trap) in self._blocked
@@ -47,7 +54,7 @@ class Throttle(Feature):
         released = [key for key, until in self._blocked.items() if until <= now]
         for port, trap in released:
             del self._blocked[port, trap]
-            self._fabric.switches[port.switch].replace(block_flows(self._fabric.table, trap, port.number), (), "limit")
+            self._fabric.switches[port.switch].replace(self._block_flows(port, trap), (), "limit")
             if trap is Trap.IGMP:
                 self._fabric.switches[port.switch].when_confirmed(partial(self._heard_again, port), "limit")
 

@@ -1,20 +1,19 @@
 """Why a host does or does not get a group, or another host's frames."""
 
-import contextlib
-import ipaddress
 import re
 from typing import NamedTuple
 
+from obsta_ryu.base.families import V4, V6, parse_address
+from obsta_ryu.base.groups import is_link_local, parts_of
+from obsta_ryu.base.vlans import name_in, split_vlan, vlan_title
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator.path_walk import Journey, Packet
 from obsta_ryu.control.segment.hosts import RefusedHost, Station
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.errors import InputError
-from obsta_ryu.forwarding.addresses import mac_text
 from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.rules import Port, split_port
-from obsta_ryu.membership.packets import NO_ADDRESS
-from obsta_ryu.membership.settings import is_link_local
+from obsta_ryu.membership.dialects import DIALECTS
 
 
 class Diagnosis(NamedTuple):
@@ -24,9 +23,10 @@ class Diagnosis(NamedTuple):
 
 
 class _Name(NamedTuple):
-    """A host as a user has named it: by one of these."""
+    """A host as a user has named it: by one of these three, and perhaps by its VLAN."""
 
     text: str
+    vlan: int | None
     port: Port | None = None
     mac: int | None = None
     address: str | None = None
@@ -34,50 +34,88 @@ class _Name(NamedTuple):
     @classmethod
     def parse(cls, controller: Controller, text: str, role: str) -> "_Name":
         """`role` says what the text should have been."""
-        if re.fullmatch(r"([0-9a-fA-F]{2}:){5}[0-9a-fA-F]{2}", text):
-            return cls(text, mac=int(text.replace(":", ""), 16))
-        if named := split_port(text):
-            return cls(text, port=Port(controller.topology.atlas.find(named[0]), named[1]))
-        with contextlib.suppress(ValueError):
-            return cls(text, address=str(ipaddress.IPv4Address(text)))
+        vlan, rest = (None, text) if re.fullmatch(r"\w+:\w+", text) else split_vlan(text)
+        if re.fullmatch(r"([0-9a-fA-F]{2}:){5}[0-9a-fA-F]{2}", rest):
+            return cls(text, vlan, mac=int(rest.replace(":", ""), 16))
+        if address := parse_address(rest):
+            return cls(text, vlan, address=address)
+        if named := split_port(rest):
+            return cls(text, vlan, port=Port(controller.topology.atlas.find(named[0]), named[1]))
         raise InputError(f"{role} a host's address, or SWITCH:PORT, not {text!r}")
 
     def fits(self, host: Station | RefusedHost) -> bool:
-        return host.port == self.port or host.mac == self.mac or (host.address or "") == self.address
+        named = host.port == self.port or host.name.mac == self.mac or (host.address or "") == self.address
+        return named and self.vlan in (None, host.name.vlan)
 
-    def host(self, controller: Controller) -> Station | None:
-        return max(filter(self.fits, controller.hosts.by_mac.values()), key=lambda each: each.heard_at, default=None)
+    def host(self, controller: Controller, vlan: int) -> Station | None:
+        """If it is in several VLANs, then in this one."""
+        hosts = filter(self.fits, controller.hosts.by_mac.values())
+        return max(hosts, key=lambda each: (each.name.vlan == vlan, each.heard_at), default=None)
 
 
 def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosis | Journey]:
     """For each source of the group, what stops it or else the way to check."""
     name, members = _Name.parse(controller, receiver, "a receiver is"), controller.membership.members(group)
+    subnet, topology = parts_of(group).subnet, controller.topology
+    if name.vlan not in (None, subnet.vlan):
+        raise InputError(f"{receiver} and {group} are in different VLANs")
     port = name.port or next((member.port for member in members if name.address in member.hosts), None)
-    if port is None and (host := name.host(controller)):
+    if port is None and (host := name.host(controller, subnet.vlan)):
         port = host.port
-    if is_link_local(group):
+    if port and port not in topology.link_at and not topology.allows(port, subnet.vlan):
+        text = f"port_vlans does not allow {vlan_title(subnet.vlan)} at {topology.atlas.port_title(port)}"
+        return [Diagnosis("filtered", text)]
+    if is_link_local(group) and not controller.settings.igmp.why_left(subnet):
         return [_flooded(controller, name, port)]
-    if not controller.settings.igmp.routable(group):
-        return [Diagnosis("filtered", f"{group} is outside allowed_groups, or within denied_groups")]
+    if why := controller.settings.igmp.why_not_routed(group):
+        return [Diagnosis("filtered", why)]
     streams = controller.sources.by_group.get(group, {})
-    joined = port in controller.topology.router_ports or any(member.port == port for member in members)
+    joined = port in topology.router_ports.get(subnet, ()) or any(member.port == port for member in members)
     if port is None or not (joined or any(port in stream.presumed for stream in streams.values())):
-        hint = " (in ssm_range, a join that names no source is ignored)"
-        if port in controller.topology.link_at:
-            hint = " (that port is a link between switches, where reports are ignored)"
-        elif not controller.settings.igmp.source_specific(group):
-            hint = " (if a router is there, name its port in router_ports)" if name.port else ""
-        return [Diagnosis("no-report", f"no report for {group} has been seen from {receiver}{hint}")]
+        hint = _why_no_report(controller, group, name, port)
+        return [Diagnosis("no-report", f"no report for {group} has been seen from {receiver}{hint and f' ({hint})'}")]
     if not streams:
-        return [Diagnosis("no-source", f"no source has sent to {group} yet{_routers_asked(controller, group)}")]
+        return [Diagnosis("no-source", f"no source has sent to {group} yet{_why_no_source(controller, group)}")]
     return [_served(controller, stream, port) for _, stream in sorted(streams.items())]
 
 
-def _routers_asked(controller: Controller, group: str) -> str:
-    asked = [port for port, router in sorted(controller.routers.by_port.items()) if group in router.proxy.wishes]
-    if asked:
+def _namesakes(controller: Controller, group: str) -> list[str]:
+    """The same address in other VLANs."""
+    names = (name_in(vlan, parts_of(group).address) for vlan in (0, *sorted(controller.vlans.in_use)))
+    return [name for name in names if name != group]
+
+
+def _refusals(controller: Controller, group: str) -> dict[Port, str]:
+    refusals = controller.vlans.refusals.items()
+    return {port: text for port, (vlan, text) in refusals if vlan == parts_of(group).subnet.vlan}
+
+
+def _why_no_report(controller: Controller, group: str, name: _Name, port: Port | None) -> str:
+    if port in controller.topology.link_at:
+        return "that port is a link between switches, where reports are ignored"
+    for where, text in _refusals(controller, group).items():
+        if port in (None, where):
+            return text
+    for other in _namesakes(controller, group):
+        if any(member.port == port or name.address in member.hosts for member in controller.membership.members(other)):
+            return f"it has joined {other}, which is in another VLAN"
+    if port is None and parts_of(group).subnet.family is V6 and not (name.address or "").startswith("fe80:"):
+        return "MLD shows only a host's link-local address: name that, or its port"
+    if controller.settings.igmp.source_specific(group):
+        return "in ssm_range, a join that names no source is ignored"
+    return "if a router is there, name its port in router_ports" if name.port else ""
+
+
+def _why_no_source(controller: Controller, group: str) -> str:
+    if others := [name for name in _namesakes(controller, group) if name in controller.sources.by_group]:
+        return f" (one sends to {others[0]}, which is in another VLAN)"
+    if refused := _refusals(controller, group):
+        return f" ({refused[min(refused)]})"
+    if asked := sorted(router.port for router in controller.routers if group in router.proxy.wishes):
         return f", though we have reported it to {', '.join(map(controller.topology.atlas.port_title, asked))}"
-    return "" if controller.routers.by_port else " (for one behind a router that is not yet learnt, set router_ports)"
+    if parts_of(group).subnet in controller.topology.router_ports:
+        return ""
+    return " (for one behind a router that is not yet learnt, set router_ports)"
 
 
 def _served(controller: Controller, stream: Stream, port: Port) -> Diagnosis | Journey:
@@ -108,9 +146,10 @@ def _not_served(controller: Controller, stream: Stream, port: Port) -> Diagnosis
     if not topology.is_host_port(port):
         return Diagnosis("unreachable", "the receiver's port is down, or is no host port", source)
     if port not in controller.slots.listeners(stream):
-        if port in topology.router_ports:
+        if port in topology.router_ports.get(stream.subnet, ()):
             return Diagnosis("filtered", "it comes from a router port, and goes to another only on a join", source)
-        return Diagnosis("filtered", "the receiver's IGMP filter does not admit this source", source)
+        protocol = DIALECTS[stream.subnet.family].name
+        return Diagnosis("filtered", f"the receiver's {protocol} filter does not admit this source", source)
     return why_waiting(controller, stream, port)
 
 
@@ -148,15 +187,18 @@ def diagnose_unicast(controller: Controller, source: str, receiver: str) -> list
     names = start, _Name.parse(controller, receiver, "a receiver is")
     if not controller.settings.unicast:
         raise InputError(f"{source} is not a multicast group, and the setting unicast is off")
-    hosts = [name.host(controller) for name in names]
-    one, other = hosts
+    one = start.host(controller, names[1].vlan or 0)
+    hosts = one, (other := names[1].host(controller, one.name.vlan if one else 0))
     if one is None or other is None:
         return [_unknown(controller, name) for name, host in zip(names, hosts, strict=True) if host is None]
+    if (vlan := one.name.vlan) != other.name.vlan:
+        text = f"{source} is in {vlan_title(vlan)}, and {receiver} in {vlan_title(other.name.vlan)}"
+        return [Diagnosis("filtered", text, source)]
     if one.port == other.port:
         return [Diagnosis("filtered", "both hosts are on one port, so their frames do not need us", source)]
-    if way := controller.paths.way(other.mac, one.port):
-        packet = Packet(Channel(one.address or NO_ADDRESS, other.address or NO_ADDRESS), other.mac, one.mac)
-        return [Journey(source, packet, way)]
+    if way := controller.paths.way(other.name, one.port):
+        ends = Channel(one.address or V4.unspecified, name_in(vlan, other.address or V4.unspecified))
+        return [Journey(source, Packet(ends, other.name.mac, one.name.mac), way)]
     if controller.paths.connected(other.port.switch, one.port.switch):
         return [Diagnosis("pending", "its rules are being installed, or wait for a switch that takes none", source)]
     return [Diagnosis("unreachable", "there is no path from the source's switch", source)]
@@ -165,6 +207,12 @@ def diagnose_unicast(controller: Controller, source: str, receiver: str) -> list
 def _unknown(controller: Controller, name: _Name) -> Diagnosis:
     if refused := next(filter(name.fits, reversed(controller.hosts.refusals.values())), None):
         where = controller.topology.atlas.port_title(refused.port)
-        return Diagnosis("refused", f"frames from {mac_text(refused.mac)} at {where} were dropped: {refused.reason}")
+        return Diagnosis("refused", f"frames from {refused.name} at {where} were dropped: {refused.reason}")
+    if name.port in controller.vlans.refusals:
+        vlan, text = controller.vlans.refusals[name.port]
+        if name.vlan in (None, vlan):
+            return Diagnosis("refused", text)
+    if name.address and ":" in name.address:
+        return Diagnosis("no-host", f"hosts are not known by IPv6 addresses, such as {name.text}: give a MAC address")
     closed = _closed(controller, name.port) if name.port else None
     return closed or Diagnosis("no-host", f"no host is known as {name.text}: it is learnt from its first frame")

@@ -47,7 +47,7 @@ def _of_segment(controller: Controller, links: Set[Link], dpid: int | None) -> I
     elif not controller.flood.settled:
         yield Remainder("the flood", None)
     entrances = {end for link in links for end in link if end.switch != dpid}
-    own = {mac for mac, host in controller.hosts.by_mac.items() if host.port.switch == dpid}
+    own = {host.name for host in controller.hosts.by_mac.values() if host.port.switch == dpid}
     if crossing := controller.paths.leaving_by(entrances) - own:
         yield Remainder(f"unicast to {_hosts(len(crossing))}", NO_OTHER_WAY if controller.paths.settled else None)
     if own:

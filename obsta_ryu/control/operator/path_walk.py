@@ -1,22 +1,21 @@
 """Walk a packet through the rules that a switch says it holds."""
 
-import ipaddress
 from typing import Any, NamedTuple
 
-from obsta_ryu.forwarding import addresses
+from obsta_ryu.base.groups import group_mac, parts_of
 from obsta_ryu.forwarding.addresses import GROUP_BIT
 from obsta_ryu.forwarding.pipeline import Channel, Priority
-from obsta_ryu.forwarding.rules import Flow, Match, Port, Tables
+from obsta_ryu.forwarding.rules import TAGGED, Flow, Match, Port, Tables
 
 
 class Packet(NamedTuple):
-    channel: Channel  # for unicast, the two hosts' addresses
+    channel: Channel  # for unicast, the two hosts' addresses, the second with its VLAN
     eth_dst: int
     eth_src: int
 
     @classmethod
     def from_source(cls, channel: Channel) -> "Packet":
-        return cls(channel, addresses.group_mac(channel.group), 0)
+        return cls(channel, group_mac(channel.group), 0)
 
 
 class Journey(NamedTuple):
@@ -29,17 +28,22 @@ class Journey(NamedTuple):
 
 
 def _matches(match: Match | bytes, in_port: int, packet: Packet) -> bool:
+    (vlan, family), address, _ = parts_of(packet.channel.group)
     return (
         isinstance(match, Match)
         and match.in_port in (None, in_port)
         and (match.eth_dst is None or not (match.eth_dst ^ packet.eth_dst) >> 48 - match.eth_dst_bits)
         and match.to_many in (None, bool(packet.eth_dst & GROUP_BIT))
         and match.eth_src in (None, packet.eth_src)
-        and match.eth_type in (None, addresses.IPV4)
+        and (match.vlan_vid is None or match.vlan_vid == (vlan and TAGGED | vlan) & (match.vlan_mask or -1))
+        and match.eth_type in (None, family.eth_type)
         and match.ip_proto is None
-        and match.ipv4_src in (None, packet.channel.source)
-        and ipaddress.IPv4Address(packet.channel.group)
-        in ipaddress.IPv4Network((match.ipv4_dst, match.ipv4_dst_bits) if match.ipv4_dst else "0.0.0.0/0", False)
+        and match.ip_src in (None, packet.channel.source)
+        and (
+            match.ip_dst in (None, address)
+            if match.ip_dst is None or match.ip_dst_mask is None
+            else family.number(address) & family.number(match.ip_dst_mask) == family.number(match.ip_dst)
+        )
     )
 
 

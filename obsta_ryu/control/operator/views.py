@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from obsta_ryu.base.families import V4
+from obsta_ryu.base.groups import parts_of
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator.diagnosis import why_waiting
 from obsta_ryu.control.operator.drains import remainders
@@ -15,7 +17,7 @@ from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.addresses import mac_text
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.forwarding.switch import State, Switch
-from obsta_ryu.membership.packets import NO_ADDRESS
+from obsta_ryu.membership.dialects import DIALECTS
 from obsta_ryu.routing import Costs
 
 View = dict[str, Any]
@@ -26,6 +28,7 @@ def topology(controller: Controller) -> View:
     return {
         "ready": not controller.recovery.active and not picture.stale and controller.flood.settled,
         "unicast": controller.settings.unicast,
+        "vlans": sorted(controller.vlans.in_use),
         "failover": failover(controller),
         "switches": [_switch(controller, switches[dpid]) for dpid in sorted(switches)],
         "links": [
@@ -82,7 +85,7 @@ def _switch(controller: Controller, switch: Switch) -> View:
         "label": listed.get("label") or picture.atlas.name(switch.dpid),
         "state": (State.SYNCING if switch.state is State.READING else switch.state).value,
         "host_ports": [port.number for port in ports],
-        "router_ports": [port.number for port in ports if port in picture.router_ports],
+        "router_ports": [port.number for port in ports if port in controller.routers.by_port],
         "held_ports": [port.number for port in ports if not controller.gates.is_open(port)],
         "flows": flows,
         "groups": groups,
@@ -95,23 +98,36 @@ def _switch(controller: Controller, switch: Switch) -> View:
 
 def hosts(controller: Controller) -> list[View]:
     return [
-        {"mac": mac_text(host.mac), "address": host.address, **_port(host.port), "age": controller.now - host.heard_at}
-        for host in sorted(controller.hosts.by_mac.values(), key=lambda host: (host.port, host.mac))
+        {
+            "mac": mac_text(host.name.mac),
+            "vlan": host.name.vlan,
+            "address": host.address,
+            **_port(host.port),
+            "age": controller.now - host.heard_at,
+        }
+        for host in sorted(controller.hosts.by_mac.values(), key=lambda host: (host.port, host.name))
     ]
 
 
 def routers(controller: Controller) -> list[View]:
+    """A port of the settings is listed for IPv6 only once there is something to say."""
     return [
         {
-            **_port(port),
-            "up": controller.topology.is_host_port(port),
+            **_port(router.port),
+            "vlan": vlan,
+            "protocol": DIALECTS[family].name,
+            "up": controller.topology.is_host_port(router.port),
             "static": router.static,
             "learnt_by": sorted(router.signs),
-            "addresses": sorted({sender for sender, _ in router.signs.values()} - {NO_ADDRESS}),
-            "version": router.proxy.version(controller.now),
+            "addresses": sorted({sender for sender, _ in router.signs.values() if sender}),
+            "version": DIALECTS[family].own_version(router.proxy.version(controller.now)),
             "groups": len(router.proxy.wishes),
         }
-        for port, router in sorted(controller.routers.by_port.items())
+        for router in sorted(
+            controller.routers, key=lambda each: (each.port, str(each.subnet.family), each.subnet.vlan)
+        )
+        for vlan, family in [router.subnet]
+        if family is V4 or not router.static or router.signs or router.proxy.wishes
     ]
 
 
@@ -141,13 +157,15 @@ def groups(controller: Controller, names: Sequence[str] | None = None) -> list[V
     return [
         {
             "group": each,
+            "address": address,
+            "vlan": vlan,
             "members": [
                 {
                     **_port(member.port),
                     "mode": member.mode,
                     "sources": sorted(member.sources),
                     "hosts": sorted(member.hosts),
-                    "version": member.version,
+                    "version": DIALECTS[family].own_version(member.version),
                     "static": member.static,
                 }
                 for member in controller.membership.members(each)
@@ -156,6 +174,7 @@ def groups(controller: Controller, names: Sequence[str] | None = None) -> list[V
         }
         for each in names
         if each in controller.sources.by_group or controller.membership.members(each)
+        for (vlan, family), address, _ in [parts_of(each)]
     ]
 
 

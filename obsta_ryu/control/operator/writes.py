@@ -4,11 +4,11 @@ A request is first checked, which gives its changes. Whoever asked stores them, 
 The keys and values are a stored format, which docs/maintenance.md describes.
 """
 
-import ipaddress
 import re
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
+from obsta_ryu.base.groups import parse_group, parse_source
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.streams.static import PortJoin
 from obsta_ryu.errors import InputError
@@ -19,7 +19,7 @@ JOIN, WEIGHT, DRAIN = "join", "weight", "drain"
 
 Changes: TypeAlias = dict[str, bool | float | None]  # by key; None withdraws a write
 
-_KEY = re.compile(r"(drain|weight)/(\d+)(?:/(\d+))?|join/(\d+)/(\d+)/([\d.]+)(?:/([\d.]+))?", re.ASCII)
+_KEY = re.compile(r"(drain|weight)/(\d+)(?:/(\d+))?|join/(\d+)/(\d+)/([\w.:]+)(?:/([\w.:]+))?", re.ASCII)
 
 
 class Subject(NamedTuple):
@@ -56,18 +56,22 @@ class Subject(NamedTuple):
         return form.format(*map(atlas.switch_title, self.switches))
 
 
+def _join(port: Port, group: str, source: str | None) -> PortJoin:
+    group = parse_group(group)
+    return PortJoin(port, group, None if source is None else parse_source(source, group))
+
+
 def is_valid(key: str, value: object) -> bool:
     """Whether a check could have given this, which has been read from a store."""
     try:
         subject = Subject.parse(key)
         if join := subject.join:
-            group, source = (ipaddress.IPv4Address(each or 0) for each in (join.group, join.source))
-            fits = type(value) is bool and is_port(join.port.number) and group.is_multicast and not source.is_multicast
+            fits = type(value) is bool and is_port(join.port.number) and join == _join(*join)
         elif subject.kind == WEIGHT:
             fits = len(subject.switches) == 2 and isinstance(value, float) and 0 <= value <= MAX_WEIGHT
         else:
             fits = value is True
-    except ValueError:
+    except (InputError, ValueError):
         return False
     return fits and subject.key == key
 
@@ -76,16 +80,17 @@ def is_valid(key: str, value: object) -> bool:
 
 
 def add_static_join(controller: Controller, port: Port, group: str, source: str | None = None) -> Changes:
-    subject = Subject.of_join(PortJoin(port, group, source))
-    _check_known(controller, subject)
-    controller.settings.check_join(port.number, group, source)
+    join = PortJoin(port, *controller.settings.check_join(port.number, group, source))
+    _check_known(controller, subject := Subject.of_join(join))
+    if objection := controller.static_joins.objection(join):
+        raise InputError(objection)
     if port in controller.topology.link_at:
         raise InputError(f"{controller.topology.atlas.port_title(port)} is a link, not a host port")
     return {subject.key: True}
 
 
 def remove_static_join(controller: Controller, port: Port, group: str, source: str | None = None) -> Changes:
-    join = PortJoin(port, group, source)
+    join = _join(port, group, source)
     if not controller.static_joins.has(join):
         raise InputError(f"{controller.topology.atlas.port_title(port)} has no such static join")
     return {Subject.of_join(join).key: False if join in controller.static_joins.configured else None}

@@ -147,11 +147,12 @@ class Flood(Feature):
         self._gates.changed.clear()
 
     def _write(self, switch: Switch) -> None:
-        dpid, table, unicast = switch.dpid, self._fabric.table, self._settings.unicast
+        dpid, layout = switch.dpid, self._fabric.layout
         gates = {n: gate for n in sorted(self._topology.ports[dpid]) if (gate := self._gate(Port(dpid, n)))}
         flooded = {number for number, gate in gates.items() if gate in (Gate.HOSTS, Gate.TREE)}
-        flows = [segment.flood_flow(table, unicast, flooded)] if flooded else []
-        flows += [segment.gate_flow(table, unicast, *gate) for gate in gates.items()]
+        vlans = {n: self._topology.vlans_of(Port(dpid, n)) if gates[n] is Gate.HOSTS else None for n in sorted(flooded)}
+        flows = segment.flood_flows(layout, vlans) if flooded else []
+        flows += [flow for gate in gates.items() for flow in segment.gate_flows(layout, *gate)]
         switch.replace(self._flows.get(dpid, ()), flows, "flood")
         closed = {Port(dpid, number): object() for number in self.ports[dpid] - flooded}
         self._flows[dpid], self.ports[dpid] = flows, flooded

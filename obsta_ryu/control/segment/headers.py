@@ -4,14 +4,15 @@ import struct
 from ipaddress import IPv4Address
 from socket import inet_aton
 
-from obsta_ryu.forwarding.addresses import ARP, IPV4, IPV6, OWN, mac_bytes
-from obsta_ryu.membership.packets import summed
+from obsta_ryu.base.families import V4, V6
+from obsta_ryu.forwarding.addresses import ARP, OWN, mac_bytes
+from obsta_ryu.membership import datagrams
+from obsta_ryu.membership.dialects import MLD
 
-_ARP_FOR_IPV4 = struct.pack("!HHHBB", ARP, 1, IPV4, 6, 4)
-_IPV4 = IPV4.to_bytes(2, "big")
-_OUR_IPV6 = b"\xfe\x80" + bytes(8) + mac_bytes(OWN)
-_ALL_NODES = b"\xff\x02" + bytes(13) + b"\x01"
-_ICMPV6, _ECHO_REQUEST = 58, 128
+_ARP_FOR_IPV4 = struct.pack("!HHHBB", ARP, 1, V4.eth_type, 6, 4)
+_IPV4 = V4.eth_type.to_bytes(2, "big")
+_OUR_IPV6 = V6.text(b"\xfe\x80" + bytes(8) + mac_bytes(OWN))
+_PING = datagrams.wrap(b"\x80" + bytes(7), MLD.protocol, _OUR_IPV6, MLD.all_hosts, mac_bytes(OWN), alert=False)
 
 
 def destination(frame: bytes) -> int:
@@ -44,7 +45,4 @@ def arp_question(mac: int, address: str) -> bytes:
 
 def ipv6_question(mac: int) -> bytes:
     """A ping to all nodes, which only this host gets. To answer it, the host first has to ask for our address."""
-    ends, echo = _OUR_IPV6 + _ALL_NODES, struct.pack("!B7x", _ECHO_REQUEST)
-    pseudo_header = ends + struct.pack("!II", len(echo), _ICMPV6)
-    echo = summed(pseudo_header + echo, len(pseudo_header) + 2)[len(pseudo_header) :]
-    return mac_bytes(mac) + mac_bytes(OWN) + struct.pack("!HIHBB", IPV6, 6 << 28, len(echo), _ICMPV6, 1) + ends + echo
+    return mac_bytes(mac) + _PING[6:]

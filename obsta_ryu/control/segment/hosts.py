@@ -1,4 +1,4 @@
-"""Learn where each MAC address is, and forget a host that has gone.
+"""Learn where each MAC address is in each VLAN, and forget a host that has gone.
 
 No rule of a host times out, so hosts go on talking without the controller. Instead the controller checks a host: it
 asks it a question, and if that gets no answer, it has the host's frames copied until one arrives. A host that passes
@@ -10,14 +10,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.base.groups import Subnet
+from obsta_ryu.base.vlans import tag_for, with_tag
 from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.control.segment import headers
 from obsta_ryu.control.segment.gates import Gates
 from obsta_ryu.control.segment.paths import Paths
 from obsta_ryu.forwarding import addresses, segment
-from obsta_ryu.forwarding.addresses import mac_text
 from obsta_ryu.forwarding.pipeline import Priority, Trap
 from obsta_ryu.forwarding.rules import Entry, Flow, Match, PacketOut, Port
+from obsta_ryu.forwarding.segment import VlanMac
 from obsta_ryu.forwarding.switch import Switch
 
 QUESTIONS = 4  # in one check
@@ -31,7 +33,7 @@ REFUSALS = 256  # remembered, so that a path walk can say why
 class Station:
     """A host, in Ethernet's word."""
 
-    mac: int
+    name: VlanMac
     port: Port
     address: str | None
     heard_at: float
@@ -45,7 +47,7 @@ class Station:
 
 class RefusedHost(NamedTuple):
     port: Port
-    mac: int
+    name: VlanMac
     address: str | None
     reason: str
 
@@ -53,20 +55,23 @@ class RefusedHost(NamedTuple):
 class Hosts(Feature):
     def __init__(self, context: Context, gates: Gates, paths: Paths) -> None:
         super().__init__(context)
-        self.by_mac: dict[int, Station] = {}
-        self.refusals: dict[tuple[Port, int], RefusedHost] = {}
+        self.by_mac: dict[VlanMac, Station] = {}
+        self.refusals: dict[tuple[Port, VlanMac], RefusedHost] = {}
         self._gates = gates
         self._paths = paths
         self._per_port: Counter[Port] = Counter()
         self._agenda: Agenda[Station] = Agenda()
-        self._inherited: dict[Port, dict[int, str | None]] = {}
+        self._inherited: dict[Port, dict[VlanMac, str | None]] = {}
 
-    def at(self, port: Port, mac: int) -> Station | None:
-        host = self.by_mac.get(mac)
+    def at(self, port: Port, name: VlanMac) -> Station | None:
+        host = self.by_mac.get(name)
         return host if host and host.port == port else None
 
     def has_hosts(self, port: Port) -> bool:
         return port in self._per_port
+
+    def needs_vlan(self, vlan: int) -> bool:
+        return any(name.vlan == vlan for name in self.by_mac)
 
     # Learning
 
@@ -74,18 +79,25 @@ class Hosts(Feature):
         for key in (entry.key for entry in entries if isinstance(entry, Flow)):
             if key.priority in (Priority.KNOWN_SENDER, Priority.HOST_DETAIL) and isinstance(key.match, Match):
                 number, mac = key.match.in_port, key.match.eth_src
-                if number and mac:
-                    found = self._inherited.setdefault(Port(switch.dpid, number), {})
-                    found[mac] = key.match.ipv4_src or found.get(mac)
+                if number and mac and not self._settings.igmp.why_left(Subnet(key.match.vlan)):
+                    found, name = (
+                        self._inherited.setdefault(Port(switch.dpid, number), {}),
+                        VlanMac(key.match.vlan, mac),
+                    )
+                    found[name] = key.match.ip_src or found.get(name)
 
     def switch_ready(self, switch: Switch) -> None:
         self._inherited = {port: found for port, found in self._inherited.items() if port.switch != switch.dpid}
 
     def gate_changed(self, port: Port, is_open: bool) -> None:
         if is_open:
-            for mac, address in self._inherited.pop(port, {}).items():
-                if mac not in self.by_mac and not self._objection(port, mac):
-                    self._add(port, mac, address)
+            for name, address in self._inherited.pop(port, {}).items():
+                if (
+                    name not in self.by_mac
+                    and self._topology.allows(port, name.vlan)
+                    and not self._objection(port, name)
+                ):
+                    self._add(port, name, address)
         elif port in self._per_port:
             for host in [host for host in self.by_mac.values() if host.port == port]:
                 self._forget(host, "its port is gone")
@@ -94,87 +106,86 @@ class Hosts(Feature):
         port, frame, trap = arrival.port, arrival.frame, arrival.trap
         if trap not in (Trap.NEW_HOST, Trap.STRAY, Trap.COPY) or not self._gates.is_open(port):
             return
-        mac = headers.sender(frame)
-        if host := self.at(port, mac):
+        name = VlanMac(arrival.vlan, headers.sender(frame))
+        if host := self.at(port, name):
             self._heard(host, frame, trap is Trap.COPY)
         elif trap is Trap.NEW_HOST:
-            self._learn(port, mac, frame)
+            self._learn(port, name, frame)
 
-    def _learn(self, port: Port, mac: int, frame: bytes) -> None:
+    def _learn(self, port: Port, name: VlanMac, frame: bytes) -> None:
         address, guess = headers.stated_address(frame), headers.ipv4_addresses(frame)[0]
-        owner = self.by_mac.get(mac)
+        owner = self.by_mac.get(name)
         if owner and not self._is_cut_off(owner, port):
             where = self._topology.atlas.port_title(owner.port)
             reason = f"that address is at {where}, and moves only if the host there has gone"
-            self._refuse("address-in-use", RefusedHost(port, mac, address or guess, reason))
+            self._refuse("address-in-use", RefusedHost(port, name, address or guess, reason))
             self._claim(owner, port)
-        elif objection := self._objection(port, mac):
-            self._refuse("host-refused", RefusedHost(port, mac, address or guess, objection))
+        elif objection := self._objection(port, name):
+            self._refuse("host-refused", RefusedHost(port, name, address or guess, objection))
         else:
             if owner:
                 self._forget(owner, "its switch is gone")
-            host = self._add(port, mac, address)
+            host = self._add(port, name, address)
             self._journal.note("host", f"{self._title(host)} is at {self._topology.atlas.port_title(port)}")
             if guess:
-                self._send(host, headers.arp_question(mac, guess))
+                self._send(host, headers.arp_question(name.mac, guess))
 
     def _is_cut_off(self, host: Station, port: Port) -> bool:
         dpid = host.port.switch
         return not (self._fabric.switches[dpid].ready or self._paths.connected(dpid, port.switch))
 
-    def _objection(self, port: Port, mac: int) -> str | None:
+    def _objection(self, port: Port, name: VlanMac) -> str | None:
         settings = self._settings
-        if addresses.is_ours(mac):
+        if addresses.is_ours(name.mac):
             return "that address is the controller's"
-        if mac & addresses.GROUP_BIT or not mac:
+        if name.mac & addresses.GROUP_BIT or not name.mac:
             return "no host can have that address"
         if self._per_port[port] >= settings.max_unicast_hosts_per_port:
             return f"max_unicast_hosts_per_port ({settings.max_unicast_hosts_per_port}) is reached"
-        if len(self.by_mac) >= settings.max_unicast_hosts and mac not in self.by_mac:
+        if len(self.by_mac) >= settings.max_unicast_hosts and name not in self.by_mac:
             return f"max_unicast_hosts ({settings.max_unicast_hosts}) is reached"
         return None
 
     def _refuse(self, kind: str, refused: RefusedHost) -> None:
-        self.refusals[refused.port, refused.mac] = refused
+        self.refusals[refused.port, refused.name] = refused
         if len(self.refusals) > REFUSALS:
             del self.refusals[next(iter(self.refusals))]
         title = self._topology.atlas.port_title(refused.port)
-        self._journal.warn(
-            kind, refused.port, f"frames from {mac_text(refused.mac)} at {title} are dropped: {refused.reason}"
-        )
+        self._journal.warn(kind, refused.port, f"frames from {refused.name} at {title} are dropped: {refused.reason}")
 
-    def _add(self, port: Port, mac: int, address: str | None) -> Station:
-        host = self.by_mac[mac] = Station(mac, port, address, self._fabric.now, 0 if address else ARP_COPIES)
+    def _add(self, port: Port, name: VlanMac, address: str | None) -> Station:
+        host = self.by_mac[name] = Station(name, port, address, self._fabric.now, 0 if address else ARP_COPIES)
         self._per_port[port] += 1
-        self.refusals.pop((port, mac), None)
+        self.refusals.pop((port, name), None)
         self._rest(host)
-        self._paths.lead_to(mac, port)
+        self._paths.lead_to(name, port)
         return host
 
     def _forget(self, host: Station, why: str) -> None:
-        del self.by_mac[host.mac]
+        del self.by_mac[host.name]
         self._per_port[host.port] -= 1
         if not self._per_port[host.port]:
             del self._per_port[host.port]
         host.check = None
         self._agenda.discard(host)
         self._fabric.switches[host.port.switch].replace(host.flows, (), "unicast")
-        self._paths.lead_to(host.mac, None)
+        self._paths.lead_to(host.name, None)
         self._journal.note("host", f"{self._title(host)} is forgotten: {why}")
 
     @staticmethod
     def _title(host: Station) -> str:
-        return f"host {mac_text(host.mac)}" + (f" ({host.address})" if host.address else "")
+        return f"host {host.name}" + (f" ({host.address})" if host.address else "")
 
     def _write(self, host: Station) -> None:
-        port, table = host.port, self._fabric.table
-        flows = segment.host_flows(table, port.number, host.mac, host.address, host.copied, host.arp_copies > 0)
+        port, layout = host.port, self._fabric.layout
+        flows = segment.host_flows(layout, port.number, host.name, host.address, host.copied, host.arp_copies > 0)
         if flows != host.flows:
             self._fabric.switches[port.switch].replace(host.flows, flows, "unicast")
             host.flows = flows
 
     def _send(self, host: Station, frame: bytes) -> None:
-        self._fabric.switches[host.port.switch].send(PacketOut((host.port.number,), frame), "unicast")
+        tagged = with_tag(frame, tag_for(host.name.vlan))
+        self._fabric.switches[host.port.switch].send(PacketOut((host.port.number,), tagged), "unicast")
 
     # Checks
 
@@ -184,7 +195,7 @@ class Hosts(Feature):
         elif host.copied:  # it did not answer, so its address may have changed
             host.arp_copies = ARP_COPIES
             if guess := headers.ipv4_addresses(frame)[0]:
-                self._send(host, headers.arp_question(host.mac, guess))
+                self._send(host, headers.arp_question(host.name.mac, guess))
         elif copy and host.arp_copies:
             host.arp_copies -= 1
         host.heard_at = self._fabric.now
@@ -239,8 +250,8 @@ class Hosts(Feature):
             host.copied, host.asked = host.copied or host.asked > 0, host.asked + 1
             self._write(host)
             if host.address:
-                self._send(host, headers.arp_question(host.mac, host.address))
+                self._send(host, headers.arp_question(host.name.mac, host.address))
             if host.copied:
-                self._send(host, headers.ipv6_question(host.mac))
+                self._send(host, headers.ipv6_question(host.name.mac))
         host.check = check
         switch.when_confirmed(confirmed, "unicast")

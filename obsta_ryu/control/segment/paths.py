@@ -16,8 +16,10 @@ from obsta_ryu.control.segment.settling import Settling
 from obsta_ryu.control.streams.recovery import Recovery
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding import segment
+from obsta_ryu.forwarding.pipeline import Priority
 from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import Entry, Flow, Match, Output, Port
+from obsta_ryu.forwarding.segment import VlanMac
 from obsta_ryu.forwarding.switch import Switch
 
 STEP_TIME = 0.05  # seconds between a change's barrier and a change that depends on it
@@ -37,17 +39,17 @@ class Paths(Feature):
         super().__init__(context)
         self._recovery = recovery
         self._settling = Settling(self._fabric, STEP_TIME, "unicast")
-        self._destinations: dict[int, _Destination] = {}  # by MAC address
-        self._queue: dict[int, None] = {}
+        self._destinations: dict[VlanMac, _Destination] = {}
+        self._queue: dict[VlanMac, None] = {}
         self._peers: dict[Port, int] = {}  # the switch that a port leads to, or last did
         self._unread: set[int] = set()  # switches with inherited rules, whose hosts we have yet to hear of
         self._shunned: dict[int, float] = {}
         self._avoided: set[int] = set()
         self._toward: dict[int, dict[int, int]] = {}  # by the last switch: each other switch's port, nearest first
 
-    def lead_to(self, mac: int, port: Port | None) -> None:
-        self._destinations.setdefault(mac, _Destination()).port = port
-        self._queue[mac] = None
+    def lead_to(self, host: VlanMac, port: Port | None) -> None:
+        self._destinations.setdefault(host, _Destination()).port = port
+        self._queue[host] = None
 
     def next_hops(self, last: int) -> dict[int, int]:
         """Each switch's port toward a switch. Paths cross one that takes no rules only if there is no other way."""
@@ -65,9 +67,9 @@ class Paths(Feature):
     def connected(self, one: int, other: int) -> bool:
         return one == other or other in self.next_hops(one)
 
-    def way(self, mac: int, start: Port) -> list[tuple[Port, int]] | None:
+    def way(self, host: VlanMac, start: Port) -> list[tuple[Port, int]] | None:
         """Each switch's port in and port out, by the present rules. None if they do not reach the host."""
-        destination, into = self._destinations[mac], start
+        destination, into = self._destinations[host], start
         way: list[tuple[Port, int]] = []
         while (number := destination.outs.get(into.switch)) is not None and len(way) <= len(destination.outs):
             out = Port(into.switch, number)
@@ -79,11 +81,11 @@ class Paths(Feature):
             into = link.b if out == link.a else link.a
         return None
 
-    def leaving_by(self, ports: Set[Port]) -> set[int]:
-        """The MAC addresses for which some switch may still use one of these ports."""
+    def leaving_by(self, ports: Set[Port]) -> set[VlanMac]:
+        """The hosts for which some switch may still use one of these ports."""
         return {
-            mac
-            for mac, each in self._destinations.items()
+            host
+            for host, each in self._destinations.items()
             if any(number in (each.outs.get(dpid), *each.former.get(dpid, ())) for dpid, number in ports)
         }
 
@@ -97,14 +99,23 @@ class Paths(Feature):
         self._unread.add(switch.dpid)
         for flow in entries:
             if isinstance(flow, Flow) and isinstance(match := flow.key.match, Match) and len(flow.outputs) == 1:
-                mac = match.eth_dst or 0
-                if flow.key == segment.path_key(self._fabric.table, mac):
-                    switch.keep(flow)
-                    self._destinations.setdefault(mac, _Destination()).outs[switch.dpid] = flow.outputs[0].port
+                is_path = (flow.key.table, flow.key.priority) == (self._fabric.table, Priority.PATH)
+                if is_path and match.eth_dst:
+                    self._inherit(switch, VlanMac(match.vlan, match.eth_dst), flow)
+
+    def _inherit(self, switch: Switch, host: VlanMac, flow: Flow) -> None:
+        """The rule has another form if the setting `vlans` has changed."""
+        key = segment.path_key(self._fabric.layout, host)
+        self._destinations.setdefault(host, _Destination()).outs[switch.dpid] = flow.outputs[0].port
+        if flow.key == key:
+            switch.keep(flow)
+        else:
+            switch.put(flow._replace(key=key), "unicast")
+            switch.when_confirmed(lambda: switch.remove(flow.key, "unicast"), "unicast")
 
     def port_changed(self, change: PortChange) -> None:
         if PortKind.LINK in (change.before, change.after):
-            flows = [segment.link_flow(self._fabric.table, change.port.number)]
+            flows = [segment.link_flow(self._fabric.layout, change.port.number)]
             old, new = ((), flows) if change.after is PortKind.LINK else (flows, ())
             self._fabric.switches[change.port.switch].replace(old, new, "unicast")
 
@@ -149,22 +160,22 @@ class Paths(Feature):
         self._settling.advance()
         for _ in range(BATCH):
             if self._has_work:
-                mac = next(iter(self._queue))
-                del self._queue[mac]
-                self._update(mac, self._destinations[mac])
+                host = next(iter(self._queue))
+                del self._queue[host]
+                self._update(host, self._destinations[host])
 
-    def _update(self, mac: int, destination: _Destination) -> None:
+    def _update(self, host: VlanMac, destination: _Destination) -> None:
         port, outs = destination.port, destination.outs
         wanted = {} if port is None else {port.switch: port.number} | self.next_hops(port.switch)
         first = not (outs or destination.former)
         for dpid in sorted(outs.keys() - wanted.keys()):
-            self._turn(mac, destination, dpid, None)
+            self._turn(host, destination, dpid, None)
         for dpid, number in wanted.items():
             differs = outs.get(dpid) != number and self._fabric.switches[dpid].ready
             if differs and (first or not self._returns(destination, Port(dpid, number))):
-                self._turn(mac, destination, dpid, number)
+                self._turn(host, destination, dpid, number)
         if not (port or outs or destination.former):
-            del self._destinations[mac]
+            del self._destinations[host]
 
     def _returns(self, destination: _Destination, out: Port) -> bool:
         """Whether a frame that leaves by this port may come back. An inherited rule may use a link that we lack."""
@@ -180,8 +191,8 @@ class Paths(Feature):
                 ahead += [Port(dpid, number) for number in numbers if number is not None]
         return False
 
-    def _turn(self, mac: int, destination: _Destination, dpid: int, number: int | None) -> None:
-        switch, key = self._fabric.switches[dpid], segment.path_key(self._fabric.table, mac)
+    def _turn(self, host: VlanMac, destination: _Destination, dpid: int, number: int | None) -> None:
+        switch, key = self._fabric.switches[dpid], segment.path_key(self._fabric.layout, host)
         old = destination.outs.pop(dpid, None)
         if number is None:
             switch.remove(key, "unicast")
@@ -195,7 +206,7 @@ class Paths(Feature):
             destination.former[dpid].remove(old)
             if not destination.former[dpid]:
                 del destination.former[dpid]
-            self._queue[mac] = None
+            self._queue[host] = None
 
         destination.former.setdefault(dpid, []).append(old)
         self._settling.after(switch, [key], settled)

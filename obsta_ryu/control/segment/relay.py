@@ -1,5 +1,6 @@
 """Pass on the frames that no rule could: a host's first ones, and those to a host that has no path yet."""
 
+from obsta_ryu.base.vlans import tag_for, with_tag
 from obsta_ryu.control import frames
 from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.control.segment import headers
@@ -11,6 +12,13 @@ from obsta_ryu.control.streams.sources import RELAY_SHARE
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.pipeline import Trap
 from obsta_ryu.forwarding.rules import PacketOut, Port
+from obsta_ryu.forwarding.segment import VlanMac
+
+
+def _ends(arrival: Arrival) -> tuple[VlanMac, VlanMac]:
+    return VlanMac(arrival.vlan, headers.sender(arrival.frame)), VlanMac(
+        arrival.vlan, headers.destination(arrival.frame)
+    )
 
 
 class FirstFrames(Feature):
@@ -25,43 +33,48 @@ class FirstFrames(Feature):
 
     def share(self, arrival: Arrival) -> float:
         """How much a frame counts against its port's rate: by the messages that it takes."""
-        target = headers.destination(arrival.frame)
-        if not (arrival.link or self._hosts.at(arrival.port, headers.sender(arrival.frame))):
+        sender, target = _ends(arrival)
+        if not (arrival.link or self._hosts.at(arrival.port, sender)):
             return 1
-        if target & addresses.GROUP_BIT or target in self._hosts.by_mac or addresses.is_ours(target):
+        if target.mac & addresses.GROUP_BIT or target in self._hosts.by_mac or addresses.is_ours(target.mac):
             return RELAY_SHARE
         return max(1, RELAY_SHARE * len(self._fabric.switches))
 
     def packet_in(self, arrival: Arrival) -> None:
         if arrival.trap not in (Trap.NEW_HOST, Trap.STRAY):
             return
-        port, frame = arrival.port, arrival.frame
-        sender, target = self._hosts.by_mac.get(headers.sender(frame)), headers.destination(frame)
+        port, frame, (origin, target) = arrival.port, with_tag(arrival.frame, arrival.tag), _ends(arrival)
+        sender = self._hosts.by_mac.get(origin)
         if sender is None or not (sender.port == port or (arrival.link and arrival.trap is Trap.STRAY)):
             return
-        if addresses.is_ours(target) or target & ~0xF == addresses.BRIDGE_PROTOCOLS:
+        if addresses.is_ours(target.mac) or target.mac & ~0xF == addresses.BRIDGE_PROTOCOLS:
             return
         title = self._topology.atlas.port_title
-        if frames.is_cut_short(frame):
+        if frames.is_cut_short(arrival.frame):
             text = f"{title(port)} passed on only a part of a frame, which is dropped"
             self._journal.warn("truncated", port.switch, text)
-        elif target & addresses.GROUP_BIT:
-            self._send(port.switch, self._flood.ports[port.switch] - {port.number}, frame)
+        elif target.mac & addresses.GROUP_BIT:
+            onward = self._flooded(port.switch, target.vlan) - {port}
+            self._send(port.switch, {each.number for each in onward}, frame)
         elif (receiver := self._hosts.by_mac.get(target)) is None and not arrival.link:  # or it may be our own copy
-            self._search(port, target, frame)
+            self._search(arrival, target, frame)
         elif receiver is None or not self._paths.connected(receiver.port.switch, port.switch):
-            text = f"frames from {title(sender.port)} to {addresses.mac_text(target)} are dropped: there is no path"
+            text = f"frames from {title(sender.port)} to {target} are dropped: there is no path"
             self._journal.warn("unreachable", (port.switch, target), text)
         elif receiver.port != sender.port:
             self._send(receiver.port.switch, {receiver.port.number}, frame)
 
-    def _search(self, origin: Port, target: int, frame: bytes) -> None:
+    def _flooded(self, dpid: int, vlan: int) -> set[Port]:
+        ports = (Port(dpid, number) for number in self._flood.ports[dpid])
+        return {port for port in ports if self._topology.allows(port, vlan) or not self._gates.is_open(port)}
+
+    def _search(self, arrival: Arrival, target: VlanMac, frame: bytes) -> None:
         """Hand a frame to every host port. A question goes along, so that even a host that only listens is learnt."""
-        address = headers.ipv4_addresses(frame)[1]
-        copies = [frame, headers.arp_question(target, address)] if address else [frame]
+        origin, address, copies = arrival.port, headers.ipv4_addresses(arrival.frame)[1], [frame]
+        if address:
+            copies.append(with_tag(headers.arp_question(target.mac, address), tag_for(target.vlan)))
         for dpid in (origin.switch, *self._paths.next_hops(origin.switch)):
-            ports = {Port(dpid, number) for number in self._flood.ports[dpid]} - {origin}
-            numbers = {port.number for port in ports if self._gates.is_open(port)}
+            numbers = {port.number for port in self._flooded(dpid, target.vlan) - {origin} if self._gates.is_open(port)}
             for copy in copies:
                 self._send(dpid, numbers, copy)
 

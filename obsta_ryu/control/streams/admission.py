@@ -8,7 +8,7 @@ from obsta_ryu.control.feature import Context, Feature, PortChange, PortKind
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.meters import add_meter, remove_meter
-from obsta_ryu.forwarding.pipeline import Channel
+from obsta_ryu.forwarding.pipeline import Channel, root_key
 from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.route import Hop, Route, Tunnel
 from obsta_ryu.forwarding.rules import Port
@@ -49,7 +49,8 @@ class Admission(Feature):
     def add(self, channel: Channel, port: Port) -> Stream:
         mbps, priority, keep_order = self._terms.of(channel.group)
         claim = self.planner.add(Claim(port.switch, mbps, bool(mbps), priority, keep_order))
-        tree = InstalledTree(channel, Route(port, {}, {}), self._settings.source_timeout)
+        root = root_key(self._fabric.layout, channel, port.number)
+        tree = InstalledTree(channel, root, Route(port, {}, {}), self._settings.source_timeout)
         stream = self._streams[claim] = Stream(tree, claim, found_at=self._fabric.now)
         if mbps and self._settings.meter_id_count and not add_meter(self._fabric.switches[port.switch], tree, mbps):
             text = f"{channel} is not held to its declared rate: meter_id_count is reached"

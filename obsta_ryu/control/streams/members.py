@@ -1,5 +1,6 @@
-"""Run IGMP on the host ports, and ask for a new tree when a stream's receivers change."""
+"""Run IGMP and MLD on the host ports, and ask for a new tree when a stream's receivers change."""
 
+from obsta_ryu.base.groups import Subnet, parts_of
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.control.streams.slots import Slots
 from obsta_ryu.control.streams.sources import Sources
@@ -15,12 +16,33 @@ class Members(Feature):
         self._membership = membership
         self._sources = sources
         self._slots = slots
+        self._subnets = self._subnets_of(0)
+
+    def _subnets_of(self, vlan: int) -> list[Subnet]:
+        return [Subnet(vlan, family) for family in self._settings.igmp.families]
+
+    def vlan_changed(self, vlan: int, in_use: bool) -> None:
+        """Hosts may have joined long ago, and a first stream may just have started, so they are asked in haste."""
+        for subnet in self._subnets_of(vlan):
+            if in_use:
+                self._subnets.append(subnet)
+                for port in sorted(port for port in self._topology.edge if self._topology.allows(port, vlan)):
+                    self._membership.start(port, subnet, self._fabric.now, hurry=True)
+            else:
+                self._subnets.remove(subnet)
+                self._membership.stop(subnet)
+
+    def needs_vlan(self, vlan: int) -> bool:
+        return any(
+            parts_of(group).subnet.vlan == vlan for group in (*self._membership.groups(), *self._sources.by_group)
+        )
 
     def port_changed(self, change: PortChange) -> None:
         port, now = change.port, self._fabric.now
         if change.after is PortKind.HOST:
+            subnets = [subnet for subnet in self._subnets if self._topology.allows(port, subnet.vlan)]
             # A new leader is in a hurry too, to hear of the joins that were made while nobody led.
-            self._membership.port_up(port, now, change.just_plugged or bool(self._settings.cluster))
+            self._membership.port_up(port, subnets, now, change.just_plugged or bool(self._settings.cluster))
             for group in self._membership.groups_at(port):
                 for stream in self._sources.by_group.get(group, {}).values():
                     self._slots.request(stream, "port change")
@@ -51,7 +73,7 @@ class Members(Feature):
 
     def packet_in(self, arrival: Arrival) -> None:
         if arrival.trap is Trap.IGMP:
-            self._membership.receive(arrival.port, arrival.frame, self._fabric.now)
+            self._membership.receive(arrival.port, arrival.frame, self._fabric.now, arrival.vlan)
             self._follow()
 
     @property

@@ -37,7 +37,8 @@ class Rates(Feature):
             port, streams = self._turns.popleft()
             if (switch := self._fabric.switches.get(port.switch)) and switch.ready:
                 self._resting_until += len(streams) / ENTRIES_PER_SECOND
-                switch.read_usage(port.number, partial(self._read, streams))
+                kinds = {stream.subnet.family.eth_type for stream in streams}
+                switch.read_usage(port.number, kinds.pop() if len(kinds) == 1 else None, partial(self._read, streams))
 
     def _read(self, streams: list[Stream], usage: Usage | None) -> None:
         if usage is None:

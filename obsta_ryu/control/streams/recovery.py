@@ -7,6 +7,7 @@ are found again, each source gets fresh rules, committed at its root, and the in
 import math
 from collections import defaultdict
 
+from obsta_ryu.base.groups import parts_of
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.inherited import InheritedRules
@@ -15,7 +16,7 @@ from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import IdPool
 from obsta_ryu.forwarding.pipeline import Channel, Priority, channel_of, port_of
-from obsta_ryu.forwarding.rules import Entry, Flow, Match, Port
+from obsta_ryu.forwarding.rules import Entry, Flow, FlowKey, Match, Port
 from obsta_ryu.forwarding.switch import Switch
 
 
@@ -29,9 +30,9 @@ class Recovery(Feature):
         self._deadline = math.inf
         self._purge_at = math.inf
         self._link_ports: set[Port] = set()
-        self._roots: list[tuple[bool, Channel, Port]] = []
+        self._roots: dict[tuple[bool, Channel, Port], list[FlowKey]] = {}  # two, if a takeover was cut short
         self._receivers: defaultdict[Channel, set[Port]] = defaultdict(set)
-        self._rebuilding: list[Stream] = []
+        self._rebuilding: dict[Stream, list[FlowKey]] = {}  # with their inherited roots
         self._reserved: list[tuple[IdPool, int]] = []
 
     def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
@@ -52,7 +53,8 @@ class Recovery(Feature):
                 outputs = self._inherited.outputs[dpid, flow.key]
                 self._receivers[channel] |= {Port(dpid, o.port) for o in outputs if o.eth_src == addresses.OWN}
                 if number := port_of(flow.key, Priority.ROOT):
-                    self._roots.append((not outputs, channel, Port(dpid, number)))  # a rival's flow drops
+                    drops = not outputs  # as a rival's flow does
+                    self._roots.setdefault((drops, channel, Port(dpid, number)), []).append(flow.key)
         self._admission.paused = self._topology.partial = self.waiting
 
     @property
@@ -86,11 +88,12 @@ class Recovery(Feature):
                 return
         if self.waiting:
             self._rebuild()
-        self._rebuilding = [
-            stream
-            for stream in self._rebuilding
-            if not stream.tree.replicas and self._sources.get(stream.channel) is stream
-        ]
+        for stream in [
+            each for each in self._rebuilding if each.tree.replicas or self._sources.get(each.channel) is not each
+        ]:
+            # A root of another form, such as version 1's, was not replaced. Either one leads to a whole tree.
+            switch = self._fabric.switches[stream.ingress.switch]
+            switch.remove_all(switch.inherited.intersection(self._rebuilding.pop(stream)), "setup")
         if not self._rebuilding or now >= self._deadline:
             self._purge_at = min(self._purge_at, now + self._settings.drain_time)
         if now >= self._purge_at:
@@ -108,20 +111,28 @@ class Recovery(Feature):
     def _rebuild(self) -> None:
         now = self._fabric.now
         self._admission.paused = False
-        for _, channel, port in sorted(
-            self._roots, key=lambda root: (root[0], -self._admission.priority(root[1]), root)
-        ):
-            if self._topology.is_host_port(port) and (stream := self._sources.found(channel, port)):
+        for root in sorted(self._roots, key=lambda root: (root[0], -self._admission.priority(root[1]), root)):
+            (_, channel, port), keys = root, self._roots[root]
+            if self._is_ours(channel, port) and (stream := self._sources.found(channel, port)):
                 stream.reason = "recovery"
                 stream.presumed = self._receivers[channel] if self._settings.igmp.routable(channel.group) else set()
                 stream.presumed_until = now + self._settings.igmp.longest_answer_time
-                self._rebuilding.append(stream)
+                self._rebuilding.setdefault(stream, []).extend(keys)
                 claim = stream.claim
                 if stream.slot is None and (len(self._roots) > 1 or claim.reserved or claim.keep_order):
-                    self._admission.adopt(stream, self._inherited.route(channel, port, self._topology))
+                    self._admission.adopt(stream, self._inherited.route(keys[0], port, self._topology))
         self._link_ports.clear()
         self._roots.clear()
         self._deadline = now + self._settings.recovery_timeout
+
+    def _is_ours(self, channel: Channel, port: Port) -> bool:
+        """The settings may have changed."""
+        subnet, topology = parts_of(channel.group).subnet, self._topology
+        return (
+            topology.is_host_port(port)
+            and topology.allows(port, subnet.vlan)
+            and not self._settings.igmp.why_left(subnet)
+        )
 
     def _purge(self) -> None:
         removed = 0
@@ -130,7 +141,7 @@ class Recovery(Feature):
             switch.remove_all(switch.inherited, "setup")
         for pool, reserved in self._reserved:
             pool.release(reserved)
-        for remembered in (self._reserved, self._receivers, self._rebuilding, self._inherited.outputs):
+        for remembered in (self._reserved, self._receivers, self._rebuilding, self._inherited):
             remembered.clear()
         self.active, self._purge_at = False, math.inf
         self._journal.note("recovery", f"took over from the earlier run, and removed its last {removed} rules")

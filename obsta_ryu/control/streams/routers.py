@@ -1,24 +1,28 @@
 """Find the ports of multicast routers, and tell those routers what our members want.
 
-A router changes nothing for other ports: its queries are not passed on, and we go on querying everywhere else.
+A port is a router's for one family in one VLAN. It changes nothing for other ports: its queries are not
+passed on, and we go on querying everywhere else.
 """
 
 import math
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from dataclasses import dataclass, field
 from functools import partial
 
 from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.base.families import V4
+from obsta_ryu.base.groups import Subnet, parts_of
+from obsta_ryu.base.vlans import name_in, vlan_title
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.control.streams.slots import Slots
 from obsta_ryu.control.streams.sources import Sources
+from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding import addresses, pipeline, segment
 from obsta_ryu.forwarding.pipeline import Trap
 from obsta_ryu.forwarding.rules import Entry, Flow, PacketOut, Port
 from obsta_ryu.forwarding.switch import Switch
-from obsta_ryu.membership import Member, Membership
+from obsta_ryu.membership import Member, Membership, packets
 from obsta_ryu.membership.filters import INCLUDE, NONE
-from obsta_ryu.membership.packets import NO_ADDRESS
 from obsta_ryu.membership.proxy import Proxy
 from obsta_ryu.membership.routers import PIM, Sign, read_sign
 
@@ -26,8 +30,10 @@ SHORTEST_TERM = 30.0  # seconds. A router port changes every tree, so a host mus
 PIM_COPIES = 20  # from one port in one round. Past that, its PIM is flooded unseen until the next.
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class RouterPort:
+    port: Port
+    subnet: Subnet
     proxy: Proxy
     since: float
     static: bool = False
@@ -38,58 +44,88 @@ class RouterPort:
 class Routers(Feature):
     def __init__(self, context: Context, membership: Membership[Port], sources: Sources, slots: Slots) -> None:
         super().__init__(context)
-        self.by_port: dict[Port, RouterPort] = {}
+        self.by_port: dict[Port, dict[Subnet, RouterPort]] = {}
         self._membership = membership
         self._sources = sources
         self._slots = slots
-        self._agenda: Agenda[Port] = Agenda()
+        self._agenda: Agenda[RouterPort] = Agenda()
         self._pim_copies: dict[Port, int] = {}
         self._open: set[Port] = set()
         self._unheard: set[str] = set()  # groups that we report for receivers whom we cannot hear
-        for switch, number in self._settings.parsed_router_ports():
-            self._add(Port(self._topology.atlas.find_for("router_ports", switch), number)).static = True
+        for switch, number, vlan in self._settings.parsed_router_ports():
+            port = Port(self._topology.atlas.find_for("router_ports", switch), number)
+            if not self._topology.allows(port, vlan):
+                where = self._topology.atlas.port_title(port)
+                raise InputError(f"router_ports: port_vlans does not allow {vlan_title(vlan)} at {where}")
+            for family in self._settings.igmp.families:
+                self._add(port, Subnet(vlan, family)).static = True
+
+    def __iter__(self) -> Iterator[RouterPort]:
+        return (router for routers in self.by_port.values() for router in routers.values())
 
     # Which ports
 
-    def _add(self, port: Port) -> RouterPort:
-        proxy = Proxy(self._settings.igmp, addresses.mac_bytes(addresses.OWN), partial(self._members, port))
-        router = self.by_port[port] = RouterPort(proxy, self._fabric.now)
+    def _get(self, port: Port, subnet: Subnet) -> RouterPort | None:
+        return self.by_port.get(port, {}).get(subnet)
+
+    def _at(self, port: Port) -> list[RouterPort]:
+        return list(self.by_port.get(port, {}).values())
+
+    def _add(self, port: Port, subnet: Subnet) -> RouterPort:
+        if router := self._get(port, subnet):
+            return router
+        proxy = Proxy(self._settings.igmp, addresses.mac_bytes(addresses.OWN), subnet, partial(self._members, port))
+        router = self.by_port.setdefault(port, {})[subnet] = RouterPort(port, subnet, proxy, self._fabric.now)
+        self._topology.router_ports.setdefault(subnet, set()).add(port)
         for group in sorted(self._membership.groups()):
-            proxy.update(group, self._fabric.now)
-        self._topology.router_ports.add(port)
-        self._reroute()
-        self._wake(port)
+            if parts_of(group).subnet == subnet:
+                proxy.update(group, self._fabric.now)
+        self._reroute(subnet)
+        self._wake(router)
         return router
 
-    def _remove(self, port: Port, why: str) -> None:
-        self._agenda.discard(port)
-        del self.by_port[port]
-        self._topology.router_ports.remove(port)
-        self._reroute()
-        self._journal.note("router", f"{self._topology.atlas.port_title(port)} is no longer a router port: {why}")
+    def _remove(self, router: RouterPort, why: str) -> None:
+        port, subnet, ports = router.port, router.subnet, self._topology.router_ports
+        self._agenda.discard(router)
+        del self.by_port[port][subnet]
+        if not self.by_port[port]:
+            del self.by_port[port]
+        ports[subnet].remove(port)
+        if not ports[subnet]:
+            del ports[subnet]
+        self._reroute(subnet)
+        self._note(router, "is no longer", why)
 
-    def _reroute(self) -> None:
+    def _note(self, router: RouterPort, verb: str, why: str) -> None:
+        (vlan, family), title = router.subnet, self._topology.atlas.port_title(router.port)
+        which = f" for {family}" * (family is not V4) + f" in {vlan_title(vlan)}" * bool(vlan)
+        self._journal.note("router", f"{title} {verb} a router port{which}: {why}")
+
+    def _reroute(self, subnet: Subnet) -> None:
         for stream in self._sources:
-            self._slots.request(stream, "router port")
+            if stream.subnet == subnet:
+                self._slots.request(stream, "router port")
 
-    def _may_be_router(self, port: Port) -> bool:
-        return self._settings.learn_routers or port in self.by_port
+    def _may_be_router(self, port: Port, subnet: Subnet) -> bool:
+        return self._settings.learn_routers or self._get(port, subnet) is not None
 
     def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
         """An inherited router port lasts until its router has had time to query."""
         igmp, keys = self._settings.igmp, [entry.key for entry in entries if isinstance(entry, Flow)]
-        until = self._fabric.now + igmp.robustness * igmp.query_interval + igmp.query_response_interval
+        until = self._fabric.now + igmp.membership_interval
         for version, priority in pipeline.ROUTER_PRIORITIES.items():
-            for port in [Port(switch.dpid, number) for key in keys if (number := pipeline.port_of(key, priority))]:
-                if self._may_be_router(port):
-                    router = self.by_port.get(port) or self._add(port)
-                    router.signs["restart"] = (NO_ADDRESS, until)
+            for key, number in [(key, number) for key in keys if (number := pipeline.port_of(key, priority))]:
+                port, subnet = Port(switch.dpid, number), pipeline.subnet_of(key)
+                ours = self._topology.allows(port, subnet.vlan) and not igmp.why_left(subnet)
+                if ours and self._may_be_router(port, subnet):
+                    router = self._add(port, subnet)
+                    router.signs["restart"] = ("", until)
                     router.proxy.expect_version(version, until)
-                    self._write(port, router)
+                    self._write(router)
 
     def packet_in(self, arrival: Arrival) -> None:
         port, frame = arrival.port, arrival.frame
-        is_pim = arrival.trap is Trap.COPY and port in self._open and frame[23:24] == bytes([PIM])
+        is_pim = arrival.trap is Trap.COPY and port in self._open and (packets.message_type(frame) or [0])[0] == PIM
         if is_pim:
             self._pim_copies[port] = self._pim_copies.get(port, 0) + 1
             if self._pim_copies[port] == PIM_COPIES:
@@ -97,21 +133,22 @@ class Routers(Feature):
         if (
             (is_pim or arrival.trap is Trap.IGMP)
             and not arrival.link
-            and (sign := read_sign(frame, self._settings.igmp))
+            and (sign := read_sign(frame, arrival.vlan, self._settings.igmp))
         ):
-            self._heard(port, sign)
+            self._heard(port, Subnet(arrival.vlan, packets.dialect_of(frame).family), sign)
 
-    def _heard(self, port: Port, sign: Sign) -> None:
-        now, title = self._fabric.now, self._topology.atlas.port_title(port)
-        if not self._may_be_router(port):
-            text = f"{sign.sender} at {title} acts as a router, and is ignored: the port is not in router_ports"
+    def _heard(self, port: Port, subnet: Subnet, sign: Sign) -> None:
+        now = self._fabric.now
+        if not self._may_be_router(port, subnet):
+            name, title = name_in(subnet.vlan, sign.sender), self._topology.atlas.port_title(port)
+            text = f"{name} at {title} acts as a router, and is ignored: the port is not in router_ports"
             self._journal.warn("router-ignored", port, text)
             return
-        if (router := self.by_port.get(port)) is None:
-            if not sign.lasts:
+        if (router := self._get(port, subnet)) is None:
+            if not sign.lasts or self._settings.igmp.why_left(subnet):
                 return
-            router = self._add(port)
-            self._journal.note("router", f"{title} is a router port: {sign.sender} is there ({sign.kind})")
+            router = self._add(port, subnet)
+            self._note(router, "is", f"{sign.sender} is there ({sign.kind})")
         sender, until = router.signs.get(sign.kind, (sign.sender, 0.0))
         if sender == sign.sender or until < now + sign.lasts:
             router.signs[sign.kind] = (sign.sender, now + sign.lasts)
@@ -119,24 +156,24 @@ class Routers(Feature):
         router.proxy.router = sign.sender
         if sign.query:
             router.proxy.heard(sign.query, now, sign.lasts)
-        self._write(port, router)
-        self._wake(port)
+        self._write(router)
+        self._wake(router)
 
     def port_changed(self, change: PortChange) -> None:
         """A router port outlasts a loss of its carrier, as a port's groups do."""
-        if (router := self.by_port.get(change.port)) is None:
-            return
         if change.after is PortKind.HOST:
             self.reports_missed(change.port)
-            self._reroute()
-        elif change.after is PortKind.LINK:
-            router.signs.clear()
-            self._expire(change.port, router, "it is a link")
+        for router in self._at(change.port):
+            if change.after is PortKind.HOST:
+                self._reroute(router.subnet)
+            elif change.after is PortKind.LINK:
+                router.signs.clear()
+                self._expire(router, "it is a link")
 
     def next_round(self) -> None:
-        for port, router in list(self.by_port.items()):
+        for router in list(self):
             if self._fabric.now >= router.since + SHORTEST_TERM:
-                self._expire(port, router, "its router has fallen silent")
+                self._expire(router, "its router has fallen silent")
         unheard, self._unheard = self._unheard, set()
         self.members_changed(unheard)
         counts, self._pim_copies = self._pim_copies, {}
@@ -144,20 +181,24 @@ class Routers(Feature):
             if count >= PIM_COPIES:
                 self._write_pim(port)
 
-    def _expire(self, port: Port, router: RouterPort, why: str) -> None:
+    def _expire(self, router: RouterPort, why: str) -> None:
         router.signs = {kind: sign for kind, sign in router.signs.items() if sign[1] > self._fabric.now}
-        self._write(port, router)
+        self._write(router)
         if not (router.signs or router.static):
-            self._remove(port, why)
+            self._remove(router, why)
 
-    def _write(self, port: Port, router: RouterPort) -> None:
-        flows = [pipeline.router_flow(port.number, router.proxy.version(self._fabric.now))] if router.signs else []
+    def _write(self, router: RouterPort) -> None:
+        (dpid, number), version = router.port, router.proxy.version(self._fabric.now)
+        flows = [pipeline.router_flow(self._fabric.layout, number, router.subnet, version)] if router.signs else []
         if flows != router.flows:
-            self._fabric.switches[port.switch].replace(router.flows, flows, "router")
+            self._fabric.switches[dpid].replace(router.flows, flows, "router")
             router.flows = flows
 
     def has_hosts(self, port: Port) -> bool:
         return port in self.by_port
+
+    def needs_vlan(self, vlan: int) -> bool:
+        return any(subnet.vlan == vlan for subnet in self._topology.router_ports)
 
     # PIM
 
@@ -167,13 +208,13 @@ class Routers(Feature):
 
     def _write_pim(self, port: Port) -> None:
         """Where the routers are all set, no other port may send PIM: it could win their election, and stop them."""
-        switch, heard = self._fabric.switches.get(port.switch), self._may_be_router(port)
-        flow = segment.pim_flow(self._fabric.table, port.number, heard)
+        if (switch := self._fabric.switches.get(port.switch)) is None:
+            return
+        heard = self._settings.learn_routers or port in self.by_port
+        flows = segment.pim_flows(self._fabric.layout, port.number, heard)
         wanted = self._pim_copies.get(port, 0) < PIM_COPIES if heard else bool(self._settings.router_ports)
-        if switch and wanted and port in self._open:
-            switch.put(flow, "flood")
-        elif switch and flow.key in switch.wanted:
-            switch.remove(flow.key, "flood")
+        held = [flow for flow in flows if flow.key in switch.wanted]
+        switch.replace(held, flows if wanted and port in self._open else (), "flood")
 
     # Reports
 
@@ -188,27 +229,28 @@ class Routers(Feature):
         return [member for member in members if member.port != router]
 
     def members_changed(self, groups: Set[str]) -> None:
-        for port, router in self.by_port.items():
-            for group in groups:
-                router.proxy.update(group, self._fabric.now)
-            self._wake(port)
+        for group in groups if self.by_port else ():
+            subnet = parts_of(group).subnet
+            for port in self._topology.router_ports.get(subnet, ()):
+                self.by_port[port][subnet].proxy.update(group, self._fabric.now)
+                self._wake(self.by_port[port][subnet])
 
     def reports_missed(self, port: Port) -> None:
-        if router := self.by_port.get(port):
+        for router in self._at(port):
             router.proxy.tell_all(self._fabric.now)
-            self._wake(port)
+            self._wake(router)
 
-    def _wake(self, port: Port) -> None:
-        if (deadline := self.by_port[port].proxy.next_deadline) < math.inf:
-            self._agenda.set(port, deadline)
+    def _wake(self, router: RouterPort) -> None:
+        if (deadline := router.proxy.next_deadline) < math.inf:
+            self._agenda.set(router, deadline)
 
     @property
     def next_deadline(self) -> float:
         return self._agenda.next_deadline
 
     def advance(self) -> None:
-        while port := self._agenda.pop_due(self._fabric.now):
-            reports = self.by_port[port].proxy.advance(self._fabric.now)
+        while router := self._agenda.pop_due(self._fabric.now):
+            port, reports = router.port, router.proxy.advance(self._fabric.now)
             for frame in reports if self._topology.is_host_port(port) else ():
                 self._fabric.switches[port.switch].send(PacketOut((port.number,), frame), "router")
-            self._wake(port)
+            self._wake(router)

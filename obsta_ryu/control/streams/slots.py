@@ -116,14 +116,17 @@ class Slots(Feature):
 
     def listeners(self, stream: Stream) -> set[Port]:
         """The host ports that should get a stream. What comes from a router goes to no other, or it could loop."""
-        ports, routers = self._membership.listeners(*stream.channel), self._topology.router_ports
+        ports, topology, subnet = self._membership.listeners(*stream.channel), self._topology, stream.subnet
+        routers = topology.router_ports and topology.router_ports.get(subnet)
         if routers and stream.ingress not in routers and self._settings.igmp.routable(stream.channel.group):
             ports |= routers
         if stream.presumed:
             stream.presumed = stream.presumed - ports if self._fabric.now < stream.presumed_until else set()
             ports = ports | stream.presumed
         ports.discard(stream.ingress)
-        return ports & self._topology.edge
+        if topology.port_vlans:
+            ports = {port for port in ports if topology.allows(port, subnet.vlan)}
+        return ports & topology.edge
 
     def _receivers(self, stream: Stream) -> list[Port]:
         """A switch that we cannot hear keeps the receivers that it has, however long they are silent."""

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 
+from obsta_ryu.base.vlans import with_tag
 from obsta_ryu.control import frames
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.control.streams.admission import Admission
@@ -77,13 +78,13 @@ class Sources(Feature):
                 self._sampling.heard(stream)
         elif self._topology.is_host_port(port):
             known = self.sends(channel, port)
-            self._relay(channel, port, arrival.frame)
+            self._relay(channel, port, arrival.frame, arrival.tag)
             if known:
                 self._relaying_until = self._fabric.now + RELAY_PAUSE
             else:
                 self.pressing |= self.sends(channel, port)
 
-    def _relay(self, channel: Channel, port: Port, frame: bytes) -> None:
+    def _relay(self, channel: Channel, port: Port, frame: bytes, tag: bytes) -> None:
         """A packet that no root flow took. Hand it to the receivers, so that a stream loses no start."""
         stream = self.found(channel, port)
         if stream is None:
@@ -94,7 +95,7 @@ class Sources(Feature):
             text = f"{self._topology.atlas.port_title(port)} passed on only a part of a packet of {channel}"
             self._journal.warn("truncated", port.switch, f"{text}, which is dropped", channel.group)
             return
-        relayed, receivers = frames.for_hosts(frame, channel.group), self._slots.admitted(stream)
+        relayed, receivers = with_tag(frames.for_hosts(frame, channel.group), tag), self._slots.admitted(stream)
         for receiver in receivers:
             self._fabric.switches[receiver.switch].send(PacketOut((receiver.number,), relayed), "relay")
         stream.relayed += 1
@@ -119,7 +120,7 @@ class Sources(Feature):
         if stream is None:
             return self._add(channel, port)
         self._rivals.setdefault(channel, []).append(port)
-        drop = Flow(root_key(channel, port.number), idle_timeout=RIVAL_TIMEOUT)
+        drop = Flow(root_key(self._fabric.layout, channel, port.number), idle_timeout=RIVAL_TIMEOUT)
         self._fabric.switches[port.switch].put(drop, "source")
         self._sampling.watch(stream)
         text = f"{channel} also comes from {title}, which takes over if the first port falls silent"
@@ -145,7 +146,9 @@ class Sources(Feature):
         return stream
 
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
-        if idle and (channel := pipeline.channel_of(key)) and (number := pipeline.port_of(key, Priority.ROOT)):
+        """An earlier run's root may have another form than ours, and its timing out says nothing."""
+        channel, number = pipeline.channel_of(key), pipeline.port_of(key, Priority.ROOT)
+        if idle and channel and number and key == root_key(self._fabric.layout, channel, number):
             self._gone(channel, Port(switch.dpid, number), "the source is silent")
 
     def _fell_silent(self, stream: Stream) -> None:
@@ -168,7 +171,7 @@ class Sources(Feature):
         if not self._per_port[port]:
             del self._per_port[port]
         if port in rivals:
-            self._fabric.switches[port.switch].remove(root_key(channel, port.number), "source")
+            self._fabric.switches[port.switch].remove(root_key(self._fabric.layout, channel, port.number), "source")
             rivals.remove(port)
             if not rivals:
                 del self._rivals[channel]

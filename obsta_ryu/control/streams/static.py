@@ -1,7 +1,9 @@
-"""Receivers without IGMP: those of the settings, and the operator's."""
+"""Receivers that do not report: those of the settings, and the operator's."""
 
 from typing import NamedTuple
 
+from obsta_ryu.base.groups import parts_of
+from obsta_ryu.base.vlans import vlan_title
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.forwarding.rules import Port
@@ -48,9 +50,14 @@ class StaticJoins(Feature):
     def _follow(self, join: PortJoin) -> None:
         if not self.has(join):
             self._membership.remove_static(*join)
-        elif self._settings.igmp.routable(join.group):
-            self._membership.add_static(*join)
-        else:
+        elif why := self.objection(join):
             where = self._topology.atlas.port_title(join.port)
-            text = f"the static join of {where} to {join.group} is kept but not served: that group may not be routed"
+            text = f"the static join of {where} to {join.group} is kept but not served: {why}"
             self._journal.warn("filtered", join, text, join.group)
+        else:
+            self._membership.add_static(*join)
+
+    def objection(self, join: PortJoin) -> str | None:
+        if not self._topology.allows(join.port, vlan := parts_of(join.group).subnet.vlan):
+            return f"port_vlans does not allow {vlan_title(vlan)} at {self._topology.atlas.port_title(join.port)}"
+        return self._settings.igmp.why_not_routed(join.group)

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Set
 from dataclasses import dataclass, field
 
+from obsta_ryu.base.groups import Subnet, parts_of
 from obsta_ryu.control.streams.gauge import RateGauge
 from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.replicas import InstalledTree
@@ -44,6 +45,10 @@ class Stream:
     @property
     def channel(self) -> Channel:
         return self.tree.channel
+
+    @property
+    def subnet(self) -> Subnet:
+        return parts_of(self.tree.channel.group).subnet
 
     @property
     def router(self) -> Router | None:

@@ -79,11 +79,11 @@ function showTables(switches) {
 }
 
 function showHosts(topology, routers, hosts) {
-  const place = placeIn(topology);
+  const place = placeIn(topology), where = each => place(each.switch, each.port) + (each.vlan ? `, VLAN ${each.vlan}` : "");
   const rows = [
-    ...routers.map(each => [each.addresses.join(", ") || "–", `router, IGMPv${each.version}`, place(each.switch, each.port)]),
+    ...routers.map(each => [each.addresses.join(", ") || "–", `router, ${each.protocol}v${each.version}`, where(each)]),
     ...topology.switches.flatMap(each => each.held_ports.map(port => ["–", "kept out of the flood", place(each.dpid, port)])),
-    ...hosts.map(each => [each.address ?? "–", each.mac, place(each.switch, each.port)]),
+    ...hosts.map(each => [each.address ?? "–", each.mac, where(each)]),
   ];
   if (shownHosts === JSON.stringify(rows)) return;
   shownHosts = JSON.stringify(rows);
@@ -121,6 +121,7 @@ async function refresh() {
     const ready = topology.switches.filter(each => each.state === "ready"), up = topology.links.filter(each => each.up);
     status.textContent = `switches ${ready.length} of ${topology.switches.length} · links ${up.length} of`
       + ` ${topology.links.length} · groups ${Object.keys(channels).length}`
+      + (topology.vlans.length ? ` · VLANs ${topology.vlans.length}` : "")
       + (topology.unicast ? ` · hosts ${hosts.length}` : "")
       + (topology.failover ? ` · failover groups ${topology.failover.groups}` : "");
     status.className = "";

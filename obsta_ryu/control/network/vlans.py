@@ -1,0 +1,133 @@
+"""Keep track of the VLANs in use, and refuse the frames that belong to none that may be.
+
+A VLAN comes into use with the first of its frames that reaches the controller, and is then queried on all ports.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from obsta_ryu.base.vlans import LAST_VLAN, TAG_SIZE, vlan_title
+from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
+from obsta_ryu.forwarding import pipeline, tags
+from obsta_ryu.forwarding.pipeline import Priority, Trap
+from obsta_ryu.forwarding.rules import Entry, Flow, Port
+from obsta_ryu.forwarding.switch import Switch
+
+_SHOW_USE = Priority.VLAN_IN_USE, Priority.ROOT, Priority.KNOWN_SENDER
+
+
+@dataclass(slots=True)
+class _Use:
+    heard_at: float
+    port: Port | None = None  # the one that it counts against, whose switch has a note of it for the next controller
+
+
+class Vlans(Feature):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.in_use: dict[int, _Use] = {}
+        self.refusals: dict[Port, tuple[int, str]] = {}  # each port's latest, so that a path walk can say why
+        self._per_port: Counter[Port] = Counter()
+        self._barring: set[Port] = set()
+
+    def admit(self, arrival: Arrival) -> bool:
+        port, vlan, trap = arrival.port, arrival.vlan, arrival.trap
+        if not (arrival.tag or self._topology.port_vlans) or trap is Trap.PROBE:
+            return True
+        if len(arrival.tag) > TAG_SIZE:
+            return self._refuse("stacked-tags", arrival, "they have stacked tags, which are not supported")
+        if arrival.link:
+            return trap is not Trap.WRONG_TAG
+        if objection := self._objection(port, vlan):
+            return self._refuse("vlan-refused", arrival, objection)
+        self._use(port, vlan)
+        return True
+
+    def _objection(self, port: Port, vlan: int) -> str | None:
+        settings = self._settings
+        if vlan > LAST_VLAN:
+            return "that id is reserved"
+        if not self._topology.allows(port, vlan):
+            return "port_vlans does not allow it there"
+        if not vlan or vlan in self.in_use:
+            return None
+        if len(self.in_use) >= settings.max_vlans:
+            return f"max_vlans ({settings.max_vlans}) is reached"
+        if self._per_port[port] >= settings.max_vlans_per_port:
+            return f"max_vlans_per_port ({settings.max_vlans_per_port}) is reached"
+        return None
+
+    def _refuse(self, kind: str, arrival: Arrival, why: str) -> bool:
+        port, vlan = arrival.port, arrival.vlan
+        text = f"frames in {vlan_title(vlan)} from {self._topology.atlas.port_title(port)} are dropped: {why}"
+        self.refusals[port] = vlan, text
+        self._journal.warn(kind, port, text)
+        return False
+
+    def _use(self, port: Port, vlan: int) -> None:
+        if not vlan:
+            return
+        if (use := self.in_use.get(vlan)) is None:
+            use = self.in_use[vlan] = _Use(self._fabric.now)
+            self._announce(vlan, f"is in use, first at {self._topology.atlas.port_title(port)}")
+        use.heard_at = self._fabric.now
+        if use.port is None:
+            use.port = port
+            self._per_port[port] += 1
+            self._fabric.switches[port.switch].put(pipeline.vlan_flow(self._fabric.layout, port.number, vlan), "vlan")
+
+    def _discharge(self, vlan: int, use: _Use) -> None:
+        if port := use.port:
+            use.port = None
+            self._per_port -= {port: 1}
+            note = pipeline.vlan_flow(self._fabric.layout, port.number, vlan)
+            self._fabric.switches[port.switch].remove(note.key, "vlan")
+
+    def _announce(self, vlan: int, text: str) -> None:
+        self._journal.note("vlan", f"{vlan_title(vlan)} {text}")
+        for feature in self._features:
+            feature.vlan_changed(vlan, vlan in self.in_use)
+
+    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
+        """The limits refuse only newcomers."""
+        keys = [entry.key for entry in entries if isinstance(entry, Flow) and self._settings.igmp.vlans]
+        for priority in _SHOW_USE:
+            for key in keys:
+                if number := pipeline.port_of(key, priority):
+                    port, vlan = Port(switch.dpid, number), pipeline.subnet_of(key).vlan
+                    if self._topology.allows(port, vlan):
+                        self._use(port, vlan)
+
+    def port_changed(self, change: PortChange) -> None:
+        if change.before is PortKind.HOST:
+            self.refusals.pop(change.port, None)
+            for vlan, use in self.in_use.items() if change.port in self._per_port else ():
+                if use.port == change.port:
+                    self._discharge(vlan, use)
+
+    def gate_changed(self, port: Port, is_open: bool) -> None:
+        """The flows that bar other VLANs come before the gate opens, and go after it has shut."""
+        if not (flows := tags.barring_flows(port.number, self._topology.vlans_of(port))):
+            return
+        switch = self._fabric.switches[port.switch]
+
+        def shut() -> None:
+            if port not in self._barring:
+                switch.replace([flow for flow in flows if flow.key in switch.wanted], (), "vlan")
+
+        if is_open:
+            self._barring.add(port)
+            switch.replace((), flows, "vlan")
+            switch.fence("vlan")
+        else:
+            self._barring.discard(port)
+            switch.when_confirmed(shut, "vlan")
+
+    def next_round(self) -> None:
+        now, silence = self._fabric.now, self._settings.igmp.membership_interval
+        for vlan, use in [(vlan, use) for vlan, use in self.in_use.items() if now > use.heard_at + silence]:
+            if any(feature.needs_vlan(vlan) for feature in self._features):
+                use.heard_at = now
+            else:
+                self._discharge(vlan, self.in_use.pop(vlan))
+                self._announce(vlan, "is no longer in use")

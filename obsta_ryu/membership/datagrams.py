@@ -1,0 +1,115 @@
+"""The IPv4 or IPv6 packet around a message, in a frame without a tag. Every length is checked against the frame's."""
+
+import struct
+from typing import NamedTuple
+
+from obsta_ryu.base.families import V4, V6, Family, family_in, family_of
+
+MOST_HEADERS = 8  # of IPv6's extension headers; RFC 8200, section 4.1 has no use for more
+
+_HOP_BY_HOP, _FRAGMENT, _AUTHENTICATION = 0, 44, 51
+_EXTENSIONS = (_HOP_BY_HOP, 43, _FRAGMENT, _AUTHENTICATION, 60)
+_IPV4_ALERT, _IPV6_ALERT = b"\x94\x04\0\0", b"\x05\x02\0\0"  # Router Alert (RFC 2113 and RFC 2711)
+
+
+class Malformed(Exception):
+    """The sender's fault, never ours."""
+
+
+class Payload(NamedTuple):
+    protocol: int
+    start: int  # in the frame
+    fragment: bool = False
+
+
+def _checksum(data: bytes) -> int:
+    """0 over data that holds its own correct checksum. Since 2¹⁶ ≡ 1, the remainder is the sum of the words."""
+    number = int.from_bytes(data + bytes(len(data) % 2), "big")
+    return -number % 0xFFFF if number else 0xFFFF
+
+
+def _summed(data: bytes, at: int, before: bytes = b"") -> bytes:
+    """With its Internet checksum in the two zero bytes at `at`."""
+    return data[:at] + _checksum(before + data).to_bytes(2, "big") + data[at + 2 :]
+
+
+def _pseudo_header(ends: bytes, length: int, protocol: int) -> bytes:
+    return ends + struct.pack("!II", length, protocol)
+
+
+def stated_length(frame: bytes, family: Family) -> int:
+    """The frame's, by its IP header."""
+    return 14 + int.from_bytes(frame[16:18], "big") if family is V4 else 54 + int.from_bytes(frame[18:20], "big")
+
+
+def find_payload(frame: bytes, family: Family) -> Payload:
+    """As a switch finds it. A later fragment of IPv6 does not show its protocol."""
+    if family is V4:
+        return Payload(frame[23], 14 + (frame[14] & 0xF) * 4, bool(frame[20] & 0x3F or frame[21]))
+    protocol, at, fragment = frame[20], 54, False
+    for _ in range(MOST_HEADERS + 1):
+        if protocol not in _EXTENSIONS:
+            return Payload(protocol, at, fragment)
+        if at + 8 > len(frame):
+            raise Malformed("an extension header is cut off")
+        following, length, offset = struct.unpack_from("!BBH", frame, at)
+        if protocol == _FRAGMENT and offset >> 3:
+            return Payload(_FRAGMENT, at + 8, True)
+        fragment |= protocol == _FRAGMENT and bool(offset & 1)
+        at += 8 if protocol == _FRAGMENT else 4 * (length + 2) if protocol == _AUTHENTICATION else 8 * (length + 1)
+        protocol = following
+    raise Malformed(f"it has more than {MOST_HEADERS} extension headers")
+
+
+def unwrap(frame: bytes, protocol: int) -> tuple[str, bytes]:
+    """The sender, and a message of at least four bytes whose checksum covers it all."""
+    family = family_in(frame)
+    if family is None or frame[14] >> 4 != (4 if family is V4 else 6):
+        raise Malformed("it has no IP header")
+    (found, start, fragment), end = find_payload(frame, family), stated_length(frame, family)
+    if fragment:
+        raise Malformed("it is a fragment")
+    if found != protocol:
+        raise Malformed(f"it is not of IP protocol {protocol}")
+    if not family.header_end <= start <= end - 4 or end > len(frame):
+        raise Malformed("it is cut off")
+    message = frame[start:end]
+    if family is V4:
+        wrong = _checksum(frame[14:start]) or _checksum(message)
+    else:
+        wrong = _checksum(_pseudo_header(frame[22:54], len(message), protocol) + message)
+    if wrong:
+        raise Malformed("its checksum is wrong")
+    return family.text(frame[family.source_at : family.source_at + family.size]), message
+
+
+def check_on_link(frame: bytes) -> None:
+    """What MLD asks of an IPv6 packet (RFC 3810, section 7.4). A switch has to heed :: as well (RFC 3590)."""
+    if any(frame[22:38]) and not is_link_address(frame[22:38]):
+        raise Malformed(f"its source {V6.text(frame[22:38])} is not link-local")
+    if frame[21] != 1:
+        raise Malformed(f"its hop limit is {frame[21]}, not 1")
+    options = frame[56 : 62 + 8 * frame[55]] if frame[20] == _HOP_BY_HOP else b""
+    at = 0
+    while not options.startswith(_IPV6_ALERT, at):
+        if at + len(_IPV6_ALERT) > len(options):
+            raise Malformed("it has no Router Alert")
+        at += 2 + options[at + 1] if options[at] else 1
+
+
+def is_link_address(packed: bytes) -> bool:
+    return len(packed) == V6.size and packed[0] == 0xFE and packed[1] >> 6 == 2
+
+
+def wrap(message: bytes, protocol: int, sender: str, group: str, mac: bytes, alert: bool = True) -> bytes:
+    """A frame for this link alone. The message's checksum goes into its third and fourth bytes."""
+    family = family_of(sender)
+    ends = family.packed(sender) + (to := family.packed(group))
+    ethernet = family.group_mac(to).to_bytes(6, "big") + mac + family.eth_type.to_bytes(2, "big")
+    if family is V4:
+        options = _IPV4_ALERT * alert
+        header = struct.pack("!BBH4xBB2x", 0x45 + alert, 0xC0, 20 + len(options) + len(message), 1, protocol)
+        return ethernet + _summed(header + ends + options, 10) + _summed(message, 2)
+    options = (bytes([protocol, 0]) + _IPV6_ALERT + b"\1\0") * alert
+    header = struct.pack("!IHBB", 6 << 28, len(options) + len(message), _HOP_BY_HOP if alert else protocol, 1)
+    return ethernet + header + ends + options + _summed(message, 2, _pseudo_header(ends, len(message), protocol))
