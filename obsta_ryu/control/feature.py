@@ -58,7 +58,7 @@ class Arrival(NamedTuple):
 
     @property
     def probe_on_link(self) -> bool:
-        return self.link is not None and self.trap is Trap.PROBE and not self.knock
+        return self.link is not None and self.trap is Trap.PROBE and not (self.knock or self.tag)
 
     @property
     def echoed(self) -> Link | None:
@@ -124,7 +124,7 @@ class Feature:
         """What the hosts want of these groups may have changed."""
 
     def packet_in(self, arrival: Arrival) -> None:
-        """Only for a port that is up and within its rate, and a VLAN that it may use."""
+        """Only for a port that is up and within its rate, and but for copies, in a VLAN that it may use."""
 
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
         """A switch reports that a flow of ours is gone, which we did not remove. `idle` means that it timed out."""

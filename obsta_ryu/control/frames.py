@@ -40,12 +40,12 @@ _SIGNED_LENGTH = len(base64.b64encode(bytes(_CLAIM.size + _SIGNATURE_SIZE)))
 
 def classify(layout: Layout, frame: bytes, tag: bytes, cookie: int) -> Trap | None:
     """None for a frame that another app asked for."""
+    if frame[6:14] == _FROM_OUR_PROBE and cookie not in _BY_COOKIE:
+        return Trap.PROBE
     if tag and not layout.vlans:
         return None
     if cookie in _BY_COOKIE:
         return _BY_COOKIE[cookie] if len(frame) >= _ETHERNET_END else None
-    if frame[6:14] == _FROM_OUR_PROBE:
-        return None if tag else Trap.PROBE
     if (family := family_in(frame)) is None or family not in layout.families:
         return None
     routed = family.is_routed(frame[family.source_at + family.size : family.header_end])

@@ -141,7 +141,8 @@ class Host:
         name = self.interface_in(vlan, family is V6)
         with self.namespace.entered():
             connection = socket.socket(SOCKETS[family][0], socket.SOCK_DGRAM)
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
+            if vlan or family is V6:  # otherwise the host's routes decide, and may choose another source address
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
             return connection, socket.if_nametoindex(name)
 
     def send(

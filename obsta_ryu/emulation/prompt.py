@@ -1,5 +1,6 @@
 """Mininet's prompt, with commands for multicast."""
 
+import contextlib
 import functools
 import shlex
 import subprocess
@@ -14,7 +15,7 @@ from obsta_ryu.emulation.api import Emulation
 from obsta_ryu.emulation.host import Host, check_group
 from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.emulation.traffic import Receiver
-from obsta_ryu.errors import InputError, ObstaError
+from obsta_ryu.errors import InputError, ObstaError, UnavailableError
 from obsta_ryu.machine import processes
 from obsta_ryu.terminal.output import print_table
 from obsta_ryu.web.text import print_cluster
@@ -62,6 +63,9 @@ class Prompt(CLI):  # type: ignore[misc]
         self._members: dict[tuple[Host, str], Receiver] = {}
         self._streams: dict[tuple[Host, str], subprocess.Popen[Any]] = {}
         self._clips = 0
+        with contextlib.suppress(UnavailableError):
+            for host in emulation.hosts:
+                host.interface_in(0, ipv6=True)  # for the user's own programs
         if hosts := emulation.hosts:
             print(f"Try `join {hosts[-1]}`, `stream {hosts[0]}`, `tree` and `received`. `help` lists every command.")
         super().__init__(emulation.mininet)

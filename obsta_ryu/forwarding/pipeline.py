@@ -26,13 +26,12 @@ class Priority(IntEnum):
     VLAN_IN_USE = 60064
     ROUTER_V3, ROUTER_V2, ROUTER_V1 = 60063, 60062, 60061
     SIGNALS = 60060  # above ROOT, since an older report is addressed to its group
+    BLOCK_BARRED_VLAN, BARRED_VLAN = 60056, 60055  # below SIGNALS, since probes have no tag
     ROOT = 60050
     BLOCK_DATA = 60040
     NEW_SOURCE = 60025
     # Table 0, below other apps' rules and above their table-miss entry
-    BLOCK_WRONG_TAG = 8
-    STACKED_TAGS = 7
-    BARRED_VLAN = 6
+    BLOCK_STACKED_TAGS, STACKED_TAGS = 7, 6
     PIM = 5
     HOST_DETAIL = 4
     KNOWN_SENDER = 3

@@ -3,12 +3,17 @@
 from functools import lru_cache
 from typing import NamedTuple
 
+from obsta_ryu.base.families import V4, V6
 from obsta_ryu.base.vlans import TAG_TYPES
 from obsta_ryu.forwarding.addresses import WRONG_TAG_COOKIE
 from obsta_ryu.forwarding.pipeline import TO_US_ALONE, Layout, Priority
 from obsta_ryu.forwarding.rules import TAGGED, VLAN_ID, Flow, FlowKey, Match
 
-_IP_GROUPS = Match(eth_dst=0x01005E_000000, eth_dst_bits=25), Match(eth_dst=0x3333_00000000, eth_dst_bits=16)
+_IP_GROUPS = {V4: Match(eth_dst=0x01005E_000000, eth_dst_bits=25), V6: Match(eth_dst=0x3333_00000000, eth_dst_bits=16)}
+_BLOCKS: dict[int, int] = {
+    Priority.STACKED_TAGS: Priority.BLOCK_STACKED_TAGS,
+    Priority.BARRED_VLAN: Priority.BLOCK_BARRED_VLAN,
+}
 
 
 class VlanBlock(NamedTuple):
@@ -44,22 +49,22 @@ def _refuse(priority: Priority, match: Match) -> Flow:
 
 def stacked_flows(layout: Layout) -> list[Flow]:
     """A switch takes a second tag for the frame's type. Without unicast, only IP multicast is ours to refuse."""
-    matches = [Match()] if layout.unicast else _IP_GROUPS
+    matches = [Match()] if layout.unicast else [_IP_GROUPS[family] for family in layout.families]
     kinds = TAG_TYPES if layout.vlans else ()
     return [_refuse(Priority.STACKED_TAGS, match._replace(eth_type=kind)) for match in matches for kind in kinds]
 
 
 def barring_flows(port: int, vlans: frozenset[int] | None) -> list[Flow]:
-    """Refuse a port's frames in any other VLAN. What has a higher priority is refused by the controller."""
+    """Refuse a port's frames in any other VLAN. Its reports in them get past, and are refused by the controller."""
     blocks = [block for block, users in sort_vlans(((0, vlans),)).items() if not users] if vlans else []
     return [_refuse(Priority.BARRED_VLAN, block.narrow(Match(in_port=port))) for block in blocks]
 
 
 def block_flows(layout: Layout, port: int, vlans: frozenset[int] | None) -> list[Flow]:
     """Drop those two kinds of frame from one port without telling the controller."""
-    matches = [flow.key.match for flow in stacked_flows(layout) + barring_flows(port, vlans)]
+    keys = [flow.key for flow in stacked_flows(layout) + barring_flows(port, vlans)]
     return [
-        Flow(FlowKey(0, Priority.BLOCK_WRONG_TAG, match._replace(in_port=port)))
-        for match in matches
+        Flow(FlowKey(table, _BLOCKS[priority], match._replace(in_port=port)))
+        for table, priority, match in keys
         if isinstance(match, Match)
     ]

@@ -6,6 +6,7 @@ import pytest
 
 from obsta_ryu.control import events
 from obsta_ryu.control.operator import diagnosis, views, writes
+from obsta_ryu.control.streams.routers import PIM_COPIES
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding import addresses, tags
 from obsta_ryu.forwarding.rules import CONTROLLER, Flow, FlowKey, Match, Output, PacketOut
@@ -131,6 +132,35 @@ def test_a_port_gets_and_sends_only_its_own_vlans(unicast):
     with pytest.raises(InputError, match="port_vlans"):
         world.write(writes.add_static_join, B, GROUP)
     world.assert_tables_as_wanted()
+
+
+def test_a_fast_stream_in_a_barred_vlan_does_not_shut_out_the_ports_others():
+    world = World(line(2), port_vlans="s1:1=10", packet_in_rate=20)
+    for _ in range(100):
+        assert world.reached(A, NAMES[2]) == {}
+    assert problems(world)["throttled"] == 1
+    world.join(B, NAMES[1])
+    world.run(0)
+    assert world.reached(A, NAMES[1]) == {B: 1}
+
+
+def test_pim_in_a_refused_vlan_makes_no_router_and_cannot_swamp_the_controller():
+    world, arrivals = World(line(2), max_vlans=0), []
+    handle = world.controller.handle
+    world.controller.handle = lambda event, now: (arrivals.append(type(event)), handle(event, now))
+    for _ in range(100):
+        world.inject(A, frames.pim_hello(address(A), like="vlan5:::"))
+        world.run(0)
+    assert arrivals.count(events.PacketIn) == PIM_COPIES
+    assert views.routers(world.controller) == []
+
+
+def test_a_probe_with_a_tag_is_counted_and_proves_no_link():
+    world = World(line(2))
+    for frame in [each for each in world.captured[A] if each[12:14] == b"\x88\xcc" and each[0] == 1][:1]:
+        world.inject(B, frames.tagged(frame, 10))
+    world.run(0)
+    assert problems(world) == {"forged-probe": 1}
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -50,9 +50,9 @@ def test_demo_with_no_arguments(tmp_path):
 
 
 @aside
-def test_demo_in_rtp_over_shaped_links(tmp_path):
-    flags = "--rtp", "--shape", "--set", "link_capacity=50", "--seconds", "2", "--receivers", "3"
-    result = run(*OBSTA, "demo", "random:5", *flags, cwd=tmp_path)
+@pytest.mark.parametrize("flags", ["--group ff15::1", "--group vlan10:232.1.1.1 --rtp --shape --set link_capacity=50"])
+def test_demo_over_ipv6_and_in_rtp_in_a_vlan(tmp_path, flags):
+    result = run(*OBSTA, "demo", "random:5", *flags.split(), "--seconds", "2", "--receivers", "3", cwd=tmp_path)
     assert (result.returncode, result.stdout.count("identical")) == (0, 2), result.stderr
 
 
@@ -79,6 +79,7 @@ def test_refusals_are_one_line(tmp_path):
     for arguments, environment, status, advice in (
         ((), {"PATH": str(tmp_path)}, 1, "sudo apt-get install"),
         (("--set", "alpha=-1"), {}, 2, "alpha"),
+        (("--group", "ff02::1"), {}, 2, "no wider scope"),
         (("--video", "notes.txt"), {}, 2, "notes.txt cannot be made a video"),
         (("--output", "."), {}, 2, "not empty"),
     ):
@@ -125,11 +126,15 @@ def test_prompt_with_ordinary_programs(tmp_path):
         join s2
         leave s2
         stream studio
+        join VLAN10:ff15::01 h5
+        stream studio vlan10:ff15::1
+        h2 ping -c1 -W5 fd00::5 > {report}.ping &
         h4 iperf -s -u -B 239.5.5.5 -t 120 -i 1 > {report} &
         h8 iperf -c 239.5.5.5 -u -t 120 -b 1M &
         sh timeout 60 sh -c 'until grep -qs "3.0000-4.0000 sec" {report}; do sleep 0.1; done'
         tree
         tree 239.5.5.5
+        tree vlan10:ff15::1
         received
         leave h5
         stop studio
@@ -146,6 +151,8 @@ def test_prompt_with_ordinary_programs(tmp_path):
     assert "s8 (studio): source on port 1" in output
     assert "(10.0.0.8, 239.1.1.1): receivers 2" in output
     assert "(10.0.0.8, 239.5.5.5): receivers 1" in output
+    assert "(fd00::8, vlan10:ff15::1): receivers 1" in output
+    assert "1 packets transmitted, 1 received" in Path(f"{report}.ping").read_text()
     assert "connected with 10.0.0.8" in report.read_text()
     counts = [int(line.split()[-1]) for line in output.splitlines() if line.startswith("h") and "239.1.1.1" in line]
     assert len(counts) == 2

@@ -33,7 +33,7 @@ def test_a_backlog_that_is_still_arriving_gives_a_warning(ovs, caplog):
         count = 0
 
         def drain(self):
-            self._record(traffic._HEADER.pack(traffic._MARK, sender.id, self.count), now, ())
+            self._record(traffic._HEADER.pack(traffic._MARK, sender.id, self.count), now, (), b"")
             self.count += 1
 
     now = time.time()

@@ -70,7 +70,7 @@ def test_two_stand_in_routers(emulate, obsta, version):
     wait_log(controller, "is a router port", 2)
     rows = obsta("show", "routers", "--api", controller.api.address)[1].splitlines()[1:]
     assert [row.split() for row in rows] == [
-        [f"s{n}", "1", "yes", "no", "query", f"10.0.0.{n}", str(version), "0"] for n in (1, 2)
+        [f"s{n}", "1", "yes", "no", "query", f"10.0.0.{n}", str(version), "0", "IGMP", "-"] for n in (1, 2)
     ]
 
     taps, receiver = [router.host.tap() for router in routers], viewer.join(CHANNEL)

@@ -4,6 +4,7 @@ import dataclasses
 
 import pytest
 
+from obsta_ryu.control.operator import writes
 from obsta_ryu.control.standing import Mandate, Peer, Standing
 from obsta_ryu.errors import UnavailableError
 from obsta_ryu.web.api import make_app
@@ -45,6 +46,27 @@ def test_each_command_and_its_undoing(start):
     for words in ("undrain s2 s3", "weight s4 s5 --reset", f"join {GROUP} s2:2 --source 10.1.0.1 --remove"):
         assert run(*words.split())[0] == 0
     assert run("show", "writes")[1] == "no writes\n"
+
+
+def test_a_group_in_a_vlan_is_joined_shown_and_traced_in_any_spelling(start):
+    committed, group = [], "vlan10:ff15::1"
+    world, run = start(commit=committed.append, static_joins="fd00::A01:1/VLAN10:FF15::1@s4:1")
+    assert run("join", "vlan10:FF15:0::1", "s2:2", "--source", "fd00::10.1.0.1")[0] == 0
+    assert committed == [{(key := f"join/2/2/{group}/fd00::a01:1"): True}]
+    assert (writes.is_valid(key, True), writes.is_valid(key.replace("ff15", "FF15"), True)) == (True, False)
+    world.stream(host(1), [host(3)], group)
+    assert world.reached(host(1), group) == {host(2, 2): 1, host(3): 1, host(4): 1}
+    assert run("show", "tree", "vlan10:ff15::01")[1].startswith(f"(fd00::a01:1, {group}): receivers 3")
+    assert [row.split()[0] for row in run("show", "groups")[1].splitlines()[1:]] == [GROUP, group]
+    for receiver in ("fe80::a01:3", "vlan10:fe80::A01:3", "s2:2"):
+        status, output, _ = run("trace", group, receiver)
+        assert (status, output.split(": ")[:2]) == (0, ["from fd00::a01:1", "delivered"])
+    assert run("join", group, "s2:2", "--source", "10.1.0.1")[::2] == (
+        2,
+        f"obsta: the source 10.1.0.1 is not an IPv6 address, as {group} needs\n",
+    )
+    assert run("join", "VLAN10:ff15::1", "s2:2", "--source", "fd00::a01:1", "--remove")[0] == 0
+    assert committed[-1] == {key: None}
 
 
 def test_a_drain_that_leaves_something_fails_and_says_what(start):

@@ -32,16 +32,18 @@ class Vlans(Feature):
 
     def admit(self, arrival: Arrival) -> bool:
         port, vlan, trap = arrival.port, arrival.vlan, arrival.trap
-        if not (arrival.tag or self._topology.port_vlans) or trap is Trap.PROBE:
+        if not arrival.tag and (trap is Trap.PROBE or not self._topology.port_vlans):
             return True
+        if trap is Trap.PROBE:
+            return self._refuse("forged-probe", arrival, "they are link probes, and ours have no tag")
         if len(arrival.tag) > TAG_SIZE:
             return self._refuse("stacked-tags", arrival, "they have stacked tags, which are not supported")
         if arrival.link:
             return trap is not Trap.WRONG_TAG
-        if objection := self._objection(port, vlan):
-            return self._refuse("vlan-refused", arrival, objection)
-        self._use(port, vlan)
-        return True
+        if not (objection := self._objection(port, vlan)):
+            self._use(port, vlan)
+        # Copies count against no rate, so the feature that has asked for them must see them, to say when to stop.
+        return not objection or trap is Trap.COPY or self._refuse("vlan-refused", arrival, objection)
 
     def _objection(self, port: Port, vlan: int) -> str | None:
         settings = self._settings

@@ -51,6 +51,7 @@ class Routers(Feature):
         self._agenda: Agenda[RouterPort] = Agenda()
         self._pim_copies: dict[Port, int] = {}
         self._open: set[Port] = set()
+        self._vlans = {0}  # those in use
         self._unheard: set[str] = set()  # groups that we report for receivers whom we cannot hear
         for switch, number, vlan in self._settings.parsed_router_ports():
             port = Port(self._topology.atlas.find_for("router_ports", switch), number)
@@ -133,6 +134,7 @@ class Routers(Feature):
         if (
             (is_pim or arrival.trap is Trap.IGMP)
             and not arrival.link
+            and arrival.vlan in self._vlans
             and (sign := read_sign(frame, arrival.vlan, self._settings.igmp))
         ):
             self._heard(port, Subnet(arrival.vlan, packets.dialect_of(frame).family), sign)
@@ -196,6 +198,9 @@ class Routers(Feature):
 
     def has_hosts(self, port: Port) -> bool:
         return port in self.by_port
+
+    def vlan_changed(self, vlan: int, in_use: bool) -> None:
+        (self._vlans.add if in_use else self._vlans.discard)(vlan)
 
     def needs_vlan(self, vlan: int) -> bool:
         return any(subnet.vlan == vlan for subnet in self._topology.router_ports)
