@@ -64,7 +64,7 @@ class TableCopy:
         """The switches whose receiver gets a packet of a group, once for each copy, and the ports that it leaves by."""
         source = self.generator.sources[group]
         channel, reached, crossed = Channel(source_address(source), group), [], []
-        copies = [(source, SOURCE_PORT, [root_key(Layout(), channel, SOURCE_PORT)], {})]
+        copies = [(source, SOURCE_PORT, [root_key(Layout(vlans=v), channel, SOURCE_PORT) for v in (True, False)], {})]
         for switch, in_port, keys, fields in copies:
             flow = next(filter(None, map(self.flows[switch.dpid].get, map(_encoded, keys))), None)
             for number, sent in self._outputs(switch.dpid, _flow_actions(flow) if flow else (), fields):
@@ -73,7 +73,9 @@ class TableCopy:
                     reached.append(switch.dpid)
                 elif port in switch.peers:
                     crossed.append((switch, port))
-                    onward = [replica_key(1, channel, sent[ETH_SRC]), lane_key(1, sent[ETH_DST])]
+                    replica = replica_key(1, channel, sent[ETH_SRC])
+                    untagged = replica._replace(match=replica.match._replace(vlan_vid=0))  # as earlier commits have it
+                    onward = [replica, untagged, lane_key(1, sent[ETH_DST])]
                     copies.append((*switch.peers[port], onward, sent))
         return sorted(reached), crossed
 

@@ -17,7 +17,7 @@ from obsta_ryu.emulation.vlans import VlanInterface, packet_socket
 from obsta_ryu.errors import InputError, UnavailableError
 from obsta_ryu.machine import processes
 
-_FIRST_IPV6 = ipaddress.IPv6Address("fd00::")
+_FIRST_IN_VLANS = ipaddress.IPv4Address("100.0.0.0")
 
 
 def check_group(group: str) -> str:
@@ -39,7 +39,9 @@ class Host:
         far_end = shell.defaultIntf().link.intf2
         self.name: str = shell.name
         self.address: str = shell.IP()
-        self.address6 = str(_FIRST_IPV6 + (V4.number(self.address) & 0xFFFFFF))
+        self._number = V4.number(self.address) & 0xFFFFFF
+        self._serial = int(shell.MAC().replace(":", ""), 16)
+        self.address6 = self.address_in(0, ipv6=True)
         self.interface: str = shell.defaultIntf().name
         self.node = node
         self.switch = int(far_end.node.dpid, 16)
@@ -68,16 +70,11 @@ class Host:
             self.namespace.sysctl(setting.format(interface), value)
 
     def interface_in(self, vlan: int, ipv6: bool = False) -> str:
-        """Its interface in a VLAN, or its own for 0. It is set up at its first use, and so is IPv6 on it.
-
-        The host has the same addresses in every VLAN, so a program has to name the interface that it means.
-        """
+        """Its interface in a VLAN, or its own for 0. It is set up at its first use, and so is IPv6 on it."""
         if vlan and vlan not in self._vlans:
             with self.namespace.entered():
                 name = self._vlans.setdefault(vlan, VlanInterface(self.interface, vlan)).name
-            for each in ("all", name):
-                self.namespace.sysctl(f"net.ipv4.conf.{each}.rp_filter", 0)
-            self.run("ip", "address", "add", f"{self.address}/32", "dev", name)
+            self.run("ip", "address", "add", f"{self.address_in(vlan)}/16", "dev", name)
             self.run("ip", "link", "set", name, "up")
         name = self._vlans[vlan].name if vlan else self.interface
         if ipv6 and name not in self._with_ipv6:
@@ -88,13 +85,21 @@ class Host:
                     self.namespace.sysctl(f"net.ipv6.conf.{name}.{setting}", 0)
                 except FileNotFoundError:
                     raise UnavailableError("this kernel has no IPv6") from None
-            self.run("ip", "address", "replace", f"{self.address6}/64", "dev", name, "nodad")
+            self.run("ip", "address", "replace", f"{self.address_in(vlan, ipv6)}/64", "dev", name, "nodad")
             self._with_ipv6.add(name)
         return name
 
+    def address_in(self, vlan: int, ipv6: bool = False) -> str:
+        """Each VLAN has a subnet of its own: in VLAN 10, h5 is 100.10.0.5 and fd00:10::5."""
+        if ipv6:
+            return str(ipaddress.IPv6Address(f"fd00:{vlan}::") + self._number)
+        own = self._number if self._number <= 0xFFFF else 0xFFFF - self._serial  # for a switch's further hosts
+        return str(_FIRST_IN_VLANS + (vlan << 16) + own) if vlan else self.address
+
     def address_for(self, group: str) -> str:
         """The one from which it sends to a group."""
-        return self.address if parts_of(group).subnet.family is V4 else self.address6
+        vlan, family = parts_of(group).subnet
+        return self.address_in(vlan, family is V6)
 
     def join(
         self,
@@ -131,7 +136,7 @@ class Host:
         hops = socket.IP_MULTICAST_TTL if family is V4 else socket.IPV6_MULTICAST_HOPS
         connection.setsockopt(SOCKETS[family][1], hops, ttl)
         if family is V6:
-            connection.bind((self.address6, 0))
+            connection.bind((self.address_for(group), 0))
         connection.connect((address, port))
         return connection
 

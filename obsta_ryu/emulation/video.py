@@ -55,8 +55,8 @@ def stream(host: Host, clip: Path, group: str, loop: bool = False, rtp: bool = F
     if not rtp and parts_of(group).subnet == Subnet():
         target = f"udp://{group}:{PORT}?pkt_size={DATAGRAM}&ttl=1&buffer_size=4000000"
         return host.spawn(*command, target, stderr=subprocess.PIPE, text=True)
-    # FFmpeg's own RTP never sends the end of the last frame, so no copy could be identical. Nor can it be told
-    # an interface, where several have the same address.
+    # FFmpeg's own RTP never sends the end of the last frame, so no copy could be identical. And in a VLAN or over
+    # IPv6, the host's routes would not lead its packets to the right interface.
     reading, writing = os.pipe()
     threading.Thread(target=_send, args=(reading, host.connect(group), rtp), daemon=True).start()
     with open(writing, "wb") as pipe:

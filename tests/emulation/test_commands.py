@@ -151,7 +151,7 @@ def test_prompt_with_ordinary_programs(tmp_path):
     assert "s8 (studio): source on port 1" in output
     assert "(10.0.0.8, 239.1.1.1): receivers 2" in output
     assert "(10.0.0.8, 239.5.5.5): receivers 1" in output
-    assert "(fd00::8, vlan10:ff15::1): receivers 1" in output
+    assert "(fd00:10::8, vlan10:ff15::1): receivers 1" in output
     assert "1 packets transmitted, 1 received" in Path(f"{report}.ping").read_text()
     assert "connected with 10.0.0.8" in report.read_text()
     counts = [int(line.split()[-1]) for line in output.splitlines() if line.startswith("h") and "239.1.1.1" in line]

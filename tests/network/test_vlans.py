@@ -10,7 +10,7 @@ from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.emulation.vlans import ETH_P_ALL, TAG_SPACE, packet_socket, tag_in
 from obsta_ryu.machine.processes import wait_until
 from tests.model import frames
-from tests.network.support import PROMPT_HOSTS, aside, assert_exactly_once, burst, line, raw_socket, ring
+from tests.network.support import PROMPT_HOSTS, aside, assert_exactly_once, burst, line, ping, raw_socket, ring
 from tests.network.test_failover import resumes
 
 NAMES = [f"{vlan}{group}" for group in (GROUP, "ff15::1") for vlan in ("", "vlan10:", "vlan20:")]
@@ -69,7 +69,9 @@ def test_full_frames_keep_their_priority_from_the_first(emulation, hosts, group)
         wire.bind((viewer.interface, ETH_P_ALL))
         wire.settimeout(10)
         for number, priority in enumerate((5, 0, 3, 7)):
-            sent = frames.data(source.address, group, number, 1444 if frames.is_ipv6(group) else 1464, priority)
+            sent = frames.data(
+                source.address_for(group), group, number, 1444 if frames.is_ipv6(group) else 1464, priority
+            )
             out.send(sent)
             frame = b""
             while len(frame) != 1514:
@@ -106,11 +108,10 @@ def test_mldv1_source_filters_and_fragments(emulation, hosts):
 def test_unicast_and_the_flood_stay_within_their_vlan(emulation, hosts):
     one, other, _, limited, _ = hosts
     for vlan, peer in ((0, other), (20, other), (10, limited)):
-        near, _ = (host.interface_in(vlan, ipv6=True) for host in (one, peer))
-        peer.run("ip", "route", "replace", one.address, "dev", peer.interface_in(vlan))
-        peer.run("ip", "route", "replace", one.address6, "dev", peer.interface_in(vlan))
-        for address in (peer.address, peer.address6):  # which takes ARP, and neighbour discovery
-            assert "2 received" in one.run("ping", "-n", "-c2", "-i0.05", "-W5", "-I", near, address)
+        for host in (one, peer):
+            host.interface_in(vlan, ipv6=True)
+        for ipv6 in (False, True):  # which takes ARP, and neighbour discovery
+            ping(one, peer.address_in(vlan, ipv6))
     known = {(host["switch"], host["port"], host["vlan"]) for host in emulation.api.get("hosts")}
     assert known >= {(2, 1, 0), (2, 1, 20), (3, 2, 10)}
     tap = limited.tap()

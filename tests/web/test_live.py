@@ -59,7 +59,7 @@ def test_a_join_appears_on_the_dashboard(emulate):
         Select(browser.find_element("id", "stream")).select_by_index(1)
         wait_until(lambda: "s5 port 1 waits: it needs 20000 Mbit/s" in "".join(texts("#waiting li")), "the waiter", 30)
         set_up_tree(controller, network.host("s2"), [network.host("s4")], "vlan10:ff15::1")
-        choice = "vlan10:ff15::1 from fd00::2"
+        choice = "vlan10:ff15::1 from fd00:10::2"
         wait_until(lambda: choice in texts("#stream option"), "the stream in a VLAN", 30)
         Select(browser.find_element("id", "stream")).select_by_visible_text(choice)
         wait_until(lambda: (texts("#map .source"), texts("#map .receiver")) == (["s2"], ["s4"]), "its tree", 30)
