@@ -13,7 +13,8 @@ class Family:
     name: str
     size: int  # of an address, in bytes
     eth_type: int
-    source_at: int  # in a frame without a tag. The destination follows, and ends the fixed header.
+    source_at: int  # in a frame without a tag. The destination follows.
+    header_end: int
     unspecified: str
     multicast: str
     text: Callable[[bytes], str]
@@ -39,13 +40,9 @@ class Family:
         low = int.from_bytes(packed[-4:], "big")
         return 0x01005E_000000 | low & 0x7FFFFF if self is V4 else 0x3333_00000000 | low
 
-    @property
-    def header_end(self) -> int:
-        return self.source_at + 2 * self.size
 
-
-V4 = Family("IPv4", 4, 0x0800, 26, "0.0.0.0", "224.0.0.0/4", inet_ntoa, partial(inet_pton, AF_INET))
-V6 = Family("IPv6", 16, 0x86DD, 22, "::", "ff00::/8", partial(inet_ntop, AF_INET6), partial(inet_pton, AF_INET6))
+V4 = Family("IPv4", 4, 0x0800, 26, 34, "0.0.0.0", "224.0.0.0/4", inet_ntoa, partial(inet_pton, AF_INET))
+V6 = Family("IPv6", 16, 0x86DD, 22, 54, "::", "ff00::/8", partial(inet_ntop, AF_INET6), partial(inet_pton, AF_INET6))
 FAMILIES = V4, V6
 _BY_TYPE = {family.eth_type.to_bytes(2, "big"): family for family in FAMILIES}
 

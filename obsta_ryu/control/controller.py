@@ -5,7 +5,7 @@ from typing import NamedTuple
 from obsta_ryu.base.vlans import split_tags, vlan_of
 from obsta_ryu.control import events, frames
 from obsta_ryu.control.atlas import Atlas
-from obsta_ryu.control.feature import Arrival, Context, Feature
+from obsta_ryu.control.feature import Arrival, Context, Features
 from obsta_ryu.control.journal import Journal, LogRecord
 from obsta_ryu.control.network.audit import Audit
 from obsta_ryu.control.network.connections import Connections
@@ -70,7 +70,7 @@ class Controller:
         )
         self.topology = Topology(atlas, settings)
         self.membership: Membership[Port] = Membership(settings.igmp, addresses.mac_bytes(addresses.OWN))
-        self.features: list[Feature] = []
+        self.features = Features()
         context = Context(settings, self.topology, self.fabric, self.journal, self.features)
 
         ports = Ports(context)
@@ -131,7 +131,9 @@ class Controller:
 
     @property
     def next_deadline(self) -> float:
-        return min(self.fabric.next_deadline, *[feature.next_deadline for feature in self.features])
+        return min(
+            self.fabric.next_deadline, *[feature.next_deadline for feature in self.features.having("next_deadline")]
+        )
 
     @property
     def pressing(self) -> bool:
@@ -182,7 +184,7 @@ class Controller:
     def advance(self, now: float) -> Outbox:
         """Do what is due, and hand over everything that is to be sent or logged."""
         self.fabric.now = self.journal.now = now
-        for feature in self.features:
+        for feature in self.features.having("advance"):
             feature.advance()
         self.fabric.collect()
         return Outbox(self.fabric.take_output(), self.journal.take())
@@ -195,7 +197,7 @@ class Controller:
         channel = frames.channel_of(frame, vlan) if trap is Trap.DATA else None
         arrival = Arrival(port, frame, trap, self.topology.link_at.get(port), channel, tag, vlan)
         if self._throttle.admit(arrival, self._share(arrival)) and self.vlans.admit(arrival):
-            for feature in self.features:
+            for feature in self.features.having("packet_in"):
                 feature.packet_in(arrival)
 
     def _share(self, arrival: Arrival) -> float:

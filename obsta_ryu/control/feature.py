@@ -1,7 +1,7 @@
 """The hooks by which the parts of the controller hear of switches, ports, links, packets and time."""
 
 import math
-from collections.abc import Sequence, Set
+from collections.abc import Set
 from enum import Enum
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class Context(NamedTuple):
     topology: Topology
     fabric: Fabric
     journal: Journal
-    features: Sequence["Feature"]  # all of them, in the order in which they hear of things
+    features: "Features"
 
 
 class PortKind(Enum):
@@ -154,3 +154,17 @@ class Feature:
     def needs_switch(self, switch: Switch) -> bool:
         """Whether a switch that has long been gone must still be remembered."""
         return False
+
+
+class Features(list[Feature]):
+    """All of them, in the order in which they hear of things. More may be added, but none taken away."""
+
+    def __init__(self) -> None:
+        self._having: dict[tuple[str, int], list[Feature]] = {}
+
+    def having(self, hook: str) -> list[Feature]:
+        """Those that override a hook. For the hooks of each join, the calls that do nothing would add up."""
+        if (found := self._having.get((hook, len(self)))) is None:
+            found = [each for each in self if getattr(type(each), hook) is not getattr(Feature, hook)]
+            self._having[hook, len(self)] = found
+        return found

@@ -6,7 +6,7 @@ import struct
 from typing import NamedTuple
 
 from obsta_ryu.base.families import V4, family_in
-from obsta_ryu.base.groups import group_mac, has_wide_scope, parts_of
+from obsta_ryu.base.groups import group_mac, parts_of
 from obsta_ryu.base.vlans import name_in
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import mac_bytes
@@ -84,8 +84,11 @@ def reports_a_host(frame: bytes, vlan: int) -> bool:
         message = packets.decode(frame, vlan)
     except Malformed:
         return False
-    records = message.records if isinstance(message, packets.Report) else []
-    return any(has_wide_scope(group) and parts_of(group).address != _SITE_ROUTERS for _, group, _ in records)
+    for record in message.records if isinstance(message, packets.Report) else ():
+        (_, family), address, packed = parts_of(record.group)
+        if family.is_routed(packed) and address != _SITE_ROUTERS:
+            return True
+    return False
 
 
 def for_hosts(frame: bytes, group: str) -> bytes:

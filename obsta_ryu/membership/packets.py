@@ -60,6 +60,7 @@ def _expand(code: int, size: int = 1) -> int:
     return code if code < 8 << bits else (code & (1 << bits) - 1 | 1 << bits) << (code >> bits & 7) + 3
 
 
+@lru_cache(maxsize=64)
 def _compress(value: float, size: int = 1) -> int:
     """The largest code that stands for no more than the value."""
     return bisect_right(range(1 << 8 * size), round(value), key=partial(_expand, size=size)) - 1

@@ -21,29 +21,31 @@ class Sign(NamedTuple):
     query: Query | None = None
 
 
-def read_sign(frame: bytes, vlan: int, settings: IgmpSettings) -> Sign | None:
-    """None for any other frame, and for a malformed one."""
+def read_sign(frame: bytes, vlan: int, is_pim: bool, settings: IgmpSettings) -> Sign | None:
+    """From PIM, or else from IGMP or MLD. None for any other message, and for a malformed one."""
     try:
-        sign = _read(frame, vlan, settings)
+        sign = _in_pim(frame) if is_pim else _in_signal(frame, vlan, settings)
     except Malformed:
         return None
     return sign if sign and settings.is_other_router(sign.sender) else None
 
 
-def _read(frame: bytes, vlan: int, settings: IgmpSettings) -> Sign | None:
-    dialect, kind = packets.dialect_of(frame), packets.message_type(frame)
-    if kind == (dialect.protocol, dialect.query) and isinstance(query := packets.decode(frame, vlan), Query):
+def _in_signal(frame: bytes, vlan: int, settings: IgmpSettings) -> Sign | None:
+    if isinstance(query := packets.decode(frame, vlan), Query):
         interval = query.interval or settings.query_interval
         lasts = (query.robustness or settings.robustness) * interval + settings.query_response_interval
         return Sign("query", query.sender, lasts, query)
-    if kind == (dialect.protocol, dialect.advertisement):
-        packets.decode(frame, vlan)  # for its checks
-        sender, message = datagrams.unwrap(frame, dialect.protocol)
-        return Sign("advertisement", sender, _MISSED_ADVERTISEMENTS * message[1])
-    if kind == (PIM, _PIM_HELLO):
-        sender, message = datagrams.unwrap(frame, PIM)
-        return Sign("pim", sender, _holdtime(message))
-    return None
+    if query is not None:
+        return None
+    dialect = packets.dialect_of(frame)
+    sender, message = datagrams.unwrap(frame, dialect.protocol)
+    advertises = message[0] == dialect.advertisement
+    return Sign("advertisement", sender, _MISSED_ADVERTISEMENTS * message[1]) if advertises else None
+
+
+def _in_pim(frame: bytes) -> Sign | None:
+    sender, message = datagrams.unwrap(frame, PIM)
+    return Sign("pim", sender, _holdtime(message)) if message[0] == _PIM_HELLO else None
 
 
 def _holdtime(hello: bytes) -> float:

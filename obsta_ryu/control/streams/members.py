@@ -97,5 +97,5 @@ class Members(Feature):
                     stream.reported_at = self._fabric.now
                 self._slots.request(stream, "membership", min(self._settings.gather, self._settings.slot))
         if outcome.changed:
-            for feature in self._features:
+            for feature in self._features.having("members_changed"):
                 feature.members_changed(outcome.changed.keys())

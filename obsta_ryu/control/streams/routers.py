@@ -135,7 +135,7 @@ class Routers(Feature):
             (is_pim or arrival.trap is Trap.IGMP)
             and not arrival.link
             and arrival.vlan in self._vlans
-            and (sign := read_sign(frame, arrival.vlan, self._settings.igmp))
+            and (sign := read_sign(frame, arrival.vlan, is_pim, self._settings.igmp))
         ):
             self._heard(port, Subnet(arrival.vlan, packets.dialect_of(frame).family), sign)
 
