@@ -87,7 +87,9 @@ class Membership(Generic[P]):
 
     def listeners(self, source: str, group: str) -> set[P]:
         ports = {port for port, state in self._by_group.get(group, {}).items() if state.forwards(source)}
-        return ports.union(p for p, wanted in self._static.get(group, {}).items() if wanted & {None, source})
+        if group in self._static:
+            ports.update(port for port, wanted in self._static[group].items() if wanted & {None, source})
+        return ports
 
     def groups(self) -> set[str]:
         return self._by_group.keys() | self._static.keys()

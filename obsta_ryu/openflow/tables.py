@@ -3,7 +3,8 @@
 A malformed reply raises `ValueError` or `struct.error`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from struct import Struct, unpack_from
 from typing import Any
 
@@ -28,27 +29,31 @@ _FOREIGN_ACTION = Output(port=0)  # no such port, so that the entry equals none 
 _FLOW = Struct("!2xB9xHH2xH4xQQQ")  # table, priority, idle timeout, flags, cookie, packets and bytes
 _PORT = Struct("!I4xQQQ16xQ56x")  # number, packets in, packets out, bytes in, and packets dropped on the way out
 _FIELD = Struct("!HBB")  # class, twice the field's number plus one if it has a mask, and length
-_FIELDS = {  # each one's name in `Match`, and its length
-    wire.IN_PORT: ("in_port", 4),
-    wire.ETH_DST: ("eth_dst", 6),
-    wire.ETH_SRC: ("eth_src", 6),
-    wire.ETH_TYPE: ("eth_type", 2),
-    wire.VLAN_VID: ("vlan_vid", 2),
-    wire.IP_PROTO: ("ip_proto", 1),
-    wire.IPV4_SRC: ("ip_src", V4.size),
-    wire.IPV4_DST: ("ip_dst", V4.size),
-    wire.IPV6_SRC: ("ip_src", V6.size),
-    wire.IPV6_DST: ("ip_dst", V6.size),
-    wire.ICMPV6_TYPE: ("icmpv6_type", 1),
-}
-_MASKS = {"eth_dst": "eth_dst_bits", "ip_dst": "ip_dst_mask", "vlan_vid": "vlan_mask"}
 _ADDRESSES = {
-    _FIELD.pack(wire.XMC_OPENFLOW_BASIC, each << 1, 6): _FIELDS[each][0] for each in (wire.ETH_DST, wire.ETH_SRC)
+    _FIELD.pack(wire.XMC_OPENFLOW_BASIC, field << 1, 6): name
+    for field, name in ((wire.ETH_DST, "eth_dst"), (wire.ETH_SRC, "eth_src"))
 }
 
 
-def _number(data: bytes) -> int:
-    return int.from_bytes(data, "big")
+_number = partial(int.from_bytes, byteorder="big")
+# By a field's header: its name in `Match`, that of its mask if it has one, its length without that, and its reader
+_FIELDS: dict[bytes, tuple[str, str | None, int, Callable[[bytes], Any]]] = {
+    _FIELD.pack(wire.XMC_OPENFLOW_BASIC, field << 1 | bool(mask), size << bool(mask)): (name, mask, size, read)
+    for field, name, masks, size, read in (
+        (wire.IN_PORT, "in_port", [], 4, _number),
+        (wire.ETH_DST, "eth_dst", ["eth_dst_bits"], 6, _number),
+        (wire.ETH_SRC, "eth_src", [], 6, _number),
+        (wire.ETH_TYPE, "eth_type", [], 2, _number),
+        (wire.VLAN_VID, "vlan_vid", ["vlan_mask"], 2, _number),
+        (wire.IP_PROTO, "ip_proto", [], 1, _number),
+        (wire.IPV4_SRC, "ip_src", [], V4.size, V4.text),
+        (wire.IPV4_DST, "ip_dst", ["ip_dst_mask"], V4.size, V4.text),
+        (wire.IPV6_SRC, "ip_src", [], V6.size, V6.text),
+        (wire.IPV6_DST, "ip_dst", ["ip_dst_mask"], V6.size, V6.text),
+        (wire.ICMPV6_TYPE, "icmpv6_type", [], 1, _number),
+    )
+    for mask in (None, *masks)
+}
 
 
 def _records(data: bytes, length_at: int) -> Iterator[bytes]:
@@ -74,19 +79,17 @@ def _plain_match(data: bytes) -> Match:
     fields: dict[str, Any] = {}
     start = 0
     while start < len(data):
-        family, code, length = _FIELD.unpack_from(data, start)
-        (name, size), value = _FIELDS[code >> 1], data[start + 4 : start + 4 + length]
-        if family != wire.XMC_OPENFLOW_BASIC or len(value) != size << (code & 1):
-            raise LookupError("not that field")
-        start += 4 + length
-        read = (V4 if size == V4.size else V6).text if name in ("ip_src", "ip_dst") else _number
-        if code & 1:
-            value, mask = value[:size], value[size:]
+        name, mask_name, size, read = _FIELDS[data[start : start + 4]]
+        value_at, start = start + 4, start + 4 + data[start + 3]
+        if start > len(data):
+            raise LookupError("a field is cut off")
+        fields[name] = read(data[value_at : value_at + size])
+        if mask_name:
+            mask = data[value_at + size : start]
             if name == "eth_dst" and _number(mask) == GROUP_BIT:
-                fields["to_many"] = bool(_number(value) & GROUP_BIT)
-                continue
-            fields[_MASKS[name]] = _prefix_length(mask) if name == "eth_dst" else read(mask)
-        fields[name] = read(value)
+                fields["to_many"] = bool(fields.pop(name) & GROUP_BIT)
+            else:
+                fields[mask_name] = _prefix_length(mask) if name == "eth_dst" else read(mask)
     return Match(**fields)
 
 

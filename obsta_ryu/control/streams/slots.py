@@ -116,8 +116,8 @@ class Slots(Feature):
 
     def listeners(self, stream: Stream) -> set[Port]:
         """The host ports that should get a stream. What comes from a router goes to no other, or it could loop."""
-        ports, topology, subnet = self._membership.listeners(*stream.channel), self._topology, stream.subnet
-        routers = topology.router_ports and topology.router_ports.get(subnet)
+        ports, topology = self._membership.listeners(*stream.channel), self._topology
+        routers = topology.router_ports and topology.router_ports.get(stream.subnet)
         if routers and stream.ingress not in routers and self._settings.igmp.routable(stream.channel.group):
             ports |= routers
         if stream.presumed:
@@ -125,7 +125,7 @@ class Slots(Feature):
             ports = ports | stream.presumed
         ports.discard(stream.ingress)
         if topology.port_vlans:
-            ports = {port for port in ports if topology.allows(port, subnet.vlan)}
+            ports = {port for port in ports if topology.allows(port, stream.subnet.vlan)}
         return ports & topology.edge
 
     def _receivers(self, stream: Stream) -> list[Port]:
