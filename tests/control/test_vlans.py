@@ -332,7 +332,26 @@ def test_the_path_walk_points_to_the_other_vlan():
     world.run(0.1)
     assert f"it has joined {NAMES[1]}, which is in another VLAN" in why(world, GROUP, address(C))
     assert f"one sends to {NAMES[1]}, which is in another VLAN" in why(world, GROUP, "s3:2")
-    assert "link-local address" in why(world, "ff15::1", "fd00::3")
+
+
+def test_the_path_walk_finds_an_ipv6_address_by_its_solicited_node_group():
+    world, solicited = World(line(3), unicast=True), "vlan10:ff02::1:ff00:3"
+    world.introduce([A, C], vlan=10)
+    world.stream(A, [C], NAMES[4])
+    assert "name the port" in why(world, NAMES[4], "2001:db8::3")
+    world.join(C, solicited)
+    world.run(0)
+    for (journey,) in (
+        diagnosis.diagnose(world.controller, NAMES[4], "2001:db8::3"),
+        diagnosis.diagnose_unicast(world.controller, address(A), "2001:db8::3"),
+    ):
+        assert journey.hops[-1] == (world.ends(3, 2)[0], C.number)
+    world.join(B, solicited)
+    world.run(0)
+    assert "name the port" in why(world, NAMES[4], "2001:db8::3"), "either port may have it"
+    world.leave(C, solicited)
+    world.run(0)
+    assert "has been seen from 2001:db8::3" in why(world, NAMES[4], "2001:db8::3")
 
 
 @pytest.mark.parametrize("unicast", [False, True])

@@ -152,7 +152,7 @@ def test_a_restart_and_fast_failover_over_all_kinds(ovs):
             emulation.wait_tree(source, viewers, group)
             assert_exactly_once(senders[group], receivers[group])
             for viewer in viewers:
-                (finding,) = emulation.api.get("trace", group=group, receiver=f"s{viewer.switch}:1")
+                (finding,) = emulation.api.get("trace", group=group, receiver=viewer.address_for(group))
                 assert finding["code"] == "delivered"
         assert "WARNING" not in emulation.log()
         emulation.stop_controller()

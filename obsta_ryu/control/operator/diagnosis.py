@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from obsta_ryu.base.families import V4, V6, parse_address
+from obsta_ryu.base.families import V4, parse_address
 from obsta_ryu.base.groups import is_link_local, parts_of
 from obsta_ryu.base.vlans import name_in, split_vlan, vlan_title
 from obsta_ryu.control.controller import Controller
@@ -47,9 +47,15 @@ class _Name(NamedTuple):
         named = host.port == self.port or host.name.mac == self.mac or (host.address or "") == self.address
         return named and self.vlan in (None, host.name.vlan)
 
+    def ipv6_port(self, controller: Controller, vlan: int | None) -> Port | None:
+        """Only if no other port can be meant."""
+        ports = controller.neighbours.ports_with(self.address, vlan) if self.address and ":" in self.address else []
+        return ports[0] if len(ports) == 1 else None
+
     def host(self, controller: Controller, vlan: int) -> Station | None:
         """If it is in several VLANs, then in this one."""
-        hosts = filter(self.fits, controller.hosts.by_mac.values())
+        name = self._replace(port=self.port or self.ipv6_port(controller, self.vlan))
+        hosts = filter(name.fits, controller.hosts.by_mac.values())
         return max(hosts, key=lambda each: (each.name.vlan == vlan, each.heard_at), default=None)
 
 
@@ -60,6 +66,7 @@ def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosi
     if name.vlan not in (None, subnet.vlan):
         raise InputError(f"{receiver} and {group} are in different VLANs")
     port = name.port or next((member.port for member in members if name.address in member.hosts), None)
+    port = port or name.ipv6_port(controller, subnet.vlan) or name.ipv6_port(controller, None)
     if port is None and (host := name.host(controller, subnet.vlan)):
         port = host.port
     if port and port not in topology.link_at and not topology.allows(port, subnet.vlan):
@@ -99,8 +106,8 @@ def _why_no_report(controller: Controller, group: str, name: _Name, port: Port |
     for other in _namesakes(controller, group):
         if any(member.port == port or name.address in member.hosts for member in controller.membership.members(other)):
             return f"it has joined {other}, which is in another VLAN"
-    if port is None and parts_of(group).subnet.family is V6 and not (name.address or "").startswith("fe80:"):
-        return "MLD shows only a host's link-local address: name that, or its port"
+    if port is None and ":" in (name.address or ""):
+        return "MLD does not tell on which port that address is: name the port"
     if controller.settings.igmp.source_specific(group):
         return "in ssm_range, a join that names no source is ignored"
     return "if a router is there, name its port in router_ports" if name.port else ""
@@ -212,7 +219,7 @@ def _unknown(controller: Controller, name: _Name) -> Diagnosis:
         vlan, text = controller.vlans.refusals[name.port]
         if name.vlan in (None, vlan):
             return Diagnosis("refused", text)
-    if name.address and ":" in name.address:
-        return Diagnosis("no-host", f"hosts are not known by IPv6 addresses, such as {name.text}: give a MAC address")
+    if ":" in (name.address or "") and not name.ipv6_port(controller, name.vlan):
+        return Diagnosis("no-host", f"MLD does not tell on which port {name.text} is: name the port")
     closed = _closed(controller, name.port) if name.port else None
     return closed or Diagnosis("no-host", f"no host is known as {name.text}: it is learnt from its first frame")
