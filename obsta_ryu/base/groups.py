@@ -68,9 +68,15 @@ def has_wide_scope(group: str) -> bool:
     return family.is_routed(packed)
 
 
+@lru_cache(maxsize=1 << 14)
 def is_link_local(group: str) -> bool:
     (_, family), _, packed = parts_of(group)
     return packed[1] & 0xF == 2 if family is V6 else not family.is_routed(packed)
+
+
+def solicited_group(vlan: int, address: str) -> str:
+    """What a host joins for each of its IPv6 addresses. It has their last 24 bits (RFC 4291, section 2.7.1)."""
+    return name_in(vlan, V6.text(V6.packed("ff02::1:ff00:0")[:13] + V6.packed(address)[13:]))
 
 
 class GroupRange(NamedTuple):
@@ -84,12 +90,14 @@ class GroupRange(NamedTuple):
         """A prefix or one group, with a VLAN or without. As in the RFCs, the x of ff3x::/32 stands for any scope."""
         try:
             vlan, prefix = split_vlan(text)
-            any_scope = bool(re.match(r"(?i)ff.x:", prefix))
+            any_scope = bool(re.match(r"(?ai)ff[\da-f]x:", prefix))
             network = ipaddress.ip_network(f"{prefix[:3]}0{prefix[4:]}" if any_scope else prefix)
         except (InputError, ValueError) as error:
             raise InputError(f"{setting}: {error}") from None
         family, first = family_of(prefix), int(network.network_address)
         whole = ipaddress.ip_network(family.multicast)
+        if "%" in prefix:
+            raise InputError(f"{setting}: {text} names an interface. A VLAN is written as in vlan10:ff15::/16")
         if network.prefixlen < whole.prefixlen or network.network_address not in whole:
             raise InputError(f"{setting}: {text} is not within {whole}")
         return cls(vlan, family, first, int(network.netmask) & ~(any_scope * 0xF << 112))

@@ -26,7 +26,6 @@ from obsta_ryu.control.standing import ALONE, LEADER, STANDBY, Standing
 from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.failover import Failover
 from obsta_ryu.control.streams.members import Members
-from obsta_ryu.control.streams.neighbours import Neighbours
 from obsta_ryu.control.streams.rates import Rates
 from obsta_ryu.control.streams.recorder import TraceRecorder
 from obsta_ryu.control.streams.recovery import Recovery
@@ -86,7 +85,6 @@ class Controller:
         self.static_joins = StaticJoins(context, self.membership)
         members = Members(context, self.membership, self.sources, self.slots)
         self.routers = Routers(context, self.membership, self.sources, self.slots)
-        self.neighbours = Neighbours(context)
         self.recorder = TraceRecorder(context, self.slots) if settings.record_trace else None
         self.failover = Failover(context) if settings.fast_failover else None
         self.gates = Gates(context, self._throttle, self.recovery, secret[:-3])
@@ -112,7 +110,6 @@ class Controller:
             self.static_joins,
             members,
             self.routers,
-            self.neighbours,
             Rates(context, self.sources, self.admission),
             Repair(context, self.sources, self.slots, self.admission),
             self.slots,

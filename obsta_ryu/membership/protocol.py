@@ -1,12 +1,13 @@
 """IGMP and MLD on many ports: reports and the clock go in, queries and changes of membership come out."""
 
 import math
+from collections import Counter
 from collections.abc import Hashable, Iterable, Set
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from obsta_ryu.base.agenda import Agenda
-from obsta_ryu.base.families import family_in
+from obsta_ryu.base.families import V6, family_in
 from obsta_ryu.base.groups import Subnet, is_link_local, parts_of
 from obsta_ryu.base.vlans import name_in
 from obsta_ryu.membership import packets
@@ -68,7 +69,11 @@ class _Interface(Generic[P]):
 
 
 class Membership(Generic[P]):
-    """Follows RFC 3376, and also tracks each host, so that what no host wants any more stops at once."""
+    """Follows RFC 3376, and also tracks each host, so that what no host wants any more stops at once.
+
+    IPv6 groups of link scope are flooded, and yet have members here: a snooping switch next door passes them on only
+    if we report them (RFC 4541, section 3). They are counted apart, and listed only on request.
+    """
 
     def __init__(self, settings: IgmpSettings, mac: bytes) -> None:
         self._settings = settings
@@ -76,6 +81,8 @@ class Membership(Generic[P]):
         self._interfaces: dict[P, dict[Subnet, _Interface[P]]] = {}  # of the ports that are up
         self._by_port: dict[P, dict[str, GroupState]] = {}
         self._by_group: dict[str, dict[P, GroupState]] = {}
+        self._link_scope: set[str] = set()  # of those groups
+        self._link_scope_at: Counter[P] = Counter()
         self._static: dict[str, dict[P, set[str | None]]] = {}
         self._unplugged: dict[P, dict[str, GroupState]] = {}
         # For a group's timers, for a subnet's next general query, or with None for forgetting an unplugged port
@@ -91,8 +98,9 @@ class Membership(Generic[P]):
             ports.update(port for port, wanted in self._static[group].items() if wanted & {None, source})
         return ports
 
-    def groups(self) -> set[str]:
-        return self._by_group.keys() | self._static.keys()
+    def groups(self, link_scope: bool = False) -> set[str]:
+        groups = self._by_group.keys() | self._static.keys()
+        return groups if link_scope else groups - self._link_scope
 
     def groups_at(self, port: P) -> list[str]:
         """Of a port that is up."""
@@ -101,7 +109,8 @@ class Membership(Generic[P]):
     @property
     def size(self) -> int:
         """The number of (port, group) memberships."""
-        return sum(map(len, self._by_group.values())) + sum(map(len, self._static.values()))
+        reported = sum(map(len, self._by_group.values())) - self._link_scope_at.total()
+        return reported + sum(map(len, self._static.values()))
 
     def members(self, group: str) -> list[Member]:
         members = [
@@ -128,7 +137,7 @@ class Membership(Generic[P]):
             self.start(port, subnet, now, just_plugged)
         for group, state in self._unplugged.pop(port, {}).items():
             if interface := self._interfaces[port].get(parts_of(group).subnet):
-                self._by_port[port][group] = self._by_group.setdefault(group, {})[port] = state
+                self._remember(port, group, state)
                 answered = max(interface.hosts_known_at, now + V1_RESPONSE_TIME if state.version(now) == 1 else 0)
                 state.lower_timers(state.requested.keys(), True, answered + LATE_ANSWER)
                 self._settle(port, group, state, (INCLUDE, NONE))
@@ -164,7 +173,7 @@ class Membership(Generic[P]):
             for group in list(self._by_port[port]):
                 self._forget(port, group)
                 self._outcome.changed[group] = None
-            del self._by_port[port]
+            del self._by_port[port], self._link_scope_at[port]
             for subnet in self._interfaces.pop(port):
                 self._alarms.discard((port, subnet))
 
@@ -216,8 +225,9 @@ class Membership(Generic[P]):
     def _admits(self, port: P, report: Report, record: Record) -> bool:
         settings, group = self._settings, record.group
         if group not in self._by_group and (why := settings.why_not_routed(group)):  # one with members has passed
-            if not is_link_local(group):
-                self._notice("filtered", port, why)
+            if is_link_local(group):
+                return parts_of(group).subnet.family is V6
+            self._notice("filtered", port, why)
             return False
         any_source = report.version < 3 or record.type in (RecordType.IS_EX, RecordType.TO_EX)
         if any_source and settings.source_specific(group):
@@ -237,7 +247,7 @@ class Membership(Generic[P]):
         if (change.mode == INCLUDE and not change.requested) or self._over_limit(port, group, change):
             return
         before, expires = state.filter, now + interface.membership_interval
-        self._by_port[port][group] = self._by_group.setdefault(group, {})[port] = state
+        self._remember(port, group, state)
         state.apply(change, kind, expires)
         self._track(state, report, kind, sources, expires)
         if max(state.untracked_timer, interface.hosts_known_at) <= now:
@@ -249,7 +259,7 @@ class Membership(Generic[P]):
 
     def _over_limit(self, port: P, group: str, change: Transition) -> bool:
         settings, groups = self._settings, self._by_port[port]
-        if group not in groups and len(groups) >= settings.max_groups_per_port:
+        if group not in groups and self._count_like(port, group) >= settings.max_groups_per_port:
             limit = f"max_groups_per_port ({settings.max_groups_per_port})"
         elif len(change.requested) + len(change.excluded) > settings.max_sources_per_group:
             limit = f"max_sources_per_group ({settings.max_sources_per_group})"
@@ -257,6 +267,10 @@ class Membership(Generic[P]):
             return False
         self._notice("refused", port, f"a join to {group} is refused: {limit} is reached")
         return True
+
+    def _count_like(self, port: P, group: str) -> int:
+        apart = self._link_scope_at.get(port, 0)
+        return apart if is_link_local(group) else len(self._by_port[port]) - apart
 
     def _track(self, state: GroupState, report: Report, kind: RecordType, sources: Set[str], expires: float) -> None:
         """Older hosts keep quiet when another has reported, and hosts without an address all look alike."""
@@ -377,8 +391,18 @@ class Membership(Generic[P]):
         else:
             self._alarms.bring_forward((port, group), state.next_deadline)
 
+    def _remember(self, port: P, group: str, state: GroupState) -> None:
+        if group not in self._by_port[port]:
+            self._by_port[port][group] = self._by_group.setdefault(group, {})[port] = state
+            if is_link_local(group):
+                self._link_scope.add(group)
+                self._link_scope_at[port] += 1
+
     def _forget(self, port: P, group: str) -> None:
         self._alarms.discard((port, group))
         del self._by_port[port][group], self._by_group[group][port]
+        if group in self._link_scope:
+            self._link_scope_at[port] -= 1
         if not self._by_group[group]:
             del self._by_group[group]
+            self._link_scope.discard(group)

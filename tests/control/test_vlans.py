@@ -264,6 +264,22 @@ def test_a_router_of_the_settings_has_both_families_and_an_mldv1_router_gets_mld
     assert [packets.decode(frames.untagged(frame)[1]).version for frame in captured(world, A)] == [2]
 
 
+def test_link_scope_groups_are_reported_to_a_querier_and_take_no_other_groups_place():
+    """A snooping switch would otherwise keep its hosts' neighbour solicitations from ours."""
+    world, solicited = World(line(3), max_groups_per_port=1), "ff02::1:ff00:3"
+    for group in (solicited, "224.0.0.251", GROUP, "ff02::fb"):
+        world.join(C, group)
+        world.run(0)
+    for general in ("::", "0.0.0.0"):
+        world.inject(A, frames.query(address(A), group=general))
+    world.run(0.1)
+    assert {record.group for frame in captured(world, A) for record in packets.decode(frame).records} == {
+        solicited,
+        GROUP,
+    }
+    assert (world.controller.groups(), world.controller.membership.size, problems(world)["refused"]) == ({GROUP}, 1, 1)
+
+
 def test_source_filters_and_ssm_for_ipv6():
     world, group = World(line(3)), "ff3e::8000:1"
     world.join(D, group)
@@ -350,7 +366,7 @@ def test_the_path_walk_finds_an_ipv6_address_by_its_solicited_node_group():
     world.run(0)
     assert "name the port" in why(world, NAMES[4], "2001:db8::3"), "either port may have it"
     world.leave(C, solicited)
-    world.run(0)
+    world.run(3)
     assert "has been seen from 2001:db8::3" in why(world, NAMES[4], "2001:db8::3")
 
 

@@ -303,6 +303,7 @@ def test_limits_and_ranges():
         {"mld_querier_address": "fd00::1"},
         {"mld_querier_address": "254.128.0.1"},
         {"allowed_groups": ("fe00::/7",)},
+        {"allowed_groups": ("ff15::%10/16",)},
         {"denied_groups": ("vlan4095:239.0.0.0/8",)},
     ],
 )

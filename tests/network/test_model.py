@@ -8,13 +8,15 @@ import pytest
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
+from obsta_ryu.base.vlans import with_tag
 from obsta_ryu.emulation.network import EmulatedNetwork
+from obsta_ryu.emulation.vlans import ETH_P_ALL, TAG_SPACE, packet_socket, tag_in
 from obsta_ryu.forwarding.rules import Barrier, PutFlow, PutGroup
 from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.openflow.encode import encode
 from tests.model import frames
 from tests.model.switch import CONTROLLER, ModelSwitch, Refusal
-from tests.model.world import GROUP, World, address, host, weighted
+from tests.model.world import GROUP, KINDS, World, address, host, weighted
 from tests.network.support import line
 from tests.openflow.test_wire import DATAPATH, applying, theirs
 
@@ -31,10 +33,8 @@ class RealSwitch:
         self.taps = {}
         for each in network.hosts.values():
             with each.namespace.entered():
-                self.taps[each.port] = socket.socket(
-                    socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.htons(3)
-                )
-            self.taps[each.port].bind((each.interface, 3))
+                self.taps[each.port] = packet_socket()
+            self.taps[each.port].bind((each.interface, ETH_P_ALL))
         self.exchange(struct.pack("!BBHI", 4, 0, 8, 0) + theirs(parser.OFPSetConfig(DATAPATH, 0, 0xFFFF)))
 
     def exchange(self, message):
@@ -62,7 +62,8 @@ class RealSwitch:
             for port, tap in self.taps.items():
                 try:
                     while True:
-                        sent.append((port, tap.recv(2000)))
+                        copy, ancillary, *_ = tap.recvmsg(2000, TAG_SPACE, socket.MSG_DONTWAIT)
+                        sent.append((port, with_tag(copy, tag_in(ancillary))))
                 except BlockingIOError:
                     pass
             return len(sent) >= expected
@@ -131,20 +132,25 @@ def test_the_corners_of_the_specification(both):
 @pytest.mark.parametrize("fast_failover", [False, True])
 def test_the_tables_of_a_busy_switch(both, fast_failover):
     execute, forward = both
-    world, choose = World(weighted(4), fast_failover=fast_failover), random.Random(4)
+    limit = ",".join(f"s{dpid}:2=untagged+16-20" for dpid in weighted(4))
+    world, choose = World(weighted(4), fast_failover=fast_failover, port_vlans=limit), random.Random(4)
     busiest = max(world.graph, key=world.graph.degree)
     switch, seen = world.switches[busiest], []
     original = switch.forward
     switch.forward = lambda port, frame, now: seen.append((port, frame)) or original(port, frame, now)
     for number in range(25):
         source, *receivers = map(host, choose.sample(list(world.graph), 5))
-        world.stream(source, receivers, f"239.0.0.{number}")
-        world.reached(source, f"239.0.0.{number}")
+        like, priority = KINDS[number % len(KINDS)]
+        world.priorities[group := frames.beside(like, f"239.0.0.{number}", f"ff15::1:{number}")] = priority
+        world.stream(source, receivers, group)
+        world.reached(source, group)
     world.run(1)
     for message in [PutGroup(g, replace=False) for g in world.groups(busiest)] + list(
         map(PutFlow, world.flows(busiest))
     ):
         assert not execute(encode(message, 0))
     seen += [(choose.choice(PORTS), frame) for _, frame in seen]
-    seen.append((1, frames.data(address(host(busiest)), "224.0.0.251", 0)))
+    for group in ("224.0.0.251", "vlan10:224.0.0.251", "vlan20:ff02::fb", "vlan21:ff32::1", "ff01::1", "vlan7:ff08::1"):
+        frame = frames.data(address(host(busiest)), group, 0)
+        seen += [(1, frame), (2, frame), (1, frames.tagged(frame, 10, kind=0x88A8))]
     assert {len(forward(port, frame)) for port, frame in seen} >= {0, 1, 2}

@@ -10,7 +10,19 @@ from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.emulation.vlans import ETH_P_ALL, TAG_SPACE, packet_socket, tag_in
 from obsta_ryu.machine.processes import wait_until
 from tests.model import frames
-from tests.network.support import PROMPT_HOSTS, aside, assert_exactly_once, burst, line, ping, raw_socket, ring
+from tests.network.support import (
+    PROMPT_HOSTS,
+    aside,
+    assert_exactly_once,
+    burst,
+    controlling,
+    line,
+    ping,
+    raw_socket,
+    ring,
+    set_up_tree,
+    wait_log,
+)
 from tests.network.test_failover import resumes
 
 NAMES = [f"{vlan}{group}" for group in (GROUP, "ff15::1") for vlan in ("", "vlan10:", "vlan20:")]
@@ -162,15 +174,41 @@ def test_a_restart_and_fast_failover_over_all_kinds(ovs):
 
 
 @aside
-def test_the_settings_leave_both_to_a_normal_flow(ovs):
-    with Emulation(line(2), settings={"ipv6": False, "vlans": False}) as emulation:
-        source, viewer = emulation.hosts
-        for bridge in ("s1", "s2"):
-            emulation._network.ovs.ofctl("add-flow", bridge, "priority=0,actions=NORMAL")
-        emulation._network.ovs.wait_cache()
-        for group in NAMES[:2] + NAMES[3:5]:
-            receiver = viewer.join(group)
-            if group == GROUP:
-                emulation.wait_tree(source, [viewer])
-            burst(source, [receiver], group)
-        assert list(emulation.api.get("channels")) == [GROUP]
+def test_neighbour_discovery_passes_a_snooping_bridge_that_is_the_querier(ovs):
+    with Emulation(line(2), settings={"unicast": True, **PROMPT_HOSTS}) as emulation:
+        ours, outside = emulation.hosts
+        ours.interface_in(0, ipv6=True)
+        outside.namespace.sysctl("net.ipv6.conf.default.disable_ipv6", 0)
+        outside.namespace.sysctl("net.ipv6.conf.default.accept_dad", 0)
+        timers = "mcast_startup_query_interval 20 mcast_query_interval 100 mcast_query_response_interval 20"
+        for command in (
+            f"link add br0 type bridge mcast_querier 1 mcast_mld_version 2 {timers}",
+            "link set br0 up",
+            "address add fe80::2/64 dev br0",
+            "address add fd00::2/64 dev br0",
+            f"link set {outside.interface} master br0",
+        ):
+            outside.run("ip", *command.split())
+        wait_until(lambda: "grp ff02::1:ff00:1 " in outside.run("bridge", "mdb"), "our report", 20)
+        ping(outside, ours.address6)
+
+
+@aside
+def test_the_settings_leave_both_to_a_normal_flow_and_change_under_traffic(emulate):
+    network, first = emulate(line(3))
+    source, _, viewer = network.hosts_as_given()
+    receivers, _ = set_up_tree(first, source, [viewer])
+    steady = source.send(GROUP, rate=300)
+    first.kill()
+    with controlling(network, ipv6=False, vlans=False) as without:
+        wait_log(without, "took over from the earlier run")
+        for bridge in network.bridges.values():
+            network.ovs.ofctl("add-flow", bridge, "priority=0,actions=NORMAL")
+        network.ovs.wait_cache()
+        for group in (NAMES[1], *NAMES[3:5]):
+            burst(source, [viewer.join(group)], group)
+        assert list(without.api.get("channels")) == [GROUP]
+        without.kill()
+        with controlling(network) as last:
+            wait_log(last, "took over from the earlier run")
+            assert_exactly_once(steady, receivers)

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from obsta_ryu.base.families import V4, parse_address
-from obsta_ryu.base.groups import is_link_local, parts_of
+from obsta_ryu.base.groups import is_link_local, parts_of, solicited_group
 from obsta_ryu.base.vlans import name_in, split_vlan, vlan_title
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator.path_walk import Journey, Packet
@@ -48,9 +48,14 @@ class _Name(NamedTuple):
         return named and self.vlan in (None, host.name.vlan)
 
     def ipv6_port(self, controller: Controller, vlan: int | None) -> Port | None:
-        """Only if no other port can be meant."""
-        ports = controller.neighbours.ports_with(self.address, vlan) if self.address and ":" in self.address else []
-        return ports[0] if len(ports) == 1 else None
+        """In one VLAN or in any, unless several ports may be meant. MLD itself comes from a link-local address."""
+        if not (self.address and ":" in self.address):
+            return None
+        groups = [
+            solicited_group(each, self.address) for each in ((0, *controller.vlans.in_use) if vlan is None else [vlan])
+        ]
+        ports = {member.port for group in groups for member in controller.membership.members(group)}
+        return ports.pop() if len(ports) == 1 else None
 
     def host(self, controller: Controller, vlan: int) -> Station | None:
         """If it is in several VLANs, then in this one."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from obsta_ryu.base.families import V4
-from obsta_ryu.base.groups import parts_of
+from obsta_ryu.base.groups import has_wide_scope, parts_of
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator.diagnosis import why_waiting
 from obsta_ryu.control.operator.drains import remainders
@@ -127,7 +127,7 @@ def routers(controller: Controller) -> list[View]:
             controller.routers, key=lambda each: (each.port, str(each.subnet.family), each.subnet.vlan)
         )
         for vlan, family in [router.subnet]
-        if family is V4 or not router.static or router.signs or router.proxy.wishes
+        if family is V4 or not router.static or router.signs or any(map(has_wide_scope, router.proxy.wishes))
     ]
 
 

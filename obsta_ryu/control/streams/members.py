@@ -34,7 +34,8 @@ class Members(Feature):
 
     def needs_vlan(self, vlan: int) -> bool:
         return any(
-            parts_of(group).subnet.vlan == vlan for group in (*self._membership.groups(), *self._sources.by_group)
+            parts_of(group).subnet.vlan == vlan
+            for group in (*self._membership.groups(link_scope=True), *self._sources.by_group)
         )
 
     def port_changed(self, change: PortChange) -> None:

@@ -78,7 +78,7 @@ class Routers(Feature):
         proxy = Proxy(self._settings.igmp, addresses.mac_bytes(addresses.OWN), subnet, partial(self._members, port))
         router = self.by_port.setdefault(port, {})[subnet] = RouterPort(port, subnet, proxy, self._fabric.now)
         self._topology.router_ports.setdefault(subnet, set()).add(port)
-        for group in sorted(self._membership.groups()):
+        for group in sorted(self._membership.groups(link_scope=True)):
             if parts_of(group).subnet == subnet:
                 proxy.update(group, self._fabric.now)
         self._reroute(subnet)
