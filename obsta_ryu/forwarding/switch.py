@@ -64,7 +64,7 @@ class Switch:
         self.set_state(_DISCONNECTED)
         self.epoch = 0  # changes with each connection
         self.wanted: dict[Key, Entry] = {}
-        self.inherited: set[Key] = set()  # left by an earlier controller, and perhaps still forwarding
+        self.inherited: dict[Key, Entry] = {}  # left by an earlier controller, and perhaps still forwarding
         self.refused: set[Key] = set()
         self.group_ids = IdPool(group_ids)
         self.meter_ids = IdPool(meter_ids)  # without any, the meters are not even read
@@ -139,14 +139,16 @@ class Switch:
     def keep(self, flow: Flow) -> None:
         """Want an inherited flow as it is, which takes no message."""
         self.wanted[flow.key] = flow
-        self.inherited.discard(flow.key)
+        self.inherited.pop(flow.key, None)
 
     def replace(self, old: Iterable[Flow], new: Iterable[Flow], cause: str) -> None:
         """Send what differs between two sets of flows."""
         unwanted = dict.fromkeys(flow.key for flow in old)
         for flow in new:
             unwanted.pop(flow.key, None)
-            if self.wanted.get(flow.key) != flow:
+            if self.inherited.get(flow.key) == flow:
+                self.keep(flow)
+            elif self.wanted.get(flow.key) != flow:
                 self.put(flow, cause)
         for key in unwanted:
             self.remove(key, cause)
@@ -174,7 +176,7 @@ class Switch:
         self._change(key, Delete(key), cause)
 
     def _change(self, key: Key, message: Message, cause: str, after: Iterable[Key] = ()) -> None:
-        self.inherited.discard(key)
+        self.inherited.pop(key, None)
         self.refused.discard(key)
         if self._unsettled is not None:
             self._unsettled.add(key)
@@ -338,12 +340,12 @@ class Switch:
         self._guards.update(key for key, entry in held.items() if isinstance(entry, Group) and entry.failover)
         self._unconfirmed.clear()
         self.refused.clear()
-        self.inherited &= held.keys()
+        self.inherited = {key: held[key] for key in self.inherited if key in held}
         self._put_all([entry for key, entry in self.wanted.items() if held.get(key) != entry], "setup")
         unknown = [entry for key, entry in held.items() if key not in self.wanted]
         if inherit:
             for entry in unknown:
-                self.inherited.add(entry.key)
+                self.inherited[entry.key] = entry
                 if isinstance(entry, Group):
                     self.group_ids.reserve(entry.key)
                 elif isinstance(entry, Meter):

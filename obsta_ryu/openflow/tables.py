@@ -4,7 +4,7 @@ A malformed reply raises `ValueError` or `struct.error`.
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from struct import Struct, unpack_from
 from typing import Any
 
@@ -126,21 +126,26 @@ def _flows(data: bytes) -> Iterator[tuple[Flow, int, int]]:
     """Each with the packets and the bytes that it has matched."""
     for record in _records(data, 0):
         table, priority, idle_timeout, flags, cookie, packets, octets = _FLOW.unpack_from(record)
-        match, end = read_match(record, _FLOW.size)
-        actions, goto, meter, foreign = b"", None, None, []
-        for instruction in _records(record[end:], 2):
-            kind, value = unpack_from("!H2xI", instruction)
-            if kind == wire.IT_APPLY_ACTIONS:
-                actions = instruction[8:]
-            elif kind == wire.IT_GOTO_TABLE:
-                goto = instruction[4]
-            elif kind == wire.IT_METER:
-                meter = value
-            else:
-                foreign = [_FOREIGN_ACTION]
-        outputs, group = _actions(actions)
-        key, reported = FlowKey(table, priority, match), bool(flags & wire.FF_SEND_FLOW_REM)
-        yield Flow(key, (*outputs, *foreign), group, goto, idle_timeout, reported, cookie, meter), packets, octets
+        yield _flow(table, priority, idle_timeout, flags, cookie, record[_FLOW.size :]), packets, octets
+
+
+@lru_cache(maxsize=1024)  # most flows that are no tree's are the same on every switch
+def _flow(table: int, priority: int, idle_timeout: int, flags: int, cookie: int, rest: bytes) -> Flow:
+    match, end = read_match(rest, 0)
+    actions, goto, meter, foreign = b"", None, None, []
+    for instruction in _records(rest[end:], 2):
+        kind, value = unpack_from("!H2xI", instruction)
+        if kind == wire.IT_APPLY_ACTIONS:
+            actions = instruction[8:]
+        elif kind == wire.IT_GOTO_TABLE:
+            goto = instruction[4]
+        elif kind == wire.IT_METER:
+            meter = value
+        else:
+            foreign = [_FOREIGN_ACTION]
+    outputs, group = _actions(actions)
+    key, reported = FlowKey(table, priority, match), bool(flags & wire.FF_SEND_FLOW_REM)
+    return Flow(key, (*outputs, *foreign), group, goto, idle_timeout, reported, cookie, meter)
 
 
 def _group(record: bytes) -> Group:

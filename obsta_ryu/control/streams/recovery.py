@@ -93,7 +93,7 @@ class Recovery(Feature):
         ]:
             # A root of another form, such as version 1's, was not replaced. Either one leads to a whole tree.
             switch = self._fabric.switches[stream.ingress.switch]
-            switch.remove_all(switch.inherited.intersection(self._rebuilding.pop(stream)), "setup")
+            switch.remove_all(switch.inherited.keys() & self._rebuilding.pop(stream), "setup")
         if not self._rebuilding or now >= self._deadline:
             self._purge_at = min(self._purge_at, now + self._settings.drain_time)
         if now >= self._purge_at:
