@@ -385,7 +385,8 @@ def test_no_frame_stops_the_controller(unicast):
         for _ in range(choose.choice((0, 0, 1, 1, 2, 3))):
             frame = frames.tagged(frame, choose.choice((0, 1, 4095, choose.randrange(4096))), 1)
         frame = frame[: choose.choice((None, None, None, choose.randrange(30)))]
-        world.controller.handle(events.PacketIn(host(1, 2), frame, choose.choice(cookies)), world.now)
+        port = choose.choice((host(1, 2), host(1, 2), world.ends(1, 2)[0]))
+        world.controller.handle(events.PacketIn(port, frame, choose.choice(cookies)), world.now)
         if number % 500 == 0:
             world.run(0.1)
     assert problems(world).keys() >= {"malformed", "stacked-tags", "vlan-refused"}

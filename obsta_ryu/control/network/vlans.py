@@ -38,7 +38,7 @@ class Vlans(Feature):
             return self._refuse("forged-probe", arrival, "they are link probes, and ours have no tag")
         if len(arrival.tag) > TAG_SIZE:
             return self._refuse("stacked-tags", arrival, "they have stacked tags, which are not supported")
-        if arrival.link:
+        if arrival.link and vlan <= LAST_VLAN:
             return trap is not Trap.WRONG_TAG
         if not (objection := self._objection(port, vlan)):
             self._use(port, vlan)

@@ -80,10 +80,8 @@ class Hosts(Feature):
             if key.priority in (Priority.KNOWN_SENDER, Priority.HOST_DETAIL) and isinstance(key.match, Match):
                 number, mac = key.match.in_port, key.match.eth_src
                 if number and mac and not self._settings.igmp.why_left(Subnet(key.match.vlan)):
-                    found, name = (
-                        self._inherited.setdefault(Port(switch.dpid, number), {}),
-                        VlanMac(key.match.vlan, mac),
-                    )
+                    found = self._inherited.setdefault(Port(switch.dpid, number), {})
+                    name = VlanMac(key.match.vlan, mac)
                     found[name] = key.match.ip_src or found.get(name)
 
     def switch_ready(self, switch: Switch) -> None:
@@ -92,11 +90,8 @@ class Hosts(Feature):
     def gate_changed(self, port: Port, is_open: bool) -> None:
         if is_open:
             for name, address in self._inherited.pop(port, {}).items():
-                if (
-                    name not in self.by_mac
-                    and self._topology.allows(port, name.vlan)
-                    and not self._objection(port, name)
-                ):
+                welcome = self._topology.allows(port, name.vlan) and not self._objection(port, name)
+                if welcome and name not in self.by_mac:
                     self._add(port, name, address)
         elif port in self._per_port:
             for host in [host for host in self.by_mac.values() if host.port == port]:
