@@ -99,7 +99,7 @@ class Audience:
 def test_reroutes_joins_and_leaves(algorithm, seed):
     world = World(weighted(seed), seed, algorithm=algorithm, slot=0.002 if seed % 2 else 1)
     audience = Audience(world, seed + list(ALGORITHMS).index(algorithm))
-    assert audience.churn(12) > 400
+    assert audience.churn(14) > 500
     audience.finish()
     assert algorithm not in ("spt", "st") or world.controller.journal.updates["reroute"] > 3
 

@@ -145,7 +145,7 @@ def test_restart_without_loss(seed, before, after):
 @pytest.mark.parametrize("seed", range(5))
 def test_joins_leaves_and_reroutes_lose_nothing(seed):
     audience = Audience(protected(weighted(seed), seed, algorithm="st"), seed)
-    assert audience.churn(10) > 400
+    assert audience.churn(12) > 500
     audience.finish()
 
 
