@@ -124,6 +124,7 @@ class ModelSwitch:
         self.removed = []  # the notes of deleted flows, which the switch has yet to report
         self.break_tie = None  # chooses among the flows that a change of the rules' form leaves at one priority
         self.flow_limit = self.group_limit = self.meter_limit = float("inf")
+        self.table_limits = {}  # flows, by table
 
     def execute(self, message, now=0.0, note=None):
         """Returns the (port, frame) pairs that a packet-out sends."""
@@ -149,11 +150,17 @@ class ModelSwitch:
         meter = int.from_bytes(found[6], "big") if 6 in found else None
         if meter is not None and meter not in self.meters:
             raise Refusal("INVALID_METER")
-        if key not in self.flows and len(self.flows) >= self.flow_limit:
+        if key not in self.flows and (len(self.flows) >= self.flow_limit or self._is_full(table)):
             raise Refusal("TABLE_FULL")
         goto, cookie = found[1][0] if 1 in found else None, int.from_bytes(body[:8], "big")
         counted = self.flows[key].bytes if key in self.flows else 0
         self.flows[key] = FlowEntry(actions, goto, idle_timeout, now, note, cookie, meter, bytes=counted)
+
+    def count_flows(self, table):
+        return sum(key[0] == table for key in self.flows)
+
+    def _is_full(self, table):
+        return table in self.table_limits and self.count_flows(table) >= self.table_limits[table]
 
     def _meter_mod(self, body, now, note):
         command, _, meter = struct.unpack_from("!HHI", body)
@@ -192,15 +199,8 @@ class ModelSwitch:
         sent, table = [], 0
         while table is not None:
             fields = _header_fields(in_port, frame)
-            matching = [
-                key
-                for key in self.flows
-                if key[0] == table and all(f in fields and fields[f] & mask == v for f, v, mask in key[2])
-            ]
-            if not matching:
+            if not (keys := self._best_matches(table, fields)):
                 break
-            best = max(key[1] for key in matching)
-            keys = [key for key in matching if key[1] == best]
             (key,) = [self.break_tie(keys)] if self.break_tie else keys  # a tie is undefined in OpenFlow
             flow = self.flows[key]
             flow.hit = now
@@ -208,6 +208,17 @@ class ModelSwitch:
             sent += copies
             table = flow.goto
         return sent
+
+    def _best_matches(self, table, fields):
+        keys, best = [], -1
+        for key in self.flows:
+            if key[0] == table and key[1] >= best:
+                for field, value, mask in key[2]:
+                    if field not in fields or fields[field] & mask != value:
+                        break
+                else:
+                    keys, best = [*keys, key] if key[1] == best else [key], key[1]
+        return keys
 
     def _apply(self, actions, in_port, frame, cookie=0):
         sent = []

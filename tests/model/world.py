@@ -25,6 +25,7 @@ from obsta_ryu.forwarding.rules import (
     PutFlow,
     PutGroup,
     PutMeter,
+    Read,
     ReadCounters,
     ReadTables,
     ReadUsage,
@@ -113,6 +114,14 @@ class World:
             switch.break_tie = self.random.choice
         self.start_controller()
 
+    def reload(self):
+        """A new core gets the connections, with the messages that the switches have yet to act on."""
+        unfinished, kept = self.to_switch, self.controller.writes
+        self.start_controller(connect=list(unfinished))
+        writes.replace_all(self.controller, kept, quietly=True)
+        for dpid, queue in unfinished.items():  # their answers are taken for another app's
+            self.to_switch[dpid] = [each._replace(sequence=None) for each in queue]
+
     def write(self, check, *arguments, **named):
         """As the API does with a function of `writes`."""
         writes.apply(self.controller, check(self.controller, *arguments, **named))
@@ -136,6 +145,10 @@ class World:
         if dpid in self.to_controller:
             self.to_controller[dpid].append(event)
 
+    def _handle(self, event):
+        self.controller.handle(event, self.now)
+        self._advance()
+
     def _advance(self):
         output = self.controller.advance(self.now)
         self.log += [record.text for record in output.records]
@@ -149,10 +162,13 @@ class World:
     # Single steps
 
     def _switch_step(self, dpid):
-        queue, switch = self.to_switch[dpid], self.switches[dpid]
+        queue = self.to_switch[dpid]
         free = next((i for i, item in enumerate(queue) if isinstance(item.message, Barrier)), len(queue))
-        sequence, message, _ = queue.pop(self.random.randrange(free) if free else 0)
-        if self.ignore(dpid, message):
+        self._execute(dpid, queue.pop(self.random.randrange(free) if free else 0))
+
+    def _execute(self, dpid, outgoing):
+        (sequence, message, _), switch = outgoing, self.switches[dpid]
+        if self.ignore(dpid, message) or (sequence is None and isinstance(message, Barrier | Read)):
             pass
         elif isinstance(message, Barrier):
             if dpid not in self.mute:
@@ -162,7 +178,7 @@ class World:
             self.tell(dpid, events.TablesRead(dpid, Tables(self.flows(dpid), self.groups(dpid), {}, True, meters)))
         elif isinstance(message, ReadUsage):
             flows = [flow for flow in switch.flows.values() if pipeline.channel_of(flow.note.key)]
-            counts = {f.note.key: int(f.bytes) for f in flows if f.note.key.match.in_port == message.port}
+            counts = {f.note.key: self._bytes_of(f) for f in flows if f.note.key.match.in_port == message.port}
             self.tell(dpid, events.UsageRead(dpid, Usage(counts, dict.fromkeys(switch.meters, self.policed))))
         elif isinstance(message, ReadCounters):
             counters = {n: PortCounters(0, self.arrived[dpid, n], 0, 0, 0) for n in self.ports[dpid]}
@@ -176,7 +192,11 @@ class World:
                 )
                 self._emit(dpid, None, switch.execute(encode(message, 0), self.now, note), 0)
             except Refusal as refusal:
-                self.tell(dpid, events.Refused(dpid, sequence, str(refusal)))
+                if sequence is not None:
+                    self.tell(dpid, events.Refused(dpid, sequence, str(refusal)))
+
+    def _bytes_of(self, flow):
+        return int(flow.bytes)
 
     def _report_removals(self):
         """As late as Open vSwitch may: after any barrier."""
@@ -232,8 +252,7 @@ class World:
             if kind == "switch":
                 self._switch_step(dpid)
             else:
-                self.controller.handle(self.to_controller[dpid].popleft(), self.now)
-                self._advance()
+                self._handle(self.to_controller[dpid].popleft())
             self.on_step()
         for _ in range(self.random.choice((0, 1, 3, 20)) if choices else 1):
             if self.in_flight:

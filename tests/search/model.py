@@ -1,0 +1,90 @@
+"""Search for faults by random walks on the model switches: `python -m tests.search.model --seeds 0-1999`."""
+
+import argparse
+import multiprocessing
+import os
+import sys
+import traceback
+from collections import Counter
+from functools import partial
+
+from tests.search.script import STEPS, write_script
+from tests.search.tables import Finding
+from tests.search.walk import Walk
+
+
+def find(script):
+    """Returns what a walk finds, or None."""
+    try:
+        Walk(script).run()
+    except Finding as finding:
+        return finding
+    except Exception as error:
+        return Finding(type(error).__name__, "".join(traceback.format_exception(error, limit=-4)))
+    return None
+
+
+def shrink(script, finding):
+    """Leave out ever smaller runs of steps, and then settings and streams, while the same kind of fault is found."""
+
+    def attempt(smaller):
+        nonlocal script, finding
+        if still := (found := find(smaller)) is not None and found.kind == finding.kind:
+            script, finding = smaller, found
+        return still
+
+    for size in (16, 8, 4, 2, 1, 1):
+        start = 0
+        while start < len(script.steps):
+            if not attempt(script._replace(steps=script.steps[:start] + script.steps[start + size :])):
+                start += size
+    for name in list(script.settings):
+        attempt(script._replace(settings={key: value for key, value in script.settings.items() if key != name}))
+    for group in list(script.sources):
+        if len(script.sources) > 1 and not any(group in step.arguments for step in script.steps):
+            sources = {each: port for each, port in script.sources.items() if each != group}
+            attempt(script._replace(sources=sources, members=[each for each in script.members if each[1] != group]))
+    return script, finding
+
+
+def search(seed, steps, shrinking):
+    """Returns the kind of one seed's finding and a report of it, or None."""
+    script = write_script(seed, steps)
+    if (finding := find(script)) is None:
+        return None
+    if not shrinking:
+        return finding.kind, f"seed {seed}: {finding}"
+    return finding.kind, "{}\n{}\n".format(*shrink(script, finding))
+
+
+def seeds_in(text):
+    """As `0-99,512`."""
+    spans = [part.split("-") for part in text.split(",")]
+    return [seed for span in spans for seed in range(int(span[0]), int(span[-1]) + 1)]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=seeds_in, default="0-1999", help="such as 0-99,512")
+    parser.add_argument("--steps", type=int, default=STEPS, help="in each walk")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes")
+    parser.add_argument("--no-shrink", action="store_true", help="print one line for each finding")
+    arguments = parser.parse_args()
+    kinds = Counter()
+    with multiprocessing.Pool(arguments.jobs) as pool:
+        each = partial(search, steps=arguments.steps, shrinking=not arguments.no_shrink)
+        for kind, report in filter(None, pool.imap_unordered(each, arguments.seeds)):
+            kinds[kind] += 1
+            print(report, flush=True)
+    print(
+        f"{len(arguments.seeds)} walks, {kinds.total()} findings",
+        *[f"{kind}: {n}" for kind, n in kinds.items()],
+        sep="; ",
+    )
+    return int(bool(kinds))
+
+
+if __name__ == "__main__":
+    if os.environ.get("PYTHONHASHSEED") != "0":  # the order of sets is part of a walk
+        os.execve(sys.executable, sys.orig_argv, os.environ | {"PYTHONHASHSEED": "0"})
+    sys.exit(main())

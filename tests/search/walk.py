@@ -1,0 +1,386 @@
+"""Take a script's steps on the model switches, mend everything, and check what the controller has made of it."""
+
+import contextlib
+
+from obsta_ryu.control.operator import views, writes
+from obsta_ryu.control.settings import parse_settings
+from obsta_ryu.errors import InputError
+from obsta_ryu.forwarding.pipeline import Priority, channel_of
+from obsta_ryu.forwarding.rules import FlowKey, Read
+from tests.model import frames
+from tests.model.crowd import cables
+from tests.model.world import HOST_PORTS, host
+from tests.search.oracle import CHANGES, MDNS, WatchedWorld, key_of
+from tests.search.tables import Finding, follow
+
+PACKET_PAUSE = 1.0  # seconds; less than the silence after which a second sender takes over
+MEND_TIME = 60  # seconds within which all must be right again
+
+
+class Walk:
+    def __init__(self, script):
+        self.script = script
+        self.settings = dict(script.settings)
+        self.world = world = WatchedWorld(script.graph, script.seed, **script.settings)
+        self.cables = cables(world)
+        self.hosts = [host(dpid, number) for dpid in world.switches for number in HOST_PORTS]
+        self.away = set()  # switches without a control connection
+        self.unanswered = set()  # switches whose next reply to a request is lost
+        self.second_senders = {}  # by group
+        self.static = set()
+        self.routers = set()
+        self.mbps, self.mbps_since = 0.5, (world.now, 0)  # of each source; the time and the bytes at its last change
+        world.ignore = self._loses_reply
+        world._bytes_of = lambda flow: self._bytes_sent()
+        world.introduce(self.hosts[::3])
+        for port, group in script.members:
+            world.join(port, group)
+        world.sources = dict(script.sources)
+        world.network_changed()
+        self.wait(2)
+
+    def run(self):
+        for step in self.script.steps:
+            self.take(step)
+        self.finish()
+
+    def take(self, step):
+        self.world.random.seed(step.seed)
+        getattr(self, step.kind)(*step.arguments)
+        self.move(step.moves)
+        if step.seconds is not None:
+            self.wait(step.seconds)
+
+    # Time
+
+    def move(self, count):
+        world = self.world
+        for _ in range(0, count, 5):
+            world.send_checked(world.random.choice(list(world.sources)))
+            world.steps(5)
+        self._check()
+
+    def wait(self, seconds):
+        world, end = self.world, self.world.now + seconds
+        world.send(world.random.choice(self.hosts), MDNS)
+        for group in world.sources:
+            world.send_checked(group)
+        while True:
+            for group, source in world.sources.items():
+                if group in self.second_senders or not world.served[group].copies:
+                    world.send_checked(group)
+                if group in self.second_senders:
+                    self._send_second(group, source)
+            world.run(max(min(PACKET_PAUSE, end - world.now), 0))
+            self._check()
+            if world.now >= end:
+                return
+
+    def _send_second(self, group, source):
+        """Only beside a first sender that has its tree, which must keep it."""
+        if self.world.served[group].copies:
+            self.world.send(self.second_senders[group], group, frames.address(source))
+
+    def _check(self):
+        self.world.check_packets()
+        self.world.check_order()
+        self.world.catch_up()
+
+    def _bytes_sent(self):
+        since, count = self.mbps_since
+        return int(count + self.mbps * (self.world.now - since) / 8e-6)
+
+    # Hosts
+
+    def join(self, port, group):
+        if port.number in self.world.ports[port.switch]:
+            if group not in self.world.members[port]:  # the tables may be serving it for reasons of their own
+                self.world.excused.add((port, group))
+            self.world.join(port, group)
+
+    def leave(self, port, group):
+        if port.number in self.world.ports[port.switch]:
+            self.world.leave(port, group)
+
+    def host_port(self, port):
+        world = self.world
+        for group, source in world.sources.items():
+            world.excused |= {(each, group) for each in (self.hosts if port == source else [port])}
+            if port == source:
+                self.second_senders.pop(group, None)
+        world.set_ports([port], port.number not in world.ports[port.switch])
+        world.network_changed()
+
+    def second_sender(self, port, group):
+        source = self.world.sources[group]
+        if port != source and not any(each == group for _, each in self.world.excused):
+            self.second_senders[group] = port
+            self._send_second(group, source)
+
+    def pim_hello(self, port):
+        self.routers.add(port)
+        self.world.inject(port, frames.pim_hello(frames.address(port)))
+
+    # The operator
+
+    def _write(self, check, *arguments):
+        if self.world.running:
+            with contextlib.suppress(InputError):  # as for a link that it does not know
+                self.world.write(check, *arguments)
+
+    def _pair(self, cable):
+        return [end.switch for end in self.cables[cable]]
+
+    def weight(self, cable, weight):
+        self._write(writes.set_weight, *self._pair(cable), weight)
+
+    def drain_link(self, cable):
+        self.world.may_reorder()
+        drained = tuple(self._pair(cable)) in self.world.controller.topology.drained_links
+        self._write(writes.drain_link, *self._pair(cable), not drained)
+        self.move(1)
+
+    def drain_switch(self, dpid):
+        self.world.may_reorder()
+        self._write(writes.drain_switch, dpid, dpid not in self.world.controller.topology.drained_switches)
+        self.move(1)
+
+    def static_join(self, port, group):
+        self.static.add((port, group))
+        self._write(writes.add_static_join, port, group)
+
+    # Links
+
+    def _is_up(self, ends):
+        return ends[0].number in self.world.ports[ends[0].switch]
+
+    def _link_changed(self, ends, returned, silently=False):
+        world = self.world
+        if any(key.startswith("drain") for key in world.controller.writes):  # it may offer a way off a drained link
+            world.may_reorder()
+        world.cable_changed(ends, silently)
+        world.check_return(ends) if returned else world.network_changed()
+
+    def carrier(self, cable):
+        world, ends = self.world, self.cables[cable]
+        up = not self._is_up(ends)
+        world.dead.difference_update(ends)
+        world.set_ports(ends, up)
+        self._link_changed(ends, up and ends[0] not in world.cut)
+        if ends[0] in world.cut:
+            world.cable_changed(ends, silently=True)
+
+    def flap(self, cable):
+        for _ in range(2):
+            self.carrier(cable)
+            self.move(self.world.random.choice((0, 5, 15, 40)))
+
+    def bfd(self, cable):
+        world, ends = self.world, self.cables[cable]
+        if self._is_up(ends):
+            world.set_live(ends, live := ends[0] in world.dead)
+            self._link_changed(ends, live)
+
+    def silent_cut(self, cable):
+        world, ends = self.world, self.cables[cable]
+        if ends[0] not in world.dead:
+            world.cut ^= set(ends)
+            self._link_changed(ends, False, silently=True)
+
+    # Switches
+
+    def connection(self, dpid):
+        self.away ^= {dpid}
+        if dpid in self.world.to_switch:
+            self.world.disconnect(dpid)
+        self._connect()
+
+    def _connect(self):
+        world = self.world
+        for dpid in sorted(world.switches.keys() - world.to_switch.keys() - self.away) if world.running else ():
+            world.deaf.discard(dpid)
+            world.mute.discard(dpid)
+            world.connect(dpid)
+
+    def stall(self, dpid):
+        """Until the controller has closed the connection, and the next step that connects the switches."""
+        self.world.random.choice((self.world.deaf, self.world.mute)).add(dpid)
+
+    def fill_table(self, dpid, table, free):
+        switch = self.world.switches[dpid]
+        if table == "groups":
+            switch.group_limit = len(switch.groups) + free
+        else:
+            switch.table_limits[table] = switch.count_flows(table) + free
+
+    def empty_switch(self, dpid):
+        world, switch = self.world, self.world.switches[dpid]
+        if dpid in world.to_switch:
+            world.disconnect(dpid)
+        for table in (switch.flows, switch.groups, switch.meters, switch.removed):
+            table.clear()
+        self._damage(dpid)
+        self._connect()
+
+    def wipe_groups(self, dpid):
+        switch = self.world.switches[dpid]
+        switch.groups.clear()
+        switch.delete_flows(lambda _, flow: flow.note.group is not None or any(o.guard for o in flow.note.outputs))
+        self._damage(dpid)
+
+    def _damage(self, dpid):
+        """A stream that has lost its root is anybody's."""
+        world = self.world
+        world.damaged.add(dpid)
+        self.second_senders.clear()
+        world.may_reorder()
+        world.network_changed()
+
+    def lose_reply(self, dpid):
+        self.unanswered.add(dpid)
+
+    def _loses_reply(self, dpid, message):
+        lost = dpid in self.unanswered and isinstance(message, Read)
+        if lost:
+            self.unanswered.remove(dpid)
+        return lost
+
+    # The controller
+
+    def stop(self):
+        self.world.stop_controller()
+
+    def restart(self, *setting):
+        kept = self.world.controller.writes
+        self._change(*setting)
+        self.world.start_controller(connect=[])
+        writes.replace_all(self.world.controller, kept, quietly=True)
+        self._connect()
+
+    def reload(self, *setting):
+        if self.world.running:
+            self._change(*setting)
+            self.world.reload()
+
+    def _change(self, name=None, value=None):
+        if name:
+            self.settings[name] = value
+            self.world.may_reorder()
+            for switch in self.world.switches.values():  # the old and the new form of a flow may match together
+                switch.break_tie = self.world.random.choice
+            given = self.world._given | self.settings
+            self.world.settings = parse_settings({name: str(value) for name, value in given.items()})
+
+    def mend(self):
+        world = self.world
+        for cable, ends in enumerate(self.cables):
+            if not self._is_up(ends):
+                self.carrier(cable)
+            if ends[0] in world.dead:
+                self.bfd(cable)
+            if ends[0] in world.cut:
+                self.silent_cut(cable)
+        for port in self.hosts:
+            if port.number not in world.ports[port.switch]:
+                self.host_port(port)
+        for switch in world.switches.values():
+            switch.table_limits, switch.group_limit = {}, float("inf")
+        for state in (self.away, self.unanswered, world.deaf, world.mute):
+            state.clear()
+        self._connect()
+
+    # The end
+
+    def finish(self):
+        world = self.world
+        self.mend()
+        if not world.running:
+            self.restart()
+        self.second_senders.clear()
+        self.mbps, self.mbps_since = 0.25, (world.now, self._bytes_sent())
+        for port, group in [(port, group) for port in self.hosts for group in sorted(world.members[port])]:
+            world.join(port, group)  # as it would answer the next query
+        self._converge(self._faults)
+        self.restart()  # which forgets those who left while nobody heard them
+        self._converge(self._faults, self._strangers)
+        self._check_restart_changes_nothing()
+        for port in set(world.sources.values()):
+            self.host_port(port)
+        self._converge(self._leftovers)
+
+    def _converge(self, *checks):
+        for _ in range(MEND_TIME // 2):
+            self._connect()
+            self.wait(2)
+            if not (faults := [fault for check in checks for fault in check()]):
+                return
+        raise Finding("stuck", "; ".join(faults))
+
+    def _faults(self):
+        world, controller = self.world, self.world.controller
+        if not (
+            views.topology(controller)["ready"] and world.is_calm and len(controller.topology.up) == len(self.cables)
+        ):
+            yield "the controller is not ready"
+            return
+        for dpid, switch in controller.fabric.switches.items():
+            if {
+                entry.key: entry for entry in world.flows(dpid) + world.groups(dpid) + world.meters(dpid)
+            } != switch.wanted:
+                yield f"s{dpid} does not hold what is wanted"
+        for group in world.sources:
+            stream = world.stream_of(group)
+            if not (stream and stream.settled and stream.ingress == world.sources[group]):
+                yield f"{group} is not settled"
+                continue
+            served = {*world.served[group].copies, *stream.claim.waiting}
+            if lacking := [port for port in self.hosts if world.wants(port, group) and port not in served]:
+                yield f"{lacking} lack {group}"
+            if abs((stream.gauge.mbps or self.mbps) - self.mbps) > 0.2:
+                yield f"{group} is measured at {stream.gauge.mbps} Mbit/s"
+        one, *others = sorted(world.answering)
+        if lacking := set(self.hosts) - {one} - world.reached(one, MDNS).keys():
+            yield f"{lacking} lack the flood"
+        for other in others if world.settings.unicast else ():
+            world.introduce([one, other])
+            if follow(world, one, frames.plain(frames.mac(one), frames.mac(other), 0)).copies != {other: 1}:
+                yield f"{one} does not reach {other}"
+
+    def _strangers(self):
+        for group, delivery in self.world.served.items():
+            for port in delivery.copies.keys() - self.routers:
+                if not (self.world.wants(port, group) or (port, group) in self.static):
+                    yield f"{port} gets {group}"
+
+    def _check_restart_changes_nothing(self):
+        world, changes = self.world, []
+        self.wait(2)  # for what is being retired
+
+        def note(dpid, message):
+            key = key_of(message) if isinstance(message, CHANGES) else FlowKey(0, 0, b"")
+            if not isinstance(key, FlowKey) or channel_of(key) or (key.table and key.priority == Priority.LANE):
+                changes.append(f"{message} to s{dpid}")
+
+        world.ignore = note
+        self.restart()
+        self.wait(4)
+        world.ignore = self._loses_reply
+        if changes:
+            raise Finding("replaced", f"a restart with nothing changed sent {changes[0]}")
+
+    def _leftovers(self):
+        world = self.world
+        if world.controller.sources.by_group:
+            yield "a stream outlasts its source"
+        for dpid, switch in world.controller.fabric.switches.items():
+            flows = [flow for flow in world.flows(dpid) if flow not in world.controller.fabric.fixed_flows]
+            left = [flow for flow in flows if flow.key.priority in (Priority.ROOT, Priority.REPLICA, Priority.LANE)]
+            if (
+                left := left
+                + world.groups(dpid)
+                + world.meters(dpid)
+                + [*switch.group_ids.used, *switch.meter_ids.used]
+            ):
+                yield f"s{dpid} is left with {left[0]}"
+        if world.controller.fabric.lanes.ids.used or world.controller.fabric.replica_ids.used:
+            yield "ids are left in use"
