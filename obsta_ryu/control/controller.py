@@ -10,6 +10,7 @@ from obsta_ryu.control.journal import Journal, LogRecord
 from obsta_ryu.control.network.audit import Audit
 from obsta_ryu.control.network.connections import Connections
 from obsta_ryu.control.network.discovery import Discovery
+from obsta_ryu.control.network.former_links import FormerLinks
 from obsta_ryu.control.network.live_weights import LiveWeights
 from obsta_ryu.control.network.liveness import Liveness
 from obsta_ryu.control.network.ports import Ports
@@ -25,6 +26,8 @@ from obsta_ryu.control.settings import Settings
 from obsta_ryu.control.standing import ALONE, LEADER, STANDBY, Standing
 from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.failover import Failover
+from obsta_ryu.control.streams.left_meters import LeftMeters
+from obsta_ryu.control.streams.listeners import Listeners
 from obsta_ryu.control.streams.members import Members
 from obsta_ryu.control.streams.rates import Rates
 from obsta_ryu.control.streams.recorder import TraceRecorder
@@ -38,7 +41,7 @@ from obsta_ryu.control.topology import Topology
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.pipeline import Trap
-from obsta_ryu.forwarding.rules import Outgoing, Port, ReadCounters, ReadTables, ReadUsage
+from obsta_ryu.forwarding.rules import Outgoing, Port
 from obsta_ryu.membership import Membership
 
 
@@ -74,16 +77,18 @@ class Controller:
         context = Context(settings, self.topology, self.fabric, self.journal, self.features)
 
         ports = Ports(context)
-        discovery = Discovery(context, ports, secret[:-3])
+        former_links = FormerLinks(context)
+        discovery = Discovery(context, ports, former_links, secret[:-3])
         self._connections = Connections(context, ports)
         self._throttle = Throttle(context)
         self.vlans = Vlans(context)
         self.admission = Admission(context)
-        self.slots = Slots(context, self.membership, self.admission)
-        self.sources = Sources(context, self.slots, self.admission)
-        self.recovery = Recovery(context, self.sources, self.admission)
+        self.listeners = Listeners(context, self.membership)
+        self.slots = Slots(context, self.listeners, self.admission)
+        self.sources = Sources(context, self.slots, self.listeners, self.admission)
+        self.recovery = Recovery(context, self.sources, self.slots, self.listeners, self.admission)
         self.static_joins = StaticJoins(context, self.membership)
-        members = Members(context, self.membership, self.sources, self.slots)
+        members = Members(context, self.membership, self.sources, self.slots, self.listeners)
         self.routers = Routers(context, self.membership, self.sources, self.slots)
         self.recorder = TraceRecorder(context, self.slots) if settings.record_trace else None
         self.failover = Failover(context) if settings.fast_failover else None
@@ -98,6 +103,7 @@ class Controller:
             Stalls(context, self._connections),
             *([LiveWeights(context)] if settings.live_weights else []),
             discovery,
+            former_links,
             self._throttle,
             self._connections,
             ports,
@@ -105,6 +111,7 @@ class Controller:
             # What asks for new trees comes next, and `slots` then makes them.
             self.admission,
             self.recovery,
+            LeftMeters(context),
             Audit(context, discovery),
             self.sources,
             self.static_joins,
@@ -174,12 +181,8 @@ class Controller:
                 self._connections.port_reported(event)
             case events.Refused(dpid, sequence, reason, request):
                 self._connections.refused(switches[dpid], sequence, reason, request)
-            case events.TablesRead(dpid, tables):
-                switches[dpid].answer(ReadTables, tables)
-            case events.CountersRead(dpid, counters):
-                switches[dpid].answer(ReadCounters, counters)
-            case events.UsageRead(dpid, usage):
-                switches[dpid].answer(ReadUsage, usage)
+            case events.Replied(dpid, sequence, reply):
+                switches[dpid].answer(sequence, reply)
 
     def advance(self, now: float) -> Outbox:
         """Do what is due, and hand over everything that is to be sent or logged."""

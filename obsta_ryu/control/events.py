@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from obsta_ryu.forwarding.rules import FlowKey, Port, PortCounters, Tables, Usage
+from obsta_ryu.forwarding.rules import FlowKey, Port, Reply
 
 
 @dataclass(slots=True)
@@ -65,33 +65,14 @@ class FlowRemoved:
 
 
 @dataclass(slots=True)
-class TablesRead:
+class Replied:
+    """The answer to the request for tables or counters that had this number."""
+
     dpid: int
-    tables: Tables
-
-
-@dataclass(slots=True)
-class CountersRead:
-    dpid: int
-    counters: dict[int, PortCounters]
-
-
-@dataclass(slots=True)
-class UsageRead:
-    dpid: int
-    usage: Usage
+    sequence: int
+    reply: Reply
 
 
 Event: TypeAlias = (
-    Connected
-    | Duplicate
-    | Disconnected
-    | PortChanged
-    | PacketIn
-    | BarrierAnswered
-    | Refused
-    | FlowRemoved
-    | TablesRead
-    | CountersRead
-    | UsageRead
+    Connected | Duplicate | Disconnected | PortChanged | PacketIn | BarrierAnswered | Refused | FlowRemoved | Replied
 )

@@ -12,7 +12,8 @@ from obsta_ryu.control.topology import Link, Topology
 from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.pipeline import Channel, Trap
 from obsta_ryu.forwarding.route import Hop
-from obsta_ryu.forwarding.rules import Entry, FlowKey, Port
+from obsta_ryu.forwarding.rules import FlowKey, Port
+from obsta_ryu.forwarding.snapshot import Snapshot
 from obsta_ryu.forwarding.switch import Switch
 
 
@@ -61,9 +62,13 @@ class Arrival(NamedTuple):
         return self.link is not None and self.trap is Trap.PROBE and not (self.knock or self.tag)
 
     @property
+    def echo_reply(self) -> bool:
+        return self.trap is Trap.PROBE and frames.is_echo_reply(self.frame)
+
+    @property
     def echoed(self) -> Link | None:
         """The link, if this is the reply to its echo."""
-        return self.link if self.probe_on_link and frames.is_echo_reply(self.frame) else None
+        return self.link if self.probe_on_link and self.echo_reply else None
 
     @property
     def sample(self) -> bool:
@@ -86,8 +91,8 @@ class Feature:
 
     # Switches
 
-    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
-        """A switch that connects for the first time holds these entries of an earlier run."""
+    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+        """A switch that connects for the first time holds these rules of an earlier run. What nobody adopts will go."""
 
     def switch_ready(self, switch: Switch) -> None:
         """A switch has connected, holds the rules that we want, and has had its ports announced."""
@@ -97,6 +102,9 @@ class Feature:
 
     def switch_lost(self, switch: Switch) -> None:
         """A switch's connection has ended or been replaced. It goes on forwarding."""
+
+    def switch_abandoned(self, switch: Switch) -> None:
+        """A switch has long had neither a connection nor a link. It is forgotten once no rule is wanted on it."""
 
     # Ports and links
 
@@ -151,8 +159,12 @@ class Feature:
         """Whether a VLAN that has long been silent must stay in use."""
         return False
 
-    def needs_switch(self, switch: Switch) -> bool:
-        """Whether a switch that has long been gone must still be remembered."""
+    def needs_former_links(self) -> bool:
+        """Whether rules that we have not seen or not adopted may still send tunnels over links that we lack."""
+        return False
+
+    def inherits(self, channel: Channel) -> bool:
+        """Whether an earlier run's rules may be serving a channel that has no stream yet."""
         return False
 
 

@@ -42,6 +42,11 @@ class Topology:
         self.link_at: dict[Port, Link] = {}
         self.up: set[Link] = set()  # both ends admit tunnels
         self.down: set[Link] = set()  # were up once, and have not been replaced
+        self.peers: dict[Port, Port] = {}  # by their last link
+        self.unproved: set[Port] = set()  # they admit tunnels and may be carrying some, but have no link that is up
+        self.not_live: set[Port] = set()  # up and never yet live, on a switch that calls other ports live
+        self.suspects: set[Port] = set()  # they have led to a switch or may do so, and no host has been heard since
+        self.revision = 0  # counts the changes after which a plan may no longer be safe
         self.router_ports: dict[Subnet, set[Port]] = {}
         self.port_vlans: dict[Port | None, frozenset[int]] = {}  # the setting. None is for all other ports.
         self.weights: dict[tuple[int, int], float] = {}  # an operator's, by pair of switches, lower first
@@ -51,7 +56,9 @@ class Topology:
         self.drained_switches: set[int] = set()
         self.crowded: set[int] = set()  # switches with a full group table
         self.partial = False  # links of an earlier run have yet to be found, so no drained one is taken into use
+        self.inherited_links: set[Link] = set()  # for the next `refresh`: those that an earlier run's trees use
         self.stale = False
+        self.has_parallel_links = False
         self.graph = nx.Graph()
         self.network = Network(self.graph)
         self.hops: dict[tuple[int, int], Hop] = {}
@@ -68,6 +75,17 @@ class Topology:
 
     def is_up(self, port: Port) -> bool:
         return port.number in self.ports.get(port.switch, ())
+
+    def set_unproved(self, port: Port, unproved: bool) -> None:
+        if unproved != (port in self.unproved):
+            (self.unproved.add if unproved else self.unproved.remove)(port)
+            self.revision += unproved
+            self.stale = True
+
+    def far_end(self, port: Port) -> Port | None:
+        """The other end of a port's link, if that is up."""
+        link = self.link_at.get(port)
+        return link.leaving(port.switch).into if link and link in self.up else None
 
     def is_host_port(self, port: Port) -> bool:
         return port in self.edge
@@ -86,6 +104,10 @@ class Topology:
 
     def carries(self, hop: Hop) -> bool:
         return Link.between(*hop) in self.up
+
+    def offers(self, hop: Hop) -> bool:
+        """Whether a route may go on using a hop, if only on a cable beside the one that new routes get."""
+        return (hop.out.switch, hop.into.switch) in self.hops and self.carries(hop)
 
     def shortest_way(self, near: int, far: int) -> list[Hop] | None:
         """The ways to one switch agree with each other wherever they meet."""
@@ -135,6 +157,8 @@ class Topology:
         if not nx.utils.graphs_equal(graph, self.graph):
             self.graph, self.network = graph, Network(graph)
         self.link_ends = {end for link in self.up for end in link}
+        self.has_parallel_links = len({link.switches for link in self.up}) < len(self.up)
+        self.inherited_links = set()
         before = set(self.hops.values())
         self.hops = {(a.switch, b.switch): Hop(a, b) for link in links for a, b in (link, link[::-1])}
         return before - set(self.hops.values())
@@ -142,9 +166,11 @@ class Topology:
     def _chosen_links(self) -> list[Link]:
         """One link per pair of switches. A drained one only where nothing else joins its two sides."""
 
-        def rank(link: Link) -> tuple[bool, float, bool, Link]:
-            in_use = self.hops.get(link.switches) == tuple(link)
-            return self.is_drained(link), self.weight(link), not in_use, link
+        def rank(link: Link) -> tuple[bool, bool, float, bool, Link]:
+            """No weight moves the trees from one drained link to another."""
+            inherited, drained = self.inherited_links, self.is_drained(link)
+            idle = link not in inherited if inherited else self.hops.get(link.switches) != tuple(link)
+            return drained, drained and idle, self.weight(link), idle, link
 
         chosen: dict[tuple[int, int], Link] = {}
         parts = nx.utils.UnionFind()

@@ -9,10 +9,11 @@ from typing import NamedTuple
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import IdPool
 from obsta_ryu.forwarding.guards import Guard, Guards
-from obsta_ryu.forwarding.lanes import Lanes
+from obsta_ryu.forwarding.lanes import Lane, Lanes
 from obsta_ryu.forwarding.pipeline import Layout, fixed_flows, replica_key
 from obsta_ryu.forwarding.plan import Plan
 from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, host_output, tunnel_output
+from obsta_ryu.forwarding.route import Tunnel
 from obsta_ryu.forwarding.rules import IN_PORT, FlowKey, Outgoing, Port
 from obsta_ryu.forwarding.segment import unicast_flows
 from obsta_ryu.forwarding.switch import Switch
@@ -25,6 +26,15 @@ class Retired(NamedTuple):
     switch: Switch
     replica: Replica
     successor: Replica | None
+
+
+def _present_way(tree: InstalledTree, plan: Plan, near: int, tunnel: Tunnel) -> tuple[Lane | None, Guard | None]:
+    """The lane and the guard of a tunnel that the tree has already. It keeps them, since a bypass may be in use."""
+    replica = tree.replicas.get(near)
+    if plan.renews or replica is None or tunnel not in replica.tunnels:
+        return None, None
+    place = replica.tunnels.index(tunnel)
+    return replica.lanes[place], replica.guards[place]
 
 
 class Fabric:
@@ -61,6 +71,9 @@ class Fabric:
             switch.put(flow, "setup")
         return switch
 
+    def is_ready(self, dpid: int) -> bool:
+        return dpid in self.switches and self.switches[dpid].ready
+
     def take_output(self) -> dict[int, list[Outgoing]]:
         output = {switch.dpid: switch.take_output() for switch in tuple(self._has_output)}
         self._has_output.clear()
@@ -81,15 +94,19 @@ class Fabric:
             callback()
 
     def obstacles(self, tree: InstalledTree, plan: Plan) -> set[int]:
-        """The switches that a plan needs to write to, and that cannot be written to now."""
+        """The switches that a plan needs to write to or to hear from, and that cannot be reached now."""
         closed = self.closed
         found: set[int] = set()
         for dpid, tunnels in plan.changed.items() if closed else ():
             if dpid in closed and not (self.switches[dpid].ready and plan.keeps(tree, dpid)):
                 found.add(dpid)  # a full table still lets an entry be replaced
             for tunnel in tunnels:
-                if not closed.isdisjoint([hop.switch for hop in tunnel.transit]):
-                    found |= closed.intersection([hop.switch for hop in self.lanes.unconfirmed_hops(tunnel, self.now)])
+                if crossed := closed.intersection([hop.switch for hop in tunnel.transit]):
+                    lane = _present_way(tree, plan, dpid, tunnel)[0] or self.lanes.find(tunnel, self.now)
+                    found.update([each for each in crossed if not (lane and self.switches[each].holds(lane.key))])
+        for dpid, ports in tree.in_doubt.items():  # they would get the packets of both versions
+            if plan.keeps(tree, dpid) and any(plan.route.serves(p) and not tree.route.serves(p) for p in ports):
+                found.add(dpid)
         return found
 
     def allot(self, tree: InstalledTree, plan: Plan, cause: str) -> dict[int, Replica]:
@@ -98,12 +115,17 @@ class Fabric:
         root = plan.route.ingress.switch
         for dpid, tunnels in plan.changed.items():
             kept = tree.replicas[dpid] if plan.keeps(tree, dpid) else None
-            lanes, guards, outputs = [], [], []
+            lanes, guards = [], []
+            outputs = list(tree.inherited.outputs) if tree.inherited and dpid == root and not plan.renews else []
             for tunnel in tunnels:
-                lanes.append(self.lanes.acquire(tunnel, self.now, cause))
-                way: int | Guard = IN_PORT if plan.astray and tunnel.port == plan.entrance(dpid) else tunnel.port
-                if guard := self.guards and self.guards.acquire(Port(dpid, tunnel.port), tunnel.far, cause):
-                    guards.append(way := guard)
+                lane, guard = _present_way(tree, plan, dpid, tunnel)
+                lanes.append(self.lanes.acquire(tunnel, self.now, cause, lane))
+                if guard and guard.group not in self.switches[dpid].refused:
+                    guard.users += 1
+                else:
+                    guard = self.guards.acquire(Port(dpid, tunnel.port), tunnel.far, cause) if self.guards else None
+                guards.append(guard)
+                way = guard or (IN_PORT if plan.astray and tunnel.port == plan.entrance(dpid) else tunnel.port)
                 outputs.append(tunnel_output(way, lanes[-1], replicas.get(tunnel.far) or tree.replicas[tunnel.far]))
             for number in plan.route.receivers.get(dpid, ()):
                 outputs.append(host_output(number, tree.channel.group))
@@ -144,7 +166,7 @@ class Fabric:
                 switch.remove(replica.group, cause)
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
                 self.lanes.release(tunnel, lane, self.now, cause)
-            for guard in replica.guards:
+            for guard in filter(None, replica.guards):
                 assert self.guards
                 self.guards.release(guard, cause)
 

@@ -30,13 +30,14 @@ class Guard:
     far: int
     users: int = 0  # lanes and versions of replicas
     bypass: Bypass | None = None
+    inherited: Output | None = None  # in place of that: an earlier run's, which we could not follow to its end
     pinned: bool = False  # its link is given up, and must not be used even if the port is live
 
     @property
     def entry(self) -> Group:
         own = Output(self.out.number)
         if self.bypass is None:
-            return Group(self.group, (own,), failover=True)
+            return Group(self.group, (own, self.inherited) if self.inherited else (own,), failover=True)
         other = Output(self.bypass.tunnel.port, TUNNEL | self.bypass.lane.id)
         return Group(self.group, (other,) if self.pinned else (own, other), failover=True)
 
@@ -46,7 +47,8 @@ class Guards:
 
     def __init__(self, switches: Mapping[int, Switch]) -> None:
         self._switches = switches
-        self.at: dict[Port, dict[int, Guard]] = {}  # by the far switch
+        self.at: dict[Port, dict[int, Guard]] = {}  # by their ids
+        self._offered: dict[tuple[Port, int], Guard] = {}  # to new tunnels. A takeover may find two that are alike.
         self.news: list[Guard] = []
         self.short_of_ids: set[int] = set()  # the switches on which a tunnel has gone without a guard for that reason
 
@@ -54,21 +56,28 @@ class Guards:
         switch = self._switches[out.switch]
         if not switch.takes_guards:
             return None
-        if (guard := self.at.get(out, {}).get(far)) is None:
+        if (guard := self._offered.get((out, far))) is None:
             if switch.group_ids.exhausted:
                 self.short_of_ids.add(out.switch)
                 return None
-            guard = self.at.setdefault(out, {})[far] = Guard(switch.group_ids.take(), out, far)
-            switch.put(guard.entry, cause)
-            self.news.append(guard)
+            self.add(guard := Guard(switch.group_ids.take(), out, far), cause)
         guard.users += 1
         return guard
+
+    def add(self, guard: Guard, cause: str) -> None:
+        """Install a guard, unless its switch holds it already. It needs a user at once."""
+        self.at.setdefault(guard.out, {})[guard.group] = guard
+        self._offered.setdefault((guard.out, guard.far), guard)
+        self._switches[guard.out.switch].ensure(guard.entry, cause)
+        self.news.append(guard)
 
     def release(self, guard: Guard, cause: str) -> None:
         guard.users -= 1
         if not guard.users:
-            del self.at[guard.out][guard.far]
+            del self.at[guard.out][guard.group]
             if not self.at[guard.out]:
                 del self.at[guard.out]
+            if self._offered.get((guard.out, guard.far)) is guard:
+                del self._offered[guard.out, guard.far]
             self._switches[guard.out.switch].remove_all([guard.group], cause)
             self.news.append(guard)

@@ -27,6 +27,9 @@ class Lane:
     users: dict[int, int] = field(default_factory=dict)  # how many tunnels cross each switch
     barred_until: dict[int, float] = field(default_factory=dict)  # the switches whose rule has been removed
     guards: dict[int, Guard] = field(default_factory=dict)
+    # An earlier run's lane gets no further hop: it may have rules that we have not seen, or that were just removed.
+    adopted: bool = False
+    offered: bool = True  # to new tunnels
 
 
 class Lanes:
@@ -48,43 +51,59 @@ class Lanes:
             missing = 0
             for switch, port in tunnel.transit:
                 next_hop = lane.next_hops.get(switch)
-                if next_hop is None and lane.barred_until.get(switch, now) <= now:
+                if next_hop is None and not lane.adopted and lane.barred_until.get(switch, now) <= now:
                     missing += 1
                 elif next_hop != port:  # another way, or barred
                     break
             else:
+                if not lane.offered:
+                    continue
                 if missing == 0:
                     return lane
                 if missing < fewest:
                     best, fewest = lane, missing
         return best
 
-    def unconfirmed_hops(self, tunnel: Tunnel, now: float) -> list[Port]:
-        """The hops for which a switch has still to take or confirm a rule."""
-        lane = self.find(tunnel, now)
-        return [hop for hop in tunnel.transit if not (lane and self._switches[hop.switch].holds(lane.key))]
-
-    def acquire(self, tunnel: Tunnel, now: float, cause: str) -> Lane:
-        lane = self.find(tunnel, now)
-        if lane is None:
-            lane_id = self.ids.take()
-            lane = Lane(lane_id, lane_key(self._table, lane_id))
-            self._toward.setdefault(tunnel.far, []).append(lane)
+    def acquire(self, tunnel: Tunnel, now: float, cause: str, lane: Lane | None = None) -> Lane:
+        """A lane for a tunnel: the one that is given, the best that there is, or a new one."""
+        lane = lane or self.find(tunnel, now) or self._open(self.ids.take(), tunnel.far)
         for hop in tunnel.transit:
             if hop.switch in lane.users:
                 lane.users[hop.switch] += 1
             else:
-                self._extend(lane, hop, tunnel.far, cause)
+                self._extend(lane, hop, self._guards.acquire(hop, tunnel.far, cause) if self._guards else None, cause)
         return lane
 
-    def _extend(self, lane: Lane, hop: Port, far: int, cause: str) -> None:
+    def adopt(self, lane_id: int, tunnel: Tunnel, guards: Mapping[int, Guard], cause: str) -> Lane:
+        """As `acquire`, for a lane that the switches hold already, with these guards."""
+        if not tunnel.transit:
+            return self._direct
+        lane = next((each for each in self._toward.get(tunnel.far, ()) if each.id == lane_id), None)
+        lane = lane or self._open(lane_id, tunnel.far)
+        lane.adopted = True
+        for hop in tunnel.transit:
+            if hop.switch in lane.users:
+                lane.users[hop.switch] += 1
+                continue
+            if guard := guards.get(hop.switch):
+                guard.users += 1
+            elif self._guards:
+                lane.offered = False
+            self._extend(lane, hop, guard, cause)
+        return lane
+
+    def _open(self, lane_id: int, far: int) -> Lane:
+        lane = Lane(lane_id, lane_key(self._table, lane_id))
+        self._toward.setdefault(far, []).append(lane)
+        return lane
+
+    def _extend(self, lane: Lane, hop: Port, guard: Guard | None, cause: str) -> None:
         lane.next_hops[hop.switch], lane.users[hop.switch] = hop.number, 1
         self.rules += 1
-        if guard := self._guards and self._guards.acquire(hop, far, cause):
+        if guard:
             lane.guards[hop.switch] = guard
-            self._switches[hop.switch].put(Flow(lane.key, group=guard.group), cause)
-        else:
-            self._switches[hop.switch].put(Flow(lane.key, (Output(hop.number),)), cause)
+        flow = Flow(lane.key, group=guard.group) if guard else Flow(lane.key, (Output(hop.number),))
+        self._switches[hop.switch].ensure(flow, cause)
 
     def release(self, tunnel: Tunnel, lane: Lane, now: float, cause: str) -> None:
         for switch, _ in tunnel.transit:

@@ -12,12 +12,24 @@ LEAST_BURST = 128  # kbit; more than the longest frame
 MOST = 0xFFFFFFFF
 
 
+def _meter(key: MeterKey, kbps: int) -> Meter:
+    return Meter(key, kbps, max(math.ceil(kbps * BURST_TIME), LEAST_BURST))
+
+
+def has_our_form(meter: Meter) -> bool:
+    return meter == _meter(meter.key, meter.kbps)
+
+
 def add_meter(switch: Switch, tree: InstalledTree, mbps: float) -> bool:
-    """Before the tree's first update. False if the switch's ids are used up."""
-    if switch.meter_ids.exhausted:
+    """Give a new tree a meter: the one of its inherited root flow, if that has one. False if the ids are used up."""
+    root = switch.wanted.get(tree.root_key)
+    if isinstance(root, Flow) and root.meter is not None and MeterKey(root.meter) in switch.inherited:
+        tree.meter = MeterKey(root.meter)
+    elif switch.meter_ids.exhausted:
         return False
-    tree.meter, kbps = MeterKey(switch.meter_ids.take()), min(math.ceil(round(mbps * 1000 * TOLERANCE, 6)), MOST)
-    switch.put(Meter(tree.meter, kbps, max(math.ceil(kbps * BURST_TIME), LEAST_BURST)), "source")
+    else:
+        tree.meter = MeterKey(switch.meter_ids.take())
+    switch.ensure(_meter(tree.meter, min(math.ceil(round(mbps * 1000 * TOLERANCE, 6)), MOST)), "source")
     return True
 
 

@@ -17,6 +17,7 @@ class Plan(NamedTuple):
     dropped: Set[int]  # the switches whose replica goes, even if a new one takes its place
     reroutes: bool  # whether a staying receiver's path changes
     astray: Mapping[int, int] = {}  # as in `InstalledTree`
+    renews: bool = False  # every tunnel gets its lane and its guard anew, and inherited branches go
 
     def keeps(self, tree: InstalledTree, switch: int) -> bool:
         """Whether a switch's replica keeps its id."""
@@ -36,6 +37,16 @@ def make_plan(tree: InstalledTree, new: Route) -> Plan:
     if tree.replicas and len(hops) == len(differing) and not tree.astray:  # no switch has another parent
         return _graft_and_prune(tree, new, hops)
     return compare_whole(tree, new)
+
+
+def make_whole_plan(tree: InstalledTree, new: Route) -> Plan:
+    """As `make_plan`, but it also replaces what an earlier run has left in another form than ours."""
+    if not (tree.inherited or tree.lacks_guards):
+        return make_plan(tree, new)
+    changed = dict(reversed(find_tunnels(new).items()))
+    if tree.inherited:  # the root's one edit must turn all the packets
+        return Plan(new, changed, tree.replicas.keys() - {new.ingress.switch}, reroutes=True, renews=True)
+    return make_plan(tree, new)._replace(changed=changed, renews=True)
 
 
 def _graft_and_prune(tree: InstalledTree, new: Route, hops: Mapping[int, Hop]) -> Plan:

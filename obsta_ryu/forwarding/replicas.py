@@ -1,6 +1,6 @@
 """A tree as the switches hold it: one replica on the root and on each branch node, bud and leaf."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from obsta_ryu.forwarding.guards import Guard
 from obsta_ryu.forwarding.lanes import Lane
 from obsta_ryu.forwarding.pipeline import SAMPLE, Channel
 from obsta_ryu.forwarding.route import Route, Tunnel
-from obsta_ryu.forwarding.rules import GUARDED, Flow, FlowKey, MeterKey, Output
+from obsta_ryu.forwarding.rules import GUARDED, Flow, FlowKey, MeterKey, Output, Port
 
 ROOT = 0  # the root's replica is matched by its port, and needs no id
 
@@ -25,7 +25,19 @@ class Replica(NamedTuple):
     outputs: tuple[Output, ...]
     tunnels: tuple[Tunnel, ...]
     lanes: tuple[Lane, ...]
-    guards: tuple[Guard, ...]
+    guards: tuple[Guard | None, ...]
+
+
+class InheritedBranches(NamedTuple):
+    """The tunnels from a root that an earlier run has left, where what lies beyond them could not be adopted.
+
+    The root goes on sending into them, until a whole new tree can take their place.
+    """
+
+    outputs: tuple[Output, ...]
+    receivers: Set[Port]  # all that they may serve
+    replicas: Mapping[int, int]  # the switch of each replica's id, as far as it is known
+    route: Route  # as far as it could be followed
 
 
 @dataclass(slots=True, eq=False)
@@ -39,6 +51,17 @@ class InstalledTree:
     astray: Mapping[int, int] = field(default_factory=dict)
     sampled: bool = False  # the root also copies the packets to the controller
     meter: MeterKey | None = None  # the root's
+    inherited: InheritedBranches | None = None  # besides its route
+    lacks_guards: bool = False  # it was adopted from a run without `fast_failover`
+    # The switches that were lost before they confirmed an edit, and the receivers that their older version may serve
+    in_doubt: dict[int, set[Port]] = field(default_factory=dict)
+
+    def receiver_ports(self) -> set[Port]:
+        return self.route.receiver_ports().union(self.inherited.receivers if self.inherited else ())
+
+    def routes(self) -> list[Route]:
+        """Its own, after what is known of its inherited branches."""
+        return [self.inherited.route, self.route] if self.inherited else [self.route]
 
     def tunnels(self) -> dict[int, tuple[Tunnel, ...]]:
         """Each replica's, a parent's before its children's."""
@@ -49,7 +72,7 @@ class InstalledTree:
 
     def guards(self) -> Iterator[Guard]:
         for replica in self.replicas.values():
-            yield from replica.guards
+            yield from filter(None, replica.guards)
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
                 yield from filter(None, [lane.guards.get(port.switch) for port in tunnel.transit])
 

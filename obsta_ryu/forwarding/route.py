@@ -43,6 +43,14 @@ class Route:
         return Route(self.ingress, uplinks, receivers)
 
 
+def by_switch(ports: Iterable[Port]) -> dict[int, tuple[int, ...]]:
+    """As a route's `receivers`."""
+    numbers: dict[int, tuple[int, ...]] = {}
+    for switch, number in ports:
+        numbers[switch] = (*numbers[switch], number) if switch in numbers else (number,)
+    return numbers
+
+
 class Tunnel(NamedTuple):
     """From one replica to the next: out of `port`, then out of each `transit` port, to the `far` switch."""
 

@@ -97,6 +97,10 @@ class Flow(NamedTuple):
         keys: list[Key] = _guards(self.outputs) if self.group is None else [self.group]
         return keys if self.meter is None else [*keys, MeterKey(self.meter)]
 
+    @property
+    def drops(self) -> bool:
+        return not self.outputs and self.group is None and self.goto is None
+
     def copies(self, groups: Mapping[int, "Group"]) -> list[Output]:
         """What it sends by way of a switch's groups, while every port is live."""
         outputs = self.outputs
@@ -209,6 +213,7 @@ class ReadTables:
     """Answered with `Tables`."""
 
     meters: bool = False
+    rules: bool = True  # the flows and the groups
 
 
 @dataclass(slots=True)
@@ -233,6 +238,7 @@ class Disconnect:
 
 
 Read: TypeAlias = ReadTables | ReadCounters | ReadUsage
+Reply: TypeAlias = Tables | dict[int, PortCounters] | Usage
 Message: TypeAlias = PutFlow | PutGroup | PutMeter | Delete | PacketOut | Barrier | Read | Configure | Disconnect
 
 

@@ -16,7 +16,6 @@ from obsta_ryu.forwarding.rules import (
     Group,
     Key,
     Message,
-    Meter,
     MeterKey,
     Outgoing,
     PortCounters,
@@ -27,6 +26,7 @@ from obsta_ryu.forwarding.rules import (
     ReadCounters,
     ReadTables,
     ReadUsage,
+    Reply,
     Tables,
     Usage,
 )
@@ -64,10 +64,10 @@ class Switch:
         self.set_state(_DISCONNECTED)
         self.epoch = 0  # changes with each connection
         self.wanted: dict[Key, Entry] = {}
-        self.inherited: dict[Key, Entry] = {}  # left by an earlier controller, and perhaps still forwarding
+        self.inherited: set[Key] = set()  # those of them that an earlier run has left, and nothing has adopted yet
         self.refused: set[Key] = set()
         self.group_ids = IdPool(group_ids)
-        self.meter_ids = IdPool(meter_ids)  # without any, the meters are not even read
+        self.meter_ids = IdPool(meter_ids)  # without any, only `read_meters` reads the meters
         self.takes_groups = True
         self.takes_guards = True
         self._has_output = has_output
@@ -80,11 +80,7 @@ class Switch:
         self._barriers: deque[int] = deque()
         self._barrier_cause: str | None = None
         self._waiters: deque[tuple[int, Callable[[], None]]] = deque()
-        self._readers: dict[type[Read], deque[tuple[int, Callable[[Any], None]]]] = {
-            ReadTables: deque(),
-            ReadCounters: deque(),
-            ReadUsage: deque(),
-        }
+        self._readers: dict[int, tuple[type[Read], Callable[[Any], None]]] = {}  # by the number of the request
         self._unsettled: set[Key] | None = None  # changed since the audit asked, so it may see either version
 
     def set_state(self, state: State) -> None:
@@ -107,23 +103,25 @@ class Switch:
         return bool(self._unconfirmed)
 
     @property
-    def oldest_reads(self) -> dict[type[Read], int]:
-        """For each kind of request, the number of the one that has waited longest for its answer."""
-        return {kind: readers[0][0] for kind, readers in self._readers.items() if readers}
+    def open_reads(self) -> dict[int, type[Read]]:
+        """The kind of each request that waits for its answer, by its number."""
+        return {sequence: kind for sequence, (kind, _) in self._readers.items()}
 
     def count_entries(self) -> tuple[int, int]:
         """The flows and the groups of ours that it holds."""
-        groups = len(self.group_ids.used)
-        flows = len(self.wanted) + len(self.inherited) - groups - len(self.meter_ids.used)
-        lacking = [key for key in self.refused if key not in self._present and not isinstance(key, MeterKey)]
-        lacking_groups = sum(isinstance(key, int) for key in lacking)
-        return flows - (len(lacking) - lacking_groups), groups - lacking_groups
+        lacking = self.refused - self._present
+        groups = sum(isinstance(key, int) for key in self._present)
+        return len(self.wanted) - len(self._present) - len(lacking), groups
 
     def holds(self, key: Key) -> bool:
         """Whether the switch has confirmed this entry as we want it."""
         return key in self.wanted and key not in self._unconfirmed and key not in self.refused
 
     def put(self, entry: Entry, cause: str) -> None:
+        self.inherited.discard(entry.key)
+        self._write(entry, cause)
+
+    def _write(self, entry: Entry, cause: str) -> None:
         self.wanted[entry.key] = entry
         if isinstance(entry, Flow):
             self._change(entry.key, PutFlow(entry), cause, after=entry.needs)
@@ -136,26 +134,25 @@ class Switch:
             self._change(entry.key, PutMeter(entry, entry.key in self._present), cause)
         self._present.add(entry.key)
 
-    def keep(self, flow: Flow) -> None:
-        """Want an inherited flow as it is, which takes no message."""
-        self.wanted[flow.key] = flow
-        self.inherited.pop(flow.key, None)
+    def ensure(self, entry: Entry, cause: str) -> None:
+        """As `put`, but send nothing if the entry is there already, as an inherited one may be."""
+        if self.wanted.get(entry.key) == entry:
+            self.inherited.discard(entry.key)
+        else:
+            self.put(entry, cause)
 
     def replace(self, old: Iterable[Flow], new: Iterable[Flow], cause: str) -> None:
         """Send what differs between two sets of flows."""
         unwanted = dict.fromkeys(flow.key for flow in old)
         for flow in new:
             unwanted.pop(flow.key, None)
-            if self.inherited.get(flow.key) == flow:
-                self.keep(flow)
-            elif self.wanted.get(flow.key) != flow:
-                self.put(flow, cause)
+            self.ensure(flow, cause)
         for key in unwanted:
             self.remove(key, cause)
 
     def remove_all(self, keys: Iterable[Key], cause: str) -> None:
-        """Each after those that may refer to it. A switch may refuse to remove a group that another group uses."""
-        keys = sorted(keys, key=lambda key: not isinstance(key, FlowKey))
+        """Remove each after those that may refer to it. A switch may refuse to remove a group that another uses."""
+        keys = sorted(keys, key=lambda key: (not isinstance(key, FlowKey), repr(key)))
         guards = [key for key in keys if key in self._guards]
         for key in keys:
             if key not in self._guards:
@@ -167,6 +164,7 @@ class Switch:
 
     def remove(self, key: Key, cause: str) -> None:
         self.wanted.pop(key, None)
+        self.inherited.discard(key)
         if isinstance(key, int):
             self.group_ids.release(key)
             self._guards.discard(key)
@@ -176,7 +174,6 @@ class Switch:
         self._change(key, Delete(key), cause)
 
     def _change(self, key: Key, message: Message, cause: str, after: Iterable[Key] = ()) -> None:
-        self.inherited.pop(key, None)
         self.refused.discard(key)
         if self._unsettled is not None:
             self._unsettled.add(key)
@@ -257,20 +254,35 @@ class Switch:
         return None
 
     def retry_refused(self) -> None:
-        self.restore(self.refused)
+        self.restore([key for key in self.wanted if key in self.refused])
 
     def restore(self, keys: Iterable[Key]) -> None:
         self._put_all([self.wanted[key] for key in keys], "repair")
 
     def _put_all(self, entries: list[Entry], cause: str) -> None:
-        """Each after those that it may refer to."""
-        for entry in sorted(entries, key=lambda entry: (isinstance(entry, Flow), entry.key not in self._guards)):
-            self.put(entry, cause)
+        """Send each entry after those that it may refer to, and after the flows that keep frames away from it."""
+        shields = [entry for entry in entries if isinstance(entry, Flow) and entry.drops and not entry.needs]
+        for flow in shields:
+            self._write(flow, cause)
+        if shields:
+            self.fence(cause)
+        others = [entry for entry in entries if not (isinstance(entry, Flow) and entry.drops and not entry.needs)]
+        for entry in sorted(others, key=lambda entry: (isinstance(entry, Flow), entry.key not in self._guards)):
+            self._write(entry, cause)
+
+    def start_reading(self) -> None:
+        """Begin a connection. It may still carry the messages of an earlier core, which no request may overtake."""
+        self.set_state(_READING)
+        self._barrier("read")
 
     def read(self, callback: Callable[[Tables | None], None]) -> None:
         """Ask what the switch holds. The callback gets None if there is no answer."""
         self._ask(ReadTables(bool(self.meter_ids.ids)), callback, "read")
         self.request_barrier("read")
+
+    def read_meters(self, callback: Callable[[Tables | None], None]) -> None:
+        """As `read`, for all its meters and nothing else."""
+        self._ask(ReadTables(meters=True, rules=False), callback, "read")
 
     def read_counters(self, callback: Callable[[dict[int, PortCounters] | None], None]) -> None:
         """As `read`, for the counters of its ports."""
@@ -285,23 +297,16 @@ class Switch:
             callback(None)
         else:
             self.send(request, cause)
-            self._readers[type(request)].append((self._sequence, callback))
+            self._readers[self._sequence] = type(request), callback
 
-    def answer(self, kind: type[Read], answer: Tables | dict[int, PortCounters] | Usage) -> None:
-        if self._readers[kind]:
-            self._readers[kind].popleft()[1](answer)
-
-    def give_up(self, kind: type[Read]) -> None:
-        """Stop waiting for the answers to one kind of request."""
-        readers, self._readers[kind] = self._readers[kind], deque()
-        for _, callback in readers:
-            callback(None)
+    def answer(self, sequence: int, reply: Reply | None) -> None:
+        """Hand a request its answer, or None to stop waiting for one."""
+        if reader := self._readers.pop(sequence, None):
+            reader[1](reply)
 
     def _ours(self, tables: Tables) -> dict[Key, Entry]:
         entries: list[Entry] = [*tables.flows, *(group for group in tables.groups if group.key in self.group_ids.ids)]
         entries += [meter for meter in tables.meters if meter.key.id in self.meter_ids.ids]
-        if not self.meter_ids.ids:  # those of a run with other settings are known only from its flows
-            entries += [Meter(MeterKey(flow.meter), 0, 0) for flow in tables.flows if flow.meter is not None]
         return {entry.key: entry for entry in entries}
 
     @property
@@ -322,7 +327,7 @@ class Switch:
                 return
             held = self._ours(tables)
             self._present &= held.keys() | unsettled
-            unsettled.update(self.refused, self.inherited)
+            unsettled.update(self.refused)
             wrong = [key for key, entry in self.wanted.items() if held.get(key) != entry and key not in unsettled]
             foreign = [key for key in held if key not in self.wanted and key not in unsettled]
             callback(Damage([key for key in wrong if key not in held], [key for key in wrong if key in held], foreign))
@@ -332,7 +337,7 @@ class Switch:
     def synchronise(self, tables: Tables, inherit: bool) -> list[Entry]:
         """Send the difference between `tables` and `wanted`.
 
-        With `inherit`, entries of ours that we do not know stay until `remove` takes them, and are returned.
+        With `inherit`, entries of ours that we do not know are wanted as they are, and are returned.
         """
         held = self._ours(tables)
         self.set_state(_SYNCING)
@@ -340,19 +345,21 @@ class Switch:
         self._guards.update(key for key, entry in held.items() if isinstance(entry, Group) and entry.failover)
         self._unconfirmed.clear()
         self.refused.clear()
-        self.inherited = {key: held[key] for key in self.inherited if key in held}
         self._put_all([entry for key, entry in self.wanted.items() if held.get(key) != entry], "setup")
-        unknown = [entry for key, entry in held.items() if key not in self.wanted]
-        if inherit:
-            for entry in unknown:
-                self.inherited[entry.key] = entry
-                if isinstance(entry, Group):
-                    self.group_ids.reserve(entry.key)
-                elif isinstance(entry, Meter):
-                    self.meter_ids.reserve(entry.key.id)
-            return unknown
-        self.remove_all([entry.key for entry in unknown if entry.key not in self.inherited], "setup")
-        return []
+        unknown = {key: entry for key, entry in held.items() if key not in self.wanted}
+        if not inherit:
+            if unknown:  # a group or a meter takes with it the flows that still refer to it
+                self.fence("setup")
+                self.remove_all(unknown, "setup")
+            return []
+        self.wanted |= unknown
+        self.inherited.update(unknown)
+        for key in unknown:
+            if isinstance(key, int):
+                self.group_ids.reserve(key)
+            elif isinstance(key, MeterKey):
+                self.meter_ids.reserve(key.id)
+        return list(unknown.values())
 
     def disconnect(self, close: bool = False) -> None:
         """The connection is gone or, with `close`, is to be closed."""
@@ -364,8 +371,8 @@ class Switch:
         self._barriers.clear()
         self._barrier_cause = None
         self._last_barrier = self._sequence
-        for kind in self._readers:
-            self.give_up(kind)
+        for sequence in list(self._readers):
+            self.answer(sequence, None)
 
     def abandon(self) -> None:
         """The switch will not return: nobody need wait for it."""

@@ -34,15 +34,26 @@ class Edit(NamedTuple):
 
 
 class Update:
-    """One change of one tree. `done` is told whether the tree has the plan's route, or still its old one."""
+    """One change of one tree.
+
+    `still_safe` is asked between the build and the commit, since the network may have changed meanwhile. `done` is
+    told whether the tree has the plan's route, or still its old one.
+    """
 
     def __init__(
-        self, fabric: Fabric, tree: InstalledTree, plan: Plan, cause: str, done: Callable[[bool], None]
+        self,
+        fabric: Fabric,
+        tree: InstalledTree,
+        plan: Plan,
+        cause: str,
+        still_safe: Callable[[], bool],
+        done: Callable[[bool], None],
     ) -> None:
         self._fabric = fabric
         self._tree = tree
         self.plan = plan
         self._cause = cause
+        self._still_safe = still_safe
         self._done = done
         self._phase: Phase = _BUILD
         self._new = fabric.allot(tree, plan, cause)
@@ -56,7 +67,9 @@ class Update:
         for dpid, replica in self._new.items():
             kept = tree.replicas[dpid] if self.plan.keeps(tree, dpid) else None
             self._build(switches[dpid], replica, kept)
-            self._needed += [(switches[dpid], g.group) for g in replica.guards if not switches[dpid].holds(g.group)]
+            for guard in replica.guards:
+                if guard and not switches[dpid].holds(guard.group):
+                    self._needed.append((switches[dpid], guard.group))
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
                 for hop in tunnel.transit:
                     if not (transit := switches[hop.switch]).holds(lane.key):
@@ -100,7 +113,7 @@ class Update:
     def switch_lost(self, switch: Switch) -> None:
         """Stop waiting for a switch that cannot answer."""
         if self._phase is _BUILD:
-            if switch in self._waiting or any(switch is edit.switch for edit in self._edits):
+            if any(switch is each[0] for each in (*self._needed, *self._edits)):  # it may return empty
                 self._abandon_build()
                 self._done(False)
         elif switch in self._waiting:
@@ -118,7 +131,7 @@ class Update:
 
     def _proceed(self) -> None:
         refused = any(key in switch.refused for switch, key in self._needed if switch.refused)
-        if self._phase is _BUILD and refused:
+        if self._phase is _BUILD and (refused or not self._still_safe()):
             self._abandon_build()
             self._done(False)
         elif self._phase is _BUILD:
@@ -145,22 +158,36 @@ class Update:
     def _end(self) -> bool:
         tree, plan, committed = self._tree, self.plan, self._phase is _COMMIT
         self._phase = _ENDED
+        if self._silent or tree.in_doubt:
+            self._note_doubts()
         if committed:
             replaced = {dpid: tree.replicas.pop(dpid) for dpid in (*plan.dropped, *self._new) if dpid in tree.replicas}
             tree.replicas.update(self._new)
             tree.route, tree.astray = plan.route, plan.astray
-        self._retire_when_safe(self._unused(replaced if committed else self._new, tree.replicas))
+            if plan.renews:
+                tree.inherited, tree.lacks_guards = None, False
+        unused = self._unused(replaced if committed else self._new, tree.replicas)
+        # A silent switch may hold any version since its last answer, so all of those stay whole until it says which.
+        silent = [self._fabric.switches[dpid] for dpid in tree.in_doubt]
+        self._fabric.when_confirmed(silent, partial(self._fabric.retire, unused, self._cause), self._cause)
         return committed
+
+    def _note_doubts(self) -> None:
+        tree = self._tree
+        for dpid in self.plan.dropped if self._phase is _COMMIT and not self._silent else ():
+            tree.in_doubt.pop(dpid, None)  # no packet reaches any of its versions now
+        for switch in self._silent:
+            tree.in_doubt.setdefault(switch.dpid, set())
+            switch.when_confirmed(partial(_dispel_doubt, tree, switch.dpid), self._cause)
+        for ports in tree.in_doubt.values():
+            ports |= tree.receiver_ports() | self.plan.route.receiver_ports()
 
     def _unused(self, losers: dict[int, Replica], winners: dict[int, Replica]) -> list[Retired]:
         return [Retired(self._fabric.switches[dpid], replica, winners.get(dpid)) for dpid, replica in losers.items()]
 
-    def _retire_when_safe(self, unused: list[Retired]) -> None:
-        """A silent switch may hold either version, so both stay whole until it says which."""
-        if self._silent:
-            self._silent.pop().when_confirmed(lambda: self._retire_when_safe(unused), self._cause)
-        else:
-            self._fabric.retire(unused, self._cause)
+
+def _dispel_doubt(tree: InstalledTree, dpid: int) -> None:
+    tree.in_doubt.pop(dpid, None)
 
 
 def remove_tree(fabric: Fabric, tree: InstalledTree, cause: str) -> None:

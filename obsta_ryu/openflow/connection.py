@@ -160,7 +160,7 @@ class Connection:
         del self._readings[sequence]
         flows, ports, groups, meters, meter_counters = (b"".join(reading.bodies[subject]) for subject in _SUBJECTS)
         if isinstance(reading.request, ReadCounters):
-            return events.CountersRead(self.dpid, tables.port_counters(flows, ports))
+            return events.Replied(self.dpid, sequence, tables.port_counters(flows, ports))
         if isinstance(reading.request, ReadUsage):
-            return events.UsageRead(self.dpid, tables.usage(flows, meter_counters))
-        return events.TablesRead(self.dpid, tables.tables(flows, groups, meters, reading.whole))
+            return events.Replied(self.dpid, sequence, tables.usage(flows, meter_counters))
+        return events.Replied(self.dpid, sequence, tables.tables(flows, groups, meters, reading.whole))

@@ -188,9 +188,9 @@ def _bodies(message: Message) -> list[tuple[int, bytes]]:
         case PacketOut(ports, frame):
             actions = b"".join([_OUTPUT.pack(wire.AT_OUTPUT, 16, port, _CML_NO_BUFFER) for port in ports])
             return [(wire.PACKET_OUT, pack("!IIH6x", ANY, CONTROLLER, len(actions)) + actions + frame)]
-        case ReadTables(meters):
+        case ReadTables(meters, rules):
             groups = wire.MULTIPART_REQUEST, pack("!HH4x", wire.MP_GROUP_DESC, 0)
-            return [_our_flows(_TT_ALL, Match()), groups, *[_all_meters(wire.MP_METER_CONFIG)] * meters]
+            return [_our_flows(_TT_ALL, Match()), groups] * rules + [_all_meters(wire.MP_METER_CONFIG)] * meters
         case ReadUsage(port, meters, eth_type):
             return [_our_flows(0, Match(in_port=port, eth_type=eth_type)), *[_all_meters(wire.MP_METER)] * meters]
         case ReadCounters():

@@ -125,6 +125,14 @@ class Router:
         ours, theirs = (costs.tree + ledger.parameters.alpha * costs.branch for costs in prices)
         return ours, theirs
 
+    def adopt(self, parents: Mapping[Any, Any], destinations: Iterable[Any], own_ties: bool) -> None:
+        """Start from a tree that the network holds already. With `own_ties`, it need not break ties as we would."""
+        old, index = self.ledger, self.ledger.network.index
+        tree = {index[child]: index[parent] for child, parent in parents.items()}
+        self.ledger = replace(old, tree=tree, destinations=frozenset([index[node] for node in destinations]))
+        self._spread = own_ties
+        self.change_network(old.network)
+
     def change_network(self, network: Network) -> None:
         """Keep what survives of the tree. The next slot attaches the other destinations as newcomers.
 

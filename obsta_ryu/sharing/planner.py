@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from obsta_ryu.errors import InputError
-from obsta_ryu.routing import Network, Parameters, Slot, make_router
+from obsta_ryu.routing import Network, Parameters, Router, Slot, make_router
 from obsta_ryu.routing.trees import prune
 from obsta_ryu.sharing.amend import amend, without
 from obsta_ryu.sharing.claim import Arc, Claim, Parents
@@ -81,11 +81,26 @@ class Planner:
         index = self._terrain.network.index
         return claim.source in index and node in index and self._terrain.distance(claim.source, node) < math.inf
 
-    def adopt(self, claim: Claim, tree: Parents, members: Mapping[Any, Any]) -> None:
-        """Take a tree that the network holds already, whether or not there is room for it."""
-        claim.members, claim.amended = members, True
+    def adopt(self, claim: Claim, tree: Parents, members: Mapping[Any, Any], alone: bool = False) -> None:
+        """Take a tree that the network holds already, whether or not there is room for it.
+
+        `alone` says that no other stream has members, so that it need not be amended.
+        """
+        claim.members, claim.amended = members, not alone
+        claim.waiting = {member: wait for member, wait in claim.waiting.items() if member not in members}
         self._watched.add(claim)
         self.loads.set_tree(claim, prune(tree, members))
+        self._router_of(claim).adopt(*self._for_router(claim, claim.tree), own_ties=not alone)
+
+    def _router_of(self, claim: Claim) -> Router:
+        """The stream's algorithm, on the present network."""
+        terrain = self._terrain
+        if claim.router is None:
+            arguments = self._algorithm, terrain.network, claim.source, terrain.parameters
+            claim.router = make_router(*arguments, slots=self._slots)
+        elif claim.router.ledger.network is not terrain.network:
+            claim.router.change_network(terrain.network)
+        return claim.router
 
     def drop_leavers(self, claim: Claim, members: Mapping[Any, Any]) -> None:
         """Ahead of the stream's slot, so that other streams can have the room in theirs."""
@@ -95,14 +110,9 @@ class Planner:
 
     def step(self, claim: Claim, members: Mapping[Any, Any]) -> Slot:
         """One stream's slot. `members` gives each member's node: itself, or the switch of a port."""
-        terrain = self._terrain
-        if claim.router is None:
-            arguments = self._algorithm, terrain.network, claim.source, terrain.parameters
-            claim.router = make_router(*arguments, slots=self._slots)
-        elif claim.router.ledger.network is not terrain.network:
-            claim.router.change_network(terrain.network)
+        router = self._router_of(claim)
         asking = {m: node for m, node in members.items() if m not in claim.waiting} if claim.waiting else members
-        router, slot = claim.router, claim.router.step(frozenset(asking.values()))
+        slot = router.step(frozenset(asking.values()))
         if slot.unreachable:
             members, asking = (
                 {m: n for m, n in each.items() if n not in slot.unreachable} for each in (members, asking)
@@ -111,7 +121,7 @@ class Planner:
         (self._watched.add if members else self._watched.discard)(claim)
         self._changed.pop(claim, None)
         tree = proposal = slot.parents | {member: node for member, node in asking.items() if member != node}
-        if not self._is_exempt(claim):
+        if claim.resting or not self._is_exempt(claim):
             tree = amend(
                 self._prices(claim), proposal, lambda other: router.could_revise(*self._for_router(claim, other))
             )
@@ -140,7 +150,7 @@ class Planner:
         """Put the claim's present tree in place of that of its latest slot."""
         assert claim.router
         parents, destinations = self._for_router(claim, claim.tree)
-        claim.amended |= parents != slot.parents
+        claim.amended |= parents != slot.parents and not claim.resting
         costs, budget = claim.router.revise(parents, destinations)
         return slot._replace(parents=parents, costs=costs, budget=budget, deposit=claim.router.ledger.deposit)
 

@@ -175,14 +175,15 @@ class World:
                 self.tell(dpid, events.BarrierAnswered(dpid, sequence))
         elif isinstance(message, ReadTables):
             meters = self.meters(dpid) if message.meters else ()
-            self.tell(dpid, events.TablesRead(dpid, Tables(self.flows(dpid), self.groups(dpid), {}, True, meters)))
+            flows, groups = (self.flows(dpid), self.groups(dpid)) if message.rules else ([], [])
+            self.tell(dpid, events.Replied(dpid, sequence, Tables(flows, groups, {}, True, meters)))
         elif isinstance(message, ReadUsage):
             flows = [flow for flow in switch.flows.values() if pipeline.channel_of(flow.note.key)]
             counts = {f.note.key: self._bytes_of(f) for f in flows if f.note.key.match.in_port == message.port}
-            self.tell(dpid, events.UsageRead(dpid, Usage(counts, dict.fromkeys(switch.meters, self.policed))))
+            self.tell(dpid, events.Replied(dpid, sequence, Usage(counts, dict.fromkeys(switch.meters, self.policed))))
         elif isinstance(message, ReadCounters):
             counters = {n: PortCounters(0, self.arrived[dpid, n], 0, 0, 0) for n in self.ports[dpid]}
-            self.tell(dpid, events.CountersRead(dpid, counters))
+            self.tell(dpid, events.Replied(dpid, sequence, counters))
         else:
             try:
                 if self.refuse(dpid, message):

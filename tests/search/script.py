@@ -17,10 +17,29 @@ ALGORITHMS = ("obsta", "obsta", "obsta+", "spt", "st", "greedy")
 PAUSES = [(moves, None) for moves in (0, 3, 10, 30, 100, 300)] + [(0, s) for s in (0, 0, 0.1, 0.7, 1.5, 1.5, 6, 6, 22)]
 # How often each kind of step is taken, in a run that has that kind at all
 WEIGHTS = {
-    "join": 5, "leave": 4, "weight": 2, "drain_link": 1, "drain_switch": 1, "static_join": 1,
-    "carrier": 4, "flap": 2, "bfd": 2, "silent_cut": 2, "host_port": 1, "connection": 4, "stall": 1,
-    "fill_table": 2, "empty_switch": 2, "wipe_groups": 1, "lose_reply": 1, "second_sender": 1, "pim_hello": 1,
-    "stop": 1, "restart": 4, "reload": 3, "mend": 2,
+    "join": 5,
+    "leave": 4,
+    "weight": 2,
+    "drain_link": 1,
+    "drain_switch": 1,
+    "static_join": 1,
+    "carrier": 4,
+    "flap": 2,
+    "bfd": 2,
+    "silent_cut": 2,
+    "host_port": 1,
+    "connection": 4,
+    "stall": 1,
+    "fill_table": 2,
+    "empty_switch": 2,
+    "wipe_groups": 1,
+    "lose_reply": 1,
+    "second_sender": 1,
+    "pim_hello": 1,
+    "stop": 1,
+    "restart": 4,
+    "reload": 3,
+    "mend": 2,
 }
 
 

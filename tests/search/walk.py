@@ -298,8 +298,9 @@ class Walk:
             self.restart()
         self.second_senders.clear()
         self.mbps, self.mbps_since = 0.25, (world.now, self._bytes_sent())
-        for port, group in [(port, group) for port in self.hosts for group in sorted(world.members[port])]:
-            world.join(port, group)  # as it would answer the next query
+        for port in self.hosts:
+            for group in sorted(world.members[port]):
+                world.join(port, group)  # as it would answer the next query
         self._converge(self._faults)
         self.restart()  # which forgets those who left while nobody heard them
         self._converge(self._faults, self._strangers)

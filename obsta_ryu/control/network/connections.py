@@ -6,6 +6,7 @@ from obsta_ryu.control.events import Connected, PortChanged
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.network.ports import Ports
 from obsta_ryu.forwarding.rules import Flow, Group, Meter, Port, Tables
+from obsta_ryu.forwarding.snapshot import Snapshot
 from obsta_ryu.forwarding.switch import State, Switch
 
 FLOW_BACKOFF = 5.0  # seconds without new flows, after a switch has refused one
@@ -59,8 +60,15 @@ class Connections(Feature):
             status.watched.clear()
         for number in event.ports:
             status.note(number, True, number in event.live)
+        self._note_not_live(dpid)
         switch.disconnect()
         self._synchronise(switch)
+
+    def _note_not_live(self, dpid: int) -> None:
+        """BFD's verdict is only the absence of LIVE, which may be older than this controller."""
+        status, topology = self._statuses[dpid], self._topology
+        others = {port for port in topology.not_live if port.switch != dpid}
+        topology.not_live = others | {Port(dpid, n) for n in status.ports - status.watched if status.watched}
 
     def duplicate(self, switch: Switch, explanation: str) -> None:
         """A switch that reconnects leaves a dead connection behind, so this is a fault only if that one answers."""
@@ -84,8 +92,9 @@ class Connections(Feature):
                 switch.read(read)
             else:
                 if entries := switch.synchronise(tables, inherit=not status.known):
+                    found = Snapshot.decode(entries, self._fabric.table)
                     for feature in self._features:
-                        feature.rules_found(switch, entries)
+                        feature.rules_found(switch, found)
                 status.known = True
                 switch.when_confirmed(confirmed, "setup")
 
@@ -93,7 +102,7 @@ class Connections(Feature):
             if switch.epoch == epoch:
                 self._ready(switch)
 
-        switch.set_state(State.READING)
+        switch.start_reading()
         self._announce_lost(switch)
         switch.read(read)
 
@@ -123,6 +132,7 @@ class Connections(Feature):
     def port_reported(self, event: PortChanged) -> None:
         port = event.port
         up = self._statuses[port.switch].note(port.number, event.up, event.live)
+        self._note_not_live(port.switch)
         self._topology.set_speed(port, event.speed if up else 0)
         if event.up and not up and port in self._topology.link_at:  # a lost carrier may be reported next
             why = "a port is down, or is not live by the switch's own check, such as BFD"
@@ -185,15 +195,19 @@ class Connections(Feature):
 
     def _forget(self, switch: Switch) -> None:
         topology, dpid = self._topology, switch.dpid
-        if any(dpid in link.switches for link in topology.up) or any(f.needs_switch(switch) for f in self._features):
+        if any(dpid in link.switches for link in topology.up):
             return
         for number in sorted(topology.ports[dpid]):
             self._ports.set_port(Port(dpid, number), False)
+        for feature in self._features:
+            feature.switch_abandoned(switch)
         switch.abandon()
         if len(switch.wanted) == len(self._fabric.fixed_flows):  # nothing refers to it any more
             del self._statuses[dpid], self._fabric.switches[dpid], topology.ports[dpid]
             topology.down = {link for link in topology.down if dpid not in link.switches}
             topology.speeds = {port: speed for port, speed in topology.speeds.items() if port.switch != dpid}
+            topology.peers = {a: b for a, b in topology.peers.items() if dpid not in (a.switch, b.switch)}
+            topology.not_live = {port for port in topology.not_live if port.switch != dpid}
             topology.crowded.discard(dpid)
             self._fabric.closed.discard(dpid)
             topology.stale = True

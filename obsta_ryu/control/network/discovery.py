@@ -6,11 +6,13 @@ crossed it in each direction, within a short time, so a recorded frame proves no
 A plain bridge between two ports counts as a cable for as long as no host is heard on it.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from obsta_ryu.control import frames
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.control.frames import Probe
+from obsta_ryu.control.network.former_links import FormerLinks
 from obsta_ryu.control.network.ports import Ports
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.pipeline import Trap
@@ -32,9 +34,10 @@ class _Challenge:
 
 
 class Discovery(Feature):
-    def __init__(self, context: Context, ports: Ports, secret: bytes) -> None:
+    def __init__(self, context: Context, ports: Ports, former: FormerLinks, secret: bytes) -> None:
         super().__init__(context)
         self._ports = ports
+        self._former = former
         self._secret = secret
         self._round = 0
         self._nonce = 0
@@ -59,8 +62,10 @@ class Discovery(Feature):
     def packet_in(self, arrival: Arrival) -> None:
         port, frame, trap, link, channel, _, vlan = arrival
         if trap is Trap.PROBE:
-            proved = None if link or arrival.knock else self._receive(port, frame)
-            if proved and not (port in self._bridged and self._has_known_hosts(proved)):
+            proved = None if link or arrival.knock or arrival.echo_reply else self._receive(port, frame)
+            if proved and port in self._bridged and self._has_known_hosts(proved):
+                self._disprove(proved)
+            elif proved:
                 self._ports.add_link(proved)
         elif (trap is Trap.IGMP and frames.reports_a_host(frame, vlan)) or (channel and not arrival.sample):
             self._hear_host(port, link)
@@ -77,11 +82,16 @@ class Discovery(Feature):
         self._host_heard[port] = self._fabric.now
         if link:
             self._ports.remove_link(link, "it crosses a bridge that has hosts of its own")
+        self._disprove(link or [port])
+
+    def _disprove(self, ends: Iterable[Port]) -> None:
+        for end in ends:
+            self._former.give_up(end)
 
     def next_round(self) -> None:
         self._round += 1
         self._challenges = {k: c for k, c in self._challenges.items() if c.deadline > self._fabric.now}
-        broken = {port for link in self._topology.down for port in link}
+        broken = self._topology.suspects.union(*self._topology.down)
         for port, (_, first) in self._since.items():
             turn = (self._round + port.switch) % SLOW_ROUNDS == 0
             if (turn or self._round - first <= EAGER_ROUNDS or port in broken) and self._is_free(port):
@@ -109,6 +119,7 @@ class Discovery(Feature):
             text = f"no link between {title(link.a)} and {title(link.b)}: {objection}"
             if not probe.through_bridges or self._settings.listed_links_only:  # a bridge may have hosts of its own
                 self._journal.warn("forged-probe", link, text)
+            self._disprove(link)
             return None
         challenge = self._challenges.get(link)
         if challenge is None or challenge.deadline < self._fabric.now:

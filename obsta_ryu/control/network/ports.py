@@ -1,12 +1,16 @@
 """Keep the topology's ports and links, and announce each change of them."""
 
-from obsta_ryu.control.feature import Feature, PortChange, PortKind
+from obsta_ryu.control.feature import Context, Feature, PortChange, PortKind
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.pipeline import admit_flow
 from obsta_ryu.forwarding.rules import Port
 
 
 class Ports(Feature):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._rising: list[Link] = []  # a switch has yet to confirm that it admits their tunnels
+
     def set_port(self, port: Port, up: bool, just_plugged: bool = False, why: str = "a port is down") -> None:
         if up == self._topology.is_up(port):
             return
@@ -22,22 +26,31 @@ class Ports(Feature):
 
     def add_link(self, link: Link) -> None:
         """Its ends stop being host ports now. It is up once both switches admit tunnels from it."""
-        topology = self._topology
-
-        def confirmed() -> None:
-            if topology.link_at.get(link.a) is link:
-                returned = link in topology.down
-                topology.down = {old for old in topology.down if set(old).isdisjoint(link)}
-                topology.up.add(link)
-                self._journal.note("link", f"{topology.link_title(link)} is {'up again' if returned else 'up'}")
-                self._check_listed(link)
-                self._announce_link(link, up=True)
-
         for end in link:
-            topology.link_at[end] = link
+            self._topology.link_at[end] = link
             self._announce_port(PortChange(end, PortKind.HOST, PortKind.LINK))
-            self._fabric.switches[end.switch].put(admit_flow(self._fabric.table, end.number), "setup")
-        self._fabric.when_confirmed([self._fabric.switches[dpid] for dpid in link.switches], confirmed, "setup")
+            self._fabric.switches[end.switch].ensure(admit_flow(self._fabric.table, end.number), "setup")
+        self._rising.append(link)
+        self._raise_if_admitted(link)
+        if link in self._rising:
+            switches = [self._fabric.switches[dpid] for dpid in link.switches]
+            self._fabric.when_confirmed(switches, lambda: self._raise_if_admitted(link), "setup")
+
+    def next_round(self) -> None:
+        for link in self._rising[:]:  # a flow that was refused may have been taken since
+            self._raise_if_admitted(link)
+
+    def _raise_if_admitted(self, link: Link) -> None:
+        topology, switches, table = self._topology, self._fabric.switches, self._fabric.table
+        if link in self._rising and all(switches[end.switch].holds(admit_flow(table, end.number).key) for end in link):
+            self._rising.remove(link)
+            returned = link in topology.down
+            topology.down = {old for old in topology.down if set(old).isdisjoint(link)}
+            topology.up.add(link)
+            topology.peers |= {link.a: link.b, link.b: link.a}
+            self._journal.note("link", f"{topology.link_title(link)} is {'up again' if returned else 'up'}")
+            self._check_listed(link)
+            self._announce_link(link, up=True)
 
     def _check_listed(self, link: Link) -> None:
         """A link that the file lacks is often the first sign that its datapath ids are not the switches'."""
@@ -47,14 +60,17 @@ class Ports(Feature):
             self._journal.warn("unlisted", link, text)
 
     def remove_link(self, link: Link, why: str) -> None:
+        """Its ends become host ports. They still admit tunnels, which `FormerLinks` ends."""
         topology = self._topology
+        if link in self._rising:
+            self._rising.remove(link)
+        topology.revision += 1
         topology.up.discard(link)
         topology.down.add(link)
         self._journal.warn("link-down", link, f"{topology.link_title(link)} is down: {why}")
         self._announce_link(link, up=False)
         for end in link:
             del topology.link_at[end]
-            self._fabric.switches[end.switch].remove(admit_flow(self._fabric.table, end.number).key, "setup")
             self._announce_port(PortChange(end, PortKind.LINK, PortKind.HOST if topology.is_up(end) else PortKind.DOWN))
 
     def _announce_port(self, change: PortChange) -> None:

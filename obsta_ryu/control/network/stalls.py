@@ -26,8 +26,8 @@ class Stalls(Feature):
         before, self._overdue = self._overdue, Counter()
         stalled = []
         for switch in self._fabric.switches.values():
-            barrier, reads = switch.oldest_barrier, switch.oldest_reads
-            for sequence in filter(None, (barrier, *reads.values())):
+            barrier, reads = switch.oldest_barrier, switch.open_reads
+            for sequence in filter(None, (barrier, *reads)):
                 self._overdue[switch, sequence] = before[switch, sequence] + 1
             if barrier is None:
                 if switch.in_doubt or (self._round + switch.dpid) % BARRIER_ROUNDS == 0:
@@ -35,13 +35,13 @@ class Stalls(Feature):
             elif self._overdue[switch, barrier] > self._rounds:
                 stalled.append(switch)
                 continue
-            for kind, sequence in reads.items():
+            for sequence, kind in reads.items():
                 if self._overdue[switch, sequence] == self._rounds + 1:
                     what = "tables" if kind is ReadTables else "counters"
                     title = self._topology.atlas.switch_title(switch.dpid)
                     text = f"switch {title} does not answer a request for its {what}"
                     self._journal.warn("unanswered", (switch.dpid, kind), text)
                 elif self._overdue[switch, sequence] > READ_PATIENCE * self._rounds:
-                    switch.give_up(kind)
+                    switch.answer(sequence, None)
         for switch in stalled:
             self._connections.disconnected(switch, stalled=True)

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from obsta_ryu.base.vlans import LAST_VLAN, TAG_SIZE, vlan_title
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.forwarding import pipeline, tags
-from obsta_ryu.forwarding.pipeline import Priority, Trap
-from obsta_ryu.forwarding.rules import Entry, Flow, Port
+from obsta_ryu.forwarding.pipeline import Trap
+from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.forwarding.snapshot import Snapshot
 from obsta_ryu.forwarding.switch import Switch
-
-_SHOW_USE = Priority.VLAN_IN_USE, Priority.ROOT, Priority.KNOWN_SENDER
 
 
 @dataclass(slots=True)
@@ -76,7 +75,8 @@ class Vlans(Feature):
         if use.port is None:
             use.port = port
             self._per_port[port] += 1
-            self._fabric.switches[port.switch].put(pipeline.vlan_flow(self._fabric.layout, port.number, vlan), "vlan")
+            note = pipeline.vlan_flow(self._fabric.layout, port.number, vlan)
+            self._fabric.switches[port.switch].ensure(note, "vlan")
 
     def _discharge(self, vlan: int, use: _Use) -> None:
         if port := use.port:
@@ -90,15 +90,11 @@ class Vlans(Feature):
         for feature in self._features:
             feature.vlan_changed(vlan, vlan in self.in_use)
 
-    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
+    def rules_found(self, switch: Switch, found: Snapshot) -> None:
         """The limits refuse only newcomers."""
-        keys = [entry.key for entry in entries if isinstance(entry, Flow) and self._settings.igmp.vlans]
-        for priority in _SHOW_USE:
-            for key in keys:
-                if number := pipeline.port_of(key, priority):
-                    port, vlan = Port(switch.dpid, number), pipeline.subnet_of(key).vlan
-                    if self._topology.allows(port, vlan):
-                        self._use(port, vlan)
+        for number, vlan in found.vlans if self._settings.igmp.vlans else ():
+            if self._topology.allows(port := Port(switch.dpid, number), vlan):
+                self._use(port, vlan)
 
     def port_changed(self, change: PortChange) -> None:
         if change.before is PortKind.HOST:

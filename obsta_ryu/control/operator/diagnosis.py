@@ -86,6 +86,8 @@ def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosi
     if port is None or not (joined or any(port in stream.presumed for stream in streams.values())):
         hint = _why_no_report(controller, group, name, port)
         return [Diagnosis("no-report", f"no report for {group} has been seen from {receiver}{hint and f' ({hint})'}")]
+    if not streams and controller.recovery.waiting:
+        return [Diagnosis("pending", "the controller is still taking over, and has not yet claimed any stream")]
     if not streams:
         return [Diagnosis("no-source", f"no source has sent to {group} yet{_why_no_source(controller, group)}")]
     return [_served(controller, stream, port) for _, stream in sorted(streams.items())]
@@ -132,6 +134,8 @@ def _why_no_source(controller: Controller, group: str) -> str:
 
 def _served(controller: Controller, stream: Stream, port: Port) -> Diagnosis | Journey:
     source, route = stream.channel.source, stream.tree.route
+    if stream.tree.inherited and port in stream.tree.inherited.receivers:
+        return Diagnosis("pending", "it is left to an earlier run's rules, until they can be replaced safely", source)
     if port in route.receiver_ports():
         path = route.path_to(port.switch)[::-1]
         ins, outs = [route.ingress, *(hop.into for hop in path)], [*(hop.out.number for hop in path), port.number]
@@ -157,7 +161,7 @@ def _not_served(controller: Controller, stream: Stream, port: Port) -> Diagnosis
         return Diagnosis("filtered", "the source is on the receiver's own port", source)
     if not topology.is_host_port(port):
         return Diagnosis("unreachable", "the receiver's port is down, or is no host port", source)
-    if port not in controller.slots.listeners(stream):
+    if port not in controller.listeners.of(stream):
         if port in topology.router_ports.get(stream.subnet, ()):
             return Diagnosis("filtered", "it comes from a router port, and goes to another only on a join", source)
         protocol = DIALECTS[stream.subnet.family].name

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Set
 from typing import NamedTuple
 
 from obsta_ryu.control.controller import Controller
+from obsta_ryu.control.streams.states import OBSTRUCTED, SETTLED
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
 
@@ -26,15 +27,16 @@ def remainders(controller: Controller, switches: tuple[int, ...]) -> list[Remain
 
 
 def _of_stream(controller: Controller, stream: Stream, links: Set[Link], dpid: int | None) -> Remainder | None:
-    routes, title = [stream.tree.route, *([stream.update.plan.route] if stream.update else [])], str(stream.channel)
+    routes, title = [*stream.tree.routes(), *([stream.update.plan.route] if stream.update else [])], str(stream.channel)
     if not (crossed := links & {Link.between(*hop) for route in routes for hop in route.uplinks.values()}):
         local = stream.ingress.switch == dpid and dpid in stream.tree.route.receivers
         return Remainder(title, "its source is on this switch") if local else None
-    if stream.outdated or stream.update:
+    if stream.state not in (SETTLED, OBSTRUCTED):
         return Remainder(title, None)
-    if any(controller.topology.hops.get(link.switches) != tuple(link) for link in crossed):
-        closed = ", ".join(map(controller.topology.atlas.switch_title, sorted(controller.fabric.closed)))
-        return Remainder(title, f"the move has to wait until {closed} takes rules" if closed else None)
+    if any(link.switches not in controller.topology.hops for link in crossed):
+        if closed := ", ".join(map(controller.topology.atlas.switch_title, sorted(controller.fabric.closed))):
+            return Remainder(title, f"the move has to wait until {closed} takes rules")
+        return Remainder(title, None if stream.settled else "the move would cut off a receiver")
     if stream.ingress.switch == dpid:
         return Remainder(title, "its source is on this switch")
     return Remainder(title, "it has a receiver on this switch" if dpid in stream.tree.route.receivers else NO_OTHER_WAY)

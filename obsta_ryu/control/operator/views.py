@@ -185,8 +185,8 @@ def _port(port: Port) -> View:
 def _tree(controller: Controller, stream: Stream) -> View:
     """What the switches hold. While `settled`, that is the latest tree that was chosen."""
     route, slot = stream.tree.route, stream.slot
-    receivers = route.receiver_ports()
-    waiting = sorted(controller.slots.listeners(stream) - receivers)
+    receivers = stream.tree.receiver_ports()
+    waiting = sorted(controller.listeners.of(stream) - receivers)
     return {
         "source": stream.channel.source,
         "root": stream.ingress.switch,

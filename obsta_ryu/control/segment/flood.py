@@ -5,7 +5,7 @@ tree changes break-before-make, and a link counts until one of its switches has 
 """
 
 from collections import defaultdict
-from collections.abc import Set
+from collections.abc import Iterable, Set
 
 from networkx.utils import UnionFind
 
@@ -15,10 +15,10 @@ from obsta_ryu.control.segment.settling import Settling
 from obsta_ryu.control.streams.recovery import Recovery
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding import segment
-from obsta_ryu.forwarding.pipeline import Priority, port_of
 from obsta_ryu.forwarding.route import Hop
-from obsta_ryu.forwarding.rules import Entry, Flow, Port
+from obsta_ryu.forwarding.rules import Flow, Port
 from obsta_ryu.forwarding.segment import Gate
+from obsta_ryu.forwarding.snapshot import Snapshot
 from obsta_ryu.forwarding.switch import Switch
 
 BREAK_TIME = 0.2  # seconds between a break's barrier and the next make
@@ -45,20 +45,20 @@ class Flood(Feature):
     def settled(self) -> bool:
         return self._gates.settled and not (self._stale or self._missing or self._gates.changed)
 
-    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
-        dpid, flows = switch.dpid, [entry for entry in entries if isinstance(entry, Flow)]
-        gates = {number: flow for flow in flows if (number := port_of(flow.key, Priority.GATE))}
-        links = {port_of(flow.key, Priority.ADMIT_TUNNEL) for flow in flows}
-        self._flows[dpid] = [flow for flow in flows if port_of(flow.key, Priority.GATE) or segment.is_flood(flow.key)]
-        for flow in self._flows[dpid]:
-            switch.keep(flow)
-        self.ports[dpid] = {number for number, flow in gates.items() if segment.lets_in(flow)}
-        self._inherited |= {Port(dpid, number) for number in self.ports[dpid] & links if number}
+    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+        dpid = switch.dpid
+        self._flows[dpid] = found.flood
+        switch.replace((), found.flood, "flood")
+        self.ports[dpid] = {number for number, flooded in found.gates.items() if flooded}
+        self._inherited |= {Port(dpid, number) for number in self.ports[dpid] & found.link_ports}
         self._unread.add(dpid)
 
     def switch_ready(self, switch: Switch) -> None:
         self._unread.discard(switch.dpid)
         self._gates.changed.add(switch.dpid)
+
+    def switch_abandoned(self, switch: Switch) -> None:
+        self._unread.discard(switch.dpid)
 
     def switch_opened(self, switch: Switch) -> None:
         self._stale = True
@@ -90,8 +90,8 @@ class Flood(Feature):
         if not (self._stale or changed or paused != self._paused):
             return
         if not paused:
-            changed.update(port.switch for port in self._inherited)
-            self._inherited.clear()
+            changed.update(port.switch for port in self._inherited - self._topology.unproved)
+            self._inherited &= self._topology.unproved
             if self._stale or self._paused or self._missing:
                 self._choose()
         self._stale, self._paused = False, paused
@@ -103,7 +103,9 @@ class Flood(Feature):
     def _choose(self) -> None:
         """Keep the present links, unless they are drained and there is another way."""
         topology, switches = self._topology, self._fabric.switches
-        parts, chosen = UnionFind(), []
+        # A break could not be made good while we cannot tell which switches are joined out of our sight.
+        kept = [link for link in self.tree if self._inherited or not topology.is_drained(link)]
+        parts, chosen = self._parts(kept), kept[:]
         for link in sorted(
             topology.up, key=lambda k: (topology.is_drained(k), k not in self.tree, topology.weight(k), k)
         ):
@@ -115,14 +117,20 @@ class Flood(Feature):
         for link in self.tree.difference(chosen):
             self._break(link)
 
+    def _parts(self, links: Iterable[Link]) -> UnionFind:
+        """The switches that these links join. All inherited ends whose links we have not found may be joined too."""
+        parts = UnionFind()
+        parts.union(*[port.switch for port in self._inherited])
+        for link in links:
+            parts.union(*link.switches)
+        return parts
+
     def _make(self) -> None:
         """A switch without a connection cannot confirm a break, so its links are judged by their other ends."""
         switches = self._fabric.switches
         if any(self._topology.is_up(port) and switches[port.switch].ready for port in self._closing):
             return
-        parts = UnionFind()
-        for link in self.tree | self._leaving:
-            parts.union(*link.switches)
+        parts = self._parts(self.tree | self._leaving)
         for link in self._missing[:]:
             one, other = link.switches
             if parts[one] != parts[other] and not any(map(self._gates.is_new, link)):
@@ -149,6 +157,7 @@ class Flood(Feature):
     def _write(self, switch: Switch) -> None:
         dpid, layout = switch.dpid, self._fabric.layout
         gates = {n: gate for n in sorted(self._topology.ports[dpid]) if (gate := self._gate(Port(dpid, n)))}
+        gates = {port.number: Gate.SHUT for port in self._topology.suspects if port.switch == dpid} | gates
         flooded = {number for number, gate in gates.items() if gate in (Gate.HOSTS, Gate.TREE)}
         vlans = {n: self._topology.vlans_of(Port(dpid, n)) if gates[n] is Gate.HOSTS else None for n in sorted(flooded)}
         flows = segment.flood_flows(layout, vlans) if flooded else []

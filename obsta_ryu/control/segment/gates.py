@@ -2,7 +2,8 @@
 
 Two ports that lead to each other would close a loop, so each port is tested by knocks before it opens. Any switch of
 ours answers a knock by rule, even without its controller. A port that has ever led to one of our switches may do so
-again without a change of carrier, as a dead link does when it returns. It opens only after a host is heard there.
+again without a change of carrier, as a dead link does when it returns. It opens only after a host is heard there, and
+keeps a shut gate even while it is down, which tells the next controller.
 """
 
 from collections import defaultdict
@@ -15,10 +16,10 @@ from obsta_ryu.control.frames import Probe
 from obsta_ryu.control.network.throttle import Throttle
 from obsta_ryu.control.streams.recovery import Recovery
 from obsta_ryu.control.topology import Link
-from obsta_ryu.forwarding import segment
-from obsta_ryu.forwarding.pipeline import Priority, Trap, port_of
-from obsta_ryu.forwarding.rules import Entry, Flow, PacketOut, Port
+from obsta_ryu.forwarding.pipeline import Trap
+from obsta_ryu.forwarding.rules import PacketOut, Port
 from obsta_ryu.forwarding.segment import Gate
+from obsta_ryu.forwarding.snapshot import Snapshot
 from obsta_ryu.forwarding.switch import Switch
 
 KNOCKS = 3
@@ -51,7 +52,6 @@ class Gates(Feature):
         self._agenda: Agenda[Port] = Agenda()
         self._inherited: dict[Port, Gate] = {}
         self._neighbours: defaultdict[Port, set[Port]] = defaultdict(set)  # met since the carrier came up
-        self._peers: dict[Port, Port] = {}  # by their last link, which may come up dead and return later
         self._failures: dict[Port, int] = {}  # the shut ports
 
     def is_open(self, port: Port) -> bool:
@@ -70,18 +70,18 @@ class Gates(Feature):
         if port not in self.of:
             return "it has only just come up, and is being tested"
         if self.of[port] is Gate.LISTENING:
-            return "it has led to one of our switches, and opens once a host sends there"
+            return "it has led to one of our switches or is not live, and opens once a host sends there"
         others = ", ".join(map(self._topology.atlas.port_title, sorted(self._neighbours.get(port, ()))))
         return f"it leads to {others or 'a switch that holds our rules'} and is no link, so it could close a loop"
 
-    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
-        for flow in entries:
-            if isinstance(flow, Flow):
-                if number := port_of(flow.key, Priority.ADMIT_TUNNEL):
-                    self._inherited[Port(switch.dpid, number)] = Gate.SHUT
-                elif number := port_of(flow.key, Priority.GATE):
-                    gate = Gate.HOSTS if segment.lets_in(flow) else Gate.SHUT
-                    self._inherited.setdefault(Port(switch.dpid, number), gate)
+    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+        for number in sorted(found.link_ports | found.gates.keys()):
+            port = Port(switch.dpid, number)
+            if found.gates.get(number) and number not in found.link_ports:
+                self._inherited[port] = Gate.HOSTS
+            else:
+                self._inherited[port] = Gate.SHUT
+                self._topology.suspects.add(port)
 
     def switch_ready(self, switch: Switch) -> None:
         """Cables may have moved while we could not hear the switch."""
@@ -93,7 +93,10 @@ class Gates(Feature):
         for port in [port for port in self._tests if port.switch == switch.dpid]:
             self._cancel(port)
         self.changed.add(switch.dpid)
-        self._peers = {near: far for near, far in self._peers.items() if switch.dpid not in (near.switch, far.switch)}
+
+    def switch_abandoned(self, switch: Switch) -> None:
+        self._topology.suspects -= {port for port in self._topology.suspects if port.switch == switch.dpid}
+        self.changed.add(switch.dpid)
 
     def port_changed(self, change: PortChange) -> None:
         port = change.port
@@ -111,7 +114,7 @@ class Gates(Feature):
 
     def link_changed(self, link: Link, up: bool) -> None:
         self._meet(*link)
-        self._peers |= {link.a: link.b, link.b: link.a}
+        self._topology.suspects.update(link)
 
     def _meet(self, one: Port, other: Port) -> None:
         for near, far in ((one, other), (other, one)):
@@ -125,6 +128,8 @@ class Gates(Feature):
             self.of.pop(port, None)
         else:
             self.of[port] = gate
+        if gate is Gate.HOSTS:
+            self._topology.suspects.discard(port)
         if gate is Gate.SHUT:
             self._failures.setdefault(port, 0)
         else:
@@ -208,6 +213,8 @@ class Gates(Feature):
 
     def _judge(self, port: Port, test: _Test) -> None:
         gate, topology = self.of.get(port), self._topology
+        if gate is None and port in topology.not_live:  # as a link is that BFD has found dead
+            topology.suspects.add(port)
         if port in topology.link_at:  # it may cross a bridge that has a third port of ours
             self.changed.add(port.switch)
             for other in filter(self.is_open, test.met):
@@ -218,15 +225,12 @@ class Gates(Feature):
             if self._failures[port] == FAILURES_TO_WARN or gate is Gate.HOSTS:
                 text = f"{topology.atlas.port_title(port)} is kept out of the flood: {self.explain(port)}"
                 self._journal.warn("loop", port, text)
-        elif gate is Gate.HOSTS or test.host_heard or (gate is None and not test.met and not self._peer_is_open(port)):
+        elif gate is Gate.HOSTS or test.host_heard or (gate is None and not test.met and port not in topology.suspects):
             self._set(port, Gate.HOSTS)
         elif test.in_recovery or self._recovery.waiting:  # the earlier run's flood would pass for a host's frames
             self._set(port, Gate.SHUT)
         else:
             self._set(port, Gate.LISTENING)
-
-    def _peer_is_open(self, port: Port) -> bool:
-        return port in self._peers and self.is_open(self._peers[port])
 
     def _could_loop(self, port: Port, test: _Test) -> bool:
         if test.answers > test.arrivals or port in test.met:

@@ -17,9 +17,10 @@ from obsta_ryu.control.segment import headers
 from obsta_ryu.control.segment.gates import Gates
 from obsta_ryu.control.segment.paths import Paths
 from obsta_ryu.forwarding import addresses, segment
-from obsta_ryu.forwarding.pipeline import Priority, Trap
-from obsta_ryu.forwarding.rules import Entry, Flow, Match, PacketOut, Port
+from obsta_ryu.forwarding.pipeline import Trap
+from obsta_ryu.forwarding.rules import Flow, PacketOut, Port
 from obsta_ryu.forwarding.segment import VlanMac
+from obsta_ryu.forwarding.snapshot import Snapshot
 from obsta_ryu.forwarding.switch import Switch
 
 QUESTIONS = 4  # in one check
@@ -75,14 +76,11 @@ class Hosts(Feature):
 
     # Learning
 
-    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
-        for key in (entry.key for entry in entries if isinstance(entry, Flow)):
-            if key.priority in (Priority.KNOWN_SENDER, Priority.HOST_DETAIL) and isinstance(key.match, Match):
-                number, mac = key.match.in_port, key.match.eth_src
-                if number and mac and not self._settings.igmp.why_left(Subnet(key.match.vlan)):
-                    found = self._inherited.setdefault(Port(switch.dpid, number), {})
-                    name = VlanMac(key.match.vlan, mac)
-                    found[name] = key.match.ip_src or found.get(name)
+    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+        why_left = self._settings.igmp.why_left
+        for number, hosts in found.hosts.items():
+            ours = {name: address for name, address in hosts.items() if not why_left(Subnet(name.vlan))}
+            self._inherited[Port(switch.dpid, number)] = ours
 
     def switch_ready(self, switch: Switch) -> None:
         self._inherited = {port: found for port, found in self._inherited.items() if port.switch != switch.dpid}

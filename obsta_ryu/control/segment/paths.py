@@ -14,12 +14,11 @@ import networkx as nx
 from obsta_ryu.control.feature import Context, Feature, PortChange, PortKind
 from obsta_ryu.control.segment.settling import Settling
 from obsta_ryu.control.streams.recovery import Recovery
-from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding import segment
-from obsta_ryu.forwarding.pipeline import Priority
 from obsta_ryu.forwarding.route import Hop
-from obsta_ryu.forwarding.rules import Entry, Flow, Match, Output, Port
+from obsta_ryu.forwarding.rules import Flow, Output, Port
 from obsta_ryu.forwarding.segment import VlanMac
+from obsta_ryu.forwarding.snapshot import Snapshot
 from obsta_ryu.forwarding.switch import Switch
 
 STEP_TIME = 0.05  # seconds between a change's barrier and a change that depends on it
@@ -41,7 +40,7 @@ class Paths(Feature):
         self._settling = Settling(self._fabric, STEP_TIME, "unicast")
         self._destinations: dict[VlanMac, _Destination] = {}
         self._queue: dict[VlanMac, None] = {}
-        self._peers: dict[Port, int] = {}  # the switch that a port leads to, or last did
+        self._kept_for_unseen = False  # rules have stayed that a switch out of our sight may need
         self._unread: set[int] = set()  # switches with inherited rules, whose hosts we have yet to hear of
         self._shunned: dict[int, float] = {}
         self._avoided: set[int] = set()
@@ -95,22 +94,17 @@ class Paths(Feature):
 
     # What changes the paths
 
-    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
+    def rules_found(self, switch: Switch, found: Snapshot) -> None:
         self._unread.add(switch.dpid)
-        for flow in entries:
-            if isinstance(flow, Flow) and isinstance(match := flow.key.match, Match) and len(flow.outputs) == 1:
-                is_path = (flow.key.table, flow.key.priority) == (self._fabric.table, Priority.PATH)
-                if is_path and match.eth_dst:
-                    self._inherit(switch, VlanMac(match.vlan, match.eth_dst), flow)
+        for host, flow in found.paths:
+            self._inherit(switch, host, flow)
 
     def _inherit(self, switch: Switch, host: VlanMac, flow: Flow) -> None:
         """The rule has another form if the setting `vlans` has changed."""
         key = segment.path_key(self._fabric.layout, host)
         self._destinations.setdefault(host, _Destination()).outs[switch.dpid] = flow.outputs[0].port
-        if flow.key == key:
-            switch.keep(flow)
-        else:
-            switch.put(flow._replace(key=key), "unicast")
+        switch.ensure(flow._replace(key=key), "unicast")
+        if flow.key != key:
             switch.when_confirmed(lambda: switch.remove(flow.key, "unicast"), "unicast")
 
     def port_changed(self, change: PortChange) -> None:
@@ -118,9 +112,6 @@ class Paths(Feature):
             flows = [segment.link_flow(self._fabric.layout, change.port.number)]
             old, new = ((), flows) if change.after is PortKind.LINK else (flows, ())
             self._fabric.switches[change.port.switch].replace(old, new, "unicast")
-
-    def link_changed(self, link: Link, up: bool) -> None:
-        self._peers |= {link.a: link.b.switch, link.b: link.a.switch}
 
     def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
         if lost or renewed:
@@ -138,12 +129,13 @@ class Paths(Feature):
         now, before = self._fabric.now, self._shunned
         self._shunned = {dpid: until for dpid, until in before.items() if until > now}
         self._shunned |= {dpid: now + SHUN_TIME for dpid, s in self._fabric.switches.items() if not s.takes_flows}
-        if self._shunned.keys() != before.keys():
+        if self._shunned.keys() != before.keys() or (self._kept_for_unseen and not self._recovery.incomplete):
             self._review()
 
     def _review(self) -> None:
         self._avoided = self._shunned.keys() | {dpid for dpid, s in self._fabric.switches.items() if not s.ready}
         self._toward.clear()
+        self._kept_for_unseen = False
         self._queue |= dict.fromkeys(self._destinations)
 
     # Changing them
@@ -169,7 +161,10 @@ class Paths(Feature):
         wanted = {} if port is None else {port.switch: port.number} | self.next_hops(port.switch)
         first = not (outs or destination.former)
         for dpid in sorted(outs.keys() - wanted.keys()):
-            self._turn(host, destination, dpid, None)
+            if self._recovery.incomplete:
+                self._kept_for_unseen = True
+            else:
+                self._turn(host, destination, dpid, None)
         for dpid, number in wanted.items():
             differs = outs.get(dpid) != number and self._fabric.switches[dpid].ready
             if differs and (first or not self._returns(destination, Port(dpid, number))):
@@ -183,7 +178,7 @@ class Paths(Feature):
         while ahead:
             if (port := ahead.pop()) == destination.port:
                 continue
-            if (dpid := self._peers.get(port, out.switch)) == out.switch:
+            if (dpid := self._topology.peers.get(port, out).switch) == out.switch:
                 return True
             if dpid not in seen:
                 seen.add(dpid)

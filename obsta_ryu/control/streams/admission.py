@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Set
+from collections.abc import Iterator, Mapping, Set
 
 from obsta_ryu.control.feature import Context, Feature, PortChange, PortKind
 from obsta_ryu.control.streams.stream import Stream
@@ -10,7 +10,7 @@ from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.meters import add_meter, remove_meter
 from obsta_ryu.forwarding.pipeline import Channel, root_key
 from obsta_ryu.forwarding.replicas import InstalledTree
-from obsta_ryu.forwarding.route import Hop, Route, Tunnel
+from obsta_ryu.forwarding.route import Hop, Route, Tunnel, by_switch
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.routing import Slot
 from obsta_ryu.sharing import Arc, Claim, Parents, Planner
@@ -66,17 +66,37 @@ class Admission(Feature):
         self.planner.remove(stream.claim)
         del self._streams[stream.claim]
 
-    def adopt(self, stream: Stream, route: Route) -> None:
-        """Start from the tree that an earlier run has left."""
-        ports = {port: port.switch for port in sorted(route.receiver_ports())}
-        self.planner.adopt(stream.claim, parents_of(route), ports)
-        stream.rests_until = self._fabric.now + MEASURING_TIME
+    def adopt(self, stream: Stream, alone: bool) -> None:
+        """Start from the tree that an earlier run has left. `alone` says that no other stream has receivers.
+
+        It rests while the rates and the members' stability are learnt anew, or it would move for want of them.
+        """
+        claim = stream.claim
+        if not stream.tree.receiver_ports():
+            return
+        alone &= not (claim.reserved or claim.keep_order)
+        self._start_from_installed(stream, alone)
+        if not alone or (claim.router and claim.router.uses_stability):
+            stream.rests_until = self._fabric.now + MEASURING_TIME
+            stream.adopted_on = self._topology.network if alone else None
+
+    def _start_from_installed(self, stream: Stream, alone: bool) -> None:
+        """Give the planner those of the switches' paths that routes may use, and count the others."""
+        tree: Parents = {}
+        for route in stream.tree.routes():
+            self.hold(stream, route)
+            usable = {s: p for s, p in route.receivers.items() if all(map(self._topology.offers, route.path_to(s)))}
+            tree = parents_of(route.with_receivers(usable)) | tree
+        ports = [port for port in tree if isinstance(port, Port) and port not in stream.claim.waiting]
+        self.planner.adopt(stream.claim, tree, {port: port.switch for port in sorted(ports)}, alone)
 
     def route(self, stream: Stream, receivers: list[Port]) -> Route:
         """End a slot. The route leaves out the receivers that have no path, or wait for room."""
         self._drop_refused_meter(stream)
         if stream.router is None and not (receivers or stream.claim.members):
             return Route(stream.ingress, {}, {})
+        if stream.claim.keep_order and stream.claim.pinned:  # the paths of its makeshift tree are the ones to keep
+            self._start_from_installed(stream, alone=False)
         slot, hops = self._step(stream, receivers), self._topology.hops
         if slot.unreachable:
             names = ", ".join(map(self._topology.atlas.switch_title, sorted(slot.unreachable)))
@@ -86,10 +106,22 @@ class Admission(Feature):
             receivers = [port for port in receivers if port in stream.claim.tree]
         if stream.claim.waiting or stream.refused:
             self._report_waiting(stream)
-        numbers: dict[int, tuple[int, ...]] = {}
-        for switch, number in receivers:
-            numbers[switch] = (*numbers[switch], number) if switch in numbers else (number,)
-        return Route(stream.ingress, {c: hops[parent, c] for c, parent in slot.parents.items()}, numbers)
+        uplinks = {child: hops[parent, child] for child, parent in slot.parents.items()}
+        if self._topology.has_parallel_links:
+            uplinks |= self._cables_to_keep(stream, uplinks)
+        return Route(stream.ingress, uplinks, by_switch(receivers))
+
+    def _cables_to_keep(self, stream: Stream, chosen: Mapping[int, Hop]) -> dict[int, Hop]:
+        """A stream stays on its cable beside the chosen one, if that is no better or the order is to be kept."""
+        topology, kept = self._topology, {}
+        for route in stream.tree.routes():
+            for child, hop in route.uplinks.items():
+                other = chosen.get(child, hop)
+                if other != hop and other.out.switch == hop.out.switch and topology.carries(hop):
+                    as_good = topology.weight(Link.between(*hop)) <= topology.weight(Link.between(*other))
+                    if as_good or stream.claim.keep_order:
+                        kept[child] = hop
+        return kept
 
     def _step(self, stream: Stream, receivers: list[Port]) -> Slot:
         started, now = time.perf_counter(), self._fabric.now
@@ -97,8 +129,10 @@ class Admission(Feature):
             passed = int((now - stream.slot_time) / self._settings.slot + 1e-6) - 1
             if (rested := int(min(passed, stream.slot.steady_for))) > 0:
                 stream.router.rest(rested)
-        stream.claim.resting = now < stream.rests_until
         members = {port: port.switch for port in receivers}
+        if stream.adopted_on and (stream.adopted_on is not self._topology.network or members != stream.claim.members):
+            stream.adopted_on, stream.rests_until = None, now
+        stream.claim.resting = now < stream.rests_until
         stream.slot, stream.slot_time = self.planner.step(stream.claim, members), now
         stream.note_costs(now)
         self._journal.slot_seconds.observe(time.perf_counter() - started)
@@ -106,8 +140,11 @@ class Admission(Feature):
 
     def has_room(self, stream: Stream, route: Route) -> bool:
         """For a route that is not the planner's."""
-        new = parents_of(route).items() - parents_of(stream.tree.route).items()
-        return not stream.claim.reserved or all(self.planner.loads.fits(stream.claim, arc) for arc in new)
+        if not stream.claim.reserved:
+            return True
+        new, inherited = parents_of(route).items() - parents_of(stream.tree.route).items(), stream.tree.inherited
+        doubled = inherited and any(_has(inherited.route, arc) for arc in new)  # its reservation covers one copy
+        return not doubled and all(self.planner.loads.fits(stream.claim, arc) for arc in new)
 
     def hold(self, stream: Stream, route: Route) -> None:
         """Count a route that is not the planner's, until `confirm`."""
@@ -128,12 +165,16 @@ class Admission(Feature):
             loads.hold(claim, arcs)
         return fits
 
-    def confirm(self, stream: Stream) -> None:
-        """No update of the stream is under way, so it needs only the links of its installed and its planned tree."""
-        stream.claim.pinned = not stream.complete
+    def confirm(self, stream: Stream, complete: bool) -> None:
+        """No update of the stream is under way, so it needs only the links of its installed and its planned tree.
+
+        `complete` says that the planned one could be deployed.
+        """
+        stream.claim.pinned = not complete
         if stream.claim.spare:
-            route = stream.tree.route
-            self.planner.confirm(stream.claim, dict([arc for arc in stream.claim.spare if _has(route, arc)]))
+            routes = stream.tree.routes()
+            in_use = [arc for arc in stream.claim.spare if any(_has(route, arc) for route in routes)]
+            self.planner.loads.release(stream.claim, set(in_use))
 
     def revisit(self) -> Iterator[tuple[Stream, str]]:
         """The streams that have been given another tree between their slots, and why."""

@@ -1,10 +1,11 @@
-"""Serve a group while some switches cannot be written to.
+"""Find a route near the installed one, for a stream whose algorithm's tree cannot be deployed.
 
-Such a switch has lost its control connection, or has a full table. It still forwards, so its part of the tree
-may stay. The algorithm's own tree is deployed again as soon as the switch allows it.
+A *closed* switch has lost its control connection, or has a full table. It still forwards, so its part of the tree may
+stay.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
+from dataclasses import dataclass
 from itertools import islice, pairwise
 from typing import Any
 
@@ -15,43 +16,69 @@ from obsta_ryu.forwarding.route import Route, find_tunnels
 
 ATTEMPTS = 8  # attachment points tried for one receiver
 
-Receivers = Mapping[int, tuple[int, ...]]
 
+@dataclass(frozen=True, slots=True)
+class Detour:
+    installed: Route
+    wanted: Mapping[int, tuple[int, ...]]  # host ports, by switch
+    topology: Topology
+    closed: Set[int]
+    feasible: Callable[[Route], bool]
 
-def detour(
-    installed: Route, wanted: Receivers, topology: Topology, closed: set[int], feasible: Callable[[Route], bool]
-) -> Route:
-    """A feasible route near the installed one that serves as many of the wanted receivers as it can."""
-    around = _around(installed, wanted, topology, closed)
-    if around is not None and feasible(around):
-        return around
-    route = installed
-    for switch, ports in installed.receivers.items():
-        severed = not all(map(topology.carries, installed.path_to(switch)))
-        if severed or ports != wanted.get(switch):
-            route = next(filter(feasible, _changes(route, switch, None if severed else wanted.get(switch))), route)
-    for switch in sorted(wanted.keys() - route.receivers.keys()):
-        attachments = islice(_attachments(route, switch, wanted[switch], topology, closed), ATTEMPTS)
-        route = next(filter(feasible, attachments), route)
-    return route
+    def around(self) -> Route | None:
+        """Keep the paths that avoid the closed switches, and attach every other receiver anew, if that is feasible."""
+        installed, wanted = self.installed, self.wanted
 
+        def sound(switch: int) -> bool:
+            path = installed.path_to(switch)
+            return all(hop.into.switch not in self.closed and self.topology.offers(hop) for hop in path)
 
-def _around(installed: Route, wanted: Receivers, topology: Topology, closed: set[int]) -> Route | None:
-    """Keep the paths that avoid the closed switches, and attach every other receiver anew."""
+        route = installed.with_receivers({s: wanted[s] for s in wanted if s in installed.receivers and sound(s)})
+        for switch in sorted(wanted.keys() - route.receivers.keys()):
+            if (attached := next(self._attachments(route, switch), None)) is None:
+                return None
+            route = attached
+        return route if self.feasible(route) else None
 
-    def sound(switch: int) -> bool:
-        return all(
-            hop.into.switch not in closed and topology.hops.get((hop.out.switch, hop.into.switch)) == hop
-            for hop in installed.path_to(switch)
-        )
+    def step_by_step(self, reached: Set[int]) -> Route:
+        """Make each change that is feasible. Only the switches that the stream has not `reached` get another path.
 
-    route: Route | None
-    route = installed.with_receivers({s: wanted[s] for s in wanted if s in installed.receivers and sound(s)})
-    for switch in sorted(wanted.keys() - route.receivers.keys()):
-        route = next(_attachments(route, switch, wanted[switch], topology, closed), None)
-        if route is None:
-            break
-    return route
+        A closed one cannot, so it stays for its link's return unless its dead branch is in the way of others.
+        """
+        cut_off = {switch for switch in self.installed.receivers.keys() - reached if not self._is_whole(switch)}
+        route = self._changed(cut_off - self.closed)
+        if cut_off & self.closed and self.wanted.keys() - route.receivers.keys() - self.closed:
+            return self._changed(cut_off)
+        return route
+
+    def _is_whole(self, switch: int) -> bool:
+        return all(map(self.topology.carries, self.installed.path_to(switch)))
+
+    def _changed(self, cut_off: Set[int]) -> Route:
+        route = self.installed
+        for switch, ports in self.installed.receivers.items():
+            if (wanted := None if switch in cut_off else self.wanted.get(switch)) != ports:
+                route = next(filter(self.feasible, _changes(route, switch, wanted)), route)
+        for switch in sorted(self.wanted.keys() - route.receivers.keys()):
+            route = next(filter(self.feasible, islice(self._attachments(route, switch), ATTEMPTS)), route)
+        return route
+
+    def _attachments(self, route: Route, switch: int) -> Iterator[Route]:
+        """The route with one more receiver, attached at each reachable node in turn, nearest first."""
+        on_tree, topology = {route.ingress.switch, *route.uplinks}, self.topology
+
+        def weight(near: int, far: int, link: dict[str, Any]) -> float | None:
+            return None if near in on_tree or far in self.closed else link["weight"]
+
+        if switch in self.closed:
+            return
+        distances, paths = nx.single_source_dijkstra(topology.graph, switch, weight=weight)
+        for node in sorted(on_tree & distances.keys(), key=lambda node: (distances[node], node)):
+            if all(map(topology.carries, route.path_to(node))):
+                branch = {child: topology.hops[parent, child] for child, parent in pairwise(paths[node])}
+                yield Route(
+                    route.ingress, {**route.uplinks, **branch}, {**route.receivers, switch: self.wanted[switch]}
+                )
 
 
 def _changes(route: Route, switch: int, ports: tuple[int, ...] | None) -> Iterator[Route]:
@@ -63,21 +90,3 @@ def _changes(route: Route, switch: int, ports: tuple[int, ...] | None) -> Iterat
         idle = {replica: () for replica in find_tunnels(route) if replica in pruned.uplinks}
         yield pruned.with_receivers({**idle, **pruned.receivers})
     yield Route(route.ingress, route.uplinks, {**route.receivers, switch: ports or ()})
-
-
-def _attachments(
-    route: Route, switch: int, ports: tuple[int, ...], topology: Topology, closed: set[int]
-) -> Iterator[Route]:
-    """The route with one more receiver, attached at each reachable node in turn, nearest first."""
-    on_tree = {route.ingress.switch, *route.uplinks}
-
-    def weight(near: int, far: int, link: dict[str, Any]) -> float | None:
-        return None if near in on_tree or far in closed else link["weight"]
-
-    if switch in closed:
-        return
-    distances, paths = nx.single_source_dijkstra(topology.graph, switch, weight=weight)
-    for node in sorted(on_tree & distances.keys(), key=lambda node: (distances[node], node)):
-        if all(map(topology.carries, route.path_to(node))):
-            branch = {child: topology.hops[parent, child] for child, parent in pairwise(paths[node])}
-            yield Route(route.ingress, {**route.uplinks, **branch}, {**route.receivers, switch: ports})

@@ -9,6 +9,7 @@ from typing import Any
 import networkx as nx
 
 from obsta_ryu.control.feature import Context, Feature
+from obsta_ryu.control.streams.reach import may_carry
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.guards import Bypass, Guard
 from obsta_ryu.forwarding.replicas import InstalledTree
@@ -27,11 +28,11 @@ class Failover(Feature):
         self._lanes = self._fabric.bypass_lanes
         self._graph = nx.MultiGraph()  # every link that is up, even if it is drained or stands by
         self._drained: dict[Link, bool] = {}
-        self._fresh: set[Guard] = set()  # not to be edited yet, or an update could miss that their switch refuses them
+        self._fresh: dict[Guard, None] = {}  # not to be edited yet, or an update could miss that they are refused
         self._due: dict[Guard, None] = {}
         self._building: dict[Guard, Bypass] = {}
         self._writing: dict[Guard, object] = {}  # a token for the latest change of the group entry
-        self._hindered: set[Guard] = set()  # a switch that takes no flows may have kept them from their best bypass
+        self._hindered: dict[Guard, None] = {}  # a switch that takes no flows may have kept them from their best bypass
 
     def __iter__(self) -> Iterator[Guard]:
         """The guards that the switches have taken."""
@@ -47,10 +48,8 @@ class Failover(Feature):
         return not any(guard in stage for guard in tree.guards() for stage in stages)
 
     def link_changed(self, link: Link, up: bool) -> None:
-        """A port whose link comes back is live before the far switch admits tunnels again."""
         for end in link:
             for guard in self._guards.at.get(end, {}).values():
-                guard.pinned = not up
                 self._write(guard)
 
     def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
@@ -63,20 +62,31 @@ class Failover(Feature):
         self._graph.add_nodes_from(self._fabric.switches)
         for link, is_drained in drained.items():
             self._graph.add_edge(*link.switches, link, weight=topology.weight(link) + last_resort * is_drained)
+        unsound = [guard for guard in self if not self._is_sound(guard)]
+        for guard in [guard for guard in unsound if guard.pinned]:
+            self._write(guard)
+        self._due = dict.fromkeys([*unsound, *self._due])
         if drained != self._drained:
-            unsound = [guard for guard in self if not self._is_sound(guard)]
             may_improve = not drained.items() <= self._drained.items()
-            self._due = dict.fromkeys([*unsound, *self._due, *(self if may_improve else self._building)])
+            self._due |= dict.fromkeys(self if may_improve else self._building)
             self._drained = drained
 
+    def _links(self, guard: Guard, bypass: Bypass) -> list[Link | None]:
+        return [self._topology.link_at.get(port) for port in bypass.tunnel.ports(guard.out.switch)]
+
     def _is_sound(self, guard: Guard) -> bool:
+        return guard.bypass is not None and self._topology.up.issuperset(self._links(guard, guard.bypass))
+
+    def _may_work(self, guard: Guard) -> bool:
+        """Whether its bypass may be carrying packets, though it crosses a link that we cannot vouch for."""
         if guard.bypass is None:
-            return False
-        ports = guard.bypass.tunnel.ports(guard.out.switch)
-        return self._topology.up.issuperset(map(self._topology.link_at.get, ports))
+            return guard.inherited is not None
+        return all(
+            may_carry(port, self._topology, self._fabric) for port in guard.bypass.tunnel.ports(guard.out.switch)
+        )
 
     def switch_opened(self, switch: Switch) -> None:
-        self._due |= dict.fromkeys(self._hindered)
+        self._due |= self._hindered
 
     def next_round(self) -> None:
         for guard in list(self._fresh):  # one that was refused may have been taken since
@@ -99,12 +109,12 @@ class Failover(Feature):
     def _take_news(self) -> None:
         for guard in self._guards.news:
             if guard.users:
-                self._fresh.add(guard)
+                self._fresh[guard] = None
                 self._fabric.switches[guard.out.switch].when_confirmed(partial(self._added, guard), CAUSE)
             else:
-                self._fresh.discard(guard)
+                self._fresh.pop(guard, None)
                 self._due.pop(guard, None)
-                self._hindered.discard(guard)
+                self._hindered.pop(guard, None)
                 self._release(self._building.pop(guard, None))
                 self._release(guard.bypass)
                 guard.bypass = None
@@ -112,13 +122,19 @@ class Failover(Feature):
 
     def _added(self, guard: Guard) -> None:
         if guard in self._fresh and guard.users and self._fabric.switches[guard.out.switch].holds(guard.group):
-            self._fresh.remove(guard)
-            self._due[guard] = None
+            del self._fresh[guard]
+            self._write(guard)
+            # An adopted bypass stays, if it crosses only links that are up and not drained.
+            links = self._links(guard, guard.bypass) if guard.bypass else [None]
+            if any(link is None or self._drained.get(link, True) for link in links):
+                self._due[guard] = None
 
     def _search(self, guard: Guard) -> Tunnel | None:
         """The shortest way to the far switch without the guard's link, and without new rules on a closed switch."""
         shunned = self._fabric.closed - {guard.out.switch, guard.far}
-        (self._hindered.add if shunned else self._hindered.discard)(guard)
+        self._hindered.pop(guard, None)
+        if shunned:
+            self._hindered[guard] = None
         if guard.bypass and self._is_sound(guard) and any(p.switch in shunned for p in guard.bypass.tunnel.transit):
             return guard.bypass.tunnel
 
@@ -142,7 +158,8 @@ class Failover(Feature):
         """The group entry turns to a new bypass only once its switches have confirmed its lane."""
         unfinished = self._building.pop(guard, None)
         if tunnel is None:
-            self._turn(guard, None)
+            if not self._may_work(guard):
+                self._turn(guard, None)
         elif guard.bypass is None or guard.bypass.tunnel != tunnel:
             bypass = self._building[guard] = Bypass(tunnel, self._lanes.acquire(tunnel, self._fabric.now, CAUSE))
             self._fabric.when_confirmed(self._lacking(bypass), partial(self._built, guard, bypass), CAUSE)
@@ -155,21 +172,24 @@ class Failover(Feature):
     def _built(self, guard: Guard, bypass: Bypass) -> None:
         if self._building.get(guard) is bypass and guard.users:
             del self._building[guard]
-            if self._lacking(bypass):  # it has been refused, so that switch is closed for now
+            refused = self._lacking(bypass)  # so that switch is closed for now
+            if refused or not self._topology.up.issuperset(self._links(guard, bypass)):
                 self._release(bypass)
                 self._due[guard] = None
             else:
                 self._turn(guard, bypass)
 
     def _turn(self, guard: Guard, bypass: Bypass | None) -> None:
-        old, guard.bypass = guard.bypass, bypass
+        old, guard.bypass, guard.inherited = guard.bypass, bypass, None
         self._write(guard)
         if old:
             retire = partial(self._fabric.after_draining, partial(self._release, old))
             self._fabric.switches[guard.out.switch].when_confirmed(retire, CAUSE)
 
     def _write(self, guard: Guard) -> None:
+        """A port may be live though its link is dead, so a guard whose link is given up keeps to a sound bypass."""
         switch = self._fabric.switches[guard.out.switch]
+        guard.pinned = self._topology.far_end(guard.out) is None and self._is_sound(guard)
         if switch.wanted[guard.group] != guard.entry:
             switch.put(guard.entry, CAUSE)
             if switch.ready:  # nobody is to wait for one that is away

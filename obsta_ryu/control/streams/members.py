@@ -2,6 +2,7 @@
 
 from obsta_ryu.base.groups import Subnet, parts_of
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
+from obsta_ryu.control.streams.listeners import Listeners
 from obsta_ryu.control.streams.slots import Slots
 from obsta_ryu.control.streams.sources import Sources
 from obsta_ryu.forwarding.pipeline import Trap
@@ -11,11 +12,14 @@ from obsta_ryu.membership import Membership
 
 
 class Members(Feature):
-    def __init__(self, context: Context, membership: Membership[Port], sources: Sources, slots: Slots) -> None:
+    def __init__(
+        self, context: Context, membership: Membership[Port], sources: Sources, slots: Slots, listeners: Listeners
+    ) -> None:
         super().__init__(context)
         self._membership = membership
         self._sources = sources
         self._slots = slots
+        self._listeners = listeners
         self._subnets = self._subnets_of(0)
 
     def _subnets_of(self, vlan: int) -> list[Subnet]:
@@ -60,16 +64,15 @@ class Members(Feature):
         self._membership.query(port, self._fabric.now)
         for stream in self._sources:
             if port in stream.presumed:
-                stream.presumed_until = self._fabric.now + self._settings.igmp.longest_answer_time
+                self._listeners.presume(stream, {port})
 
     def switch_ready(self, switch: Switch) -> None:
         """The receivers that we could not hear keep their streams until they have had time to answer a query."""
         dpid = switch.dpid
         for stream in self._sources:
-            served = {Port(dpid, number) for number in stream.tree.route.receivers.get(dpid, ())}
-            if served != {port for port in self._slots.listeners(stream) if port.switch == dpid}:
-                stream.presumed = served | set(stream.presumed)
-                stream.presumed_until = self._fabric.now + self._settings.igmp.longest_answer_time
+            served = {port for port in stream.tree.receiver_ports() if port.switch == dpid}
+            if served != {port for port in self._listeners.of(stream) if port.switch == dpid}:
+                self._listeners.presume(stream, served)
                 self._slots.request(stream, "switch ready")
 
     def packet_in(self, arrival: Arrival) -> None:

@@ -32,9 +32,16 @@ def patch(tree: InstalledTree, topology: Topology) -> Patch | None:
                 astray[broken.far] = hops[-1].into.number
                 taken += hops
                 left.append(broken)
-    for broken in left:  # an output to the port that a packet came in by has to be written in another way
-        far, tunnels = broken.far, tree.replicas[broken.far].tunnels
+    # An output to the port that a packet came in by has to be written in another way. Such a replica is built anew,
+    # since its old tunnel may come back to life before the new one is in use.
+    rebuilt = set()
+    for far in [broken.far for broken in left]:
+        tunnels = changed.get(far, tree.replicas[far].tunnels)
         entrances = astray[far], tree.astray.get(far), tree.route.uplinks[far].into.number
         if any(tunnel.port in entrances for tunnel in tunnels):
-            changed.setdefault(far, tunnels)
-    return Patch(Plan(tree.route, changed, frozenset(), True, astray), taken, left) if left else None
+            changed[far] = tunnels
+            rebuilt.add(far)
+    if not left:
+        return None
+    children_first = {switch: changed[switch] for switch in reversed(tree.tunnels()) if switch in changed}
+    return Patch(Plan(tree.route, children_first, rebuilt, True, astray), taken, left)

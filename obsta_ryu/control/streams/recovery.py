@@ -1,129 +1,233 @@
 """Take over from an earlier run of the controller, with nothing but what the switches hold.
 
-The inherited rules go on forwarding. They say where the links, sources and receivers were. Once those links
-are found again, each source gets fresh rules, committed at its root, and the inherited ones are removed.
+The inherited rules go on forwarding while their links are found again. Then each root's stream is claimed, and its
+tree is adopted where it is. What nothing has adopted is removed once no packet can need it.
 """
 
 import math
 from collections import defaultdict
+from functools import partial
 
 from obsta_ryu.base.groups import parts_of
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.streams.admission import Admission
-from obsta_ryu.control.streams.inherited import InheritedRules
-from obsta_ryu.control.streams.sources import Sources
+from obsta_ryu.control.streams.adoption import CAUSE, Adoption
+from obsta_ryu.control.streams.listeners import Listeners
+from obsta_ryu.control.streams.slots import Slots
+from obsta_ryu.control.streams.sources import RIVAL_TIMEOUT, Sources
+from obsta_ryu.control.streams.states import OBSTRUCTED, REMOVED
 from obsta_ryu.control.streams.stream import Stream
-from obsta_ryu.forwarding import addresses
-from obsta_ryu.forwarding.addresses import IdPool
-from obsta_ryu.forwarding.pipeline import Channel, Priority, channel_of, port_of
-from obsta_ryu.forwarding.rules import Entry, Flow, FlowKey, Match, Port
+from obsta_ryu.control.topology import Link
+from obsta_ryu.forwarding.pipeline import Channel, root_key
+from obsta_ryu.forwarding.rules import FlowKey, Key, Match, Port
+from obsta_ryu.forwarding.snapshot import FoundReplica, Snapshot
 from obsta_ryu.forwarding.switch import Switch
+
+REASON = "recovery"
 
 
 class Recovery(Feature):
-    def __init__(self, context: Context, sources: Sources, admission: Admission) -> None:
+    """A switch that connects late starts another round of waiting and claiming."""
+
+    def __init__(
+        self, context: Context, sources: Sources, slots: Slots, listeners: Listeners, admission: Admission
+    ) -> None:
         super().__init__(context)
         self._sources = sources
+        self._slots = slots
+        self._listeners = listeners
         self._admission = admission
-        self._inherited = InheritedRules(self._fabric.table)
-        self.active = False
+        self._adoption = Adoption(self._topology, self._fabric)
+        self._snapshots = self._adoption.snapshots
+        self._awaited: set[int] = set()  # the switches whose links we are waiting for
+        self._unready: set[int] = set()  # they have been read, but have yet to tell their ports
         self._deadline = math.inf
-        self._purge_at = math.inf
-        self._link_ports: set[Port] = set()
-        self._roots: dict[tuple[bool, Channel, Port], list[FlowKey]] = {}  # two, if a takeover was cut short
-        self._receivers: defaultdict[Channel, set[Port]] = defaultdict(set)
-        self._rebuilding: dict[Stream, list[FlowKey]] = {}  # with their inherited roots
-        self._reserved: list[tuple[IdPool, int]] = []
+        self._channels: set[Channel] = set()  # that the snapshots mention
+        self._host_ports: set[Port] = set()  # likewise
+        # Not yet claimed. A port has two if the form of roots has changed, and a takeover was cut short.
+        self._roots: defaultdict[tuple[Channel, Port], list[FoundReplica]] = defaultdict(list)
+        self._claimed: set[Channel] = set()
+        self._unadopted: dict[Stream, FoundReplica] = {}  # the streams that have inherited branches, and their roots
+        self._old_roots: dict[Stream, list[FlowKey]] = {}  # of another form than ours, which is to replace them
+        self._draining: set[Stream] = set()  # packets may still be on their way to their inherited rules
+        self._sweep_at = math.inf
+        self._kept_for_unseen = False
+        self._removed = 0
 
-    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
-        dpid = switch.dpid
-        if not self.active:
-            self._journal.note("recovery", "found the rules of an earlier run: they stay while we take over")
-        self.active = True
-        self._deadline, self._purge_at = self._fabric.now + self._settings.recovery_timeout, math.inf
-        self._inherited.add(dpid, entries)
-        for flow in entries:
-            if not (isinstance(flow, Flow) and isinstance(flow.key.match, Match)):
-                continue
-            self._reserve(self._fabric.lanes.ids, flow.key.match.eth_dst)
-            self._reserve(self._fabric.replica_ids, flow.key.match.eth_src)
-            if number := port_of(flow.key, Priority.ADMIT_TUNNEL):
-                self._link_ports.add(Port(dpid, number))
-            if channel := channel_of(flow.key):
-                outputs = self._inherited.outputs[dpid, flow.key]
-                self._receivers[channel] |= {Port(dpid, o.port) for o in outputs if o.eth_src == addresses.OWN}
-                if number := port_of(flow.key, Priority.ROOT):
-                    drops = not outputs  # as a rival's flow does
-                    self._roots.setdefault((drops, channel, Port(dpid, number)), []).append(flow.key)
-        self._admission.paused = self._topology.partial = self.waiting
+    # Questions
 
     @property
     def waiting(self) -> bool:
-        """Whether switches or links of the earlier run have yet to be found, so that the picture is not whole."""
-        return bool(self._link_ports or self._roots)
+        """Whether switches or links of the earlier run are still expected, so that the picture is not whole."""
+        return bool(self._awaited)
 
-    def needs_switch(self, switch: Switch) -> bool:
-        return self.active
+    @property
+    def incomplete(self) -> bool:
+        """Whether inherited rules may lead to a switch that we do not know, however long we have waited."""
+        topology = self._topology
+        return bool(self._snapshots and (self._unready or not topology.peers.keys() >= topology.unproved))
+
+    @property
+    def active(self) -> bool:
+        """Whether a takeover has steps left that wait for no repair of the network."""
+        busy = self.waiting or self._sweep_at < math.inf
+        return busy or any(stream.state is not OBSTRUCTED for stream in self._unadopted)
+
+    def inherits(self, channel: Channel) -> bool:
+        if self.waiting:
+            return channel in self._channels and self._sources.get(channel) is None
+        return False
+
+    def needs_former_links(self) -> bool:
+        return bool(self._snapshots)
 
     def has_hosts(self, port: Port) -> bool:
-        """Whether an inherited tree that is not yet rebuilt starts or ends at this port."""
-        return any(root == port for *_, root in self._roots) or any(port in ports for ports in self._receivers.values())
+        return port in self._host_ports
 
-    def _reserve(self, pool: IdPool, address: int | None) -> None:
-        if address is not None and addresses.is_ours(address) and pool.reserve(address & addresses.ID_MASK):
-            self._reserved.append((pool, address & addresses.ID_MASK))
+    # Switches
+
+    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+        dpid = switch.dpid
+        if not self._snapshots:
+            self._journal.note("recovery", "found the rules of an earlier run: they stay while we take over")
+        self._adoption.add(switch, found)
+        self._unready.add(dpid)
+        self._await(dpid)
+        for number, root in found.roots:
+            self._roots[root.channel, Port(dpid, number)].append(root)
+            self._host_ports.add(Port(dpid, number))
+        for replica in found.all_replicas():
+            self._channels.add(replica.channel)
+            self._host_ports.update([Port(dpid, number) for number in replica.host_ports])
+            stream = self._sources.get(replica.channel)
+            if stream and replica.channel not in self._claimed and not stream.claim.members:
+                self._sources.remove(stream, "an earlier run's rules may be serving it")
+        for stream in self._unadopted:
+            self._look_again(stream)
+
+    def _await(self, dpid: int) -> None:
+        self._awaited.add(dpid)
+        self._deadline, self._sweep_at = self._fabric.now + self._settings.recovery_timeout, math.inf
+        self._admission.paused = self._topology.partial = True
+
+    def switch_ready(self, switch: Switch) -> None:
+        if switch.dpid in self._unready:
+            self._unready.remove(switch.dpid)
+            if switch.dpid not in self._awaited:
+                self._await(switch.dpid)
+
+    def switch_abandoned(self, switch: Switch) -> None:
+        if switch.dpid in self._snapshots:
+            self._unready.discard(switch.dpid)
+            self._snapshots[switch.dpid] = Snapshot()
+            switch.remove_all(switch.inherited, CAUSE)
+
+    def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
+        if idle and key in switch.inherited:
+            switch.remove(key, CAUSE)
+
+    # Time
 
     @property
     def next_deadline(self) -> float:
-        return self._fabric.now if self.active and self._topology.stale else math.inf
+        return self._fabric.now if self.waiting and self._topology.stale else self._sweep_at
 
     def advance(self) -> None:
         now, topology = self._fabric.now, self._topology
-        if not self.active or (self._waiting_for_switches() and now < self._deadline):
+        if now >= self._sweep_at:
+            self._sweep()
+        if not self.waiting or (now < self._deadline and any(map(self._is_expected, self._awaited))):
             return
         if topology.partial:
             topology.partial = False
             if topology.drained_links or topology.drained_switches:
-                topology.stale = True  # the trees need a graph with those that have proved to be the only way
+                # The trees need a graph with those that have proved to be the only way, and that they use.
+                topology.inherited_links, topology.stale = self._links_in_use(), True
                 return
-        if self.waiting:
-            self._rebuild()
-        for stream in [
-            each for each in self._rebuilding if each.tree.replicas or self._sources.get(each.channel) is not each
-        ]:
-            # A root of another form, such as version 1's, was not replaced. Either one leads to a whole tree.
-            switch = self._fabric.switches[stream.ingress.switch]
-            switch.remove_all(switch.inherited.keys() & self._rebuilding.pop(stream), "setup")
-        if not self._rebuilding or now >= self._deadline:
-            self._purge_at = min(self._purge_at, now + self._settings.drain_time)
-        if now >= self._purge_at:
-            self._purge()
-
-    def _waiting_for_switches(self) -> bool:
-        topology = self._topology
-        if not self.waiting:
-            return False
-        ports = self._link_ports | {port for *_, port in self._roots}
-        return not all(self._fabric.switches[port.switch].ready for port in ports) or any(
-            topology.is_up(port) and topology.link_at.get(port) not in topology.up for port in self._link_ports
-        )
-
-    def _rebuild(self) -> None:
-        now = self._fabric.now
+        self._awaited.clear()
         self._admission.paused = False
-        for root in sorted(self._roots, key=lambda root: (root[0], -self._admission.priority(root[1]), root)):
-            (_, channel, port), keys = root, self._roots[root]
-            if self._is_ours(channel, port) and (stream := self._sources.found(channel, port)):
-                stream.reason = "recovery"
-                stream.presumed = self._receivers[channel] if self._settings.igmp.routable(channel.group) else set()
-                stream.presumed_until = now + self._settings.igmp.longest_answer_time
-                self._rebuilding.setdefault(stream, []).extend(keys)
-                claim = stream.claim
-                if stream.slot is None and (len(self._roots) > 1 or claim.reserved or claim.keep_order):
-                    self._admission.adopt(stream, self._inherited.route(keys[0], port, self._topology))
-        self._link_ports.clear()
-        self._roots.clear()
-        self._deadline = now + self._settings.recovery_timeout
+        self._claim()
+        self._sweep_at = now + self._settings.drain_time
+
+    def _is_expected(self, dpid: int) -> bool:
+        ports = (Port(dpid, number) for number in self._snapshots[dpid].link_ports)
+        return dpid in self._unready or not self._topology.unproved.isdisjoint(ports)
+
+    def _links_in_use(self) -> set[Link]:
+        routes = [stream.tree.route for stream in self._sources]
+        routes += [self._adoption.trees.follow(port, roots[0]).route for (_, port), roots in self._live_roots().items()]
+        return {Link.between(*hop) for route in routes for hop in route.uplinks.values()}
+
+    def next_round(self) -> None:
+        if not self._snapshots or self.waiting:
+            return
+        for stream in [each for each in self._unadopted if each.state is REMOVED or not each.tree.inherited]:
+            del self._unadopted[stream]
+            self._drain(stream)
+        for stream in list(self._old_roots):
+            self._remove_old_roots(stream)
+        if self._kept_for_unseen and not self.incomplete:
+            self._sweep_soon()
+
+    # Claiming
+
+    def _live_roots(self) -> dict[tuple[Channel, Port], list[FoundReplica]]:
+        """Those that have not timed out, each port's own form first."""
+        live, switches = {}, self._fabric.switches
+        for (channel, port), roots in self._roots.items():
+            ours = root_key(self._fabric.layout, channel, port.number)
+            inherited = switches[port.switch].inherited if port.switch in switches else set()
+            if left := [root for root in roots if root.flow.key in inherited]:
+                live[channel, port] = sorted(left, key=lambda root: root.flow.key != ours)
+        return live
+
+    def _claim(self) -> None:
+        live = self._live_roots()
+
+        def rank(name: tuple[Channel, Port]) -> tuple[bool, bool, int, tuple[Channel, Port]]:
+            root = live[name][0]
+            return not root.outputs, self._is_rival(root), -self._admission.priority(root.channel), name
+
+        streams = list(self._unadopted)
+        for stream in streams:
+            self._look_again(stream)
+        for channel, port in sorted(live, key=rank):
+            roots = live[channel, port]
+            if port.switch in self._unready or (self._is_rival(roots[0]) and not self._sources.get(channel)):
+                continue
+            del self._roots[channel, port]
+            if claimed := self._claim_root(port, roots):
+                streams.append(claimed)
+        alone = sum(bool(stream.claim.members or stream.tree.receiver_ports()) for stream in self._sources) <= 1
+        for stream in streams:
+            if stream.state is not REMOVED:
+                self._listeners.presume(stream, stream.tree.receiver_ports())
+                self._admission.adopt(stream, alone)
+                self._slots.request(stream, REASON)
+
+    def _is_rival(self, root: FoundReplica) -> bool:
+        return root.flow.drops and root.flow.idle_timeout == RIVAL_TIMEOUT != self._settings.source_timeout
+
+    def _claim_root(self, port: Port, roots: list[FoundReplica]) -> Stream | None:
+        """The port that had a channel before we started keeps it."""
+        root, switch = roots[0], self._fabric.switches[port.switch]
+        stream = None
+        if self._is_ours(root.channel, port):
+            young = None if root.channel in self._claimed else self._sources.get(root.channel)
+            if young and not self._is_rival(root):
+                self._sources.remove(young, "an earlier run had it from another port")
+            stream = self._sources.found(root.channel, port, REASON)
+        if stream is None:
+            switch.remove_all([each.flow.key for each in roots if each.flow.key in switch.inherited], CAUSE)
+            return None
+        self._claimed.add(root.channel)
+        self._adoption.adopt(stream.tree, root)
+        if stream.tree.inherited:
+            self._unadopted[stream] = root
+        if old := [each.flow.key for each in roots if each.flow.key in switch.inherited]:
+            self._old_roots[stream] = old
+            switch.when_confirmed(partial(self._remove_old_roots, stream), CAUSE)
+        return stream
 
     def _is_ours(self, channel: Channel, port: Port) -> bool:
         """The settings may have changed."""
@@ -134,14 +238,65 @@ class Recovery(Feature):
             and not self._settings.igmp.why_left(subnet)
         )
 
-    def _purge(self) -> None:
-        removed = 0
-        for switch in self._fabric.switches.values():
-            removed += len(switch.inherited)
-            switch.remove_all(switch.inherited, "setup")
-        for pool, reserved in self._reserved:
-            pool.release(reserved)
-        for remembered in (self._reserved, self._receivers, self._rebuilding, self._inherited):
+    def _look_again(self, stream: Stream) -> None:
+        """More switches are known, so more may be known of a stream's inherited branches."""
+        if stream.tree.inherited and stream.state is not REMOVED:
+            trees, root = self._adoption.trees, self._unadopted[stream]
+            stream.tree.inherited = trees.branches(root, trees.follow(stream.ingress, root).route)
+
+    # Removing what is left
+
+    def _remove_old_roots(self, stream: Stream) -> None:
+        switch = self._fabric.switches[stream.ingress.switch]
+        replaced = stream.tree.replicas and switch.holds(stream.tree.root_key)
+        if stream in self._old_roots and (replaced or stream.state is REMOVED):
+            switch.remove_all(switch.inherited.intersection(self._old_roots.pop(stream)), CAUSE)
+            self._drain(stream)
+
+    def _drain(self, stream: Stream) -> None:
+        """Let go of a stream's inherited rules, once its root has turned away from them and its packets have passed."""
+
+        def drained() -> None:
+            self._draining.discard(stream)
+            self._sweep_soon()
+
+        self._draining.add(stream)
+        switch = self._fabric.switches[stream.ingress.switch]
+        switch.when_confirmed(partial(self._fabric.after_draining, drained), CAUSE)
+
+    def _sweep_soon(self) -> None:
+        if self._snapshots and not self.waiting and self._sweep_at == math.inf:
+            self._sweep_at = self._fabric.now
+
+    def _sweep(self) -> None:
+        self._sweep_at, self._kept_for_unseen = math.inf, self.incomplete
+        users = {stream.channel for stream in (*self._unadopted, *self._old_roots, *self._draining)}
+        finished = not (users or self._kept_for_unseen)
+        if finished:
+            self._adoption.drop_inherited_bypasses()
+        kept = self._adoption.needed_by(self._channels if self._kept_for_unseen else users)
+        if self._kept_for_unseen:
+            kept |= {(dpid, key) for dpid, snapshot in self._snapshots.items() for key in snapshot.stream_keys()}
+        for dpid, switch in self._fabric.switches.items():
+            unneeded = [key for key in switch.inherited if (dpid, key) not in kept and not self._must_stay(dpid, key)]
+            if unneeded:
+                switch.fence(CAUSE)  # a group or a meter takes with it the flows that still refer to it
+                switch.remove_all(unneeded, CAUSE)
+                self._removed += len(unneeded)
+        if finished:
+            self._finish()
+
+    def _must_stay(self, dpid: int, key: Key) -> bool:
+        """Whether an entry belongs to a switch that is not ready, or to a link that leads out of our sight."""
+        if not self._kept_for_unseen:
+            return False
+        port = key.match.in_port if isinstance(key, FlowKey) and isinstance(key.match, Match) else None
+        return dpid in self._unready or (dpid, port) in self._topology.unproved
+
+    def _finish(self) -> None:
+        self._adoption.finish()
+        for remembered in (self._roots, self._channels, self._host_ports, self._claimed):
             remembered.clear()
-        self.active, self._purge_at = False, math.inf
-        self._journal.note("recovery", f"took over from the earlier run, and removed its last {removed} rules")
+        text = f"took over from the earlier run, and removed {self._removed} of its rules that nothing needs"
+        self._journal.note("recovery", text)
+        self._removed = 0

@@ -10,6 +10,7 @@ from obsta_ryu.control.streams.patch import patch
 from obsta_ryu.control.streams.slots import REPAIR, Slots
 from obsta_ryu.control.streams.sources import Sources
 from obsta_ryu.control.streams.stream import Stream
+from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.route import Hop
 
 FEW = 8  # so many broken trees get their algorithm's new tree at once, since a patch would hardly come sooner
@@ -24,9 +25,14 @@ class Repair(Feature):
         self._slots = slots
         self._admission = admission
         self._cut: deque[Stream] = deque()  # the highest priority first
+        self._failed: set[Hop] = set()  # since the last graph. A tree may be on a cable that the graph does not have.
+
+    def link_changed(self, link: Link, up: bool) -> None:
+        (self._failed.difference_update if up else self._failed.update)(map(link.leaving, link.switches))
 
     def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
         """Repair at once the trees that are broken or unfinished, and review the others in a slot."""
+        lost, self._failed = self._failed.union(lost, self._beside(lost)), set()
         gone = {(hop.into.switch, hop) for hop in lost}
         failed = not all(map(self._topology.carries, lost))
         waiting, urgent = set(self._cut), []
@@ -35,7 +41,7 @@ class Repair(Feature):
                 continue
             tree = stream.tree
             broken = stream in waiting or tree.astray or not tree.route.uplinks.items().isdisjoint(gone)
-            if broken or not stream.complete or stream.update or (stream.slot and stream.slot.unreachable):
+            if broken or stream.claim.pinned or stream.update or (stream.slot and stream.slot.unreachable):
                 urgent.append(stream)
             elif renewed:
                 self._slots.review(stream)
@@ -44,10 +50,16 @@ class Repair(Feature):
             self._cut = deque(urgent)
             self._journal.note("repair", f"reconnecting {len(urgent)} trees first, and optimising them afterwards")
             for stream in urgent:
-                stream.complete = False
+                self._slots.invalidate(stream, REPAIR)
         else:
             for stream in urgent:
                 self._slots.request(stream, REPAIR)
+
+    def _beside(self, lost: Set[Hop]) -> list[Hop]:
+        """The cables that join the same switches as these hops."""
+        topology, pairs = self._topology, {Link.between(*hop).switches for hop in lost}
+        links = [link for link in topology.up if link.switches in pairs] if topology.has_parallel_links else []
+        return [link.leaving(switch) for link in links for switch in link.switches]
 
     @property
     def next_deadline(self) -> float:

@@ -19,7 +19,8 @@ from obsta_ryu.control.streams.sources import Sources
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding import addresses, pipeline, segment
 from obsta_ryu.forwarding.pipeline import Trap
-from obsta_ryu.forwarding.rules import Entry, Flow, PacketOut, Port
+from obsta_ryu.forwarding.rules import Flow, PacketOut, Port
+from obsta_ryu.forwarding.snapshot import Snapshot
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.membership import Member, Membership, packets
 from obsta_ryu.membership.filters import INCLUDE, NONE
@@ -110,19 +111,18 @@ class Routers(Feature):
     def _may_be_router(self, port: Port, subnet: Subnet) -> bool:
         return self._settings.learn_routers or self._get(port, subnet) is not None
 
-    def rules_found(self, switch: Switch, entries: list[Entry]) -> None:
+    def rules_found(self, switch: Switch, found: Snapshot) -> None:
         """An inherited router port lasts until its router has had time to query."""
-        igmp, keys = self._settings.igmp, [entry.key for entry in entries if isinstance(entry, Flow)]
+        igmp = self._settings.igmp
         until = self._fabric.now + igmp.membership_interval
-        for version, priority in pipeline.ROUTER_PRIORITIES.items():
-            for key, number in [(key, number) for key in keys if (number := pipeline.port_of(key, priority))]:
-                port, subnet = Port(switch.dpid, number), pipeline.subnet_of(key)
-                ours = self._topology.allows(port, subnet.vlan) and not igmp.why_left(subnet)
-                if ours and self._may_be_router(port, subnet):
-                    router = self._add(port, subnet)
-                    router.signs["restart"] = ("", until)
-                    router.proxy.expect_version(version, until)
-                    self._write(router)
+        for number, subnet, version in reversed(found.routers):
+            port = Port(switch.dpid, number)
+            ours = self._topology.allows(port, subnet.vlan) and not igmp.why_left(subnet)
+            if ours and self._may_be_router(port, subnet):
+                router = self._add(port, subnet)
+                router.signs["restart"] = ("", until)
+                router.proxy.expect_version(version, until)
+                self._write(router)
 
     def packet_in(self, arrival: Arrival) -> None:
         port, frame = arrival.port, arrival.frame
@@ -227,7 +227,7 @@ class Routers(Feature):
         """Those on the router's own port speak for themselves. A receiver that we cannot hear keeps its stream."""
         members, switches = self._membership.members(group), self._fabric.switches
         for source, stream in self._sources.by_group.get(group, {}).items():
-            for port in stream.tree.route.receiver_ports() if stream.ingress == router else ():
+            for port in stream.tree.receiver_ports() if stream.ingress == router else ():
                 if not switches[port.switch].ready or port in stream.presumed:
                     members.append(Member(port, group, INCLUDE, {source}, NONE, 3, static=False))
                     self._unheard.add(group)

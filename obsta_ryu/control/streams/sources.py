@@ -7,6 +7,7 @@ from obsta_ryu.base.vlans import with_tag
 from obsta_ryu.control import frames
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.control.streams.admission import Admission
+from obsta_ryu.control.streams.listeners import Listeners
 from obsta_ryu.control.streams.sampling import Sampling
 from obsta_ryu.control.streams.slots import Slots
 from obsta_ryu.control.streams.stream import Stream
@@ -32,9 +33,10 @@ class Sources(Feature):
     another port cannot loop.
     """
 
-    def __init__(self, context: Context, slots: Slots, admission: Admission) -> None:
+    def __init__(self, context: Context, slots: Slots, listeners: Listeners, admission: Admission) -> None:
         super().__init__(context)
         self._slots = slots
+        self._listeners = listeners
         self._admission = admission
         self.by_group: dict[str, dict[str, Stream]] = {}
         self._rivals: dict[Channel, list[Port]] = {}
@@ -57,6 +59,15 @@ class Sources(Feature):
     def has_hosts(self, port: Port) -> bool:
         routes = (stream.tree.route for stream in self)
         return any(route.ingress == port or route.serves(port) for route in routes)
+
+    def is_inherited(self, channel: Channel) -> bool:
+        """Whether its packets start no stream yet, since an earlier run's rules may be serving it."""
+        return any(feature.inherits(channel) for feature in self._features.having("inherits"))
+
+    def keep_history(self, group: str) -> None:
+        """From now on, for the trees of a group that somebody is looking at."""
+        for stream in self.by_group.get(group, {}).values():
+            stream.keep_history(self._fabric.now)
 
     @property
     def next_deadline(self) -> float:
@@ -86,7 +97,11 @@ class Sources(Feature):
 
     def _relay(self, channel: Channel, port: Port, frame: bytes, tag: bytes) -> None:
         """A packet that no root flow took. Hand it to the receivers, so that a stream loses no start."""
-        stream = self.found(channel, port)
+        if self.is_inherited(channel):
+            text = f"{channel} from {self._topology.atlas.port_title(port)} is dropped until its tree is taken over"
+            self._journal.warn("taking-over", port, text, channel.group)
+            return
+        stream = self.found(channel, port, "new source")
         if stream is None:
             return
         if stream.tree.sampled:
@@ -95,7 +110,8 @@ class Sources(Feature):
             text = f"{self._topology.atlas.port_title(port)} passed on only a part of a packet of {channel}"
             self._journal.warn("truncated", port.switch, f"{text}, which is dropped", channel.group)
             return
-        relayed, receivers = with_tag(frames.for_hosts(frame, channel.group), tag), self._slots.admitted(stream)
+        self._slots.admit_now(stream)
+        relayed, receivers = with_tag(frames.for_hosts(frame, channel.group), tag), self._listeners.admitted(stream)
         for receiver in receivers:
             self._fabric.switches[receiver.switch].send(PacketOut((receiver.number,), relayed), "relay")
         stream.relayed += 1
@@ -103,7 +119,7 @@ class Sources(Feature):
             text = f"{channel} starts so fast that its switch may drop some packets before its tree is in place"
             self._journal.warn("fast-start", port, text, channel.group)
 
-    def found(self, channel: Channel, port: Port) -> Stream | None:
+    def found(self, channel: Channel, port: Port, reason: str) -> Stream | None:
         """A source sends by this port. Returns its stream, unless the port is a rival or past a limit."""
         stream = self.get(channel)
         if stream is not None and stream.ingress == port:
@@ -118,10 +134,10 @@ class Sources(Feature):
         self._per_port[port] += 1
         self._count += 1
         if stream is None:
-            return self._add(channel, port)
+            return self._add(channel, port, reason)
         self._rivals.setdefault(channel, []).append(port)
         drop = Flow(root_key(self._fabric.layout, channel, port.number), idle_timeout=RIVAL_TIMEOUT)
-        self._fabric.switches[port.switch].put(drop, "source")
+        self._fabric.switches[port.switch].ensure(drop, "source")
         self._sampling.watch(stream)
         text = f"{channel} also comes from {title}, which takes over if the first port falls silent"
         self._journal.warn("rival", channel, text, channel.group)
@@ -137,12 +153,13 @@ class Sources(Feature):
             return f"max_sources_per_group ({settings.igmp.max_sources_per_group})"
         return None
 
-    def _add(self, channel: Channel, port: Port) -> Stream:
+    def _add(self, channel: Channel, port: Port, reason: str) -> Stream:
         stream = self._admission.add(channel, port)
         if self._count <= TREES_WITH_HISTORY:
             stream.keep_history(self._fabric.now)
         self.by_group.setdefault(channel.group, {})[channel.source] = stream
-        self._slots.request(stream, stream.reason)
+        stream.reason = reason
+        self._slots.request(stream, reason)
         return stream
 
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
@@ -152,7 +169,10 @@ class Sources(Feature):
             self._gone(channel, Port(switch.dpid, number), "the source is silent")
 
     def _fell_silent(self, stream: Stream) -> None:
-        self._gone(stream.channel, stream.ingress, "the source is silent on its port")
+        self.remove(stream, "the source is silent on its port")
+
+    def remove(self, stream: Stream, why: str) -> None:
+        self._gone(stream.channel, stream.ingress, why)
 
     def port_changed(self, change: PortChange) -> None:
         port = change.port

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 
 from obsta_ryu.base.groups import Subnet, parts_of
 from obsta_ryu.control.streams.gauge import RateGauge
+from obsta_ryu.control.streams.states import DUE, SETTLED, StreamState
 from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.forwarding.update import Update
-from obsta_ryu.routing import Router, Slot
+from obsta_ryu.routing import Network, Router, Slot
 from obsta_ryu.sharing import Claim
 
 HISTORY = 100  # changes
@@ -25,6 +26,7 @@ class Stream:
     slot_time: float = 0.0
     history: deque[tuple[float, float, float]] | None = None  # time, cost per slot, and that of the SPT
     rests_until: float = 0.0  # till then its algorithm may not move its receivers
+    adopted_on: Network | None = None  # for a lone stream, whose rest ends with that network or its receivers
     refused: Set[Port] = frozenset()  # the receivers that have been reported as waiting for room
     # Counters
     gauge: RateGauge = field(default_factory=RateGauge)
@@ -33,10 +35,9 @@ class Stream:
     found_at: float = 0.0
     relayed: int = 0  # packets that came by way of the controller
     update: Update | None = None
-    outdated: bool = True  # something has changed since the last slot
-    complete: bool = False  # the switches hold the last slot's tree
+    state: StreamState = DUE
     failures: int = 0  # updates in a row
-    reason: str = "new source"
+    reason: str = ""  # for its next slot
     reported_at: float | None = None  # the oldest join or leave that no update has taken up
     # Receivers that had the stream when we could not hear them, and have yet to answer a query
     presumed: Set[Port] = frozenset()
@@ -60,7 +61,7 @@ class Stream:
 
     @property
     def settled(self) -> bool:
-        return self.complete and not self.outdated and self.update is None
+        return self.state is SETTLED
 
     def keep_history(self, now: float) -> None:
         if self.history is None:

@@ -8,7 +8,7 @@ from obsta_ryu.forwarding.rules import Port
 PORTS_NAMED = 6
 
 
-def summarise(stream: Stream, before: Route, reason: str, switches_changed: int, atlas: Atlas) -> str:
+def summarise(stream: Stream, before: Route, reason: str, switches_changed: int, complete: bool, atlas: Atlas) -> str:
     route = stream.tree.route
     old, new = before.receivers, route.receivers
     joins, leaves = [], []
@@ -26,6 +26,6 @@ def summarise(stream: Stream, before: Route, reason: str, switches_changed: int,
         f"{title}: receivers {sum(map(len, new.values()))}, links {len(route.uplinks)},"
         f" branch nodes {len(stream.tree.branch_nodes())}, switches changed {switches_changed}"
     )
-    if stream.complete and stream.slot:
+    if complete and stream.slot:
         text += f", tree cost {stream.slot.costs.tree:.4g}, rerouting cost {stream.slot.costs.reroute:.4g}"
     return text

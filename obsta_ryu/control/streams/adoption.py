@@ -1,0 +1,159 @@
+"""Make an earlier run's entries our own, where they are, and remove those that nothing needs."""
+
+from collections.abc import Callable, Iterable, Iterator, Set
+from functools import partial
+
+from obsta_ryu.control.streams.found_trees import FoundTree, FoundTrees, FoundTunnel
+from obsta_ryu.control.topology import Topology
+from obsta_ryu.forwarding import addresses
+from obsta_ryu.forwarding.addresses import IdPool
+from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.forwarding.guards import Bypass, Guard
+from obsta_ryu.forwarding.lanes import Lane, Lanes
+from obsta_ryu.forwarding.pipeline import Channel
+from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, host_output, tunnel_output
+from obsta_ryu.forwarding.route import Hop, Route
+from obsta_ryu.forwarding.rules import Flow, Group, Key, Output
+from obsta_ryu.forwarding.snapshot import FoundReplica, Snapshot, id_in
+from obsta_ryu.forwarding.switch import Switch
+
+CAUSE = "setup"
+
+
+class Adoption:
+    """It holds every id, lane and guard that it has found until `finish`, since unseen rules may still name them."""
+
+    def __init__(self, topology: Topology, fabric: Fabric) -> None:
+        self._fabric = fabric
+        self.snapshots: dict[int, Snapshot] = {}
+        self.trees = FoundTrees(self.snapshots, topology, fabric)
+        self._reserved: set[tuple[IdPool, int]] = set()  # and not adopted
+        self._releases: list[Callable[[], None]] = []
+        self._guards: list[Guard] = []
+
+    def add(self, switch: Switch, found: Snapshot) -> None:
+        fabric = self._fabric
+        self.snapshots[switch.dpid] = found
+        outputs = [output for replica in found.all_replicas() for output in replica.outputs]
+        outputs += [output for group in found.groups.values() for output in group.outputs]
+        tunnels = [output for output in outputs if output.eth_src != addresses.OWN]
+        self._reserve(fabric.lanes.ids, [*found.lanes, *[id_in(output.eth_dst) for output in tunnels]])
+        self._reserve(fabric.replica_ids, [*found.replicas, *[id_in(output.eth_src) for output in tunnels]])
+        self._reserve(switch.group_ids, [output.guard for output in outputs if output.guard is not None])
+
+    def _reserve(self, pool: IdPool, ids: Iterable[int]) -> None:
+        self._reserved.update([(pool, each) for each in ids if pool.reserve(each)])
+
+    # Adopting
+
+    def adopt(self, tree: InstalledTree, root: FoundReplica) -> None:
+        """Fill a new tree with what its root leads to. Only an entry that differs from our form of it is sent."""
+        ingress = tree.route.ingress
+        if root.flow.group is not None and root.flow.group not in self.snapshots[ingress.switch].groups:
+            return  # its group is outside our range of ids
+        found = self.trees.follow(ingress, root)
+        if found.whole:
+            tree.route = found.route
+            for dpid in reversed(found.nodes):
+                self._install(tree, dpid, self._replica(tree, found, dpid))
+            return
+        tree.route = Route(ingress, {}, {ingress.switch: root.host_ports} if root.host_ports else {})
+        tree.inherited = self.trees.branches(root, found.route)
+        self._install(tree, ingress.switch, Replica(ROOT, tree.root_key, root.flow.group, root.outputs, (), (), ()))
+
+    def _install(self, tree: InstalledTree, dpid: int, replica: Replica) -> None:
+        switch = self._fabric.switches[dpid]
+        tree.replicas[dpid] = replica
+        self._reserved.discard((self._fabric.replica_ids, replica.id))
+        if replica.group is not None:
+            switch.ensure(Group(replica.group, replica.outputs), CAUSE)
+        switch.ensure(tree.flow(replica), CAUSE)
+
+    def _replica(self, tree: InstalledTree, found: FoundTree, dpid: int) -> Replica:
+        node, lanes, guards, outputs = found.nodes[dpid], [], [], []
+        for each in node.tunnels:
+            tunnel = each.tunnel
+            at = {hop.out.switch: guard for hop in each.hops if (guard := self._guard(each, hop))}
+            lanes.append(self._lane(self._fabric.lanes, each, at))
+            guards.append(first := at.get(dpid))
+            if first:
+                first.users += 1
+            outputs.append(tunnel_output(first or tunnel.port, lanes[-1], tree.replicas[tunnel.far]))
+            tree.lacks_guards |= self._fabric.guards is not None and len(at) < len(each.hops)
+        outputs += [host_output(number, tree.channel.group) for number in found.route.receivers.get(dpid, ())]
+        key = tree.root_key if node.id == ROOT else node.replica.flow.key
+        tunnels = tuple([each.tunnel for each in node.tunnels])
+        return Replica(node.id, key, node.replica.flow.group, tuple(outputs), tunnels, tuple(lanes), tuple(guards))
+
+    def _lane(self, lanes: Lanes, found: FoundTunnel, guards: dict[int, Guard]) -> Lane:
+        tunnel, fabric = found.tunnel, self._fabric
+        lane = lanes.adopt(found.lane, tunnel, guards, CAUSE)
+        if tunnel.transit:
+            self._reserved.discard((lanes.ids, lane.id))
+            lanes.acquire(tunnel, fabric.now, CAUSE, lane)
+            self._releases.append(lambda: lanes.release(tunnel, lane, fabric.now, CAUSE))
+        return lane
+
+    def _guard(self, found: FoundTunnel, hop: Hop) -> Guard | None:
+        """None if the hop has none, or `fast_failover` is off now."""
+        guards, dpid, far = self._fabric.guards, hop.out.switch, found.hops[-1].into.switch
+        if guards is None or (group := found.guards.get(dpid)) is None:
+            return None
+        if known := guards.at.get(hop.out, {}).get(group):
+            return known
+        guard = Guard(group, hop.out, far, users=1)
+        for bucket in self.snapshots[dpid].groups[group].outputs[1:2]:
+            if bypass := self.trees.follow_tunnel(dpid, bucket, far):
+                guard.bypass = Bypass(bypass.tunnel, self._lane(self._fabric.bypass_lanes, bypass, {}))
+            else:
+                guard.inherited = bucket
+        guards.add(guard, CAUSE)
+        self._guards.append(guard)
+        self._releases.append(partial(guards.release, guard, CAUSE))
+        return guard
+
+    # Removing
+
+    def needed_by(self, channels: Set[Channel]) -> set[tuple[int, Key]]:
+        """The entries that these channels' inherited rules, and bypasses that could not be followed, may lead to."""
+        needed: set[tuple[int, Key]] = set()
+        lanes = {id_in(guard.inherited.eth_dst) for guard in self._guards if guard.inherited}
+        for dpid, snapshot in self.snapshots.items():
+            for replica in [each for each in snapshot.all_replicas() if each.channel in channels]:
+                lanes.update(self._mark(dpid, replica.flow, needed))
+        ahead = list(lanes)
+        for lane in ahead:
+            for dpid, snapshot in self.snapshots.items():
+                if lane in snapshot.lanes:
+                    ahead += (more := set(self._mark(dpid, snapshot.lanes[lane], needed)) - lanes)
+                    lanes |= more
+        return needed
+
+    def _mark(self, dpid: int, entry: Flow | Group, needed: set[tuple[int, Key]]) -> Iterator[int]:
+        """Add an entry and those that it refers to, and yield the lanes that they send into."""
+        needed.add((dpid, entry.key))
+        yield from (id_in(output.eth_dst) for output in entry.outputs if _is_tunnelled(output))
+        for key in entry.needs:
+            if (dpid, key) not in needed:
+                needed.add((dpid, key))
+                if isinstance(key, int) and (group := self.snapshots[dpid].groups.get(key)):
+                    yield from self._mark(dpid, group, needed)
+
+    def drop_inherited_bypasses(self) -> None:
+        for guard in self._guards:
+            if guard.inherited:
+                guard.inherited = None
+                self._fabric.switches[guard.out.switch].ensure(guard.entry, CAUSE)
+
+    def finish(self) -> None:
+        """After the last entry that was not adopted has been removed."""
+        for release in self._releases:
+            release()
+        for pool, reserved in self._reserved:
+            pool.release(reserved)
+        for held in (self.snapshots, self._reserved, self._releases, self._guards):
+            held.clear()
+
+
+def _is_tunnelled(output: Output) -> bool:
+    return output.eth_dst is not None and output.eth_dst & ~addresses.ID_MASK == addresses.TUNNEL

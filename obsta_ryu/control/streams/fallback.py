@@ -1,0 +1,96 @@
+"""Tell whether a plan can be deployed without harm, and find the nearest one that can."""
+
+from collections.abc import Iterable, Set
+
+from obsta_ryu.control.feature import Context
+from obsta_ryu.control.streams.admission import Admission
+from obsta_ryu.control.streams.detour import Detour
+from obsta_ryu.control.streams.listeners import Listeners
+from obsta_ryu.control.streams.reach import Reach, find_reach
+from obsta_ryu.control.streams.stream import Stream
+from obsta_ryu.forwarding.plan import Plan, make_plan
+from obsta_ryu.forwarding.route import Route, by_switch
+from obsta_ryu.forwarding.rules import Port
+
+
+class Fallback:
+    """A receiver that may be getting its stream is never dropped for want of a path that we can vouch for."""
+
+    def __init__(self, context: Context, listeners: Listeners, admission: Admission) -> None:
+        self._topology, self._fabric = context.topology, context.fabric
+        self._listeners = listeners
+        self._admission = admission
+
+    def hindrance(self, stream: Stream, plan: Plan) -> str | None:
+        """What the plan for the algorithm's tree has to wait for, as the end of a sentence."""
+        atlas = self._topology.atlas
+        if obstacles := self._fabric.obstacles(stream.tree, plan):
+            return f"{', '.join(map(atlas.switch_title, sorted(obstacles)))} takes rules again"
+        if self._drops_unseen(stream, plan):
+            return "the switches that its earlier rules lead to have connected"
+        if (stream.claim.waiting or (stream.slot and stream.slot.unreachable)) and (
+            stranded := self._stranded(stream, plan.route)
+        ):
+            return f"there is another path to {', '.join(map(atlas.port_title, sorted(stranded)))}"
+        return None
+
+    def is_still_safe(self, stream: Stream, plan: Plan) -> bool:
+        """For a plan that was made before a link failed, or may have come back."""
+        patch = plan.route is stream.tree.route and plan.astray
+        return (
+            self._builds_on_links(stream, plan)
+            and bool(patch or all(map(self._topology.carries, plan.route.uplinks.values())))
+            and not (self._drops_unseen(stream, plan) or self._stranded(stream, plan.route, keeps=not plan.renews))
+        )
+
+    def nearest(self, stream: Stream, chosen: Route) -> Plan | None:
+        """A plan for as many of the receivers as can be served now. None if the tree is to stay as it is."""
+        tree, reach = stream.tree, self._reach(stream)
+        ports = chosen.receiver_ports() | self._stranded(stream, chosen)
+        if tree.inherited:  # a second branch to one of its receivers could double the packets
+            ports -= tree.inherited.receivers
+
+        def feasible(route: Route) -> bool:
+            plan = make_plan(tree, route)
+            writable = not self._fabric.obstacles(tree, plan)
+            return writable and self._builds_on_links(stream, plan) and self._admission.has_room(stream, route)
+
+        detour = Detour(tree.route, by_switch(sorted(ports)), self._topology, self._fabric.closed, feasible)
+        route = None if stream.claim.keep_order else detour.around()
+        if route is None:
+            route = detour.step_by_step({port.switch for port in reach.ports})
+            if not feasible(route):
+                return None
+        self._admission.hold(stream, route)
+        return make_plan(tree, route)
+
+    def _reach(self, stream: Stream) -> Reach:
+        return find_reach(stream.tree, self._topology, self._fabric)
+
+    def _drops_unseen(self, stream: Stream, plan: Plan) -> bool:
+        return bool(stream.tree.inherited and plan.renews and (self._admission.paused or self._reach(stream).blind))
+
+    def _stranded(self, stream: Stream, route: Route, keeps: bool = False) -> Set[Port]:
+        """The receivers that may be served now, and that a route leaves out though nobody has refused them.
+
+        `keeps` says that inherited branches stay beside the route.
+        """
+        tree, claim = stream.tree, stream.claim
+        left_out = {port for port in self._listeners.to_serve(stream) if not route.serves(port)}
+        if keeps and tree.inherited:
+            left_out -= tree.inherited.receivers
+        if not claim.booked:
+            left_out -= claim.waiting.keys()
+        return left_out and left_out & self._reach(stream).ports
+
+    def _builds_on_links(self, stream: Stream, plan: Plan) -> bool:
+        """Whether each new tunnel crosses only links that are up. It would have no bypass at first."""
+        for near, tunnels in plan.changed.items():
+            replica = None if plan.renews else stream.tree.replicas.get(near)
+            new = [tunnel for tunnel in tunnels if not (replica and tunnel in replica.tunnels)]
+            if not all(self._are_links(tunnel.ports(near)) for tunnel in new):
+                return False
+        return True
+
+    def _are_links(self, ports: Iterable[Port]) -> bool:
+        return all(map(self._topology.far_end, ports))

@@ -1,0 +1,58 @@
+"""Which host ports should get a stream."""
+
+from collections.abc import Set
+
+from obsta_ryu.control.feature import Context
+from obsta_ryu.control.streams.stream import Stream
+from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.membership import Membership
+
+
+class Listeners:
+    """It keeps each stream's `presumed` receivers."""
+
+    def __init__(self, context: Context, membership: Membership[Port]) -> None:
+        self._igmp, self._topology, self._fabric = context.settings.igmp, context.topology, context.fabric
+        self._membership = membership
+
+    def of(self, stream: Stream) -> set[Port]:
+        """The members, the routers and the presumed receivers that the stream may go to."""
+        ports, topology = self._known(stream), self._topology
+        if stream.presumed and self._fabric.now < stream.presumed_until:
+            ports |= stream.presumed
+        ports.discard(stream.ingress)
+        if topology.port_vlans:
+            ports = {port for port in ports if topology.allows(port, stream.subnet.vlan)}
+        return ports & topology.edge
+
+    def _known(self, stream: Stream) -> set[Port]:
+        """What comes from a router goes to no other, or it could loop."""
+        ports, topology = self._membership.listeners(*stream.channel), self._topology
+        routers = topology.router_ports and topology.router_ports.get(stream.subnet)
+        if routers and stream.ingress not in routers and self._igmp.routable(stream.channel.group):
+            ports |= routers
+        return ports
+
+    def admitted(self, stream: Stream) -> set[Port]:
+        """Those of its listeners for which there is room, or is being made."""
+        ports, claim = self.of(stream), stream.claim
+        return ports & claim.tree.keys() if claim.reserved and not claim.booked else ports
+
+    def to_serve(self, stream: Stream) -> list[Port]:
+        """As `of`, but a switch that we cannot hear keeps the receivers that it has, however long they are silent."""
+        ports, fabric = self.of(stream), self._fabric
+        if unheard := fabric.closed and {dpid for dpid in fabric.closed if not fabric.switches[dpid].ready}:
+            ports = {port for port in ports if port.switch not in unheard}
+            ports |= {port for port in stream.tree.receiver_ports() if port.switch in unheard}
+        return sorted(ports)
+
+    def presume(self, stream: Stream, ports: Set[Port]) -> None:
+        """These ports have had the stream while we could not hear them. They keep it until they could have answered."""
+        if self._igmp.routable(stream.channel.group):
+            stream.presumed = {*stream.presumed, *ports}
+            stream.presumed_until = self._fabric.now + self._igmp.longest_answer_time
+
+    def review_presumed(self, stream: Stream) -> None:
+        """Stop presuming what has been confirmed by a report, or has lapsed."""
+        lapsed = self._fabric.now >= stream.presumed_until
+        stream.presumed = frozenset() if lapsed else stream.presumed - self._known(stream)

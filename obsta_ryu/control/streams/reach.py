@@ -1,0 +1,104 @@
+"""Follow a stream through the switches' rules, to tell whom it may be reaching.
+
+The graph that routing sees has only proven links. Packets also take bypasses, and links that we cannot vouch for.
+"""
+
+from typing import NamedTuple
+
+from obsta_ryu.control.topology import Topology
+from obsta_ryu.forwarding import addresses
+from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.forwarding.pipeline import lane_key, replica_key
+from obsta_ryu.forwarding.replicas import InstalledTree
+from obsta_ryu.forwarding.rules import IN_PORT, Flow, Group, Output, Port
+from obsta_ryu.forwarding.snapshot import id_in, outputs_of
+
+
+class Reach(NamedTuple):
+    ports: set[Port]  # any other receiver of the tree is surely cut off
+    blind: bool  # the packets may meet a replica that we have not seen, and so reach receivers that we do not know
+
+
+class _Copy(NamedTuple):
+    """A tunnel's frame, as a switch's rules send it."""
+
+    switch: int
+    entrance: int | None
+    output: Output
+
+
+def may_carry(port: Port, topology: Topology, fabric: Fabric) -> bool:
+    """Whether a tunnel that leaves by this port may arrive."""
+    ends = port, topology.peers.get(port, port)
+    return port in topology.link_at or all(end in topology.unproved or not fabric.is_ready(end.switch) for end in ends)
+
+
+def find_reach(tree: InstalledTree, topology: Topology, fabric: Fabric) -> Reach:
+    return _Search(tree, topology, fabric).run()
+
+
+class _Search:
+    def __init__(self, tree: InstalledTree, topology: Topology, fabric: Fabric) -> None:
+        self._tree = tree
+        self._topology = topology
+        self._fabric = fabric
+        self._switch_of = {replica.id: dpid for dpid, replica in tree.replicas.items()}
+        self._switch_of |= tree.inherited.replicas if tree.inherited else {}
+        self._ahead: list[_Copy] = []
+        self._seen: set[_Copy] = set()
+        self._ports: set[Port] = set()
+        self._blind = False
+
+    def run(self) -> Reach:
+        tree = self._tree
+        if root := tree.replicas.get(tree.route.ingress.switch):
+            self._ahead += [_Copy(*tree.route.ingress, output) for output in root.outputs]
+        while self._ahead:
+            if (copy := self._ahead.pop()) not in self._seen:
+                self._seen.add(copy)
+                self._send(copy)
+        if self._blind and tree.inherited:
+            self._ports |= tree.inherited.receivers
+        if tree.in_doubt:
+            self._ports |= tree.receiver_ports()
+        return Reach(self._ports, self._blind)
+
+    def _send(self, copy: _Copy) -> None:
+        dpid, entrance, output = copy
+        if output.eth_src == addresses.OWN:
+            self._ports.add(Port(dpid, output.port))
+        elif output.guard is not None:
+            self._send_guarded(copy, output.guard)
+        elif (number := entrance if output.port == IN_PORT else output.port) is None:
+            self._skip_to_replica(output)
+        elif may_carry(port := Port(dpid, number), self._topology, self._fabric):
+            if peer := self._topology.peers.get(port):
+                self._arrive(peer.switch, peer.number, output)
+            else:
+                self._skip_to_replica(output)
+
+    def _send_guarded(self, copy: _Copy, guard: int) -> None:
+        switch, output = self._fabric.switches[copy.switch], copy.output
+        if not isinstance(group := switch.wanted.get(guard), Group):
+            return
+        if not switch.holds(guard):  # it may have any earlier bypass
+            self._skip_to_replica(output)
+        for bucket in group.outputs:
+            self._ahead.append(
+                copy._replace(output=Output(bucket.port, bucket.eth_dst or output.eth_dst, output.eth_src))
+            )
+
+    def _skip_to_replica(self, output: Output) -> None:
+        """Where we cannot follow a tunnel, it is taken to get through."""
+        if (dpid := self._switch_of.get(id_in(output.eth_src))) in self._fabric.switches:
+            self._arrive(dpid, None, output)
+        else:
+            self._blind = True
+
+    def _arrive(self, dpid: int, entrance: int | None, output: Output) -> None:
+        table, entries = self._fabric.table, self._fabric.switches[dpid].wanted
+        if isinstance(flow := entries.get(replica_key(table, self._tree.channel, id_in(output.eth_src))), Flow):
+            self._ahead += [_Copy(dpid, entrance, onward) for onward in outputs_of(flow, entries)]
+        elif isinstance(flow := entries.get(lane_key(table, id_in(output.eth_dst))), Flow):
+            for onward in outputs_of(flow, entries):
+                self._ahead.append(_Copy(dpid, entrance, output._replace(port=onward.port, guard=onward.guard)))
