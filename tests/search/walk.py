@@ -5,8 +5,8 @@ import contextlib
 from obsta_ryu.control.operator import views, writes
 from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.errors import InputError
-from obsta_ryu.forwarding.pipeline import Priority, channel_of
-from obsta_ryu.forwarding.rules import FlowKey, Read
+from obsta_ryu.forwarding.pipeline import SAMPLE, Priority, channel_of
+from obsta_ryu.forwarding.rules import FlowKey, PutFlow, Read
 from tests.model import frames
 from tests.model.crowd import cables
 from tests.model.world import HOST_PORTS, host
@@ -27,6 +27,7 @@ class Walk:
         self.away = set()  # switches without a control connection
         self.unanswered = set()  # switches whose next reply to a request is lost
         self.second_senders = {}  # by group
+        self.contested = set()  # the groups that have had one, so that the controller may be listening for silence
         self.static = set()
         self.routers = set()
         self.mbps, self.mbps_since = 0.5, (world.now, 0)  # of each source; the time and the bytes at its last change
@@ -67,7 +68,7 @@ class Walk:
             world.send_checked(group)
         while True:
             for group, source in world.sources.items():
-                if group in self.second_senders or not world.served[group].copies:
+                if group in self.contested or not world.served[group].copies:
                     world.send_checked(group)
                 if group in self.second_senders:
                     self._send_second(group, source)
@@ -115,6 +116,7 @@ class Walk:
         source = self.world.sources[group]
         if port != source and not any(each == group for _, each in self.world.excused):
             self.second_senders[group] = port
+            self.contested.add(group)
             self._send_second(group, source)
 
     def pim_hello(self, port):
@@ -359,6 +361,8 @@ class Walk:
 
         def note(dpid, message):
             key = key_of(message) if isinstance(message, CHANGES) else FlowKey(0, 0, b"")
+            if isinstance(message, PutFlow) and self._only_samples(dpid, message.flow):
+                return
             if not isinstance(key, FlowKey) or channel_of(key) or (key.table and key.priority == Priority.LANE):
                 changes.append(f"{message} to s{dpid}")
 
@@ -368,6 +372,11 @@ class Walk:
         world.ignore = self._loses_reply
         if changes:
             raise Finding("replaced", f"a restart with nothing changed sent {changes[0]}")
+
+    def _only_samples(self, dpid, flow):
+        """A root that has a rival starts and stops its copy for the controller all the time, restart or none."""
+        outputs = flow.outputs[1:] if SAMPLE in flow.outputs else (SAMPLE, *flow.outputs)
+        return flow._replace(outputs=outputs) in self.world.flows(dpid)
 
     def _leftovers(self):
         world = self.world

@@ -68,7 +68,11 @@ class Fallback:
         return find_reach(stream.tree, self._topology, self._fabric)
 
     def _drops_unseen(self, stream: Stream, plan: Plan) -> bool:
-        return bool(stream.tree.inherited and plan.renews and (self._admission.paused or self._reach(stream).blind))
+        """Whether a plan replaces inherited branches that may have receivers, or paths to keep, out of our sight."""
+        if not (stream.tree.inherited and plan.renews):
+            return False
+        reach = self._reach(stream)
+        return self._admission.paused or reach.unseen_replicas or (reach.unseen_paths and stream.claim.keep_order)
 
     def _stranded(self, stream: Stream, route: Route, keeps: bool = False) -> Set[Port]:
         """The receivers that may be served now, and that a route leaves out though nobody has refused them.

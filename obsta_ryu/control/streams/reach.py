@@ -16,7 +16,8 @@ from obsta_ryu.forwarding.snapshot import id_in, outputs_of
 
 class Reach(NamedTuple):
     ports: set[Port]  # any other receiver of the tree is surely cut off
-    blind: bool  # the packets may meet a replica that we have not seen, and so reach receivers that we do not know
+    unseen_paths: bool  # the packets may cross switches whose rules we do not know
+    unseen_replicas: bool  # and may be copied there, to receivers that we do not know
 
 
 class _Copy(NamedTuple):
@@ -47,7 +48,7 @@ class _Search:
         self._ahead: list[_Copy] = []
         self._seen: set[_Copy] = set()
         self._ports: set[Port] = set()
-        self._blind = False
+        self._unseen_paths = self._unseen_replicas = False
 
     def run(self) -> Reach:
         tree = self._tree
@@ -57,11 +58,11 @@ class _Search:
             if (copy := self._ahead.pop()) not in self._seen:
                 self._seen.add(copy)
                 self._send(copy)
-        if self._blind and tree.inherited:
+        if self._unseen_replicas and tree.inherited:
             self._ports |= tree.inherited.receivers
         if tree.in_doubt:
             self._ports |= tree.receiver_ports()
-        return Reach(self._ports, self._blind)
+        return Reach(self._ports, self._unseen_paths, self._unseen_replicas)
 
     def _send(self, copy: _Copy) -> None:
         dpid, entrance, output = copy
@@ -90,10 +91,11 @@ class _Search:
 
     def _skip_to_replica(self, output: Output) -> None:
         """Where we cannot follow a tunnel, it is taken to get through."""
+        self._unseen_paths = True
         if (dpid := self._switch_of.get(id_in(output.eth_src))) in self._fabric.switches:
             self._arrive(dpid, None, output)
         else:
-            self._blind = True
+            self._unseen_replicas = True
 
     def _arrive(self, dpid: int, entrance: int | None, output: Output) -> None:
         table, entries = self._fabric.table, self._fabric.switches[dpid].wanted
