@@ -13,7 +13,7 @@ from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.pipeline import Channel, Trap
 from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import FlowKey, Port
-from obsta_ryu.forwarding.snapshot import Snapshot
+from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
 
@@ -91,7 +91,7 @@ class Feature:
 
     # Switches
 
-    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+    def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         """A switch that connects for the first time holds these rules of an earlier run. What nobody adopts will go."""
 
     def switch_ready(self, switch: Switch) -> None:

@@ -31,7 +31,7 @@ class FoundReplica(NamedTuple):
 
 
 @dataclass(slots=True)
-class Snapshot:
+class SwitchSnapshot:
     """One switch's rules, by what they are for. Ports are their numbers."""
 
     link_ports: set[int] = field(default_factory=set)  # they admit tunnels
@@ -49,7 +49,7 @@ class Snapshot:
     vlans: list[tuple[int, int]] = field(default_factory=list)  # port and VLAN, the surest sign of its use first
 
     @classmethod
-    def decode(cls, entries: list[Entry], table: int) -> "Snapshot":
+    def decode(cls, entries: list[Entry], table: int) -> "SwitchSnapshot":
         """`table` is the second table of this run."""
         found = cls(groups={entry.key: entry for entry in entries if isinstance(entry, Group)})
         flows = [entry for entry in entries if isinstance(entry, Flow)]

@@ -326,7 +326,7 @@ def test_restart_waits_for_late_switches_and_for_slow_hosts():
     world.connect(4)
     world.run(9)
     assert delivery(world)[0] == {3, 4}
-    assert before.isdisjoint(world.flows(3) + world.flows(4))
+    assert before <= {*world.flows(3), *world.flows(4)}
     world.run(5)
     assert delivery(world)[0] == {4}
     world.assert_tables_as_wanted()

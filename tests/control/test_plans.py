@@ -21,7 +21,7 @@ def test_the_same_plan_as_by_comparing_whole_trees(seed, monkeypatch):
         return found
 
     monkeypatch.setattr(plan, "compare_whole", lambda *given: whole.append(given) or compare_whole(*given))
-    monkeypatch.setattr(slots, "make_plan", checked)
+    monkeypatch.setattr(slots, "make_whole_plan", checked)
     world = World(weighted(seed, 40, 48), seed, algorithm="greedy")
     audience = Audience(world)
     world.on_step = lambda: None

@@ -228,8 +228,8 @@ def test_meters_are_kept_in_place_and_their_drops_counted():
 
 @pytest.mark.parametrize("when", ["start", "reboot", "restart"])
 def test_a_switch_without_meters_still_forwards(when):
-    world = World(line(2), **DECLARED)
-    world.switches[1].meter_limit = int(when != "start")
+    world = World(line(2), **({} if when == "restart" else DECLARED))
+    world.switches[1].meter_limit = int(when == "reboot")
     world.stream(host(1), [host(2)], A)
     if when == "reboot":
         world.switches[1] = ModelSwitch()
@@ -237,7 +237,7 @@ def test_a_switch_without_meters_still_forwards(when):
         world.connect(1)
     elif when == "restart":
         world.on_step = lambda: host(2) in footprint(world, host(1), A) or pytest.fail("a gap")
-        world.start_controller()
+        world.restart_with(**DECLARED)
     world.run(15)
     assert served(world, A) == [A]
     assert set(world.controller.journal.problems) == {"meter-refused"}

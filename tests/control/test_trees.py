@@ -47,6 +47,7 @@ def test_first_packet_is_delivered_and_later_ones_bypass_the_controller():
 def test_join_and_leave_touch_only_their_own_path():
     world = World(FORK)
     world.stream(host(1), [host(5), host(8)])
+    world.run(2)
     for change in (world.join, world.leave):
         world.sent.clear()
         change(host(6))

@@ -6,10 +6,10 @@ from obsta_ryu.control.events import Connected, PortChanged
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.network.ports import Ports
 from obsta_ryu.forwarding.rules import Flow, Group, Meter, Port, Tables
-from obsta_ryu.forwarding.snapshot import Snapshot
+from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import State, Switch
 
-FLOW_BACKOFF = 5.0  # seconds without new flows, after a switch has refused one
+FLOW_BACKOFF = 5.0  # seconds without new flows, after a switch has refused one; what it has refused is then sent again
 GROUP_BACKOFF = 300.0
 FORGET_TIME = 300.0  # without a connection or a link
 
@@ -20,9 +20,9 @@ class _Status:
     watched: set[int] = field(default_factory=set)  # have been seen to be live; some switches never say so
     known: bool = False  # its tables have been read in this run
     lost_at: float = 0.0
-    flows_refused_at: float = 0.0
     groups_refused_at: float = 0.0
     guards_refused_at: float = 0.0
+    refused_at: float = 0.0  # an entry of any kind
 
     def note(self, number: int, up: bool, live: bool) -> bool:
         """Returns whether the port is to count as up."""
@@ -92,7 +92,7 @@ class Connections(Feature):
                 switch.read(read)
             else:
                 if entries := switch.synchronise(tables, inherit=not status.known):
-                    found = Snapshot.decode(entries, self._fabric.table)
+                    found = SwitchSnapshot.decode(entries, self._fabric.table)
                     for feature in self._features:
                         feature.rules_found(switch, found)
                 status.known = True
@@ -151,6 +151,8 @@ class Connections(Feature):
 
     def refused(self, switch: Switch, sequence: int, reason: str, request: str) -> None:
         status, entry = self._statuses[switch.dpid], switch.refuse(sequence)
+        if entry:
+            status.refused_at = self._fabric.now
         if isinstance(entry, Flow | Group) and not switch.refused.isdisjoint(entry.needs):
             return  # it follows from an earlier refusal
         if isinstance(entry, Group) and entry.failover:
@@ -168,7 +170,6 @@ class Connections(Feature):
             self._journal.warn("meter-refused", switch.dpid, f"{self._title(switch)} {text}")
         elif isinstance(entry, Flow):
             switch.set_takes_flows(False)
-            status.flows_refused_at = self._fabric.now
             text = f"refused a flow ({reason}): its trees stay as they are, and new paths go around it"
             self._journal.warn("flow-refused", switch.dpid, f"{self._title(switch)} {text}")
         else:
@@ -184,7 +185,7 @@ class Connections(Feature):
                 self._topology.crowded.discard(dpid)
                 self._topology.stale = True
             switch.takes_guards |= now >= status.guards_refused_at + GROUP_BACKOFF
-            if now >= max(status.flows_refused_at, status.groups_refused_at, status.guards_refused_at) + FLOW_BACKOFF:
+            if now >= status.refused_at + FLOW_BACKOFF:
                 if not switch.takes_flows:
                     switch.set_takes_flows(True)
                     self._announce_opened(switch)

@@ -12,7 +12,7 @@ from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.pipeline import Priority, admit_flow
 from obsta_ryu.forwarding.rules import Flow, Group, PacketOut, Port
-from obsta_ryu.forwarding.snapshot import Snapshot
+from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
 PATIENCE = 5  # rounds without a sign of life, after which a port is taken to lead nowhere
@@ -34,7 +34,7 @@ class FormerLinks(Feature):
         super().__init__(context)
         self._ends: dict[Port, _End] = {}
 
-    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+    def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         for number in sorted(found.link_ports):
             switch.inherited.discard(admit_flow(self._fabric.table, number).key)
             self._ends[Port(switch.dpid, number)] = _End()

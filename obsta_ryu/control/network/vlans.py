@@ -11,7 +11,7 @@ from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, Por
 from obsta_ryu.forwarding import pipeline, tags
 from obsta_ryu.forwarding.pipeline import Trap
 from obsta_ryu.forwarding.rules import Port
-from obsta_ryu.forwarding.snapshot import Snapshot
+from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
 
@@ -90,7 +90,7 @@ class Vlans(Feature):
         for feature in self._features:
             feature.vlan_changed(vlan, vlan in self.in_use)
 
-    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+    def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         """The limits refuse only newcomers."""
         for number, vlan in found.vlans if self._settings.igmp.vlans else ():
             if self._topology.allows(port := Port(switch.dpid, number), vlan):

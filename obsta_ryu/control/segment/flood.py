@@ -18,7 +18,7 @@ from obsta_ryu.forwarding import segment
 from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import Flow, Port
 from obsta_ryu.forwarding.segment import Gate
-from obsta_ryu.forwarding.snapshot import Snapshot
+from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
 BREAK_TIME = 0.2  # seconds between a break's barrier and the next make
@@ -45,7 +45,7 @@ class Flood(Feature):
     def settled(self) -> bool:
         return self._gates.settled and not (self._stale or self._missing or self._gates.changed)
 
-    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+    def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         dpid = switch.dpid
         self._flows[dpid] = found.flood
         switch.replace((), found.flood, "flood")

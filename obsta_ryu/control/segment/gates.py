@@ -19,7 +19,7 @@ from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.pipeline import Trap
 from obsta_ryu.forwarding.rules import PacketOut, Port
 from obsta_ryu.forwarding.segment import Gate
-from obsta_ryu.forwarding.snapshot import Snapshot
+from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
 KNOCKS = 3
@@ -74,7 +74,7 @@ class Gates(Feature):
         others = ", ".join(map(self._topology.atlas.port_title, sorted(self._neighbours.get(port, ()))))
         return f"it leads to {others or 'a switch that holds our rules'} and is no link, so it could close a loop"
 
-    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+    def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         for number in sorted(found.link_ports | found.gates.keys()):
             port = Port(switch.dpid, number)
             if found.gates.get(number) and number not in found.link_ports:

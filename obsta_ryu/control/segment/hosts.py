@@ -20,7 +20,7 @@ from obsta_ryu.forwarding import addresses, segment
 from obsta_ryu.forwarding.pipeline import Trap
 from obsta_ryu.forwarding.rules import Flow, PacketOut, Port
 from obsta_ryu.forwarding.segment import VlanMac
-from obsta_ryu.forwarding.snapshot import Snapshot
+from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
 QUESTIONS = 4  # in one check
@@ -76,7 +76,7 @@ class Hosts(Feature):
 
     # Learning
 
-    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+    def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         why_left = self._settings.igmp.why_left
         for number, hosts in found.hosts.items():
             ours = {name: address for name, address in hosts.items() if not why_left(Subnet(name.vlan))}

@@ -18,7 +18,7 @@ from obsta_ryu.forwarding import segment
 from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import Flow, Output, Port
 from obsta_ryu.forwarding.segment import VlanMac
-from obsta_ryu.forwarding.snapshot import Snapshot
+from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
 STEP_TIME = 0.05  # seconds between a change's barrier and a change that depends on it
@@ -94,7 +94,7 @@ class Paths(Feature):
 
     # What changes the paths
 
-    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+    def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         self._unread.add(switch.dpid)
         for host, flow in found.paths:
             self._inherit(switch, host, flow)

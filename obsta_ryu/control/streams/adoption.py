@@ -14,7 +14,7 @@ from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, host_output, tunnel_output
 from obsta_ryu.forwarding.route import Hop, Route
 from obsta_ryu.forwarding.rules import Flow, Group, Key, Output
-from obsta_ryu.forwarding.snapshot import FoundReplica, Snapshot, id_in
+from obsta_ryu.forwarding.snapshot import FoundReplica, SwitchSnapshot, id_in
 from obsta_ryu.forwarding.switch import Switch
 
 CAUSE = "setup"
@@ -25,13 +25,13 @@ class Adoption:
 
     def __init__(self, topology: Topology, fabric: Fabric) -> None:
         self._fabric = fabric
-        self.snapshots: dict[int, Snapshot] = {}
+        self.snapshots: dict[int, SwitchSnapshot] = {}
         self.trees = FoundTrees(self.snapshots, topology, fabric)
         self._reserved: set[tuple[IdPool, int]] = set()  # and not adopted
         self._releases: list[Callable[[], None]] = []
         self._guards: list[Guard] = []
 
-    def add(self, switch: Switch, found: Snapshot) -> None:
+    def add(self, switch: Switch, found: SwitchSnapshot) -> None:
         fabric = self._fabric
         self.snapshots[switch.dpid] = found
         outputs = [output for replica in found.all_replicas() for output in replica.outputs]

@@ -9,7 +9,7 @@ from obsta_ryu.forwarding.pipeline import lane_key, replica_key
 from obsta_ryu.forwarding.replicas import ROOT, InheritedBranches
 from obsta_ryu.forwarding.route import Hop, Route, Tunnel, find_tunnels, tunnel_along
 from obsta_ryu.forwarding.rules import Output, Port
-from obsta_ryu.forwarding.snapshot import FoundReplica, Snapshot, id_in, outputs_of
+from obsta_ryu.forwarding.snapshot import FoundReplica, SwitchSnapshot, id_in, outputs_of
 
 
 class FoundTunnel(NamedTuple):
@@ -41,7 +41,7 @@ class FoundTree(NamedTuple):
 class FoundTrees:
     """All of its methods are questions."""
 
-    def __init__(self, snapshots: Mapping[int, Snapshot], topology: Topology, fabric: Fabric) -> None:
+    def __init__(self, snapshots: Mapping[int, SwitchSnapshot], topology: Topology, fabric: Fabric) -> None:
         self._snapshots = snapshots
         self._topology = topology
         self._fabric = fabric

@@ -5,7 +5,7 @@ from functools import partial
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.forwarding.meters import has_our_form
 from obsta_ryu.forwarding.rules import Flow, Tables
-from obsta_ryu.forwarding.snapshot import Snapshot
+from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
 
@@ -18,7 +18,7 @@ class LeftMeters(Feature):
         self._range = range(first, first + self._settings.meter_id_count)
         self._unread: dict[int, set[int]] = {}  # by switch: the ids that its inherited roots name
 
-    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+    def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         named = {root.flow.meter for _, root in found.roots if root.flow.meter is not None}
         if (self._range and not switch.meter_ids.ids) or any(each not in switch.meter_ids.ids for each in named):
             self._unread[switch.dpid] = named

@@ -20,7 +20,7 @@ from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.pipeline import Channel, root_key
 from obsta_ryu.forwarding.rules import FlowKey, Key, Match, Port
-from obsta_ryu.forwarding.snapshot import FoundReplica, Snapshot
+from obsta_ryu.forwarding.snapshot import FoundReplica, SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
 REASON = "recovery"
@@ -86,7 +86,7 @@ class Recovery(Feature):
 
     # Switches
 
-    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+    def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         dpid = switch.dpid
         if not self._snapshots:
             self._journal.note("recovery", "found the rules of an earlier run: they stay while we take over")
@@ -119,7 +119,7 @@ class Recovery(Feature):
     def switch_abandoned(self, switch: Switch) -> None:
         if switch.dpid in self._snapshots:
             self._unready.discard(switch.dpid)
-            self._snapshots[switch.dpid] = Snapshot()
+            self._snapshots[switch.dpid] = SwitchSnapshot()
             switch.remove_all(switch.inherited, CAUSE)
 
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:

@@ -33,6 +33,9 @@ class Repair(Feature):
     def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
         """Repair at once the trees that are broken or unfinished, and review the others in a slot."""
         lost, self._failed = self._failed.union(lost, self._beside(lost)), set()
+        if not (lost or renewed):  # what may be carrying packets has changed at most
+            self._slots.retry_hindered()
+            return
         gone = {(hop.into.switch, hop) for hop in lost}
         failed = not all(map(self._topology.carries, lost))
         waiting, urgent = set(self._cut), []

@@ -20,7 +20,7 @@ from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding import addresses, pipeline, segment
 from obsta_ryu.forwarding.pipeline import Trap
 from obsta_ryu.forwarding.rules import Flow, PacketOut, Port
-from obsta_ryu.forwarding.snapshot import Snapshot
+from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.membership import Member, Membership, packets
 from obsta_ryu.membership.filters import INCLUDE, NONE
@@ -111,7 +111,7 @@ class Routers(Feature):
     def _may_be_router(self, port: Port, subnet: Subnet) -> bool:
         return self._settings.learn_routers or self._get(port, subnet) is not None
 
-    def rules_found(self, switch: Switch, found: Snapshot) -> None:
+    def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         """An inherited router port lasts until its router has had time to query."""
         igmp = self._settings.igmp
         until = self._fabric.now + igmp.membership_interval

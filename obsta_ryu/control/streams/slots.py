@@ -107,6 +107,9 @@ class Slots(Feature):
                 stream.update.switch_lost(switch)
 
     def switch_opened(self, switch: Switch) -> None:
+        self.retry_hindered()
+
+    def retry_hindered(self) -> None:
         for stream in self._hindered:
             self.request(stream, REPAIR)
 
