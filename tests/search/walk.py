@@ -356,8 +356,13 @@ class Walk:
                     yield f"{port} gets {group}"
 
     def _check_restart_changes_nothing(self):
-        world, changes = self.world, []
         self.wait(2)  # for what is being retired
+        if changes := self.stream_changes(lambda: (self.restart(), self.wait(4))):
+            raise Finding("replaced", f"a restart with nothing changed sent {changes[0]}")
+
+    def stream_changes(self, action):
+        """The messages that change a rule of a stream meanwhile."""
+        changes = []
 
         def note(dpid, message):
             key = key_of(message) if isinstance(message, CHANGES) else FlowKey(0, 0, b"")
@@ -366,12 +371,10 @@ class Walk:
             if not isinstance(key, FlowKey) or channel_of(key) or (key.table and key.priority == Priority.LANE):
                 changes.append(f"{message} to s{dpid}")
 
-        world.ignore = note
-        self.restart()
-        self.wait(4)
-        world.ignore = self._loses_reply
-        if changes:
-            raise Finding("replaced", f"a restart with nothing changed sent {changes[0]}")
+        self.world.ignore = note
+        action()
+        self.world.ignore = self._loses_reply
+        return changes
 
     def _only_samples(self, dpid, flow):
         """A root that has a rival starts and stops its copy for the controller all the time, restart or none."""

@@ -1,0 +1,169 @@
+"""Overlapping faults that once made the controller worse than none, each as a short script for the walk's oracle."""
+
+import random
+
+import networkx as nx
+import pytest
+
+from obsta_ryu.forwarding.rules import PutGroup
+from tests.model.world import GROUP, host, line, ring
+from tests.search.script import Script, Step
+from tests.search.walk import Walk
+
+SOURCE = host(1)
+OTHERS = [f"239.1.1.{number}" for number in (2, 3, 4)]
+S1_S2, S2_S3 = 0, 2  # in a ring's list of cables
+
+
+def start(graph, receivers, seed=0, groups=(GROUP,), **settings):
+    members = [(port, group) for port in receivers for group in groups]
+    return Walk(Script(seed, nx.MultiGraph(graph), settings, dict.fromkeys(groups, SOURCE), members, []))
+
+
+def do(walk, kind, *arguments, moves=0, seconds=2):
+    seed = random.Random(f"{walk.script.seed} {kind} {walk.world.now}").getrandbits(32)
+    walk.take(Step(kind, arguments, moves, seconds, seed))
+
+
+def served(walk, group=GROUP):
+    return set(walk.world.reached(SOURCE, group))
+
+
+takeovers = pytest.mark.parametrize("takeover", ["restart", "reload"])
+
+
+@takeovers
+@pytest.mark.parametrize("unicast", [False, True])
+def test_a_link_that_bfd_holds_down_through_a_takeover_returns_as_a_link(takeover, unicast):
+    walk = start(ring(5), [host(2), host(3)], unicast=unicast, recovery_timeout=3)
+    do(walk, "bfd", S1_S2)
+    do(walk, takeover, seconds=8)
+    do(walk, "pim_hello", host(3))
+    do(walk, "bfd", S1_S2, moves=100, seconds=6)
+    assert len(walk.world.controller.topology.up) == 5
+    walk.finish()
+
+
+@takeovers
+def test_a_takeover_needs_no_room_in_the_tables(takeover):
+    walk = start(ring(5), [host(3)], groups=[GROUP, *OTHERS])
+    do(walk, "fill_table", 3, 1, 2)
+    do(walk, takeover, seconds=8)
+    assert all(served(walk, group) == {host(3)} for group in walk.script.sources)
+
+
+def test_a_bypass_to_a_switch_without_its_connection_stays():
+    walk = start(ring(5), [host(2), host(3)], fast_failover=True)
+    do(walk, "connection", 2)
+    do(walk, "carrier", S1_S2, seconds=8)
+    assert served(walk) == {host(2), host(3)}
+    walk.finish()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_second_port_that_starts_while_no_controller_runs_does_not_get_the_stream(seed):
+    walk = start(ring(5), [host(3)], seed)
+    do(walk, "stop")
+    do(walk, "second_sender", host(4), GROUP)
+    do(walk, "restart", seconds=None)
+    for _ in range(100):
+        do(walk, "second_sender", host(4), GROUP, moves=5, seconds=None)
+    walk.wait(6)
+    assert walk.world.stream_of(GROUP).ingress == SOURCE
+    assert served(walk) == {host(3)}
+
+
+def test_an_ordered_receiver_on_a_drained_switch_keeps_its_path_when_a_weight_changes():
+    walk = start(ring(5), [host(3)], keep_order=GROUP)
+    do(walk, "drain_switch", 3)
+    path = walk.world.served[GROUP].paths[host(3)]
+    do(walk, "weight", S2_S3, 4, seconds=6)
+    assert walk.world.served[GROUP].paths[host(3)] == path
+
+
+def test_no_group_id_leaks_when_a_switch_returns_empty_during_a_takeover():
+    walk = start(ring(5), [host(2), host(5)])
+    do(walk, "connection", 3)
+    do(walk, "restart")
+    do(walk, "empty_switch", 1)
+    do(walk, "connection", 3, seconds=6)
+    do(walk, "host_port", SOURCE, seconds=4)
+    assert walk.world.groups(1) == []
+    assert walk.world.controller.fabric.switches[1].group_ids.used == set()
+
+
+def test_a_lost_reply_does_not_freeze_the_rates():
+    walk = Walk(Script(0, nx.MultiGraph(line(3)), {}, {GROUP: SOURCE, OTHERS[0]: host(1, 2)}, [], []))
+    do(walk, "lose_reply", 1, seconds=6)
+    walk.mbps, walk.mbps_since = 2, (walk.world.now, walk._bytes_sent())
+    walk.wait(20)
+    assert not walk.unanswered
+    assert walk.world.stream_of(GROUP).gauge.mbps == pytest.approx(2, rel=0.1)
+
+
+@pytest.mark.parametrize("seconds", [0, 0.5, 3])
+def test_no_meter_stays_when_the_rates_are_emptied_just_after_a_takeover(seconds):
+    walk = start(line(3), [host(3)], stream_rates=f"{GROUP}=3")
+    assert walk.world.meters(1)
+    do(walk, "restart", seconds=seconds)
+    do(walk, "reload", "stream_rates", "", seconds=6)
+    assert walk.world.meters(1) == []
+    assert served(walk) == {host(3)}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_emptied_switch_relays_no_tunnel_while_it_gets_its_rules(seed):
+    walk = start(line(3), [host(2), host(3)], seed, unicast=True)
+    world, packet_ins = walk.world, []
+    tell = world.tell
+    world.tell = lambda dpid, event: (packet_ins.append((dpid, getattr(event, "frame", b""))), tell(dpid, event))
+    world.on_step = lambda: world.send(SOURCE) if len(world.in_flight) < 3 and 0 < len(world.to_switch[2]) else None
+    do(walk, "empty_switch", 2, moves=300)
+    assert not [frame for dpid, frame in packet_ins if dpid == 2 and b"\x0a\x01\0\x01\xef\x01\x01\x01" in frame]
+    assert served(walk) == {host(2), host(3)}
+
+
+def test_the_id_of_a_wiped_group_is_not_used_while_a_bucket_names_it():
+    walk = start(ring(5), [host(2), host(5)], fast_failover=True)
+    world, switch = walk.world, walk.world.switches[1]
+    do(walk, "stop")
+    wiped = set(switch.failover)
+    for group in wiped:
+        del switch.groups[group]
+    switch.failover.clear()
+    world.network_changed()
+
+    def check(dpid, message):
+        named = {key for group in world.groups(1) for key in group.needs}
+        assert not (dpid == 1 and isinstance(message, PutGroup) and message.group.key in wiped & named)
+
+    world.ignore = check
+    do(walk, "restart", seconds=6)
+    assert served(walk) == {host(2), host(5)}
+
+
+@takeovers
+def test_an_ordered_receiver_stays_on_its_parallel_cable(takeover):
+    walk = start(nx.MultiGraph([(1, 2), (1, 2), (2, 3)]), [host(3)], keep_order=GROUP)
+    for _ in range(2):
+        do(walk, "carrier", 0)
+    path = walk.world.served[GROUP].paths[host(3)]
+    assert path[0] in walk.cables[1]
+    do(walk, takeover, seconds=6)
+    assert walk.world.served[GROUP].paths[host(3)] == path
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_link_that_flaps_within_milliseconds_loses_nothing_with_fast_failover(seed):
+    walk = start(ring(5), [host(2), host(3)], seed, fast_failover=True)
+    for _ in range(3):
+        do(walk, "flap", S1_S2, moves=30)
+    assert served(walk) == {host(2), host(3)}
+
+
+@takeovers
+@pytest.mark.parametrize("groups", [[GROUP], [GROUP, *OTHERS]], ids=["lone", "several"])
+def test_a_takeover_with_nothing_changed_replaces_no_rule_however_long_it_runs(takeover, groups):
+    walk = start(ring(7), [host(3), host(4), host(6, 2)], groups=groups, fast_failover=True)
+    walk.wait(60)
+    assert walk.stream_changes(lambda: do(walk, takeover, seconds=120)) == []
