@@ -229,6 +229,8 @@ def cluster(controller: Controller) -> View:
         "generation": standing.mandate and standing.mandate.generation,
         "controllers": [peer._asdict() for peer in standing.peers],
         "etcd_problem": standing.problem,
+        "etcd_read_only": standing.read_only,
+        "etcd_effect": standing.problem and standing.effect,
     }
 
 
