@@ -6,6 +6,7 @@ import struct
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from queue import SimpleQueue
 from typing import Any
 
 from obsta_ryu.control import events
@@ -20,6 +21,7 @@ XIDS = 1 << 32
 OPEN_READINGS = 1000  # past this, the oldest request is taken never to be answered
 QUEUED_WRITES = 8  # the framework's queue holds 16, and blocks when it is full
 
+_UNSEEN_QUEUE: SimpleQueue[bytes] = SimpleQueue()  # stands for that of a framework that has changed: see `internals`
 _PACKET_IN = struct.Struct("!16xQ2xH")  # cookie, and the length of the match, whose fields follow
 _FLOW_REMOVED = struct.Struct("!8xQHBB28x")  # cookie, priority, reason and table
 _MULTIPART = struct.Struct("!8xHH4x")  # subject and flags
@@ -82,20 +84,24 @@ class Connection:
 
     def write(self) -> None:
         """Hand the backlog to the framework, unless that could block and hold up the other switches."""
-        queue = self.datapath.send_q
+        queue = getattr(self.datapath, "send_q", _UNSEEN_QUEUE)
         if queue is None:
             self.close()
         elif self.backlog and queue.qsize() < QUEUED_WRITES:
             data = bytes(self.backlog)
             self.backlog.clear()
-            if rest := data[self.datapath.socket.send_at_once(data) :]:
+            at_once = getattr(getattr(self.datapath, "socket", None), "send_at_once", None)  # a `Shortcut` has it
+            if rest := data[at_once(data) if at_once else 0 :]:
                 self.datapath.send(rest)
 
     def close(self) -> None:
         self.closed = True
         self.backlog.clear()
         with contextlib.suppress(OSError):
-            self.datapath.socket.shutdown(socket.SHUT_RDWR)
+            if hasattr(self.datapath, "socket"):
+                self.datapath.socket.shutdown(socket.SHUT_RDWR)
+            else:
+                self.datapath.close()
 
     @property
     def _latest_xid(self) -> int:
