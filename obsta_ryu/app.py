@@ -1,5 +1,6 @@
 """The Ryu application: `ryu-manager obsta_ryu.app`. Events in, messages out, and nothing else."""
 
+import contextlib
 import gc
 import glob
 import math
@@ -11,19 +12,23 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from obsta_ryu.control.controller import Controller
+from obsta_ryu.control.standing import STUCK
 from obsta_ryu.datasets.recording import Recording
-from obsta_ryu.errors import ObstaError
-from obsta_ryu.openflow import repairs, shortcut, tls
+from obsta_ryu.errors import ObstaError, UnavailableError
+from obsta_ryu.openflow import internals, repairs, shortcut, tls
 from obsta_ryu.openflow.framework import App, cfg, event, handler, hub, ofp_event, ofproto
 from obsta_ryu.startup.configuration import Configuration
 from obsta_ryu.startup.keeper import keep
 from obsta_ryu.startup.reloading import Reloader
 from obsta_ryu.startup.signals import on_signal
 from obsta_ryu.startup.warmup import warm_up
+from obsta_ryu.startup.watchdog import Watchdog
 from obsta_ryu.web.server import serve
 
 BATCH = 256  # events, after which we send what we have even if more are waiting
 COLLECTION_PAUSE = 1.0  # seconds
+TURN_TIME = 0.05  # seconds, after which a busy event loop lets Ryu's other green threads run
+LOOK_TIME = 0.5  # seconds between looks at the watchdog
 # The handshake never ends on an auxiliary connection, if the switch does not list its ports there.
 CONNECTED = [handler.CONFIG_DISPATCHER, handler.MAIN_DISPATCHER]
 PARSED = [getattr(ofp_event, f"EventOFP{kind}") for kind in ("ErrorMsg", "Experimenter", "PortStatus", "RoleReply")]
@@ -51,20 +56,24 @@ class Obsta(App):  # type: ignore[misc]
         """`obsta controller` has read the configuration, and made its controller."""
         super().__init__(*args, **kwargs)
         self._alarms = hub.Queue()
+        self._calls = hub.Queue()
         self._alarm = math.inf
         self._batched = 0
-        self._collected_at = 0.0
+        self._collected_at = self._waited_at = 0.0
+        self._idle = internals.idleness(self)
         repairs.apply()
         shortcut.install(self._deliver)
         try:
             if configuration is None:
                 tls.prepare(cfg.CONF)
                 configuration = Configuration.read(_config_files())
-            self._keeper = keep(controller or configuration.make_controller(), self._post)
+            controller = controller or configuration.make_controller()
+            self._watchdog = Watchdog(controller.settings.cluster_lease)
+            self._keeper = keep(controller, self._post, self._watchdog.trouble)
             self._driver = self._keeper.driver
             self._begin()
             warm_up(self._core.settings.algorithm)
-            serve(lambda: self._driver.controller.settings, self.ask, self._keeper.commit)
+            serve(lambda: self._driver.controller.settings, self.ask, self._keeper.commit, self._watchdog.trouble)
             on_signal(signal.SIGHUP, Reloader(self._driver, self._post, configuration).reload)
         except ObstaError as error:
             print(f"obsta: {error}", file=sys.stderr)
@@ -80,12 +89,14 @@ class Obsta(App):  # type: ignore[misc]
         # A full collection walks every tree and stops the loop for long, and the core makes next to no cycles.
         gc.freeze()
         gc.set_threshold(50_000, 10, 100_000)
+        self._watchdog.stirred()
         super().start()
-        self.threads.append(hub.spawn(self._keep_time))
+        self.threads += map(hub.spawn, (self._keep_time, self._pass_calls, self._watch))
         self._keeper.start()
 
     def stop(self) -> None:
         self._alarms.put(None)
+        self._calls.put(None)
         super().stop()
 
     def ask(self, function: Callable[[Controller], Result]) -> Result:
@@ -100,14 +111,30 @@ class Obsta(App):  # type: ignore[misc]
 
         self._post(call)
         result: Result
-        result, error = answer.get()
-        if error is not None:
-            raise error
-        return result
+        while self._watchdog.trouble() != STUCK:
+            with contextlib.suppress(hub.QueueEmpty):
+                result, error = answer.get(timeout=LOOK_TIME)
+                if error is not None:
+                    raise error
+                return result
+        raise UnavailableError(f"this controller does not work: {STUCK}")
 
     def _post(self, function: Callable[[], None]) -> None:
-        """`send_event` would lose what comes before the framework has registered the app."""
-        self._send_event(EventCall(function), None)
+        """Have the event loop call a function. It never waits, though the loop be stuck or not yet started."""
+        self._calls.put(function)
+
+    def _pass_calls(self) -> None:
+        while function := self._calls.get():
+            self._send(function)
+
+    def _send(self, function: Callable[[], None]) -> None:
+        """The same, but it waits while the loop's queue is full."""
+        self.send_event(self.name, EventCall(function))
+
+    def _watch(self) -> None:
+        while self.is_active:
+            self._watchdog.report()
+            hub.sleep(LOOK_TIME)
 
     def _keep_time(self) -> None:
         """Wake the event loop at the latest alarm, and once a second in case it has failed to set one."""
@@ -117,7 +144,7 @@ class Obsta(App):  # type: ignore[misc]
                 alarm = self._alarms.get(timeout=min(max(alarm - time.monotonic(), 0), 1))
             except hub.QueueEmpty:
                 alarm = math.inf
-                self._post(self._woken)
+                self._send(self._woken)
 
     def _woken(self) -> None:
         self._alarm = math.inf
@@ -141,20 +168,30 @@ class Obsta(App):  # type: ignore[misc]
 
     def _after_event(self, more: bool = False) -> None:
         self._batched += 1
-        pressing = self._driver.controller.pressing
-        if pressing or self._batched >= BATCH or (not more and self.events.empty()):
+        now, pressing = self._watchdog.stirred(), self._driver.controller.pressing
+        if pressing or self._batched >= BATCH or (not more and self._idle()):
             self._batched = 0
-            if self._driver.controller is not self._core:
-                self._follow_new_core()
-            deadline = self._driver.advance()
-            if self._recording and (recorder := self._driver.controller.recorder):
-                self._recording.write([change._asdict() for change in recorder.take()])
-            self._collect_garbage()
-            if deadline < self._alarm:
-                self._alarm = deadline
-                self._alarms.put(deadline)
-        if pressing:
-            hub.sleep(0)  # the threads that send must not wait for the events either
+            try:
+                self._advance()
+            except Exception:
+                self._driver.controller.journal.problems["internal"] += 1
+                self._watchdog.failed()
+            else:
+                self._watchdog.succeeded()
+        if pressing or now > self._waited_at + TURN_TIME:
+            self._waited_at = now
+            hub.sleep(0)  # the threads that send, elect and serve the API must not wait for the events either
+
+    def _advance(self) -> None:
+        if self._driver.controller is not self._core:
+            self._follow_new_core()
+        deadline = self._driver.advance()
+        if self._recording and (recorder := self._driver.controller.recorder):
+            self._recording.write([change._asdict() for change in recorder.take()])
+        self._collect_garbage()
+        if deadline < self._alarm:
+            self._alarm = deadline
+            self._alarms.put(deadline)
 
     @handler.set_ev_cls(EventCall)  # type: ignore[untyped-decorator]
     def _call(self, ev: EventCall) -> None:
@@ -186,7 +223,7 @@ class Obsta(App):  # type: ignore[misc]
         self._after_event()
 
     def _deliver(self, messages: shortcut.Received) -> None:
-        self._post(lambda: self._received(messages))
+        self._send(lambda: self._received(messages))
 
     def _received(self, messages: shortcut.Received) -> None:
         for place, (datapath, message) in enumerate(messages):

@@ -10,11 +10,13 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from obsta_ryu.errors import InputError, ObstaError
 
 _PACKAGES = {"ryu": "ryu", "os-ken": "os_ken"}
+
+Result = TypeVar("Result")
 
 
 def _choose() -> str:
@@ -45,12 +47,12 @@ def unpatched(module: str) -> Any:
     )
 
 
-def blocking(function: Callable[..., None], *arguments: Any) -> None:
+def blocking(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call a function that waits for the disk, without holding up Ryu's other green threads."""
-    if PACKAGE == "ryu":
-        importlib.import_module("eventlet.tpool").execute(function, *arguments)
-    else:
-        function(*arguments)
+    if PACKAGE != "ryu":
+        return function(*arguments)
+    result: Result = importlib.import_module("eventlet.tpool").execute(function, *arguments)
+    return result
 
 
 with warnings.catch_warnings():

@@ -3,13 +3,17 @@
 import logging
 from typing import Any
 
-from obsta_ryu.openflow import framework
+from obsta_ryu.openflow import framework, internals
 
 
 def apply() -> None:
-    framework.hub.LOG.addFilter(_shorten_handshake_failure)
-    _stop_parser_without_progress(framework.load("lib.packet.openflow").openflow)
-    if framework.PACKAGE == "os_ken":
+    if internals.present("hub.LOG"):
+        framework.hub.LOG.addFilter(_shorten_handshake_failure)
+    if internals.present("openflow.parser"):
+        _stop_parser_without_progress(framework.load("lib.packet.openflow").openflow)
+    if framework.PACKAGE == "os_ken" and internals.present(
+        "Datapath._recv_loop", "Datapath.send_q", "Datapath._send_q_sem"
+    ):
         _wake_sender_on_close(framework.load("controller.controller").Datapath)
 
 

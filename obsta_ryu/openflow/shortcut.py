@@ -6,10 +6,12 @@ takes longer than the routing. Whatever another app listens for still goes throu
 
 import contextlib
 import importlib
+import logging
+import socket
 from collections.abc import Callable
 from typing import Any
 
-from obsta_ryu.openflow import framework, wire
+from obsta_ryu.openflow import framework, internals, wire
 from obsta_ryu.openflow.framework import handler, hub, ofp_event
 
 READ_SIZE = 1 << 14  # bytes, and so about the most that one switch gets in ahead of the others
@@ -30,6 +32,8 @@ EVENTS = {
 Received = list[tuple[Any, bytes]]  # messages, each with its datapath
 Deliver = Callable[[Received], None]
 
+log = logging.getLogger("obsta")
+
 
 class Shortcut:
     """Stands in for a datapath's socket. Its `recv` returns only the messages that the framework needs."""
@@ -38,7 +42,8 @@ class Shortcut:
         self.datapath = datapath
         self._socket = datapath.socket
         self._deliver = deliver
-        self._reader = None if hasattr(self._socket, "cipher") else reader  # not for TLS
+        plain = hasattr(self._socket, "fd") and not hasattr(self._socket, "cipher")  # a green socket without TLS
+        self._reader = reader if plain else None
         self._unread = b""
         self._sending = False
 
@@ -99,7 +104,10 @@ class Shortcut:
 
 
 class SharedReader:
-    """Reads for many of Ryu's green threads, since to wake one costs more than its message does."""
+    """Reads for many of Ryu's green threads, since to wake one costs more than its message does.
+
+    Whatever goes wrong with one connection ends that one, and its switch then calls again.
+    """
 
     def __init__(self, deliver: Deliver, poller: Any) -> None:
         self._deliver = deliver
@@ -111,6 +119,8 @@ class SharedReader:
     def take_over(self, shortcut: Shortcut) -> bool:
         """Until a message for the framework has come. False if the connection has ended instead."""
         number, alarm = shortcut.fileno(), hub.Queue()
+        if number in self._sleepers:  # its socket has been closed, and the number is in use again
+            self._release(number).put(False)
         self._poller.register(number, 1)  # EPOLLIN
         self._sleepers[number] = shortcut, alarm
         return bool(alarm.get())
@@ -122,19 +132,39 @@ class SharedReader:
             ours: Received = []
             woken = []
             for number, _ in self._poller.poll(0):
-                shortcut = self._sleepers[number][0]
-                try:
-                    data = shortcut.plain_socket.recv(READ_SIZE)
-                except BlockingIOError:
-                    continue
-                except OSError:
-                    data = b""
-                if not data or shortcut.sort(data, ours):
-                    woken.append((self._release(number), bool(data)))
+                if (alive := self._read_one(number, ours)) is not None and number in self._sleepers:
+                    woken.append((self._release(number), alive))
             if ours:
-                self._deliver(ours)
+                self._hand_over(ours)
             for alarm, alive in woken:
                 alarm.put(alive)
+
+    def _read_one(self, number: int, ours: Received) -> bool | None:
+        """Add a connection's messages to `ours`. Returns what to wake its thread with, or None to let it sleep."""
+        try:
+            shortcut = self._sleepers[number][0]
+            if data := shortcut.plain_socket.recv(READ_SIZE):
+                return True if shortcut.sort(data, ours) else None
+        except BlockingIOError:
+            return None
+        except OSError:
+            pass
+        except Exception:
+            log.exception("a switch's messages could not be read, so its connection is closed")
+        return False
+
+    def _hand_over(self, ours: Received) -> None:
+        """Deliver all at once, or failing that each switch's alone."""
+        try:
+            self._deliver(ours)
+        except Exception:
+            if len(datapaths := dict.fromkeys(datapath for datapath, _ in ours)) > 1:
+                for datapath in datapaths:
+                    self._hand_over([each for each in ours if each[0] is datapath])
+                return
+            log.exception("a switch's messages could not be delivered, so its connection is closed")
+            with contextlib.suppress(OSError):
+                ours[0][0].socket.shutdown(socket.SHUT_RDWR)
 
     def _sweep(self) -> None:
         while True:
@@ -150,7 +180,12 @@ class SharedReader:
 
 
 def install(deliver: Deliver) -> None:
-    """`deliver` is called in another thread than the app's. The app must listen for all of `EVENTS` as well."""
+    """Put a `Shortcut` in each connection, if the framework is as we know it.
+
+    `deliver` is called in another thread than the app's. The app must listen for all of `EVENTS` as well.
+    """
+    if not internals.present("Datapath._recv_loop", "Datapath.socket", "Datapath.send_q", "ofp_brick.observers"):
+        return
     poller = getattr(framework.unpatched("select"), "epoll", None)
     reader = SharedReader(deliver, poller()) if poller and framework.PACKAGE == "ryu" else None
     datapath_class = framework.load("controller.controller").Datapath

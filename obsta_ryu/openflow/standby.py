@@ -37,9 +37,9 @@ class StandbyDriver(Driver):
         if mandate != standing.mandate:
             standing = standing._replace(mandate=None, peers=tuple(p._replace(leads=False) for p in standing.peers))
         before, self._standing, self.controller.standing = self._standing, standing, standing
-        if standing.problem and standing.problem != before.problem:
-            effect = "it goes on leading, but takes no writes" if mandate else "it cannot take over"
-            journal.warn("etcd", None, f"{standing.problem}. Until this controller can use it again, {effect}")
+        if standing.problem and (standing.problem, standing.effect) != (before.problem, before.effect):
+            text = f"{standing.problem}. Until this controller can use it again, {standing.effect}"
+            journal.warn("etcd", (standing.read_only, standing.effect), text)
         elif before.problem and not standing.problem:
             journal.note("cluster", "etcd can be used again")
         if standing.leader and not mandate and standing.explain() != before.explain():

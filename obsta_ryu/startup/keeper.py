@@ -11,15 +11,16 @@ from typing import TypeAlias
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator import writes
 from obsta_ryu.control.settings import Settings
-from obsta_ryu.control.standing import Standing
+from obsta_ryu.control.standing import Standing, Trouble
 from obsta_ryu.errors import InputError, UnavailableError
 from obsta_ryu.openflow.driver import Driver
-from obsta_ryu.openflow.framework import blocking
+from obsta_ryu.openflow.framework import NativeThread, blocking, unpatched
 from obsta_ryu.openflow.manager import exit_now
 from obsta_ryu.openflow.standby import StandbyDriver
 from obsta_ryu.startup.signals import on_signal
 from obsta_ryu.store.election import Election
 from obsta_ryu.store.etcd import Etcd
+from obsta_ryu.store.history import Copy
 from obsta_ryu.store.rows import Rows, changed
 from obsta_ryu.store.shared_writes import SharedWrites
 from obsta_ryu.store.state_file import StateFile
@@ -39,8 +40,8 @@ def check_stores(settings: Settings) -> None:
         Etcd(settings, COMMIT_TIME)
 
 
-def keep(controller: Controller, post: Post) -> "Keeper":
-    return (ClusterKeeper if controller.settings.cluster else Keeper)(controller, post)
+def keep(controller: Controller, post: Post, trouble: Trouble) -> "Keeper":
+    return ClusterKeeper(controller, post, trouble) if controller.settings.cluster else Keeper(controller, post)
 
 
 class Keeper:
@@ -50,7 +51,7 @@ class Keeper:
         """Puts the file's writes in force."""
         self._post = post
         self._file = StateFile(controller.settings.state) if controller.settings.state else None
-        self._rows = _open(self._file) if self._file else {}
+        self._rows, self._first_history = _open(self._file) if self._file else Copy({})
         writes.replace_all(controller, self._rows)
         self.driver = Driver(controller)
 
@@ -66,31 +67,33 @@ class Keeper:
             raise
 
     def _store(self, changes: writes.Changes) -> None:
-        self._save(rows := changed(self._rows, changes))
+        self._save(Copy(rows := changed(self._rows, changes)))
         self._rows = rows
 
-    def _save(self, rows: Rows) -> None:
+    def _save(self, copy: Copy) -> None:
         if self._file:
-            blocking(self._file.save, rows)
+            blocking(self._file.save, *copy)
 
-    def _warn(self, text: str) -> None:
-        self._post(lambda: self.driver.controller.journal.warn("not-stored", text, text))
+    def _warn(self, text: str, kind: str = "not-stored") -> None:
+        self._post(lambda: self.driver.controller.journal.warn(kind, text, text))
 
 
 class ClusterKeeper(Keeper):
-    """Here the file is only a copy of what etcd holds."""
+    """Here the file is a copy of what etcd holds, from which writes that etcd has lost are put back."""
 
     driver: StandbyDriver
 
-    def __init__(self, controller: Controller, post: Post) -> None:
+    def __init__(self, controller: Controller, post: Post, trouble: Trouble) -> None:
         super().__init__(controller, post)
         self.driver = StandbyDriver(controller)
-        self._shared = SharedWrites(Etcd(controller.settings, COMMIT_TIME), self._rows, self._copy)
-        self._election = Election(controller.settings, self._shared)
+        etcd, copy = Etcd(controller.settings, COMMIT_TIME), Copy(self._rows, self._first_history)
+        self._shared = SharedWrites(etcd, copy, self._copy, self._conflict)
+        self._election = Election(controller.settings, self._shared, trouble)
         self.driver.follow(self._election.verdict)
 
     def start(self) -> None:
         threading.Thread(target=self._stand, daemon=True).start()
+        NativeThread(target=self._election.tide_over, args=[unpatched("time").sleep], daemon=True).start()
         for number in (signal.SIGINT, signal.SIGTERM):
             on_signal(number, self._resign)
 
@@ -114,19 +117,27 @@ class ClusterKeeper(Keeper):
     def _store(self, changes: writes.Changes) -> None:
         self._shared.commit(changes, self._election.lease)
 
-    def _copy(self, rows: Rows) -> None:
+    def _conflict(self, text: str, replaced: Rows | None) -> None:
+        if self._file and replaced:
+            try:
+                text += f". What it had before is kept in {blocking(self._file.set_aside, replaced)}"
+            except UnavailableError as error:
+                text += f". What it had before cannot be kept: {error}"
+        self._warn(text, "writes-differ")
+
+    def _copy(self, copy: Copy) -> None:
         try:
-            self._save(rows)
+            self._save(copy)
         except UnavailableError as error:
             self._warn(f"{error}; etcd has the writes all the same")
 
 
-def _open(file: StateFile) -> Rows:
-    rows = file.load()
+def _open(file: StateFile) -> Copy:
+    copy = file.load_copy()
     if not os.path.lexists(file.path):
         try:
-            file.save(rows)
+            file.save(*copy)
         except UnavailableError as error:
             raise InputError(str(error)) from None
-    log.info("the operator's writes are kept in %s, which has %d", file.path, len(rows))
-    return rows
+    log.info("the operator's writes are kept in %s, which has %d", file.path, len(copy.rows))
+    return copy

@@ -3,8 +3,11 @@
 import base64
 import contextlib
 import json
+import math
 import os
 import re
+import ssl
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
@@ -17,9 +20,15 @@ if TYPE_CHECKING:
     from etcd3gw.client import Etcd3Client
 
 MOST_STEPS = 100  # in a transaction; etcd allows 128 by default
+IDLE_TIME = 2.0  # seconds, after which an unused token is not trusted
+NO_GATEWAY = "it has no JSON gateway: if etcd 3.4 reads a config file, add `enable-grpc-gateway: true` to that"
 
 Result = TypeVar("Result")
 Step: TypeAlias = dict[str, Any]  # a condition or an operation of a transaction, as etcd's JSON gateway takes it
+
+
+class NoSpaceError(UnavailableError):
+    """etcd answers reads and renews leases, but stores nothing and grants no lease."""
 
 
 class Stored(NamedTuple):
@@ -49,8 +58,12 @@ class Etcd:
         ]
         for member in self._members:
             member.session.trust_env = False  # a proxy or an authority in the environment is meant for the web
+            if ca is None:
+                _trust_system(member)
         self._prefix = settings.cluster_prefix.rstrip("/") + "/"
         self._login = {"name": settings.cluster_user, "password": settings.cluster_password}
+        self._answered_at = -math.inf  # when the first member last did, with the token that it has now
+        self.ignores_login = False  # we have a user, but etcd's authentication is off
 
     def _call(self, request: Callable[["Etcd3Client"], Result]) -> Result:
         from etcd3gw.exceptions import Etcd3Exception
@@ -58,26 +71,54 @@ class Etcd:
         causes = []
         for member in list(self._members):
             try:
-                try:
-                    return request(self._logged_in(member))
-                except Etcd3Exception as error:
-                    # A token ends when etcd restarts, or when its users change.
-                    if not ("auth" in str(error.detail_text) and "Authorization" in member.session.headers):
-                        raise
-                    del member.session.headers["Authorization"]
-                    return request(self._logged_in(member))
+                return self._call_member(member, request)
             except Etcd3Exception as error:
-                causes.append(f"{member.base_url}: {_cause(str(error.detail_text))}")
+                if "database space exceeded" in (cause := _cause(str(error.detail_text))):
+                    self._answered_at = time.monotonic()
+                    raise NoSpaceError("etcd is out of space, and stores nothing (its alarm NOSPACE)") from None
+                causes.append(f"{member.base_url}: {cause}")
             except (OSError, ValueError, LookupError, TypeError):
                 causes.append(f"{member.base_url}: its answer is not etcd's")
             self._members.append(self._members.pop(0))
+            self._answered_at = -math.inf
         raise UnavailableError(f"etcd cannot be used ({'; '.join(sorted(causes))})")
 
-    def _logged_in(self, member: "Etcd3Client") -> "Etcd3Client":
-        if self._login["name"] and "Authorization" not in member.session.headers:
-            answer = member.post(member.get_url("/auth/authenticate"), json=self._login)
-            member.session.headers["Authorization"] = answer["token"]
-        return member
+    def _call_member(self, member: "Etcd3Client", request: Callable[["Etcd3Client"], Result]) -> Result:
+        """Make the request, and log in first after any failure or pause.
+
+        A restored etcd does not refuse an old token. It waits for the place in its log that the token names.
+        """
+        from etcd3gw.exceptions import Etcd3Exception
+
+        if time.monotonic() > self._answered_at + IDLE_TIME:
+            self._log_in(member)
+        try:
+            result = request(member)
+        except Etcd3Exception as error:
+            # A token ends when etcd restarts or its users change, and is first needed when they are turned on.
+            if not (self._login["name"] and re.search("auth|user name is empty", _cause(str(error.detail_text)))):
+                raise
+            self._log_in(member)
+            result = request(member)
+        self._answered_at = time.monotonic()
+        return result
+
+    def _log_in(self, member: "Etcd3Client") -> None:
+        from etcd3gw.exceptions import Etcd3Exception
+
+        member.session.headers.pop("Authorization", None)
+        try:
+            if self._login["name"]:
+                answer = member.post(member.get_url("/auth/authenticate"), json=self._login)
+                member.session.headers["Authorization"], self.ignores_login = answer["token"], False
+        except Etcd3Exception as error:
+            if "authentication is not enabled" not in str(error.detail_text):
+                raise
+            self.ignores_login = True
+
+    def check_space(self) -> None:
+        """Raise `NoSpaceError` if etcd would refuse a put. It does so even for one whose condition cannot hold."""
+        self.transact([self.modified_at("", -1)], [self.put("", 0)])
 
     # Leases
 
@@ -111,14 +152,22 @@ class Etcd:
             for value, each in self._call(lambda member: member.get_prefix(start))
         }
 
-    def transact(self, conditions: Sequence[Step], operations: Sequence[Step]) -> bool:
-        """False if a condition does not hold."""
+    def records(self, folder: str) -> dict[str, Stored]:
+        """The same, by their whole keys."""
+        return {folder + key: record for key, record in self.read(folder).items()}
+
+    def transact(self, conditions: Sequence[Step], operations: Sequence[Step]) -> int:
+        """Returns the revision that it has made, or 0 if a condition does not hold."""
         request = {"compare": conditions, "success": operations}
         answer: Any = self._call(lambda member: member.transaction(request))
-        return bool(answer.get("succeeded"))
+        return int(answer["header"]["revision"]) if answer.get("succeeded") else 0
 
     def absent(self, key: str) -> Step:
         return {"key": self._key(key), "target": "CREATE", "result": "EQUAL", "create_revision": 0}
+
+    def modified_at(self, key: str, revision: int) -> Step:
+        """The revision of an absent key is 0."""
+        return {"key": self._key(key), "target": "MOD", "result": "EQUAL", "mod_revision": revision}
 
     def held_by(self, key: str, lease: int) -> Step:
         return {"key": self._key(key), "target": "LEASE", "result": "EQUAL", "lease": lease}
@@ -133,6 +182,13 @@ class Etcd:
         return _base64(self._prefix + key)
 
 
+def _trust_system(member: "Etcd3Client") -> None:
+    """Use OpenSSL's file and folder of authorities. `requests` has a list of its own, which serves where neither is."""
+    paths, adapter = ssl.get_default_verify_paths(), member.session.get_adapter("https://")
+    member.session.verify = paths.cafile or paths.capath or True
+    adapter.init_poolmanager(1, 1, ca_cert_dir=paths.capath)  # type: ignore[attr-defined]
+
+
 def _base64(text: str) -> str:
     return base64.b64encode(text.encode()).decode()
 
@@ -145,6 +201,8 @@ def _cause(detail: str) -> str:
     """The heart of etcd's own error, or of the long one from `requests`."""
     with contextlib.suppress(ValueError, LookupError, TypeError):
         return str(json.loads(detail)["message"]).removeprefix("etcdserver: ")
+    if detail.startswith("404 page not found"):
+        return NO_GATEWAY
     if "timed out" in detail:
         return "no answer in time"
     if "Connection aborted" in detail:

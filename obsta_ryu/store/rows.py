@@ -29,5 +29,10 @@ def changed(rows: Rows, changes: Changes) -> Rows:
     return {key: value for key, value in {**rows, **changes}.items() if value is not None}
 
 
+def difference(before: Rows, after: Rows) -> Changes:
+    """The changes that lead from the one to the other."""
+    return {key: after.get(key) for key in before | after if before.get(key) != after.get(key)}
+
+
 def other_version(version: object) -> str:
     return f"has version {version}, and this release reads only version {VERSION}"

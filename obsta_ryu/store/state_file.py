@@ -4,11 +4,14 @@ import contextlib
 import json
 import os
 import sqlite3
+import time
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 from obsta_ryu.errors import InputError, UnavailableError
 from obsta_ryu.machine.files import native_path, replacing
+from obsta_ryu.store.history import Copy, History
 from obsta_ryu.store.rows import VERSION, Rows, other_version, parse_rows
 
 APPLICATION_ID = 0x0B57A000
@@ -22,6 +25,8 @@ CREATE TABLE writes (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE INDEX copy ON writes (key, value);
 """
 _PUT = "INSERT OR REPLACE INTO writes (key, value) VALUES (?, ?)"
+# Earlier releases ignore this table, and a lone controller leaves it. The checksum shows if they have written.
+_HISTORY = "CREATE TABLE IF NOT EXISTS history (value TEXT NOT NULL, checksum INTEGER NOT NULL)"
 
 
 class StateFile:
@@ -31,37 +36,48 @@ class StateFile:
         self.path = native_path(path).absolute()
 
     def load(self) -> Rows:
-        """Nothing if there is no file yet."""
+        return self.load_copy().rows
+
+    def load_copy(self) -> Copy:
+        """The writes with their history. Nothing if there is no file yet."""
         if os.path.isdir(self.path) or not os.path.isdir(self.path.parent):
             raise InputError(f"state: {self.path} must be a file in a folder that exists")
         if not os.path.lexists(self.path):
-            return {}
+            return Copy({})
         try:
             with _opened(self.path) as database:
-                return _read(database)
+                return Copy(rows := _read(database), _read_history(database, rows))
         except (sqlite3.Error, ValueError) as error:
             advice = "Restore a copy of it, or move it away to start without its writes"
             raise InputError(f"state: {self._explain(error, 'read', advice)}") from None
 
-    def save(self, rows: Rows) -> None:
+    def save(self, rows: Rows, history: History | None = None) -> None:
         """All of them, in one transaction that is on the disk when this returns."""
         try:
             if os.path.lexists(self.path):
                 with _opened(self.path) as database:
-                    _write(database, rows)
+                    _write(database, rows, history)
             else:
-                self._create(rows)
+                self._create(rows, history)
         except InputError as error:
             raise UnavailableError(f"state: {error}") from None
         except (sqlite3.Error, OSError, ValueError) as error:
             advice = "Move it away, and the next write makes a new one with all that is in force"
             raise UnavailableError(f"state: {self._explain(error, 'write', advice)}") from None
 
-    def _create(self, rows: Rows) -> None:
+    def set_aside(self, rows: Rows) -> Path:
+        """Keep these writes in a new state file beside this one, and return its path."""
+        name = f"{self.path}.replaced-{time.strftime('%Y%m%d-%H%M%S')}"
+        while os.path.lexists(name):
+            name += "+"
+        (other := StateFile(name)).save(rows)
+        return other.path
+
+    def _create(self, rows: Rows, history: History | None) -> None:
         """Under another name, so that an empty file can only be one that has lost its content."""
         with replacing(self.path) as temporary, _opened(temporary) as database:
             database.executescript(_SCHEMA)
-            _write(database, rows)
+            _write(database, rows, history)
         folder = os.open(self.path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
@@ -107,10 +123,28 @@ def _read(database: sqlite3.Connection) -> Rows:
     return parse_rows(database.execute("SELECT key, value FROM writes"))
 
 
-def _write(database: sqlite3.Connection, rows: Rows) -> None:
+def _read_history(database: sqlite3.Connection, rows: Rows) -> History | None:
+    """The history, if the file has one and it belongs to these rows."""
+    if database.execute("SELECT 1 FROM sqlite_master WHERE name = 'history'").fetchone():
+        for text, checksum in database.execute("SELECT value, checksum FROM history"):
+            if isinstance(text, str) and checksum == _checksum(text, rows):
+                return History.parse(text)
+    return None
+
+
+def _checksum(history: str, rows: Rows) -> int:
+    return zlib.crc32(json.dumps([history, rows], sort_keys=True).encode())
+
+
+def _write(database: sqlite3.Connection, rows: Rows, history: History | None) -> None:
     before = _read(database)
-    if before != rows:
+    if before != rows or history:
         database.execute("BEGIN IMMEDIATE")
         database.executemany("DELETE FROM writes WHERE key = ?", [(key,) for key in before.keys() - rows.keys()])
         database.executemany(_PUT, [(key, json.dumps(value)) for key, value in rows.items() - before.items()])
+        if history:
+            text = json.dumps(history._asdict())
+            database.execute(_HISTORY)
+            database.execute("DELETE FROM history")
+            database.execute("INSERT INTO history VALUES (?, ?)", (text, _checksum(text, rows)))
         database.execute("COMMIT")

@@ -4,7 +4,7 @@ import functools
 import json
 import queue
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from flask import Flask, Response, request
@@ -18,6 +18,7 @@ from obsta_ryu.control.operator import diagnosis, path_walk, views, writes
 from obsta_ryu.control.operator.diagnosis import Diagnosis
 from obsta_ryu.control.operator.path_walk import Journey, Packet
 from obsta_ryu.control.settings import Settings
+from obsta_ryu.control.standing import STUCK, Trouble
 from obsta_ryu.errors import InputError, UnavailableError
 from obsta_ryu.forwarding.rules import LOCAL, Port, Tables, port_name
 from obsta_ryu.web import guards
@@ -66,11 +67,29 @@ def _of_leader(ask: Ask) -> Ask:
     return lambda function: ask(functools.partial(call, function))
 
 
-def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit) -> Flask:
+def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble: Trouble = lambda: None) -> Flask:
     """`settings` gives the present ones."""
     app, address = Flask(__name__), Endpoint.parse(settings().api)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY
-    app.before_request(lambda: guards.check(request, address, settings().api_token))
+
+    @app.before_request
+    def admit() -> None:
+        if request.path not in guards.PROBES:
+            guards.check(request, address, settings().api_token)
+            if request.endpoint not in ("dashboard", "static", "openapi") and trouble() == STUCK:
+                raise UnavailableError(f"this controller does not work: {STUCK}")
+
+    def probe(question: Callable[[], str]) -> dict[str, str]:
+        """Only those who may read the API are told the cause, which can name the leader or etcd's members."""
+        try:
+            if cause := trouble():
+                raise UnavailableError(f"this controller does not work: {cause}")
+            return {"status": question()}
+        except UnavailableError:
+            if guards.allows(request, address, settings().api_token):
+                raise
+            raise UnavailableError("this controller is not ready") from None
+
     app.register_error_handler(InputError, lambda error: ({"error": str(error)}, 400))
     app.register_error_handler(UnavailableError, lambda error: ({"error": str(error)}, 503))
 
@@ -85,12 +104,12 @@ def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit) -> Flas
 
     app.add_url_rule("/", "dashboard", lambda: app.send_static_file("index.html"))
     app.add_url_rule("/api/v1/openapi.json", "openapi", lambda: app.send_static_file("openapi.json"))
-    app.add_url_rule("/healthz", "health", lambda: ask(lambda _: {"status": "ok"}))
+    app.add_url_rule("/healthz", "health", lambda: probe(lambda: ask(lambda _: "ok")))
     app.add_url_rule(
         "/metrics", "metrics", lambda: Response(generate_latest(ask(Snapshot)), content_type=CONTENT_TYPE_LATEST)
     )
     ask_leader = _of_leader(ask)
-    app.add_url_rule("/readyz", "readiness", lambda: ask_leader(lambda each: {"status": each.role}))
+    app.add_url_rule("/readyz", "readiness", lambda: probe(lambda: ask_leader(lambda each: each.role)))
     for asker, subjects in (
         (ask, (views.cluster, views.events, views.statistics, views.writes)),
         (ask_leader, (views.topology, views.channels, views.hosts, views.routers)),
@@ -123,17 +142,10 @@ def _add_groups(app: Flask, ask: Ask) -> None:
     def groups() -> Response:
         group = _group()
         names = [group] if group else sorted(ask(Controller.groups))
-
-        def pieces() -> Iterator[str]:
-            separator = ""
-            yield "["
-            for start in range(0, len(names), GROUPS_AT_ONCE):
-                for each in ask(functools.partial(views.groups, names=names[start : start + GROUPS_AT_ONCE])):
-                    yield separator + json.dumps(each)
-                    separator = ","
-            yield "]"
-
-        return Response(pieces(), mimetype="application/json")
+        listed: list[str] = []  # all before the status is sent, which a controller that is deposed meanwhile changes
+        for start in range(0, len(names), GROUPS_AT_ONCE):
+            listed += map(json.dumps, ask(functools.partial(views.groups, names=names[start : start + GROUPS_AT_ONCE])))
+        return Response(f"[{','.join(listed)}]", mimetype="application/json")
 
     def walk(journey: Journey) -> dict[str, Any]:
         packet: Packet | None = journey.packet

@@ -18,6 +18,7 @@ HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
+PROBES = ("/healthz", "/readyz")  # anybody may ask, by any name
 
 
 @functools.cache
@@ -35,6 +36,14 @@ def _is_ours(host: str, address: Endpoint) -> bool:
             return bool(ipaddress.ip_address(name))
         return name == address.host.lower() or name in _machine_names()
     return False
+
+
+def allows(request: Request, address: Endpoint, token: str) -> bool:
+    try:
+        check(request, address, token)
+    except (Forbidden, Unauthorized):
+        return False
+    return True
 
 
 def check(request: Request, address: Endpoint, token: str) -> None:

@@ -72,7 +72,7 @@ def _cluster(controller: Controller) -> list[Metric]:
     return [
         leader,
         GaugeMetricFamily("obsta_controllers", "Controllers, as etcd last listed them", len(standing.peers)),
-        GaugeMetricFamily("obsta_etcd_up", "Whether etcd serves this controller", not standing.problem),
+        GaugeMetricFamily("obsta_etcd_up", "Whether this controller can read and write etcd", not standing.problem),
     ]
 
 

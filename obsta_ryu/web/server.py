@@ -13,6 +13,7 @@ from waitress import create_server
 
 from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.control.settings import Settings
+from obsta_ryu.control.standing import Trouble
 from obsta_ryu.machine import sockets
 from obsta_ryu.web.api import MAX_BODY, Ask, Commit, make_app
 
@@ -21,7 +22,7 @@ IDLE_TIME = 30  # seconds
 log = logging.getLogger("obsta")
 
 
-def serve(settings: Callable[[], Settings], ask: Ask, commit: Commit) -> None:
+def serve(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble: Trouble = lambda: None) -> None:
     """Returns at once. `ask` runs a function on the controller, in its event loop."""
     if settings().api == "off":
         return
@@ -31,7 +32,7 @@ def serve(settings: Callable[[], Settings], ask: Ask, commit: Commit) -> None:
     except OSError as error:
         log.warning("the API cannot listen on %s (%s); forwarding goes on without it", address, error)
         return
-    app, eventlet = make_app(settings, ask, commit), sys.modules.get("eventlet")
+    app, eventlet = make_app(settings, ask, commit, trouble), sys.modules.get("eventlet")
     if eventlet and eventlet.patcher.is_monkey_patched("socket"):
         eventlet.spawn(
             eventlet.wsgi.server,

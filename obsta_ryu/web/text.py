@@ -51,8 +51,10 @@ def print_cluster(view: dict[str, Any]) -> None:
         return
     print(printable(f"{view['name']} is {'the leader' if view['role'] == LEADER else 'a standby'}"))
     if view["etcd_problem"]:
-        print(printable(view["etcd_problem"]))
-        return
+        effect = view.get("etcd_effect")  # an earlier release says neither this nor etcd_read_only
+        print(printable(view["etcd_problem"] + (f". Meanwhile {effect}" if effect else "")))
+        if not view.get("etcd_read_only"):
+            return
     columns = ["switches", "version", "api"]
     rows = [[c["name"], LEADER if c["leads"] else STANDBY, *map(c.get, columns)] for c in view["controllers"]]
     print_table(["controller", "role", *columns], rows)

@@ -1,8 +1,6 @@
 """The election and the shared writes, on a real etcd."""
 
-import contextlib
 import shutil
-import threading
 
 import pytest
 
@@ -11,53 +9,12 @@ from obsta_ryu.control.standing import Candidacy
 from obsta_ryu.errors import InputError, UnavailableError
 from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.store import election
-from obsta_ryu.store.election import Election
 from obsta_ryu.store.etcd import Etcd
-from obsta_ryu.store.shared_writes import VERSION_KEY, SharedWrites
+from obsta_ryu.store.shared_writes import VERSION_KEY
 from tests.network.support import aside
+from tests.store.cluster import QUICK, URL, etcdctl, fill_up
 
 pytestmark = aside
-
-URL = "http://127.0.0.1:2379"
-QUICK = "--heartbeat-interval=20", "--election-timeout=200"
-
-
-class Candidate:
-    def __init__(self, name, rows=(), **settings):
-        settings = parse_settings({"cluster": URL, "cluster_name": name} | settings)
-        self.etcd, self.copies, self.candidacy = Etcd(settings, 5), [], Candidacy(1, 0)
-        self.writes = SharedWrites(Etcd(settings, 5), dict(rows), self.copies.append)
-        self.election = Election(settings, self.writes)
-        threading.Thread(target=self.election.run, args=(lambda: self.candidacy, id), daemon=True).start()
-
-    def leads(self, above=0):
-        def generation():
-            mandate = self.election.verdict.mandate
-            return mandate and mandate.generation > above and mandate
-
-        return wait_until(generation, "a mandate", 20)
-
-    def commit(self, changes):
-        self.writes.commit(changes, self.election.lease)
-
-    def has(self, rows):
-        wait_until(lambda: self.writes.rows == rows and self.election.verdict.leader, "the writes", 20)
-
-    def complains(self, text):
-        wait_until(lambda: text in (self.election.verdict.problem or ""), text, 20)
-
-
-@pytest.fixture
-def stand(etcd):
-    etcd.start(*QUICK)
-    with contextlib.ExitStack() as stack:
-
-        def stand(*arguments, **settings):
-            candidate = Candidate(*arguments, **settings)
-            stack.callback(candidate.election.resign)
-            return candidate
-
-        yield stand
 
 
 def test_terms_and_writes_through_a_resignation_and_an_etcd_that_has_lost_its_data(etcd, stand):
@@ -73,7 +30,7 @@ def test_terms_and_writes_through_a_resignation_and_an_etcd_that_has_lost_its_da
     first.commit({"drain/7": None, "weight/1/2": 2.5})
     del rows["drain/7"]
     second.has(rows := rows | {"weight/1/2": 2.5})
-    assert second.copies[-1] == rows
+    assert second.copies[-1].rows == rows
 
     other = stand("of another network", cluster_prefix="/obsta2")
     other.leads()
@@ -121,6 +78,58 @@ def test_nobody_takes_over_with_writes_that_it_cannot_read(stand):
     store.transact([], [store.put("writes/drain/x", None), store.put("writes/drain/1", True)])
     candidate.leads()
     assert candidate.writes.rows == {"drain/1": True}
+
+
+def test_out_of_space_the_line_passes_over_an_earlier_release_and_one_in_trouble(stand):
+    first = stand("first")
+    term, store = first.leads(), first.etcd
+    lease, said = store.grant(60), {"name": "old", "api": "off", "switches": 1, "version": "0.1.0", "leads": False}
+    store.transact([], [store.put(f"cluster/controllers/{lease}", said, lease)])
+    line = []
+    for name in ("second", "third"):
+        line.append(stand(name))
+        wait_until(lambda: len(first.election.verdict.peers) == 2 + len(line), name)
+    second, third = line
+    fill_up()
+    for leader, successor in ((first, second), (second, third)):
+        leader.complains("NOSPACE")
+        assert [each for each in line if each.election.verdict.mandate] in ([], [leader])
+        leader.trouble = "it is ill"
+        term = successor.leads(term.generation)
+        assert leader.election.verdict.mandate is None
+    third.trouble = "it is ill"  # but it could not get its lease back
+    third.takes_turns(3)
+    assert third.election.lease and third.election.verdict.mandate.generation == term.generation
+    third.trouble = None
+    etcdctl("alarm", "disarm")
+    assert third.leads(term.generation).previous == term.generation  # so it keeps its core
+
+
+def test_out_of_space_and_with_nobody_listed_each_claims_the_switches_once(stand, monkeypatch):
+    monkeypatch.setattr(election, "HEAD_START", 0.2)
+    fill_up()
+    first = stand("first", {"drain/1": True})
+    term = first.leads()
+    second = stand("second")
+    second.candidacy = Candidacy(1, term.generation)  # as the switch says
+    later = second.leads(term.generation)
+    first.candidacy = Candidacy(1, later.generation)
+    first.takes_turns(4)
+    assert (first.election.verdict.mandate, first.election.verdict.effect) == (None, "it cannot take over")
+    monkeypatch.undo()
+    etcdctl("alarm", "disarm")
+    second.leads(later.generation)
+    second.has({"drain/1": True})
+
+
+def test_a_leader_in_trouble_keeps_its_place_until_there_is_another(stand):
+    first = stand("first")
+    term = first.leads()
+    first.trouble = "it is ill"
+    first.takes_turns(2)
+    assert first.election.verdict.mandate.generation == term.generation
+    stand("second").leads(term.generation)
+    assert (first.election.lease, first.election.verdict.mandate) == (0, None)
 
 
 @pytest.mark.parametrize(
