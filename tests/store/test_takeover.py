@@ -1,6 +1,8 @@
 """The real process, with a real etcd that is restored or full, with faults of its own, and beside the last release."""
 
+import json
 import subprocess
+import sys
 
 import pytest
 
@@ -8,11 +10,26 @@ from obsta_ryu.errors import UnavailableError
 from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.store.state_file import StateFile
 from tests.network.support import aside
-from tests.store.cluster import ROOT, etcdctl, fill_up, restore
+from tests.store.cluster import ROOT, URL, etcdctl, fill_up, restore
+from tests.store.test_state_file import ROWS
 
 pytestmark = aside
 
 FIRST_WITH_ETCD = "244e6fb"
+# For that release: put the given writes in a new file and an empty etcd, or print what the two hold
+OLD_STORES = """
+import json, sys
+from obsta_ryu.control.settings import parse_settings
+from obsta_ryu.store.etcd import Etcd
+from obsta_ryu.store.shared_writes import SharedWrites
+from obsta_ryu.store.state_file import StateFile
+etcd, file = Etcd(parse_settings({"cluster": sys.argv[1]}), 5), StateFile(sys.argv[2])
+if rows := json.loads(sys.argv[3]):
+    file.save(rows)
+shared = SharedWrites(etcd, rows, id)
+assert shared.follow(etcd, etcd.read("cluster/").get("version"))
+print(json.dumps([file.load(), shared.rows]))
+"""
 
 
 @pytest.fixture
@@ -124,6 +141,23 @@ def test_a_leader_that_fails_or_hangs_gives_way_and_one_that_is_busy_does_not(la
     on_ryu.order("hang")  # which stops all its green threads
     on_os_ken.leads()
     assert on_ryu.get("/readyz", timeout=0.2)[0] is None
+
+
+def test_every_kind_of_write_passes_between_the_releases(stand, old_release, tmp_path):
+    def old_stores(rows):
+        command = [sys.executable, "-c", OLD_STORES, URL, file.path, json.dumps(rows)]
+        return json.loads(subprocess.check_output(command, cwd=old_release))
+
+    file, rows = StateFile(str(tmp_path / "state.db")), ROWS | {"join/3/2/vlan10:ff3e::1": True}
+    old_stores(rows)
+    assert file.load_copy() == (rows, None)
+    new = stand("without a file")
+    new.leads()
+    new.has(rows)
+    new.commit({"weight/2/3": 2.5})
+    assert new.writes.copy.history
+    file.save(*new.writes.copy)
+    assert old_stores({}) == [rows | {"weight/2/3": 2.5}] * 2
 
 
 def test_a_rolling_upgrade_and_the_way_back(etcd, launch, old_release, tmp_path):
