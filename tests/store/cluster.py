@@ -40,7 +40,8 @@ from time import sleep  # which Ryu has not yet made green
 from obsta_ryu.cli.main import main
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.startup import watchdog
-watchdog.LEASES = 2
+from obsta_ryu.store import election
+watchdog.LEASES, election.HEAD_START = 2, 0.3
 order, advance = pathlib.Path(sys.argv.pop(1)), Controller.advance
 def faulty(controller, now):
     if order.read_text() == "raise":

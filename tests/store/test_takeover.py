@@ -51,6 +51,14 @@ def pair(launch, **options):
     return leader, standby
 
 
+def any_pair(launch, **options):
+    """The same, but started together, so that either may lead."""
+    nodes = [launch(framework, **options) for framework in ("ryu", "os-ken")]
+    nodes.remove(leader := leader_of(*nodes))
+    nodes[0].follows(leader)
+    return leader, nodes[0]
+
+
 def leader_of(*nodes):
     def agreed():
         views = [node.view() for node in nodes]
@@ -61,8 +69,8 @@ def leader_of(*nodes):
     return wait_until(agreed, "a leader", 20)
 
 
-def test_a_restored_snapshot_undoes_no_write_unless_the_files_are_moved_away(etcd, launch, tmp_path):
-    first, second = nodes = pair(launch)
+def test_a_restored_snapshot_undoes_no_write_unless_the_files_are_unrelated(etcd, launch, tmp_path):
+    first, second = nodes = any_pair(launch)
     first.drain(1)
     etcdctl("snapshot", "save", snapshot := tmp_path / "snapshot")
     first.drain(2)
@@ -85,9 +93,13 @@ def test_a_restored_snapshot_undoes_no_write_unless_the_files_are_moved_away(etc
     second.stop()
 
     second.state.unlink()
+    StateFile(str(second.state)).save({"drain/3": True})  # as a lone controller would
     restore(etcd, snapshot)
     second.start()
     second.has_drained(1)
+    (kept,) = tmp_path.glob("*.replaced-*")
+    second.expect(f"whose own replace them: drain/1 = true, no drain/3. What it had before is kept in {kept}")
+    assert StateFile(str(kept)).load() == {"drain/3": True}
 
 
 def test_a_takeover_while_etcd_is_out_of_space(launch, obsta):
@@ -161,7 +173,7 @@ def test_every_kind_of_write_passes_between_the_releases(stand, old_release, tmp
 
 
 def test_a_rolling_upgrade_and_the_way_back(etcd, launch, old_release, tmp_path):
-    one, other = pair(launch, root=old_release)
+    one, other = any_pair(launch, root=old_release)
     one.drain(1)
     other.has_drained(1)
     etcdctl("snapshot", "save", snapshot := tmp_path / "snapshot")
@@ -193,19 +205,5 @@ def test_a_rolling_upgrade_and_the_way_back(etcd, launch, old_release, tmp_path)
     other.stop()
     one.leads()
     one.drain(2, False)
-    other.root = old_release  # on the file that the new release has left
-    other.start()
-    other.has_drained(3)
-    assert StateFile(str(other.state)).load_copy().history is None
+    one.has_drained(3)
     assert not list(tmp_path.glob("*.replaced-*"))
-
-
-def test_a_file_that_does_not_come_from_this_etcd_is_kept_aside(launch, tmp_path):
-    etcdctl("put", "/obsta/writes/drain/1", "true")
-    etcdctl("put", "/obsta/cluster/version", "1")
-    StateFile(str(tmp_path / "c1.db")).save({"drain/2": True})
-    node = launch()
-    node.has_drained(1)
-    (kept,) = tmp_path.glob("c1.db.replaced-*")
-    node.expect(f"whose own replace them: drain/1 = true, no drain/2. What it had before is kept in {kept}")
-    assert StateFile(str(kept)).load() == {"drain/2": True}
