@@ -105,7 +105,7 @@ def test_a_kill_a_pause_a_cut_a_restart_of_etcd_and_a_clean_stop(scene, framewor
     cut = "unreachable", f"127.0.1.{pair.controllers.index(first) + 1}", "table", "local"
     network.run("ip", "route", "add", *cut)
     wait_role(first, "standby", problem=True)
-    assert "has another master" in first.log()
+    wait_until(lambda: "has another master" in first.log(), "the cause to be logged", 10)  # the API may answer first
     scene.serves_a_visit()
     network.run("ip", "route", "del", *cut)
     wait_role(first, "standby")
