@@ -28,6 +28,7 @@ from obsta_ryu.machine import processes, requirements
 Result = TypeVar("Result")
 
 OPENFLOW_PORT = 6653
+UNUSED_PORT = 1  # nothing listens there in the network's namespace
 
 
 class End(NamedTuple):
@@ -192,6 +193,26 @@ class EmulatedNetwork:
             *(word for bridge in self.bridges.values() for word in ("--", "set-controller", bridge, *targets))
         )
 
+    def set_control(self, node: Hashable, *, connected: bool) -> None:
+        """Take a switch's control connection away, or give it back. Its tables stay, as `del-controller`'s do not."""
+        port = OPENFLOW_PORT if connected else UNUSED_PORT
+        self.ovs.vsctl("set-controller", self.bridges[node], f"tcp:127.0.0.1:{port}")
+
+    def limit_table(self, node: Hashable, free: int | None, table: int = 1) -> None:
+        """Have a flow table refuse all but `free` more entries than it holds. None lifts the limit."""
+        bridge = self.bridges[node]
+        if free is None:
+            self.ovs.vsctl("remove", "bridge", bridge, "flow_tables", table)
+            return
+        limit = free + sum(flow.table == table for flow in self.flows(node))
+        create = "--id=@table", "create", "Flow_Table", f"flow_limit={limit}", "overflow_policy=refuse"
+        self.ovs.vsctl("--", *create, "--", "set", "bridge", bridge, f"flow_tables:{table}=@table")
+
+    def empty_switch(self, node: Hashable) -> None:
+        """Remove all its flows, group entries and meters."""
+        for command in ("del-flows", "del-groups", "del-meters"):
+            self.ovs.ofctl(command, self.bridges[node])
+
     def links_between(self, a: Hashable, b: Hashable) -> list[Cable]:
         return [link for link in self.links if {link.a.node, link.b.node} == {a, b}]
 
@@ -217,6 +238,11 @@ class EmulatedNetwork:
 
     def groups(self, node: Hashable) -> list[GroupEntry]:
         return parse_groups(self.ovs.ofctl("dump-groups", self.bridges[node]))
+
+    def meters(self, node: Hashable) -> dict[int, str]:
+        """Each meter's bands, by its id."""
+        dump = self.ovs.ofctl("dump-meters", self.bridges[node])
+        return {int(number): bands for number, bands in re.findall(r"meter=(\d+) .*bands=\s*(.*)", dump)}
 
     def each_switch(self, read: Callable[[Hashable], Result]) -> dict[Hashable, Result]:
         """For example `network.each_switch(network.flows)`."""

@@ -86,12 +86,27 @@ class OpenVSwitch:
         self._namespace = namespace
         self._folder = folder
         self._daemons: dict[str, subprocess.Popen[Any]] = {}
+        self._switch_flags: list[str] = []
 
     def start(self, kernel_datapath: bool) -> None:
         self._run("ovsdb-tool", "create")
         self._start("ovsdb-server", f"--remote=punix:{self._folder}/db.sock")
         self.vsctl("--retry", "--no-wait", "init")
-        self._start("ovs-vswitchd", *([] if kernel_datapath else ["--disable-system"]))
+        self._switch_flags = [] if kernel_datapath else ["--disable-system"]
+        self._start_switches()
+
+    def restart_switches(self) -> None:
+        """Kill `ovs-vswitchd` and start another. Returns once every bridge is back, with empty tables."""
+        ports = self._borrow_ports()
+        processes.end(self._daemons["ovs-vswitchd"])
+        close_together(ports)
+        self._start_switches()
+        # ovs-vsctl returns from a change only when the daemon has applied the whole database.
+        self.vsctl("set", "Open_vSwitch", ".", f"external_ids:pid={self._daemons['ovs-vswitchd'].pid}")
+        self.enlarge_port_buffers()
+
+    def _start_switches(self) -> None:
+        self._start("ovs-vswitchd", *self._switch_flags)
         processes.favour(self._daemons["ovs-vswitchd"])  # it stands in for hardware, which no other work slows
 
     def _start(self, daemon: str, *flags: str) -> None:
