@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import re
 import resource
@@ -212,6 +213,14 @@ class EmulatedNetwork:
         """Remove all its flows, group entries and meters."""
         for command in ("del-flows", "del-groups", "del-meters"):
             self.ovs.ofctl(command, self.bridges[node])
+
+    def restart_switches(self) -> None:
+        """Kill `ovs-vswitchd` and start another, with empty tables. Links stay cut or shaped."""
+        # A new daemon removes the queues of each port, unless its QoS is of this type.
+        ports = [("--", "set", "port", end.interface, "qos=@qos") for link in self.links for end in link]
+        if ports:
+            self.ovs.vsctl("--", "--id=@qos", "create", "qos", "type=linux-noop", *itertools.chain(*ports))
+        self.ovs.restart()
 
     def links_between(self, a: Hashable, b: Hashable) -> list[Cable]:
         return [link for link in self.links if {link.a.node, link.b.node} == {a, b}]

@@ -95,7 +95,7 @@ class OpenVSwitch:
         self._switch_flags = [] if kernel_datapath else ["--disable-system"]
         self._start_switches()
 
-    def restart_switches(self) -> None:
+    def restart(self) -> None:
         """Kill `ovs-vswitchd` and start another. Returns once every bridge is back, with empty tables."""
         ports = self._borrow_ports()
         processes.end(self._daemons["ovs-vswitchd"])
