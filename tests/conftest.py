@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import os
 import shutil
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 from obsta_ryu.cli.main import main
 from obsta_ryu.datasets import load_topology
 from obsta_ryu.datasets.catalogue import available
+from obsta_ryu.emulation.bfd import start_bfd
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.standby import PrivateEtcd
@@ -30,14 +32,25 @@ def shared():
 
 
 @pytest.fixture(scope="session")
-def release(tmp_path_factory):
-    """A folder with the files of the last release."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=Path(__file__).parents[1], capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"this copy has no commit {RELEASE}")
-    folder = tmp_path_factory.mktemp("release")
-    subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
-    return folder
+def files_of(tmp_path_factory):
+    """Returns a folder with the files of a commit."""
+
+    @functools.cache
+    def unpack(commit):
+        archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[1], capture_output=True)
+        if archive.returncode:
+            pytest.skip(f"this copy has no commit {commit}")
+        folder = tmp_path_factory.mktemp("release")
+        subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+        return folder
+
+    return unpack
+
+
+@pytest.fixture(scope="session")
+def release(files_of):
+    """A folder with the files of the release that scripts and examples are held against."""
+    return files_of(RELEASE)
 
 
 @pytest.fixture(scope="session")
@@ -77,8 +90,10 @@ def emulate(ovs):
     """Start a network and its controller. Returns both."""
     with contextlib.ExitStack() as stack:
 
-        def start(graph, hosts=None, **options):
+        def start(graph, hosts=None, bfd=None, **options):
             network = stack.enter_context(EmulatedNetwork(graph, hosts))
+            if bfd:
+                start_bfd(network, bfd)
             return network, stack.enter_context(controlling(network, **options))
 
         yield start

@@ -1,4 +1,6 @@
 import contextlib
+import re
+import signal
 import socket
 import sys
 import time
@@ -38,6 +40,48 @@ def controlling(network, command=(), environment=None, **settings):
         network.traffic.clear()
         print(controller.log()[-6000:])
     assert "Traceback" not in controller.log()
+
+
+def restart(controller):
+    """Kill the controller and start another. Returns without waiting for the takeover."""
+    controller.kill()
+    controller.start()
+
+
+def reload(controller):
+    """Send SIGHUP after a change that needs a takeover, but no other rules. Returns what the controller says to it."""
+
+    def answers():
+        return [event for event in controller.api.get("events") if event["kind"] == "settings"]
+
+    text, before = controller.config_file.read_text(), max((event["number"] for event in answers()), default=-1)
+    horizon = max(map(int, re.findall(r"horizon = (\d+)", text)), default=195) + 1
+    controller.config_file.write_text(re.sub(r"horizon = .*\n", "", text) + f"horizon = {horizon}\n")
+    controller.process.send_signal(signal.SIGHUP)
+    return wait_until(lambda: [each for each in answers() if each["number"] > before], "the reload", 30, 0.01)[0][
+        "text"
+    ]
+
+
+def wait_switch(controller, switch, ready=True):
+    def is_ready():
+        states = {each["dpid"]: each["state"] for each in controller.api.get("topology")["switches"]}
+        return states.get(controller.network.dpids[switch]) == "ready"
+
+    wait_until(lambda: is_ready() == ready, f"{switch} to {'connect' if ready else 'be lost'}", 30)
+
+
+def disconnect(controller, switch):
+    """Take a switch's control connection away, and wait until the controller has noticed."""
+    controller.network.set_control(switch, connected=False)
+    wait_switch(controller, switch, ready=False)
+
+
+def take_address(host, address):
+    """Have a host send from another's IPv4 address."""
+    host.run("ip", "address", "flush", "dev", host.interface)
+    host.run("ip", "address", "add", f"{address}/8", "dev", host.interface)
+    host.run("ip", "route", "replace", "224.0.0.0/4", "dev", host.interface)
 
 
 def empty_tables(network):

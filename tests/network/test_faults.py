@@ -15,11 +15,13 @@ from tests.network.support import (
     assert_exactly_once,
     burst,
     controlling,
+    disconnect,
     line,
     links_taken,
     raw_socket,
     ring,
     set_up_tree,
+    take_address,
     wait_log,
 )
 
@@ -46,15 +48,11 @@ class Ring:
         assert_exactly_once(sender, [self.receiver], start=self.receiver.arrivals(sender)[0][0])
 
     def control(self, switch, connected):
-        """Nothing listens on port 1 in the network's namespace."""
-        self.network.ovs.vsctl("set-controller", switch, f"tcp:127.0.0.1:{6653 if connected else 1}")
         if connected:
+            self.network.set_control(switch, connected=True)
             self.controller.wait_ready()
         else:
-            wait_until(
-                lambda: self.controller.api.get("topology")["switches"][int(switch[1:]) - 1]["state"] != "ready",
-                "the loss",
-            )
+            disconnect(self.controller, switch)
 
 
 SETTINGS = {"algorithm": "spt", "probe_interval": 0.3, **PROMPT_HOSTS}
@@ -126,7 +124,7 @@ def test_lost_control_connection_loses_no_packet(six):
     late = six.network.host("s6").join(GROUP)
     late.wait_for(sender)
     wait_until(lambda count=sender.sent + 1500: sender.sent > count, "ten rounds of probes")
-    six.network.ovs.vsctl("set-controller", "s2", "tcp:127.0.0.1:6653")
+    six.network.set_control("s2", connected=True)
     six.control("s3", connected=True)
     assert_exactly_once(sender, [six.receiver])
     assert "is down" not in six.controller.log()
@@ -165,9 +163,7 @@ def test_empty_and_stale_tables(six):
 def test_source_moves(own_six):
     six = own_six
     moved = six.network.host("s4")
-    moved.run("ip", "address", "flush", "dev", moved.interface)
-    moved.run("ip", "address", "add", f"{six.source.address}/8", "dev", moved.interface)
-    moved.run("ip", "route", "replace", "224.0.0.0/4", "dev", moved.interface)
+    take_address(moved, six.source.address)
     six.source = moved
     original, rival = six.network.host("s1").send(GROUP, rate=200, count=600), moved.send(GROUP, rate=100)
     original.wait()
@@ -180,9 +176,7 @@ def test_source_moves(own_six):
 
 def test_full_flow_table(own_six):
     six = own_six
-    limit = sum(flow.table == 1 for flow in six.network.flows("s2"))
-    create = f"-- --id=@t create Flow_Table flow_limit={limit} overflow_policy=refuse -- set bridge s2 flow_tables:1=@t"
-    six.network.ovs.vsctl(*create.split())
+    six.network.limit_table("s2", free=0)
     sender = six.source.send(GROUP)
     receiver = six.source.join("239.2.2.2")
     backward = six.member.send("239.2.2.2", rate=100)

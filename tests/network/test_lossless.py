@@ -7,17 +7,18 @@ import pytest
 
 from obsta_ryu.datasets import default_source, load_topology
 from obsta_ryu.emulation.network import EmulatedNetwork
-from obsta_ryu.emulation.scenario import GROUP
+from obsta_ryu.emulation.scenario import GROUP, count_rules
 from obsta_ryu.machine.processes import wait_until
+from tests.network.stream_rules import wait_only_trees
 from tests.network.support import (
     PROMPT_HOSTS,
     assert_exactly_once,
     burst,
     controlling,
     empty_tables,
+    fixed_flows,
     ping,
     set_up_tree,
-    wait_log,
     wait_no_stale_rule,
 )
 
@@ -63,24 +64,11 @@ def test_kill_and_restart(emulate):
     source, leaver, joiner, *staying = list(network.hosts.values())[:8]
     (leaving, *receivers), _ = set_up_tree(controller, source, [leaver, *staying])
 
-    def tagged():
-        flows = network.each_switch(network.flows)
-        return {
-            (node, value)
-            for node in flows
-            for flow in flows[node]
-            for value in flow.match.values()
-            if value.startswith("0e:b5:7b")
-        }
-
-    before, sender = tagged(), source.send(GROUP, rate=500)
+    sender = source.send(GROUP, rate=500)
     receivers[0].wait_for(sender)
     controller.kill()
     receivers[0].wait_for(sender)
-    controller.start()
-    wait_log(controller, "took over from the earlier run")
-    assert before
-    assert before.isdisjoint(tagged())
+    controller.revive()
     leaving.leave()
     joined = joiner.join(GROUP)
     tree = controller.wait_tree(source, GROUP, [joiner, *staying])
@@ -89,26 +77,48 @@ def test_kill_and_restart(emulate):
     wait_no_stale_rule(network, tree)
 
 
-@pytest.mark.parametrize("unicast", [False, True])
-def test_an_upgrade_from_the_last_release(emulate, release, unicast):
-    released = ("env", "--chdir", release, sys.executable, "-m", "obsta_ryu", "controller")
-    network, old = emulate(load_topology("random:12,20"), command=released, algorithm="spt")
-    assert "title" not in old.api.get("topology")["switches"][0], "this is not the release"
-    source, *hosts = list(network.hosts.values())[:7]
-    receivers, _ = set_up_tree(old, source, hosts)
-    sender = source.send(GROUP, rate=500)
+PROTECTED = {"fast_failover": True, "stream_rates": "239.0.0.0/8=10", "unicast": True}
 
-    def versions():
+
+@pytest.mark.parametrize(
+    ("commit", "layout", "before", "after"),
+    [
+        pytest.param("17e070a", 1, {}, {}, id="17e070a"),
+        pytest.param("17e070a", 1, {}, {"unicast": True}, id="17e070a-unicast"),
+        pytest.param("244e6fb", 2, {}, {}, id="244e6fb"),
+        pytest.param("244e6fb", 2, PROTECTED, PROTECTED, id="244e6fb-failover-meters"),
+    ],
+)
+def test_an_upgrade_from_a_release(emulate, files_of, commit, layout, before, after):
+    released = ("env", "--chdir", files_of(commit), sys.executable, "-m", "obsta_ryu", "controller")
+    network, old = emulate(load_topology("random:12,20"), command=released, algorithm="spt", **before)
+    source, *hosts = list(network.hosts.values())[:7]
+    viewers = {GROUP: hosts} | ({"239.2.2.2": hosts[2:]} if before else {})
+    receivers = {group: set_up_tree(old, source, viewers[group], group)[0] for group in viewers}
+    senders = {group: source.send(group, rate=500 / len(viewers)) for group in viewers}
+
+    def layouts():
         return {flow.cookie & 0xFF for flows in network.each_switch(network.flows).values() for flow in flows}
 
-    assert versions() == {1}
+    def assert_protected(expected):
+        guards, meters = count_rules(network).guards, network.meters(source.node)
+        assert (guards > 0, len(meters)) == (expected, len(viewers) * expected)
+
+    assert layouts() == {layout}
+    assert_protected(before == PROTECTED)
     old.kill()
-    with controlling(network, audit_interval=0.1, unicast=unicast) as new:
-        wait_log(new, "took over from the earlier run")
-        new.wait_tree(source, GROUP, hosts)
-        assert_exactly_once(sender, receivers)
-        assert versions() == {2}
+    with controlling(network, audit_interval=0.1, **after) as new:
+        for group in viewers:
+            new.wait_tree(source, group, viewers[group])
+        wait_only_trees(network, {(source, group): viewers[group] for group in viewers})
+        for group in viewers:
+            assert_exactly_once(senders[group], receivers[group])
+        assert layouts() == {2}
+        assert_protected(after == PROTECTED)
         burst(source, [host.join("224.0.0.251") for host in hosts], "224.0.0.251")
-        if unicast:
+        if after.get("unicast"):
             ping(source, hosts[0].address)
+        else:
+            rules, fixed = count_rules(network), fixed_flows(*map(len, (network.bridges, network.links, network.hosts)))
+            assert rules.fixed_flows == fixed
         assert "WARNING" not in new.log()
