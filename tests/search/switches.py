@@ -1,0 +1,320 @@
+"""A seeded random walk on Open vSwitch, through overlapping faults, under numbered traffic.
+
+    python -m tests.search.switches --seeds 0-9
+
+A seed always takes the same steps, though the switches' timing differs from run to run.
+"""
+
+import argparse
+import bisect
+import contextlib
+import functools
+import sys
+import time
+from pathlib import Path
+
+from obsta_ryu.emulation.bfd import start_bfd
+from obsta_ryu.emulation.controller import ControllerProcess
+from obsta_ryu.emulation.namespaces import isolated
+from obsta_ryu.emulation.network import EmulatedNetwork
+from obsta_ryu.emulation.scenario import IN_FLIGHT
+from obsta_ryu.errors import InputError, ObstaError, UnavailableError
+from obsta_ryu.machine.processes import wait_until
+from tests.network.stream_rules import lasting_faults
+from tests.network.support import reload, set_up_tree, take_address
+from tests.search.switches_oracle import Fault, Stream
+from tests.search.switches_plan import ODDS, Plan
+
+STEPS = 30
+RATE, FLOOD_RATE, SIZE = 50, 10, 200  # packets a second of a stream and of the link-local group, and their bytes
+LINK_LOCAL = "224.0.0.251"
+BFD_INTERVAL, PROBE_INTERVAL = 0.4, 0.5  # seconds
+AUDIT_TIME = 1  # seconds in which a controller mends a switch that says its rules are gone
+STORM = 5000  # frames between two looks at the counters; the streams make a few hundred a second
+PATIENCE = 25  # seconds for each part of the last check
+
+
+class Stopped(Exception):
+    """The walk cannot go on."""
+
+
+class Walk:
+    """Takes a plan's steps on a network. Each kind of step is a method."""
+
+    def __init__(self, plan, network):
+        self._plan, self._network = plan, network
+        self._faults, self._receivers, self._duplicates = [], [], []
+        self._began, self._carried = time.time(), 0
+        if "bfd" in plan.features:
+            start_bfd(network, round(BFD_INTERVAL * 1000))
+        self._controller = ControllerProcess(network, self._settings())
+        self._controller.start()
+        self._controller.wait_ready()
+        self._impostor, self._first_group = network.host(plan.duplicate_at, 1), next(iter(plan.sources))
+        take_address(self._impostor, self._source(self._first_group).address)
+        for group in plan.sources:
+            hosts = [network.host(node) for node, each in plan.members if each == group]
+            receivers, _ = set_up_tree(self._controller, self._source(group), hosts, group)
+            self._receivers += [(host.node, group, each) for host, each in zip(hosts, receivers, strict=True)]
+        self._listeners = {node: network.host(node).join(LINK_LOCAL) for node in plan.graph if node != "s1"}
+        self._tap = network.tap()
+        self._senders = {group: self._send(self._source(group), group, RATE) for group in plan.sources}
+        self._flood = self._send(network.host("s1"), LINK_LOCAL, FLOOD_RATE)
+        for _, group, receiver in self._receivers:
+            receiver.wait_for(self._senders[group])
+
+    def _settings(self):
+        features, groups = self._plan.features, list(self._plan.sources)
+        optional = {"stream_rates": "239.0.0.0/8=2", "keep_order": groups[1], "state": self._network.folder / "state"}
+        return {
+            "probe_interval": PROBE_INTERVAL,
+            "query_response_interval": 1,
+            "recovery_timeout": 5,
+            **{name: name in features for name in ("fast_failover", "unicast", "vlans", "ipv6")},
+            **{name: value for name, value in optional.items() if name in features},
+        }
+
+    def _source(self, group):
+        return self._network.host(self._plan.sources[group])
+
+    def _send(self, host, group, rate):
+        longest = 10 * len(self._plan.steps) + 300  # seconds
+        return host.send(group, rate=rate, size=SIZE, count=rate * longest)
+
+    def _say(self, text, moment=None):
+        moment = moment or time.time()
+        clock = time.strftime("%T", time.localtime(moment))
+        print(f"{clock} {moment - self._began:6.2f}  {text}", flush=True)
+
+    def run(self):
+        """Returns the findings."""
+        self._began, findings = time.time(), []
+        try:
+            for number, step in enumerate([*self._plan.steps, *self._plan.mending], 1):
+                self._say(f"{number if number <= len(self._plan.steps) else 'end'}: {step}")
+                getattr(self, step.kind)(*step.arguments)
+                self._pause(step.pause)
+            findings += [(time.time(), text) for text in self._check_mended()]
+        except (Stopped, ObstaError) as error:
+            findings.append((time.time(), str(error)))
+        self._controller.kill()
+        ended = time.time()
+        for sender in (*self._senders.values(), self._flood, *self._duplicates):
+            sender.close()
+        time.sleep(IN_FLIGHT / 2)
+        self._network.ovs.stop()  # and any storm with it
+        findings += self._judge_packets(ended)
+        if "Traceback" in self.log():
+            findings.append((ended, "the controller's log has a traceback"))
+        for moment, text in sorted(findings):
+            self._say(f"FINDING: {text}", moment)
+        return [text for _, text in sorted(findings)]
+
+    def log(self):
+        return self._controller.log()
+
+    def _pause(self, seconds):
+        deadline = time.monotonic() + seconds
+        wait_until(lambda: self._check_calm() or time.monotonic() > deadline, "a pause to end", interval=0.05)
+
+    def _check_calm(self):
+        """Stops the walk if frames circle."""
+        now, carried = time.monotonic(), sum(count.packets for count in self._network.counters().values())
+        then, before = self._carried or (now, carried)
+        if now - then > 0.5 or not self._carried:
+            self._carried = now, carried
+        if carried - before > STORM * max(now - then, 1):
+            raise Stopped(f"a storm: the switches sent {carried - before} frames in {now - then:.1f} s")
+
+    # The verdict
+
+    def _check_mended(self):
+        """Yields what is still wrong when every fault has ended."""
+        network, staying = self._network, [each for each in self._receivers if each[2].left > time.time()]
+        marks = {group: sender.sent for group, sender in self._senders.items()}
+
+        def unserved():
+            return [
+                f"{node} is not served {group} in the end"
+                for node, group, receiver in staying
+                if not any(number >= marks[group] for number, _ in receiver.arrivals(self._senders[group])[-1:])
+            ]
+
+        def unknown():
+            seen = self._controller.api.get("topology")
+            up = sum(link["up"] for link in seen["links"])
+            if seen["ready"] and up == len(network.links):
+                return []
+            return [f"in the end the controller has {up} of {len(network.links)} links, and ready is {seen['ready']}"]
+
+        for lacking in (unknown, unserved):
+            with contextlib.suppress(ObstaError):
+                wait_until(lambda lacking=lacking: self._check_calm() or not lacking(), "the end", PATIENCE, 0.1)
+            yield from lacking()
+        trees = {
+            (self._source(group), group): [network.host(node) for node, each, _ in staying if each == group]
+            for group in self._senders
+        }
+        yield from lasting_faults(network, trees, PATIENCE)
+        self._pause(1)
+        first = self._flood.sent
+        self._pause(0.5 + IN_FLIGHT)
+        for node, listener in self._listeners.items():
+            if lost := listener.delivery(self._flood, first, first + FLOOD_RATE // 2).lost:
+                yield f"{node} lost {len(lost)} link-local packets in the end"
+
+    def _judge_packets(self, ended):
+        """Yields each finding's time and text."""
+        streams = {
+            group: Stream(group, sender.times, self._tap.frames(sender), self._network.links)
+            for group, sender in {**self._senders, LINK_LOCAL: self._flood}.items()
+        }
+        for stream in streams.values():
+            yield from stream.circling()
+        for node, listener in self._listeners.items():
+            yield from streams[LINK_LOCAL].duplicates(node, listener.arrivals(self._flood))
+        root = self._plan.sources[self._first_group]
+        forgotten = min(
+            (each.start for each in self._faults if not each.cable and root in each.switches), default=ended
+        )
+        for node, group, receiver in self._receivers:
+            stream, arrivals = streams[group], receiver.arrivals(self._senders[group])
+            yield from stream.duplicates(node, arrivals)
+            owed = bisect.bisect(stream.times, min(receiver.left, ended) - IN_FLIGHT)
+            for began, text, fault in stream.outages(node, arrivals, owed, self._faults):
+                if fault:
+                    self._say(f"excused by {fault.title}: {text}", began)
+                else:
+                    yield began, text
+            # Once the root has lost its rules, nothing may say which port was the first.
+            if taken := [at for each in self._duplicates for _, at in receiver.arrivals(each) if at < forgotten]:
+                yield taken[0], f"{node} got {len(taken)} packets of {group} from the second port"
+
+    # Hosts
+
+    def join(self, node, group):
+        self._receivers.append((node, group, self._network.host(node).join(group)))
+
+    def leave(self, node, group):
+        [receiver for *viewer, receiver in self._receivers if viewer == [node, group]][-1].leave()
+
+    def duplicate_source(self):
+        self._duplicates.append(self._send(self._impostor, self._first_group, RATE))
+
+    def stop_duplicate(self):
+        self._duplicates[-1].stop()
+
+    # The operator
+
+    def _write(self, path, body):
+        try:
+            self._controller.api.request("PUT", path, body)
+        except (InputError, UnavailableError) as error:  # such as for a link that this controller has never seen
+            self._say(f"   refused: {error}")
+
+    def weight(self, link, weight):
+        self._write("links", {"a": link.a, "b": link.b, "weight": weight})
+
+    def drain_link(self, link, drained=True):
+        self._write("links", {"a": link.a, "b": link.b, "drained": drained})
+
+    def drain_switch(self, node, drained=True):
+        self._write("switches", {"switch": node, "drained": drained})
+
+    undrain_link = functools.partialmethod(drain_link, drained=False)
+    undrain_switch = functools.partialmethod(drain_switch, drained=False)
+
+    # The control plane
+
+    def kill(self):
+        self._controller.check_running()
+        self._controller.kill()
+
+    def start(self):
+        self._controller.start()
+
+    def reload(self):
+        self._say(f"   {reload(self._controller)}")
+
+    def disconnect(self, node):
+        self._network.set_control(node, connected=False)
+
+    def reconnect(self, node):
+        self._network.set_control(node, connected=True)
+
+    def fill_table(self, node, free):
+        self._network.limit_table(node, free)
+
+    def free_table(self, node):
+        self._network.limit_table(node, None)
+
+    # The data plane
+
+    @contextlib.contextmanager
+    def _fault(self, title, switches, cable=None, unnoticed=0):
+        start = time.time()
+        yield
+        self._faults.append(Fault(title, set(switches), cable, start, time.time(), unnoticed))
+
+    def _cable(self, link):
+        return self._network.links_between(link.a, link.b)[link.index]
+
+    def link_down(self, link):
+        with self._fault(f"link_down {link}", link[:2], self._cable(link)):
+            self._network.set_link(link.a, link.b, up=False, index=link.index)
+
+    def silent_cut(self, link):
+        unnoticed = 4 * BFD_INTERVAL if "bfd" in self._plan.features else 6 * PROBE_INTERVAL
+        with self._fault(f"silent_cut {link}", link[:2], self._cable(link), unnoticed):
+            self._network.set_link(link.a, link.b, up=False, index=link.index, silent=True)
+
+    def mend(self, link):
+        self._network.set_link(link.a, link.b, up=True, index=link.index)
+        [fault for fault in self._faults if fault.cable == self._cable(link)][-1].mended = time.time()
+
+    def empty_switch(self, node):
+        with self._fault(f"empty_switch {node}", [node], unnoticed=AUDIT_TIME):
+            self._network.empty_switch(node)
+
+    def restart_switches(self):
+        with self._fault("restart_switches", self._plan.graph):
+            self._network.restart_switches()
+
+
+def walk(seed, steps=STEPS, without=(), logs=None):
+    """Prints the steps and the verdict, and returns the findings. The controller's log goes to the folder `logs`."""
+    plan, began = Plan(seed, steps, without), time.monotonic()
+    print(f"seed {seed}: links {' '.join(map(str, plan.links))}; features: {', '.join(plan.features) or 'none'}")
+    for group, source in plan.sources.items():
+        print(f"  {group} from {source} to {' '.join(node for node, each in plan.members if each == group)}")
+    print(f"  the duplicate source is on {plan.duplicate_at}", flush=True)
+    with EmulatedNetwork(plan.graph, [*plan.graph, plan.duplicate_at]) as network:
+        walker = Walk(plan, network)
+        findings = walker.run()
+        if logs:
+            logs.mkdir(parents=True, exist_ok=True)
+            (logs / f"seed-{seed}.log").write_text(walker.log())
+    print(f"seed {seed}: {len(findings) or 'no'} findings, in {time.monotonic() - began:.0f} s\n", flush=True)
+    return findings
+
+
+def seeds(text):
+    ranges = [part.split("-") for part in text.split(",")]
+    return [seed for ends in ranges for seed in range(int(ends[0]), int(ends[-1]) + 1)]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--seeds", type=seeds, default="0-9", help="such as 7, or 0-9, or 1,4-6 (default: 0-9)")
+    parser.add_argument("--steps", type=int, default=STEPS, help="for each seed (default: %(default)s)")
+    parser.add_argument("--without", nargs="+", default=(), choices=ODDS, metavar="KIND", help="steps to leave out")
+    parser.add_argument("--logs", type=Path, metavar="FOLDER", help="where to keep the controller's log of each seed")
+    flags = parser.parse_args()
+    one = functools.partial(walk, steps=flags.steps, without=flags.without, logs=flags.logs)
+    failed = [seed for seed in flags.seeds if isolated(functools.partial(one, seed))]
+    print(f"findings in {len(failed)} of {len(flags.seeds)} seeds: {failed}")
+    return 1 if failed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,106 @@
+"""Judge numbered packets by the rule "never worse than no controller".
+
+The switches *serve* a packet if it reaches the receiver over their links, and not by way of the controller. From the
+first such packet on, a receiver is owed every one. An *outage* lasts from one served packet to the next, and what it
+loses is excused only if a fault of the data plane began it. The paths come from a tap on every port.
+"""
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+SLACK = 0.3  # seconds by which a packet's fate may lag behind its sending, or the datapath's cache behind the tables
+RETURN_TIME = 4  # seconds in which a mended link becomes live: a BFD session that is down sends once a second
+
+
+@dataclass
+class Fault:
+    """A cable that was down or cut, or switches that lost their rules."""
+
+    title: str
+    switches: set
+    cable: object  # None for a fault of the switches themselves
+    start: float
+    done: float  # by then it was in full effect
+    unnoticed: float  # for how many seconds more a controller may not know of it
+    mended: float = math.inf
+
+
+class Crossing(NamedTuple):
+    """A packet's arrival at a switch."""
+
+    time: float
+    cable: object  # None at the source's port
+    sender: str | None
+    switch: str
+
+
+class Stream:
+    """One sender's packets, and where each of them went."""
+
+    def __init__(self, title, times, frames, links):
+        """`times` says when each packet was sent, `frames` are a tap's, and `links` the network's cables."""
+        self.title, self.times, self._frames = title, times, frames
+        ends = {into.interface: (link, out.node, into.node) for link in links for out, into in (link, link[::-1])}
+        self._crossings = defaultdict(list)
+        for frame in frames:
+            end = ends.get(frame.interface, (None, None, frame.interface.partition("-")[0]))
+            self._crossings[frame.number].append(Crossing(frame.time, *end))
+
+    def circling(self):
+        """A finding if a frame came to one port twice with the same addresses. A bypass or a patch has others."""
+        counts = Counter((frame.number, frame.interface, frame.eth_dst, frame.eth_src) for frame in self._frames)
+        for (number, interface, *_), count in counts.most_common(1):
+            if count > 1:
+                yield self.times[number], f"packet {number} of {self.title} came to {interface} {count} times"
+
+    def duplicates(self, switch, arrivals):
+        counts = Counter(number for number, _ in arrivals)
+        if again := sorted(number for number, count in counts.items() if count > 1):
+            copies = len(arrivals) - len(counts)
+            yield self.times[again[0]], f"{switch} got {len(again)} packets of {self.title} again, in {copies} copies"
+
+    def outages(self, switch, arrivals, owed, faults):
+        """Yields when each outage with loss began, its description, and the fault that excuses it, if any.
+
+        The receiver is on `switch`, and is owed no packet from number `owed` on.
+        """
+        paths = {number: path for number, at in arrivals if number < owed and (path := self._path(number, switch, at))}
+        arrived = {number for number, _ in arrivals}
+        for last, resumed in pairwise([*sorted(paths), owed]):
+            if lost := sum(number not in arrived for number in range(last + 1, resumed)):
+                began, seconds = self.times[last + 1], self.times[resumed - 1] - self.times[last]
+                way = " ".join(f"{each.sender}>{each.switch}" for each in paths[last])
+                text = f"{switch} lost {lost} packets of {self.title} in {seconds:.2f} s; it was served by {way}"
+                yield began, text, next((each for each in faults if self._broke(each, last, paths[last], faults)), None)
+
+    def _path(self, number, switch, until):
+        """The crossings of links that can have led a packet to a switch, in their order."""
+        path, reached = [], {switch}
+        for crossing in sorted(self._crossings[number], key=lambda each: -each.time):
+            if crossing.cable and crossing.time <= until and crossing.switch in reached:
+                path.insert(0, crossing)
+                reached.add(crossing.sender)
+        return path
+
+    def _broke(self, fault, last, path, faults):
+        """Whether a fault stopped the packet after `last`, which had taken `path`."""
+        sent, crossings = self.times[last + 1], self._crossings[last + 1]
+        if not fault.start - SLACK <= sent <= fault.mended + SLACK:
+            return False
+        if fault.cable:
+            on_path = any(each.cable == fault.cable for each in path)
+        else:
+            on_path = any(fault.switches & {each.sender, each.switch} for each in path)
+        if on_path and self.times[last] <= fault.done + SLACK:
+            return True
+        # Or the packet took a new way into the fault: moved by a controller that could not know yet, or by a
+        # fast-failover group whose link had returned.
+        if not any(each.switch in fault.switches for each in crossings):
+            return False
+        if fault.unnoticed and sent <= fault.done + fault.unnoticed:
+            return True
+        new = {each.cable for each in crossings} - {each.cable for each in self._crossings[last]}
+        return any(other.cable in new and -SLACK <= sent - other.mended <= RETURN_TIME for other in faults)
