@@ -71,6 +71,13 @@ def wait_switch(controller, switch, ready=True):
     wait_until(lambda: is_ready() == ready, f"{switch} to {'connect' if ready else 'be lost'}", 30)
 
 
+def wait_takeover(controller):
+    """Until a new controller has every switch and is ready, whichever links it has found."""
+    for switch in controller.network.bridges:
+        wait_switch(controller, switch)
+    wait_until(lambda: controller.api.get("topology")["ready"], "the takeover", 30)
+
+
 def disconnect(controller, switch):
     """Take a switch's control connection away, and wait until the controller has noticed."""
     controller.network.set_control(switch, connected=False)

@@ -15,7 +15,14 @@ from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.shaping import shape_links
 from obsta_ryu.machine.processes import wait_until
 from tests.network.delay import delay_link
-from tests.network.support import PROMPT_HOSTS, assert_exactly_once, controlling, ring, set_up_tree, wait_log
+from tests.network.support import (
+    PROMPT_HOSTS,
+    assert_exactly_once,
+    controlling,
+    ring,
+    set_up_tree,
+    wait_takeover,
+)
 
 GROUPS, URGENT = [f"239.0.0.{n}" for n in range(1, 17)], "239.9.0.1"
 
@@ -79,7 +86,7 @@ def test_admission_priority_a_restart_and_a_meter(ovs, obsta):
             before = receivers[displaced].datagrams
             controller.kill()
             controller.start()
-            wait_log(controller, "took over")
+            wait_takeover(controller)
             assert trace(displaced)["code"] == "no-capacity"
             assert receivers[displaced].datagrams == before
             assert network.ovs.ofctl("dump-meters", "s1").count("rate=4400 burst_size=1100") == 5

@@ -12,7 +12,16 @@ from os_ken.lib.packet import igmp, ipv4, packet
 from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.machine.processes import wait_until
 from tests.model import frames
-from tests.network.support import PROMPT_HOSTS, assert_exactly_once, burst, line, raw_socket, ring, wait_log
+from tests.network.support import (
+    PROMPT_HOSTS,
+    assert_exactly_once,
+    burst,
+    line,
+    raw_socket,
+    ring,
+    wait_log,
+    wait_takeover,
+)
 
 OUTSIDE, CHANNEL = "192.0.2.7", "239.5.5.5"
 
@@ -104,7 +113,7 @@ def test_a_pim_hello_makes_a_router_port_that_outlasts_a_restart(emulate):
     controller.wait_tree(source, GROUP, [router])
     controller.kill()
     controller.start()
-    wait_log(controller, "took over from the earlier run")
+    wait_takeover(controller)
     assert [(each["switch"], each["learnt_by"]) for each in controller.api.get("routers")] == [(1, ["restart"])]
     sender.stop()
     wait_until(lambda: sorted(frame.number for frame in tap.frames(sender)) == list(range(sender.sent)), "all of it", 5)

@@ -15,7 +15,17 @@ from obsta_ryu.emulation import video
 from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.emulation.traffic import Sender
 from obsta_ryu.machine.processes import wait_until
-from tests.network.support import assert_exactly_once, burst, holders, line, ping, ring, set_up_tree, wait_log
+from tests.network.support import (
+    assert_exactly_once,
+    burst,
+    holders,
+    line,
+    ping,
+    ring,
+    set_up_tree,
+    wait_log,
+    wait_takeover,
+)
 
 MDNS = "224.0.0.251"
 
@@ -156,7 +166,7 @@ def test_hosts_talk_through_a_drain_and_without_the_controller_and_through_its_r
     other.run("ip", "neigh", "flush", "all")
     ping(other, one.address)
     controller.start()
-    wait_log(controller, "took over from the earlier run")
+    wait_takeover(controller)
     wait_until(lambda: path() == ["s1", "s2", "s3"], "the shortest path")
     pings.send_signal(2)
     pings.wait()

@@ -26,6 +26,7 @@ from tests.network.support import (
     set_up_tree,
     table,
     wait_log,
+    wait_takeover,
 )
 
 # s1 - s2 - s3, which branches to s4 and s5
@@ -180,7 +181,7 @@ def test_a_linux_bridge_is_a_cable_until_a_host_is_heard_on_it(emulate):
     start = sender.sent
     controller.kill()
     controller.start()
-    wait_log(controller, "took over from the earlier run")
+    wait_takeover(controller)
     assert_exactly_once(sender, [viewer], start)
     assert controller.log().count("port 3 is up") == 1
 

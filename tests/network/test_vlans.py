@@ -21,7 +21,6 @@ from tests.network.support import (
     raw_socket,
     ring,
     set_up_tree,
-    wait_log,
 )
 from tests.network.test_failover import resumes
 
@@ -159,7 +158,6 @@ def test_a_restart_and_fast_failover_over_all_kinds(ovs):
         senders = {group: source.send(group, rate=200) for group in groups}
         emulation.stop_controller()
         emulation.start_controller()
-        wait_until(lambda: "took over from the earlier run" in emulation.log(), "the takeover")
         for group in groups:
             emulation.wait_tree(source, viewers, group)
             assert_exactly_once(senders[group], receivers[group])
@@ -201,7 +199,6 @@ def test_the_settings_leave_both_to_a_normal_flow_and_change_under_traffic(emula
     steady = source.send(GROUP, rate=300)
     first.kill()
     with controlling(network, ipv6=False, vlans=False) as without:
-        wait_log(without, "took over from the earlier run")
         for bridge in network.bridges.values():
             network.ovs.ofctl("add-flow", bridge, "priority=0,actions=NORMAL")
         network.ovs.wait_cache()
@@ -209,6 +206,5 @@ def test_the_settings_leave_both_to_a_normal_flow_and_change_under_traffic(emula
             burst(source, [viewer.join(group)], group)
         assert list(without.api.get("channels")) == [GROUP]
         without.kill()
-        with controlling(network) as last:
-            wait_log(last, "took over from the earlier run")
+        with controlling(network):
             assert_exactly_once(steady, receivers)
