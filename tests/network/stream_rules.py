@@ -19,10 +19,13 @@ class StreamRules:
 
     def __init__(self, network):
         self.entries, self._roots = {}, []
-        self._peers = {(near.node, near.port): far.node for link in network.links for near, far in (link, link[::-1])}
+        self.peers = {(a.node, a.port): (b.node, b.port) for link in network.links for a, b in (link, link[::-1])}
+        self.admitting = set()  # the ports that let tunnels in
         for node, flows in network.each_switch(network.flows).items():
             for flow in flows:
-                if flow.priority in OF_STREAMS and flow.match.get("dl_dst") not in ECHOES:
+                if flow.priority == Priority.ADMIT_TUNNEL:
+                    self.admitting.add((node, int(flow.match["in_port"])))
+                elif flow.priority in OF_STREAMS and flow.match.get("dl_dst") not in ECHOES:
                     name = flow.match.get("dl_src") or flow.match.get("dl_dst") or str(flow.match)
                     self.entries[key := (node, Priority(flow.priority).name.lower(), name)] = flow.actions
                     if flow.priority == Priority.ROOT:
@@ -38,40 +41,61 @@ class StreamRules:
         A further root flow that only drops is no fault: a duplicate source's stays until it times out.
         """
         wanted = {((source.node, source.port), group): hosts for (source, group), hosts in trees.items()}
-        used, found = set(), []
+        trace, found = Trace(self), []
         for key, ingress, group in self._roots:
-            hosts = wanted.pop((ingress, group), None)
-            if hosts is not None:
-                reached = set(self._follow(key, None, None, used, found))
+            if (hosts := wanted.pop((ingress, group), None)) is not None:
+                reached = set(trace.follow(key))
                 if reached != (members := {(host.node, host.port) for host in hosts}):
                     found.append(f"the rules of {group} lead to {sorted(reached)}, and not to {sorted(members)}")
             elif self.entries[key] == "drop":
-                used.add(key)
+                trace.used.add(key)
         found += [f"{group} has no root flow on {node}" for (node, _), group in wanted]
-        return found + [f"stale on {' '.join(key)}: {self.entries[key]}" for key in sorted(self.entries.keys() - used)]
+        stale = sorted(self.entries.keys() - trace.used)
+        return found + trace.faults + [f"stale on {' '.join(key)}: {self.entries[key]}" for key in stale]
 
-    def _follow(self, key, lane, replica, used, found, before=()):
-        """Yields the host ports that an entry leads to, by the bypasses too."""
-        node, kind, _ = key
-        if key not in self.entries or (key, lane, replica) in before:
-            found.append(f"{'a loop through' if key in self.entries else 'missing on'} {' '.join(map(str, key))}")
+    def served_without(self, cables):
+        """The (switch, group) of each receiver that the rules serve once the switches know these cables to be dead."""
+        trace = Trace(self, {(end.node, end.port) for cable in cables for end in cable})
+        return {(node, group) for key, _, group in self._roots for node, _ in trace.follow(key)}
+
+
+class Trace:
+    """Follows packets through the rules. Without `dead` ports, they take every bucket of a fast-failover group."""
+
+    def __init__(self, rules, dead=()):
+        self._rules, self._dead = rules, dead
+        self.used, self.faults = set(), []
+
+    def follow(self, key, lane=None, replica=None, before=()):
+        """Yields the host ports that an entry leads to."""
+        node, entries = key[0], self._rules.entries
+        if key not in entries or (key, lane, replica) in before:
+            self.faults.append(f"{'a loop through' if key in entries else 'missing on'} {' '.join(map(str, key))}")
             return
-        used.add(key)
+        self.used.add(key)
         before = (*before, (key, lane, replica))
-        for actions in self.entries[key] if kind == "group" else [self.entries[key]]:
+        for actions in self._action_lists(key):
             macs = {"eth_dst": lane, "eth_src": replica}
             for verb, value, field in re.findall(r"(set_field|output|group|meter):([\w:]+)(?:->(\w+))?", actions):
                 if verb == "set_field":
                     macs[field] = value
-                    continue
-                if verb != "output":
-                    onward = node, verb, value
-                elif (far := self._peers.get((node, int(value)))) is None:
+                elif verb != "output":
+                    yield from self.follow((node, verb, value), macs["eth_dst"], macs["eth_src"], before)
+                elif (far := self._rules.peers.get((node, int(value)))) is None:
                     yield node, int(value)
-                    continue
-                elif (onward := (far, "replica", macs["eth_src"])) not in self.entries:
-                    onward = far, "lane", macs["eth_dst"]
-                yield from self._follow(onward, macs["eth_dst"], macs["eth_src"], used, found, before)
+                elif far in self._rules.admitting and far not in self._dead:
+                    onward = far[0], "replica", macs["eth_src"]
+                    onward = onward if onward in entries else (far[0], "lane", macs["eth_dst"])
+                    yield from self.follow(onward, macs["eth_dst"], macs["eth_src"], before)
+
+    def _action_lists(self, key):
+        (node, kind, _), entry = key, self._rules.entries[key]
+        if kind != "group":
+            return [entry]
+        watched = [(int(port), bucket) for bucket in entry for port in re.findall(r"watch_port:(\d+)", bucket)]
+        if not (watched and self._dead):
+            return entry
+        return [bucket for port, bucket in watched if (node, port) not in self._dead][:1]
 
 
 def lasting_faults(network, trees, timeout=20):

@@ -13,6 +13,9 @@ import sys
 import time
 from pathlib import Path
 
+import networkx as nx
+
+from obsta_ryu.base.families import V4
 from obsta_ryu.emulation.bfd import start_bfd
 from obsta_ryu.emulation.controller import ControllerProcess
 from obsta_ryu.emulation.namespaces import isolated
@@ -20,18 +23,19 @@ from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.scenario import IN_FLIGHT
 from obsta_ryu.errors import InputError, ObstaError, UnavailableError
 from obsta_ryu.machine.processes import wait_until
-from tests.network.stream_rules import lasting_faults
-from tests.network.support import reload, set_up_tree, take_address
-from tests.search.switches_oracle import Fault, Stream
+from tests.model import frames
+from tests.network.stream_rules import StreamRules, lasting_faults
+from tests.network.support import raw_socket, reload, set_up_tree, take_address
+from tests.search.switches_oracle import RETURN_TIME, SLACK, Fault, Stream
 from tests.search.switches_plan import ODDS, Plan
 
-STEPS = 30
+STEPS = 40
 RATE, FLOOD_RATE, SIZE = 50, 10, 200  # packets a second of a stream and of the link-local group, and their bytes
 LINK_LOCAL = "224.0.0.251"
 BFD_INTERVAL, PROBE_INTERVAL = 0.4, 0.5  # seconds
 AUDIT_TIME = 1  # seconds in which a controller mends a switch that says its rules are gone
 STORM = 5000  # frames between two looks at the counters; the streams make a few hundred a second
-PATIENCE = 25  # seconds for each part of the last check
+PATIENCE = 20  # seconds for a repair, and for each part of the last check
 
 
 class Stopped(Exception):
@@ -43,8 +47,9 @@ class Walk:
 
     def __init__(self, plan, network):
         self._plan, self._network = plan, network
-        self._faults, self._receivers, self._duplicates = [], [], []
-        self._began, self._carried = time.time(), 0
+        self._faults, self._receivers, self._duplicates, self._findings = [], [], [], []
+        self._undetected = set()  # cut links whose ports stay live
+        self._began, self._carried = time.time(), None
         if "bfd" in plan.features:
             start_bfd(network, round(BFD_INTERVAL * 1000))
         self._controller = ControllerProcess(network, self._settings())
@@ -57,7 +62,8 @@ class Walk:
             receivers, _ = set_up_tree(self._controller, self._source(group), hosts, group)
             self._receivers += [(host.node, group, each) for host, each in zip(hosts, receivers, strict=True)]
         self._listeners = {node: network.host(node).join(LINK_LOCAL) for node in plan.graph if node != "s1"}
-        self._tap = network.tap()
+        self._tap, self._pim = network.tap(), raw_socket(network.host("s1"), V4.eth_type)
+        network.cleanup.callback(self._pim.close)
         self._senders = {group: self._send(self._source(group), group, RATE) for group in plan.sources}
         self._flood = self._send(network.host("s1"), LINK_LOCAL, FLOOD_RATE)
         for _, group, receiver in self._receivers:
@@ -88,11 +94,12 @@ class Walk:
 
     def run(self):
         """Returns the findings."""
-        self._began, findings = time.time(), []
+        self._began, findings = time.time(), self._findings
         try:
             for number, step in enumerate([*self._plan.steps, *self._plan.mending], 1):
                 self._say(f"{number if number <= len(self._plan.steps) else 'end'}: {step}")
                 getattr(self, step.kind)(*step.arguments)
+                self._send_pim()
                 self._pause(step.pause)
             findings += [(time.time(), text) for text in self._check_mended()]
         except (Stopped, ObstaError) as error:
@@ -113,6 +120,10 @@ class Walk:
     def log(self):
         return self._controller.log()
 
+    def _send_pim(self):
+        """A hello that says goodbye, and so makes no router port. With `unicast`, only PIM is flooded from any port."""
+        self._pim.send(frames.pim_hello(self._network.host("s1").address, holdtime=0))
+
     def _pause(self, seconds):
         deadline = time.monotonic() + seconds
         wait_until(lambda: self._check_calm() or time.monotonic() > deadline, "a pause to end", interval=0.05)
@@ -128,17 +139,36 @@ class Walk:
 
     # The verdict
 
+    def _staying(self):
+        return [(node, group, receiver) for node, group, receiver in self._receivers if receiver.left > time.time()]
+
+    def _lasting(self, lacking):
+        """What `lacking` still returns after PATIENCE."""
+        deadline = time.monotonic() + PATIENCE
+        while (found := lacking()) and time.monotonic() < deadline:
+            self._pause(0.1)
+        return found
+
+    def _unserved(self):
+        """The receivers that the whole links could lead to, and that get no packet within PATIENCE."""
+        whole = nx.empty_graph(self._plan.graph)
+        whole.add_edges_from((a.node, b.node) for a, b in set(self._network.links) - self._network.down)
+        marks = {group: sender.sent + round(SLACK * RATE) for group, sender in self._senders.items()}
+        return self._lasting(
+            lambda: [
+                f"{node} has waited {PATIENCE} s for {group}, with nothing in the controller's way"
+                for node, group, receiver in self._staying()
+                if nx.has_path(whole, self._plan.sources[group], node)
+                and not any(number >= marks[group] for number, _ in receiver.arrivals(self._senders[group])[-1:])
+            ]
+        )
+
+    def await_repair(self):
+        self._findings += [(time.time(), text) for text in self._unserved()]
+
     def _check_mended(self):
         """Yields what is still wrong when every fault has ended."""
-        network, staying = self._network, [each for each in self._receivers if each[2].left > time.time()]
-        marks = {group: sender.sent for group, sender in self._senders.items()}
-
-        def unserved():
-            return [
-                f"{node} is not served {group} in the end"
-                for node, group, receiver in staying
-                if not any(number >= marks[group] for number, _ in receiver.arrivals(self._senders[group])[-1:])
-            ]
+        network, staying = self._network, self._staying()
 
         def unknown():
             seen = self._controller.api.get("topology")
@@ -147,10 +177,8 @@ class Walk:
                 return []
             return [f"in the end the controller has {up} of {len(network.links)} links, and ready is {seen['ready']}"]
 
-        for lacking in (unknown, unserved):
-            with contextlib.suppress(ObstaError):
-                wait_until(lambda lacking=lacking: self._check_calm() or not lacking(), "the end", PATIENCE, 0.1)
-            yield from lacking()
+        yield from self._lasting(unknown)
+        yield from self._unserved()
         trees = {
             (self._source(group), group): [network.host(node) for node, each, _ in staying if each == group]
             for group in self._senders
@@ -252,9 +280,18 @@ class Walk:
 
     @contextlib.contextmanager
     def _fault(self, title, switches, cable=None, unnoticed=0):
-        start = time.time()
+        bypassed, start = self._bypassed(cable), time.time()
         yield
-        self._faults.append(Fault(title, set(switches), cable, start, time.time(), unnoticed))
+        self._faults.append(Fault(title, set(switches), cable, start, time.time(), unnoticed, bypassed))
+
+    def _bypassed(self, cable):
+        """The receivers that fast failover would serve without a cable, if the switches know of every dead one."""
+        if not cable or "fast_failover" not in self._plan.features or self._undetected:
+            return set()
+        dead = {each.cable for each in self._faults if each.cable and time.time() < each.mended + RETURN_TIME}
+        if any(time.time() < each.done + each.unnoticed + SLACK for each in self._faults):
+            return set()
+        return StreamRules(self._network).served_without(dead | {cable})
 
     def _cable(self, link):
         return self._network.links_between(link.a, link.b)[link.index]
@@ -264,11 +301,15 @@ class Walk:
             self._network.set_link(link.a, link.b, up=False, index=link.index)
 
     def silent_cut(self, link):
-        unnoticed = 4 * BFD_INTERVAL if "bfd" in self._plan.features else 6 * PROBE_INTERVAL
+        unnoticed = 4 * BFD_INTERVAL
+        if "bfd" not in self._plan.features:
+            unnoticed = 6 * PROBE_INTERVAL
+            self._undetected.add(link)
         with self._fault(f"silent_cut {link}", link[:2], self._cable(link), unnoticed):
             self._network.set_link(link.a, link.b, up=False, index=link.index, silent=True)
 
     def mend(self, link):
+        self._undetected.discard(link)
         self._network.set_link(link.a, link.b, up=True, index=link.index)
         [fault for fault in self._faults if fault.cable == self._cable(link)][-1].mended = time.time()
 

@@ -2,11 +2,13 @@
 
 The switches *serve* a packet if it reaches the receiver over their links, and not by way of the controller. From the
 first such packet on, a receiver is owed every one. An *outage* lasts from one served packet to the next, and what it
-loses is excused only if a fault of the data plane began it. The paths come from a tap on every port.
+loses is excused only if a fault of the data plane began it. Where the switches held a bypass for that fault, it is
+excused only until they could notice. The paths come from a tap on every port.
 """
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Set
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -24,7 +26,8 @@ class Fault:
     cable: object  # None for a fault of the switches themselves
     start: float
     done: float  # by then it was in full effect
-    unnoticed: float  # for how many seconds more a controller may not know of it
+    unnoticed: float  # for how many seconds more it may go unnoticed
+    bypassed: Set = frozenset()  # each (switch, group) that the rules would have gone on serving with no controller
     mended: float = math.inf
 
 
@@ -40,9 +43,9 @@ class Crossing(NamedTuple):
 class Stream:
     """One sender's packets, and where each of them went."""
 
-    def __init__(self, title, times, frames, links):
+    def __init__(self, group, times, frames, links):
         """`times` says when each packet was sent, `frames` are a tap's, and `links` the network's cables."""
-        self.title, self.times, self._frames = title, times, frames
+        self.group, self.times, self._frames = group, times, frames
         ends = {into.interface: (link, out.node, into.node) for link in links for out, into in (link, link[::-1])}
         self._crossings = defaultdict(list)
         for frame in frames:
@@ -54,13 +57,13 @@ class Stream:
         counts = Counter((frame.number, frame.interface, frame.eth_dst, frame.eth_src) for frame in self._frames)
         for (number, interface, *_), count in counts.most_common(1):
             if count > 1:
-                yield self.times[number], f"packet {number} of {self.title} came to {interface} {count} times"
+                yield self.times[number], f"packet {number} of {self.group} came to {interface} {count} times"
 
     def duplicates(self, switch, arrivals):
         counts = Counter(number for number, _ in arrivals)
         if again := sorted(number for number, count in counts.items() if count > 1):
             copies = len(arrivals) - len(counts)
-            yield self.times[again[0]], f"{switch} got {len(again)} packets of {self.title} again, in {copies} copies"
+            yield self.times[again[0]], f"{switch} got {len(again)} packets of {self.group} again, in {copies} copies"
 
     def outages(self, switch, arrivals, owed, faults):
         """Yields when each outage with loss began, its description, and the fault that excuses it, if any.
@@ -73,8 +76,20 @@ class Stream:
             if lost := sum(number not in arrived for number in range(last + 1, resumed)):
                 began, seconds = self.times[last + 1], self.times[resumed - 1] - self.times[last]
                 way = " ".join(f"{each.sender}>{each.switch}" for each in paths[last])
-                text = f"{switch} lost {lost} packets of {self.title} in {seconds:.2f} s; it was served by {way}"
-                yield began, text, next((each for each in faults if self._broke(each, last, paths[last], faults)), None)
+                text = f"{switch} lost {lost} packets of {self.group} in {seconds:.2f} s; it was served by {way}"
+                causes = [each for each in faults if self._broke(each, last, paths[last], faults)]
+                excuse = next((each for each in causes if not self._overdue(each, switch, resumed, faults)), None)
+                yield (
+                    began,
+                    text + f", and had a bypass for {causes[0].title}" if causes and not excuse else text,
+                    excuse,
+                )
+
+    def _overdue(self, fault, switch, resumed, faults):
+        """Whether the bypass for a fault should have served a receiver before packet `resumed`."""
+        due = fault.done + fault.unnoticed + SLACK
+        alone = not any(fault.start < other.start <= due + SLACK for other in faults)
+        return alone and (switch, self.group) in fault.bypassed and self.times[resumed - 1] > due
 
     def _path(self, number, switch, until):
         """The crossings of links that can have led a packet to a switch, in their order."""

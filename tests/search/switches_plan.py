@@ -8,7 +8,7 @@ import networkx as nx
 from tests.network.support import ring
 
 FEATURES = ("fast_failover", "unicast", "bfd", "stream_rates", "keep_order", "vlans", "ipv6", "state")
-PAUSES = (0.05, 0.05, 0.3, 0.3, 1, 1, 2, 3)  # seconds after a step; the short ones make it overlap with the next
+PAUSES = (0.05, 0.05, 0.1, 0.3, 0.3, 1, 1.5, 2.5)  # seconds after a step; the short ones make it overlap with the next
 MOST_BROKEN_LINKS = 2
 REJOIN_STEPS = 20  # a host that joins sooner after its leave could be served by rules that are about to go
 ODDS = {
@@ -32,8 +32,12 @@ ODDS = {
     "reload": 2,
     "duplicate_source": 1,
     "stop_duplicate": 1,
-    "restart_switches": 0.5,
+    "restart_switches": 0.4,
+    "await_repair": 6,
 }
+DAMAGE = ("link_down", "silent_cut", "empty_switch", "restart_switches")
+# After these, a kill or a reload is likelier by this factor: a takeover during another fault finds the most.
+BEFORE_TAKEOVER, TAKEOVER_BOOST = ("link_down", "silent_cut", "disconnect", "fill_table", "duplicate_source"), 4
 
 
 class Link(NamedTuple):
@@ -73,25 +77,31 @@ class Plan:
         self.duplicate_at = choose.choice(switches)
         self._viewers = [(node, group) for group in groups for node in switches if node != self.sources[group]]
         self.members = [
-            each for group in groups for each in choose.sample([v for v in self._viewers if v[1] == group], 2)
+            each for group in groups for each in choose.sample([v for v in self._viewers if v[1] == group], 3)
         ]
         self._joined, self._left_at = set(self.members), {}
         self._broken, self._drained_links = {}, set()
         self._disconnected, self._full, self._emptied, self._drained_switches = set(), set(), set(), set()
-        self._running, self._duplicate = True, False
+        self._running, self._duplicate, self._damaged = True, False, False
         self.steps = []
         for _ in range(length):
             possible = {kind: each for kind, each in self._possible().items() if each and kind not in without}
-            (kind,) = choose.choices(list(possible), [ODDS[kind] for kind in possible])
+            (kind,) = choose.choices(list(possible), list(map(self._odds, possible)))
             self._add(kind, choose.choice(possible[kind]))
         self.mending = self._mending()
+
+    def _odds(self, kind):
+        boosted = kind in ("kill", "reload") and self.steps and self.steps[-1].kind in BEFORE_TAKEOVER
+        return ODDS[kind] * (TAKEOVER_BOOST if boosted else 1)
 
     def _possible(self):
         """The arguments that each kind of step can have now."""
         switches, pairs = list(self.graph), [link for link in self.links if not link.index]
         whole = [link for link in self.links if link not in self._broken and len(self._broken) < MOST_BROKEN_LINKS]
+        whole += 2 * [link for link in whole if self._disconnected & {link.a, link.b}]
         cut = [link for link, kind in self._broken.items() if kind == "silent_cut"]
         rested = len(self.steps) - REJOIN_STEPS
+        hindered = self._disconnected or self._full or self._duplicate or not self._running
 
         def each(items):
             return [(item,) for item in sorted(items)]
@@ -115,6 +125,7 @@ class Plan:
             "free_table": each(self._full),
             "empty_switch": each(node for node in switches if self._recognisable(cut, self._emptied | {node})),
             "restart_switches": [()] * self._recognisable(cut, set(switches)),
+            "await_repair": [()] * (self._damaged and not hindered),
             "stop_duplicate" if self._duplicate else "duplicate_source": [()],
             **({"kill": [()], "reload": [()], **writes} if self._running else {"start": [()]}),
         }
@@ -134,6 +145,7 @@ class Plan:
         for kinds, items in toggled.items():
             if kind in kinds:
                 items ^= {arguments[0]}
+        self._damaged = kind in DAMAGE or (self._damaged and kind != "await_repair")
         match kind:
             case "join":
                 self._joined.add(arguments)
@@ -152,9 +164,9 @@ class Plan:
                 self._duplicate = kind == "duplicate_source"
 
     def _mending(self):
-        """The steps that end every fault. Drains and weights stay."""
-        left = {"mend": self._broken, "reconnect": self._disconnected, "free_table": self._full}
+        """The steps that end every fault. Drains and weights stay, and the links return after their repair."""
+        left = {"reconnect": self._disconnected, "free_table": self._full}
         steps = [Step(kind, (item,), 0.3) for kind, items in left.items() for item in sorted(items)]
         steps += [Step("stop_duplicate", (), 0.3)] * self._duplicate + [Step("start", (), 0.3)] * (not self._running)
         self._random.shuffle(steps)
-        return steps
+        return [*steps, Step("await_repair", (), 0), *(Step("mend", (link,), 0.3) for link in sorted(self._broken))]

@@ -1,0 +1,69 @@
+"""One short random walk on Open vSwitch, and what the walk's oracle excuses."""
+
+import pytest
+
+from obsta_ryu.emulation.network import Cable, End
+from obsta_ryu.emulation.scenario import GROUP
+from obsta_ryu.emulation.traffic import Frame
+from tests.search.switches import walk
+from tests.search.switches_oracle import Fault, Stream
+from tests.search.switches_plan import ODDS, Plan
+
+
+def test_a_short_walk_finds_nothing(ovs):
+    """With most features on: a link flaps round a restart of the switches, and reloads follow a cut and a full table."""
+    assert walk(seed=284, steps=12) == []
+
+
+def test_the_first_ten_seeds_take_every_kind_of_step_and_can_be_replayed():
+    assert {step.kind for seed in range(10) for step in Plan(seed, 40).steps} == set(ODDS)
+    assert Plan(3, 40).steps[:15] == Plan(3, 15).steps
+
+
+def cable(a, b):
+    return Cable(End(f"s{a}", a, b, f"s{a}-eth{b}"), End(f"s{b}", b, a, f"s{b}-eth{a}"))
+
+
+CABLES = [cable(1, 2), cable(2, 3), cable(1, 3)]
+WAYS = {"d": ["s3-eth1"], "v": ["s2-eth1", "s3-eth2"], "r": [], ".": []}
+
+
+def judged(fates, *faults):
+    """Whether each outage of a receiver on s3 of a triangle is excused.
+
+    s1 sends a packet a second. It goes directly (d), via s2 (v), is relayed by the controller (r), or is lost (.).
+    """
+    frames = [
+        Frame(interface, number, number + hop / 100, 200, 1, "", "")
+        for number, fate in enumerate(fates)
+        for hop, interface in enumerate(["s1-eth9", *WAYS[fate]])
+    ]
+    arrivals = [(number, number + 0.1) for number, fate in enumerate(fates) if fate != "."]
+    stream = Stream(GROUP, range(len(fates)), frames, CABLES)
+    return [excuse is not None for *_, excuse in stream.outages("s3", arrivals, len(fates), faults)]
+
+
+def down(a, b, at, unnoticed=0, **more):
+    return Fault("a cut", {f"s{a}", f"s{b}"}, cable(a, b), at, at, unnoticed, **more)
+
+
+@pytest.mark.parametrize(
+    ("fates", "faults", "excused"),
+    [
+        pytest.param("..ddvv", [], [], id="a joiner is owed nothing before its first packet"),
+        pytest.param("dd..dd", [], [False], id="no fault"),
+        pytest.param("dd....", [], [False], id="never served again"),
+        pytest.param("dd..vv", [down(1, 3, 1.5)], [True], id="on its path"),
+        pytest.param("dd..dd", [down(1, 2, 1.5)], [False], id="off its path"),
+        pytest.param("dd..vv", [down(1, 3, 3)], [False], id="lost before the fault"),
+        pytest.param("dd.v.v", [down(1, 3, 1.5)], [True, False], id="lost again"),
+        pytest.param("dd.r.v", [down(1, 3, 1.5)], [True], id="a relayed packet ends no outage"),
+        pytest.param("dd..vv", [down(1, 3, 1.5, bypassed={("s3", GROUP)})], [False], id="it had a bypass"),
+        pytest.param("vv..vv", [down(1, 3, 1.5, unnoticed=2)], [True], id="moved onto a cut that nobody knew of"),
+        pytest.param("vvvv.v", [down(1, 3, 0.5, unnoticed=2)], [False], id="moved onto a cut that was known"),
+        pytest.param("vv..vv", [Fault("emptied", {"s2"}, None, 1.5, 1.5, 0)], [True], id="its switch is emptied"),
+        pytest.param("dd..dd", [Fault("emptied", {"s2"}, None, 1.5, 1.5, 1)], [False], id="another is emptied"),
+    ],
+)
+def test_only_a_fault_on_the_receivers_path_excuses_an_outage(fates, faults, excused):
+    assert judged(fates, *faults) == excused
