@@ -11,7 +11,7 @@ from tests.search.switches_plan import ODDS, Plan
 
 
 def test_a_short_walk_finds_nothing(ovs):
-    """With most features on: a link flaps round a restart of the switches, and reloads follow a cut and a full table."""
+    """With most features on, a link flaps round a restart of the switches. Reloads follow a cut and a full table."""
     assert walk(seed=284, steps=12) == []
 
 
@@ -25,20 +25,21 @@ def cable(a, b):
 
 
 CABLES = [cable(1, 2), cable(2, 3), cable(1, 3)]
-WAYS = {"d": ["s3-eth1"], "v": ["s2-eth1", "s3-eth2"], "r": [], ".": []}
+WAYS = {"d": ["s3-eth1"], "v": ["s2-eth1", "s3-eth2"], "r": [], ".": [], "c": ["sink2"]}
 
 
 def judged(fates, *faults):
     """Whether each outage of a receiver on s3 of a triangle is excused.
 
-    s1 sends a packet a second. It goes directly (d), via s2 (v), is relayed by the controller (r), or is lost (.).
+    s1 sends a packet a second. It goes directly (d), via s2 (v), is relayed by the controller (r), is sent
+    into the cut direct cable (c), or is lost otherwise (.).
     """
     frames = [
         Frame(interface, number, number + hop / 100, 200, 1, "", "")
         for number, fate in enumerate(fates)
         for hop, interface in enumerate(["s1-eth9", *WAYS[fate]])
     ]
-    arrivals = [(number, number + 0.1) for number, fate in enumerate(fates) if fate != "."]
+    arrivals = [(number, number + 0.1) for number, fate in enumerate(fates) if fate not in "c."]
     stream = Stream(GROUP, range(len(fates)), frames, CABLES)
     return [excuse is not None for *_, excuse in stream.outages("s3", arrivals, len(fates), faults)]
 
@@ -59,8 +60,9 @@ def down(a, b, at, unnoticed=0, **more):
         pytest.param("dd.v.v", [down(1, 3, 1.5)], [True, False], id="lost again"),
         pytest.param("dd.r.v", [down(1, 3, 1.5)], [True], id="a relayed packet ends no outage"),
         pytest.param("dd..vv", [down(1, 3, 1.5, bypassed={("s3", GROUP)})], [False], id="it had a bypass"),
-        pytest.param("vv..vv", [down(1, 3, 1.5, unnoticed=2)], [True], id="moved onto a cut that nobody knew of"),
-        pytest.param("vvvv.v", [down(1, 3, 0.5, unnoticed=2)], [False], id="moved onto a cut that was known"),
+        pytest.param("vvccvv", [down(1, 3, 1.5, unnoticed=2)], [True], id="moved onto a cut that nobody knew of"),
+        pytest.param("vv..vv", [down(1, 3, 1.5, unnoticed=2)], [False], id="lost beside a cut that nobody knew of"),
+        pytest.param("vvvvcv", [down(1, 3, 0.5, unnoticed=2)], [False], id="moved onto a cut that was known"),
         pytest.param("vv..vv", [Fault("emptied", {"s2"}, None, 1.5, 1.5, 0)], [True], id="its switch is emptied"),
         pytest.param("dd..dd", [Fault("emptied", {"s2"}, None, 1.5, 1.5, 1)], [False], id="another is emptied"),
     ],

@@ -26,7 +26,7 @@ from obsta_ryu.machine.processes import wait_until
 from tests.model import frames
 from tests.network.stream_rules import StreamRules, lasting_faults
 from tests.network.support import raw_socket, reload, set_up_tree, take_address
-from tests.search.switches_oracle import RETURN_TIME, SLACK, Fault, Stream
+from tests.search.switches_oracle import RETURN_TIME, SINK, SLACK, Fault, Stream
 from tests.search.switches_plan import ODDS, Plan
 
 STEPS = 40
@@ -34,6 +34,7 @@ RATE, FLOOD_RATE, SIZE = 50, 10, 200  # packets a second of a stream and of the 
 LINK_LOCAL = "224.0.0.251"
 BFD_INTERVAL, PROBE_INTERVAL = 0.4, 0.5  # seconds
 AUDIT_TIME = 1  # seconds in which a controller mends a switch that says its rules are gone
+RECOVERY_TIME = 5  # seconds for which a takeover may wait for a switch or a link
 STORM = 5000  # frames between two looks at the counters; the streams make a few hundred a second
 PATIENCE = 20  # seconds for a repair, and for each part of the last check
 
@@ -48,7 +49,9 @@ class Walk:
     def __init__(self, plan, network):
         self._plan, self._network = plan, network
         self._faults, self._receivers, self._duplicates, self._findings = [], [], [], []
+        self._excused = []
         self._undetected = set()  # cut links whose ports stay live
+        self._mirrored = set()
         self._began, self._carried = time.time(), None
         if "bfd" in plan.features:
             start_bfd(network, round(BFD_INTERVAL * 1000))
@@ -75,7 +78,7 @@ class Walk:
         return {
             "probe_interval": PROBE_INTERVAL,
             "query_response_interval": 1,
-            "recovery_timeout": 5,
+            "recovery_timeout": RECOVERY_TIME,
             **{name: name in features for name in ("fast_failover", "unicast", "vlans", "ipv6")},
             **{name: value for name, value in optional.items() if name in features},
         }
@@ -113,6 +116,8 @@ class Walk:
         findings += self._judge_packets(ended)
         if "Traceback" in self.log():
             findings.append((ended, "the controller's log has a traceback"))
+        for moment, text in sorted(self._excused):
+            self._say(text, moment)
         for moment, text in sorted(findings):
             self._say(f"FINDING: {text}", moment)
         return [text for _, text in sorted(findings)]
@@ -165,6 +170,9 @@ class Walk:
 
     def await_repair(self):
         self._findings += [(time.time(), text) for text in self._unserved()]
+        for fault in self._faults:
+            if not fault.cable:
+                fault.mended = min(fault.mended, time.time() + RECOVERY_TIME)
 
     def _check_mended(self):
         """Yields what is still wrong when every fault has ended."""
@@ -211,7 +219,7 @@ class Walk:
             owed = bisect.bisect(stream.times, min(receiver.left, ended) - IN_FLIGHT)
             for began, text, fault in stream.outages(node, arrivals, owed, self._faults):
                 if fault:
-                    self._say(f"excused by {fault.title}: {text}", began)
+                    self._excused.append((began, f"excused by {fault.title}: {text}"))
                 else:
                     yield began, text
             # Once the root has lost its rules, nothing may say which port was the first.
@@ -305,8 +313,22 @@ class Walk:
         if "bfd" not in self._plan.features:
             unnoticed = 6 * PROBE_INTERVAL
             self._undetected.add(link)
+        self._mirror(self._cable(link))
         with self._fault(f"silent_cut {link}", link[:2], self._cable(link), unnoticed):
             self._network.set_link(link.a, link.b, up=False, index=link.index, silent=True)
+
+    def _mirror(self, cable):
+        """Lets the tap see the frames that are sent into a cable, even those that it loses."""
+        if cable in self._mirrored:
+            return
+        self._mirrored.add(cable)
+        sink = f"{SINK}{self._network.links.index(cable)}"
+        commands = [f"ip link add {sink} up type veth peer name to{sink}", f"ip link set to{sink} up"]
+        for end in cable:
+            copy = f"u32 match u32 0 0 action mirred egress mirror dev to{sink}"
+            commands += [f"tc qdisc add dev {end.interface} clsact", f"tc filter add dev {end.interface} egress {copy}"]
+        for command in commands:
+            self._network.run(*command.split())
 
     def mend(self, link):
         self._undetected.discard(link)

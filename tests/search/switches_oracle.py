@@ -3,7 +3,7 @@
 The switches *serve* a packet if it reaches the receiver over their links, and not by way of the controller. From the
 first such packet on, a receiver is owed every one. An *outage* lasts from one served packet to the next, and what it
 loses is excused only if a fault of the data plane began it. Where the switches held a bypass for that fault, it is
-excused only until they could notice. The paths come from a tap on every port.
+excused only until they could notice. The paths come from a tap on every port, and on what is sent into a cut.
 """
 
 import math
@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 SLACK = 0.3  # seconds by which a packet's fate may lag behind its sending, or the datapath's cache behind the tables
 RETURN_TIME = 4  # seconds in which a mended link becomes live: a BFD session that is down sends once a second
+SINK = "sink"  # and the cable's index: the interface that gets a copy of each frame that is sent into a cut cable
 
 
 @dataclass
@@ -28,7 +29,7 @@ class Fault:
     done: float  # by then it was in full effect
     unnoticed: float  # for how many seconds more it may go unnoticed
     bypassed: Set = frozenset()  # each (switch, group) that the rules would have gone on serving with no controller
-    mended: float = math.inf
+    mended: float = math.inf  # for switches, by when the controller has had time to fill them again
 
 
 class Crossing(NamedTuple):
@@ -45,10 +46,13 @@ class Stream:
 
     def __init__(self, group, times, frames, links):
         """`times` says when each packet was sent, `frames` are a tap's, and `links` the network's cables."""
-        self.group, self.times, self._frames = group, times, frames
+        self.group, self.times = group, times
+        sinks = {f"{SINK}{index}": link for index, link in enumerate(links)}
+        self._swallowed = {(frame.number, sinks[frame.interface]) for frame in frames if frame.interface in sinks}
+        self._frames = [frame for frame in frames if frame.interface not in sinks]
         ends = {into.interface: (link, out.node, into.node) for link in links for out, into in (link, link[::-1])}
         self._crossings = defaultdict(list)
-        for frame in frames:
+        for frame in self._frames:
             end = ends.get(frame.interface, (None, None, frame.interface.partition("-")[0]))
             self._crossings[frame.number].append(Crossing(frame.time, *end))
 
@@ -79,11 +83,9 @@ class Stream:
                 text = f"{switch} lost {lost} packets of {self.group} in {seconds:.2f} s; it was served by {way}"
                 causes = [each for each in faults if self._broke(each, last, paths[last], faults)]
                 excuse = next((each for each in causes if not self._overdue(each, switch, resumed, faults)), None)
-                yield (
-                    began,
-                    text + f", and had a bypass for {causes[0].title}" if causes and not excuse else text,
-                    excuse,
-                )
+                if causes and not excuse:
+                    text += f", and had a bypass for {causes[0].title}"
+                yield began, text, excuse
 
     def _overdue(self, fault, switch, resumed, faults):
         """Whether the bypass for a fault should have served a receiver before packet `resumed`."""
@@ -114,6 +116,8 @@ class Stream:
         # Or the packet took a new way into the fault: moved by a controller that could not know yet, or by a
         # fast-failover group whose link had returned.
         if not any(each.switch in fault.switches for each in crossings):
+            return False
+        if fault.cable and fault.unnoticed and (last + 1, fault.cable) not in self._swallowed:
             return False
         if fault.unnoticed and sent <= fault.done + fault.unnoticed:
             return True
