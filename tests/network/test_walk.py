@@ -11,8 +11,11 @@ from tests.search.switches_plan import ODDS, Plan
 
 
 def test_a_short_walk_finds_nothing(ovs):
-    """With most features on, a link flaps round a restart of the switches. Reloads follow a cut and a full table."""
-    assert walk(seed=284, steps=12) == []
+    seed, steps = 10696, 10
+    plan = Plan(seed, steps)
+    assert {"fast_failover", "unicast", "bfd"} <= set(plan.features)
+    assert {"restart_switches", "fill_table", "silent_cut", "reload", "mend"} <= {step.kind for step in plan.steps}
+    assert walk(seed, steps) == []
 
 
 def test_the_first_ten_seeds_take_every_kind_of_step_and_can_be_replayed():
@@ -25,22 +28,22 @@ def cable(a, b):
 
 
 CABLES = [cable(1, 2), cable(2, 3), cable(1, 3)]
-WAYS = {"d": ["s3-eth1"], "v": ["s2-eth1", "s3-eth2"], "r": [], ".": [], "c": ["sink2"]}
+WAYS = {"d": ["s3-eth1"], "v": ["s2-eth1", "s3-eth2"], "r": [], ".": [], "c": ["sink2"], "h": ["s2-eth1"]}
 
 
-def judged(fates, *faults):
+def judged(fates, *faults, interval=1):
     """Whether each outage of a receiver on s3 of a triangle is excused.
 
-    s1 sends a packet a second. It goes directly (d), via s2 (v), is relayed by the controller (r), is sent
-    into the cut direct cable (c), or is lost otherwise (.).
+    s1 sends a packet each `interval`. It goes directly (d), via s2 (v), is relayed by the controller (r), is sent
+    into the cut direct cable (c), gets halfway (h), or is lost at once (.).
     """
     frames = [
-        Frame(interface, number, number + hop / 100, 200, 1, "", "")
+        Frame(interface, number, (number + hop / 100) * interval, 200, 1, "", "")
         for number, fate in enumerate(fates)
         for hop, interface in enumerate(["s1-eth9", *WAYS[fate]])
     ]
-    arrivals = [(number, number + 0.1) for number, fate in enumerate(fates) if fate not in "c."]
-    stream = Stream(GROUP, range(len(fates)), frames, CABLES)
+    arrivals = [(number, (number + 0.1) * interval) for number, fate in enumerate(fates) if fate not in "ch."]
+    stream = Stream(GROUP, [number * interval for number in range(len(fates))], frames, CABLES)
     return [excuse is not None for *_, excuse in stream.outages("s3", arrivals, len(fates), faults)]
 
 
@@ -69,3 +72,8 @@ def down(a, b, at, unnoticed=0, **more):
 )
 def test_only_a_fault_on_the_receivers_path_excuses_an_outage(fates, faults, excused):
     assert judged(fates, *faults) == excused
+
+
+def test_a_fault_excuses_packets_sent_just_before_it_only_if_the_switches_were_lagging():
+    assert judged("vv....dd", down(2, 3, 0.45), interval=0.1) == [True]
+    assert judged("vvhh..dd", down(2, 3, 0.45), interval=0.1) == [False]

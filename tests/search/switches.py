@@ -9,6 +9,7 @@ import argparse
 import bisect
 import contextlib
 import functools
+import math
 import sys
 import time
 from pathlib import Path
@@ -209,10 +210,6 @@ class Walk:
             yield from stream.circling()
         for node, listener in self._listeners.items():
             yield from streams[LINK_LOCAL].duplicates(node, listener.arrivals(self._flood))
-        root = self._plan.sources[self._first_group]
-        forgotten = min(
-            (each.start for each in self._faults if not each.cable and root in each.switches), default=ended
-        )
         for node, group, receiver in self._receivers:
             stream, arrivals = streams[group], receiver.arrivals(self._senders[group])
             yield from stream.duplicates(node, arrivals)
@@ -222,9 +219,16 @@ class Walk:
                     self._excused.append((began, f"excused by {fault.title}: {text}"))
                 else:
                     yield began, text
-            # Once the root has lost its rules, nothing may say which port was the first.
-            if taken := [at for each in self._duplicates for _, at in receiver.arrivals(each) if at < forgotten]:
-                yield taken[0], f"{node} got {len(taken)} packets of {group} from the second port"
+            for duplicate in self._duplicates:
+                until = min(ended, self._root_forgot(duplicate))
+                if taken := [at for _, at in receiver.arrivals(duplicate) if at < until]:
+                    yield taken[0], f"{node} got {len(taken)} packets of {group} from the second port"
+
+    def _root_forgot(self, duplicate):
+        """From when nothing may say that a duplicate source came second, because the root had lost its rules."""
+        root, began = self._plan.sources[self._first_group], min(duplicate.times, default=math.inf)
+        losses = [each for each in self._faults if not each.cable and root in each.switches and each.mended >= began]
+        return min((each.start for each in losses), default=math.inf)
 
     # Hosts
 

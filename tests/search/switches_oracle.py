@@ -14,6 +14,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 SLACK = 0.3  # seconds by which a packet's fate may lag behind its sending, or the datapath's cache behind the tables
+TRANSIT = 0.05  # seconds in which switches that keep up pass a packet through the whole network
 RETURN_TIME = 4  # seconds in which a mended link becomes live: a BFD session that is down sends once a second
 SINK = "sink"  # and the cable's index: the interface that gets a copy of each frame that is sent into a cut cable
 
@@ -102,10 +103,14 @@ class Stream:
                 reached.add(crossing.sender)
         return path
 
+    def _overtaken(self, number, moment):
+        """Whether the switches had forwarded the next packet well before a moment, and so were not lagging."""
+        return any(each.cable and each.time < moment - TRANSIT for each in self._crossings[number + 1])
+
     def _broke(self, fault, last, path, faults):
         """Whether a fault stopped the packet after `last`, which had taken `path`."""
         sent, crossings = self.times[last + 1], self._crossings[last + 1]
-        if not fault.start - SLACK <= sent <= fault.mended + SLACK:
+        if not fault.start - SLACK <= sent <= fault.mended + SLACK or self._overtaken(last + 1, fault.start):
             return False
         if fault.cable:
             on_path = any(each.cable == fault.cable for each in path)
