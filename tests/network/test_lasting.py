@@ -49,10 +49,10 @@ def test_writes_outlast_a_kill_and_settings_change_under_traffic(emulate, obsta,
     assert not controller.api.get("topology")["unicast"]
     reload(original + f"static_joins = {GROUP}@s5:{listed.port}\ntable = 7\n", "only a restart changes table")
     controller.wait_tree(source, GROUP, [viewer, silent, listed])
-    assert controller.log().count("took over") == 1
+    assert not (tmp_path / "trace-3.csv").exists()  # each takeover starts a trace
     more = "unicast = true\nfast_failover = true\nstream_rates = 239.0.0.0/8=5\n"
     reload(original.replace("spt", "st") + more, "changed algorithm, static_joins, unicast, stream_rates, fast_f")
-    wait_log(controller, "took over", 2)
+    wait_until((tmp_path / "trace-3.csv").exists, "the takeover")
     controller.wait_ready()
     ping(source, viewer.address)
     (tree,) = controller.api.get("groups", group=GROUP)[0]["trees"]

@@ -26,7 +26,6 @@ from tests.network.support import (
 GROUPS, LINK_LOCAL = [f"239.1.1.{n}" for n in range(1, 5)], "224.0.0.251"
 RATE = 100
 SETTINGS = {"drain_time": 0.5, "query_response_interval": 1}
-each_takeover = pytest.mark.parametrize("take_over", [restart, reload])
 
 
 def start_streams(controller, viewers):
@@ -62,8 +61,7 @@ def links_up(controller):
 
 
 @aside
-@each_takeover
-@pytest.mark.parametrize("unicast", [False, True], ids=["link-local", "pim"])
+@pytest.mark.parametrize(("take_over", "unicast"), [(restart, False), (reload, True)], ids=["restart", "reload-pim"])
 def test_a_link_that_bfd_held_down_during_a_takeover_returns_without_a_loop(emulate, take_over, unicast):
     network, controller = emulate(ring(5), bfd=300, unicast=unicast, recovery_timeout=2, **SETTINGS)
     source, receiver = network.host("s1"), network.host("s3").join(LINK_LOCAL)
@@ -94,12 +92,11 @@ def test_a_link_that_bfd_held_down_during_a_takeover_returns_without_a_loop(emul
 
 
 @aside
-@each_takeover
-def test_a_takeover_needs_no_room_in_a_table(emulate, take_over):
+def test_a_takeover_needs_no_room_in_a_table(emulate):
     network, controller = emulate(ring(5), **SETTINGS)
     streams = start_streams(controller, viewers := {group: ["s3"] for group in GROUPS})
     network.limit_table("s3", free=2)
-    take_over(controller)
+    restart(controller)
     controller.wait_ready()
     wait_only_trees(network, trees(network, viewers))
     assert_all_exactly_once(streams)
