@@ -79,11 +79,12 @@ def test_a_link_that_bfd_held_down_during_a_takeover_returns_without_a_loop(emul
         return links_up(controller) == 5
 
     before = carried()
+    sender = source.send(LINK_LOCAL, rate=2 * RATE, count=2 * RATE, size=200)  # a probe may end a loop at any moment
+    receiver.wait_for(sender)
     network.set_link("s1", "s2", up=True)
     if unicast:
         with raw_socket(source, 0x0800) as router:
             router.send(frames.pim_hello(source.address))
-    sender = source.send(LINK_LOCAL, rate=RATE, count=6, size=200)
     wait_until(returned, "the link to be taken back", 20)
     sender.wait()
     assert not receiver.delivery(sender).duplicated

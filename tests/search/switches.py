@@ -52,8 +52,9 @@ class Walk:
         self._faults, self._receivers, self._duplicates, self._findings = [], [], [], []
         self._excused = []
         self._undetected = set()  # cut links whose ports stay live
-        self._mirrored = set()
         self._began, self._carried = time.time(), None
+        for link in {step.arguments[0] for step in plan.steps if step.kind == "silent_cut"}:
+            self._mirror(self._cable(link))
         if "bfd" in plan.features:
             start_bfd(network, round(BFD_INTERVAL * 1000))
         self._controller = ControllerProcess(network, self._settings())
@@ -317,15 +318,14 @@ class Walk:
         if "bfd" not in self._plan.features:
             unnoticed = 6 * PROBE_INTERVAL
             self._undetected.add(link)
-        self._mirror(self._cable(link))
         with self._fault(f"silent_cut {link}", link[:2], self._cable(link), unnoticed):
             self._network.set_link(link.a, link.b, up=False, index=link.index, silent=True)
 
     def _mirror(self, cable):
-        """Lets the tap see the frames that are sent into a cable, even those that it loses."""
-        if cable in self._mirrored:
-            return
-        self._mirrored.add(cable)
+        """Lets the tap see the frames that are sent into a cable, even those that it loses.
+
+        This must precede the traffic: an interface drops frames while it gets a queue.
+        """
         sink = f"{SINK}{self._network.links.index(cable)}"
         commands = [f"ip link add {sink} up type veth peer name to{sink}", f"ip link set to{sink} up"]
         for end in cable:
