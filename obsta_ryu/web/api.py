@@ -142,6 +142,8 @@ def _add_groups(app: Flask, ask: Ask) -> None:
     def groups() -> Response:
         group = _group()
         names = [group] if group else sorted(ask(Controller.groups))
+        if len(names) == 1:  # somebody is looking at it
+            ask(lambda controller: controller.sources.keep_history(names[0]))
         listed: list[str] = []  # all before the status is sent, which a controller that is deposed meanwhile changes
         for start in range(0, len(names), GROUPS_AT_ONCE):
             listed += map(json.dumps, ask(functools.partial(views.groups, names=names[start : start + GROUPS_AT_ONCE])))

@@ -237,8 +237,7 @@ class World:
                 )
             elif subnet := frames.queried(frame):
                 self.queries[(port, *subnet)] += 1
-                if groups := [g for g in self.members[port] if (frames.parts(g)[0], frames.is_ipv6(g)) == subnet]:
-                    self.inject(port, frames.report(address(port), frames.IS_EXCLUDE, groups))
+                self._hear_query(port, subnet, frame)
             else:
                 self.captured[port].append(frame)
 
@@ -291,6 +290,13 @@ class World:
 
     def inject(self, port, frame):
         self.in_flight.append((port, frame, 0))
+
+    def _hear_query(self, port, subnet, frame):
+        self._answer_query(port, subnet)
+
+    def _answer_query(self, port, subnet):
+        if groups := [g for g in self.members[port] if (frames.parts(g)[0], frames.is_ipv6(g)) == subnet]:
+            self.inject(port, frames.report(address(port), frames.IS_EXCLUDE, groups))
 
     def join(self, port, group=GROUP):
         self.members[port].add(group)

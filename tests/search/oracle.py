@@ -16,7 +16,7 @@ from obsta_ryu.control import events
 from obsta_ryu.forwarding.pipeline import Channel, Priority
 from obsta_ryu.forwarding.rules import Delete, FlowKey, Port, PutFlow, PutGroup, PutMeter
 from tests.model import frames
-from tests.model.world import World
+from tests.search.delays import SlowWorld
 from tests.search.tables import Finding, cable_of, follow
 
 MDNS = "224.0.0.251"
@@ -27,7 +27,7 @@ def key_of(message):
     return message.key if isinstance(message, Delete) else getattr(message, message.__slots__[0]).key
 
 
-class WatchedWorld(World):
+class WatchedWorld(SlowWorld):
     def __init__(self, graph, seed=0, **settings):
         self.sources = {}  # each group's port
         self.served = {}  # each group's `Delivery`
@@ -100,9 +100,9 @@ class WatchedWorld(World):
         super().stop_controller()
         self.running = False
 
-    def run(self, seconds):
+    def _run(self, seconds):
         if self.running:
-            super().run(seconds)
+            super()._run(seconds)
         else:
             while self.step():
                 pass

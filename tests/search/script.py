@@ -88,6 +88,7 @@ def write_script(seed, length=STEPS):
     features = _features(choose, groups)
     settings = {name: values[-1] for name, values in features.items() if choose.random() < 0.45}
     settings |= {"algorithm": choose.choice(ALGORITHMS), "recovery_timeout": choose.choice((3, 20))}
+    settings["query_response_interval"] = choose.choice((0.1, 3, 10))
     kinds = [kind for kind in WEIGHTS if choose.random() < 0.6] or ["join"]
     # Faults pay where they meet, so most of them are drawn to a few places.
     cables = [choose.randrange(graph.number_of_edges()) for _ in range(choose.choice((1, 2, 9)))]

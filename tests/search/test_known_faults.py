@@ -5,7 +5,7 @@ import random
 import networkx as nx
 import pytest
 
-from obsta_ryu.forwarding.rules import PutGroup
+from obsta_ryu.forwarding.rules import PutGroup, ReadUsage
 from tests.model.world import GROUP, host, line, ring
 from tests.search.script import Script, Step
 from tests.search.walk import Walk
@@ -94,11 +94,19 @@ def test_no_group_id_leaks_when_a_switch_returns_empty_during_a_takeover():
 
 def test_a_lost_reply_does_not_freeze_the_rates():
     walk = Walk(Script(0, nx.MultiGraph(line(3)), {}, {GROUP: SOURCE, OTHERS[0]: host(1, 2)}, [], []))
-    do(walk, "lose_reply", 1, seconds=6)
+    lost = []
+
+    def lose_one(dpid, message):
+        if loses := isinstance(message, ReadUsage) and not lost:
+            lost.append(message)
+        return loses
+
+    walk.world.ignore = lose_one
+    walk.wait(6)
     walk.mbps, walk.mbps_since = 2, (walk.world.now, walk._bytes_sent())
     walk.wait(20)
-    assert not walk.unanswered
-    assert walk.world.stream_of(GROUP).gauge.mbps == pytest.approx(2, rel=0.1)
+    assert lost
+    assert [walk.world.stream_of(group).gauge.mbps for group in walk.script.sources] == pytest.approx([2, 2], rel=0.1)
 
 
 @pytest.mark.parametrize("seconds", [0, 0.5, 3])

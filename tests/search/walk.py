@@ -56,16 +56,19 @@ class Walk:
 
     def move(self, count):
         world = self.world
-        for _ in range(0, count, 5):
-            world.send_checked(world.random.choice(list(world.sources)))
-            world.steps(5)
+        with world.congestion():
+            for _ in range(0, count, 5):
+                world.send_checked(world.random.choice(list(world.sources)))
+                world.steps(5)
         self._check()
 
     def wait(self, seconds):
         world, end = self.world, self.world.now + seconds
         world.send(world.random.choice(self.hosts), MDNS)
-        for group in world.sources:
-            world.send_checked(group)
+        with world.congestion():
+            for group in world.sources:
+                world.send_checked(group)
+            world.run(0)
         while True:
             for group, source in world.sources.items():
                 if group in self.contested or not world.served[group].copies:

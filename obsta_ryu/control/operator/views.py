@@ -150,10 +150,7 @@ def events(controller: Controller) -> list[View]:
 
 
 def groups(controller: Controller, names: Sequence[str] | None = None) -> list[View]:
-    """A tree that is asked for alone keeps a history of its costs from then on, if it did not already."""
     names = sorted(controller.groups()) if names is None else names
-    for stream in controller.sources.by_group.get(names[0], {}).values() if len(names) == 1 else ():
-        stream.keep_history(controller.now)
     return [
         {
             "group": each,
