@@ -6,7 +6,7 @@ from obsta_ryu.control.operator import views, writes
 from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.pipeline import SAMPLE, Priority, channel_of
-from obsta_ryu.forwarding.rules import FlowKey, PutFlow, Read
+from obsta_ryu.forwarding.rules import Delete, FlowKey, PutFlow, Read
 from tests.model import frames
 from tests.model.crowd import cables
 from tests.model.world import HOST_PORTS, host
@@ -371,6 +371,8 @@ class Walk:
             key = key_of(message) if isinstance(message, CHANGES) else FlowKey(0, 0, b"")
             if isinstance(message, PutFlow) and self._only_samples(dpid, message.flow):
                 return
+            if isinstance(message, Delete) and isinstance(key, FlowKey) and self._has_timed_out(dpid, key):
+                return
             if not isinstance(key, FlowKey) or channel_of(key) or (key.table and key.priority == Priority.LANE):
                 changes.append(f"{message} to s{dpid}")
 
@@ -378,6 +380,9 @@ class Walk:
         action()
         self.world.ignore = self._loses_reply
         return changes
+
+    def _has_timed_out(self, dpid, key):
+        return key not in {flow.key for flow in self.world.flows(dpid)}
 
     def _only_samples(self, dpid, flow):
         """A root that has a rival starts and stops its copy for the controller all the time, restart or none."""
