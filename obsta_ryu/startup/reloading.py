@@ -55,7 +55,7 @@ class Reloader:
             controller.change_settings(model.settings)
         elif unheard := {s for link in topology.up for s in link.switches if not controller.fabric.switches[s].ready}:
             title = topology.atlas.switch_title(min(unheard))
-            self._refuse(f"switch {title} has no connection, and its streams would be lost. Try again when it has one")
+            self._refuse(f"switch {title} has no connection, so its rules cannot be read. Try again when it has one")
             return
         else:
             self._driver.renew(model.settings, model.topology.atlas)
