@@ -8,6 +8,7 @@ import traceback
 from collections import Counter
 from functools import partial
 
+from tests.search.breakages import BREAKAGES, break_controller
 from tests.search.script import STEPS, write_script
 from tests.search.tables import Finding
 from tests.search.walk import Walk
@@ -69,18 +70,21 @@ def main():
     parser.add_argument("--steps", type=int, default=STEPS, help="in each walk")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes")
     parser.add_argument("--no-shrink", action="store_true", help="print one line for each finding")
+    parser.add_argument("--first", action="store_true", help="stop at the first finding")
+    parser.add_argument("--break", dest="breakage", choices=BREAKAGES, help="break the controller on purpose")
     arguments = parser.parse_args()
-    kinds = Counter()
-    with multiprocessing.Pool(arguments.jobs) as pool:
+    walks, kinds = 0, Counter()
+    with multiprocessing.Pool(arguments.jobs, break_controller, [arguments.breakage]) as pool:
         each = partial(search, steps=arguments.steps, shrinking=not arguments.no_shrink)
-        for kind, report in filter(None, pool.imap_unordered(each, arguments.seeds)):
-            kinds[kind] += 1
-            print(report, flush=True)
-    print(
-        f"{len(arguments.seeds)} walks, {kinds.total()} findings",
-        *[f"{kind}: {n}" for kind, n in kinds.items()],
-        sep="; ",
-    )
+        for found in pool.imap_unordered(each, arguments.seeds):
+            walks += 1
+            if found:
+                kind, report = found
+                kinds[kind] += 1
+                print(report, flush=True)
+                if arguments.first:
+                    break
+    print(f"{walks} walks, {kinds.total()} findings", *[f"{kind}: {n}" for kind, n in kinds.items()], sep="; ")
     return int(bool(kinds))
 
 

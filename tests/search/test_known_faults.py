@@ -94,19 +94,20 @@ def test_no_group_id_leaks_when_a_switch_returns_empty_during_a_takeover():
 
 def test_a_lost_reply_does_not_freeze_the_rates():
     walk = Walk(Script(0, nx.MultiGraph(line(3)), {}, {GROUP: SOURCE, OTHERS[0]: host(1, 2)}, [], []))
-    lost = []
+    world, lost = walk.world, []
+    world._switch_step = lambda dpid: world._execute(dpid, world.to_switch[dpid].pop(0))  # it answers in order
 
     def lose_one(dpid, message):
         if loses := isinstance(message, ReadUsage) and not lost:
             lost.append(message)
         return loses
 
-    walk.world.ignore = lose_one
+    world.ignore = lose_one
     walk.wait(6)
     walk.mbps, walk.mbps_since = 2, (walk.world.now, walk._bytes_sent())
     walk.wait(20)
     assert lost
-    assert [walk.world.stream_of(group).gauge.mbps for group in walk.script.sources] == pytest.approx([2, 2], rel=0.1)
+    assert [world.stream_of(group).gauge.mbps for group in walk.script.sources] == pytest.approx([2, 2], rel=0.1)
 
 
 @pytest.mark.parametrize("seconds", [0, 0.5, 3])
@@ -157,8 +158,9 @@ def test_an_ordered_receiver_stays_on_its_parallel_cable(takeover):
         do(walk, "carrier", 0)
     path = walk.world.served[GROUP].paths[host(3)]
     assert path[0] in walk.cables[1]
-    do(walk, takeover, seconds=6)
-    assert walk.world.served[GROUP].paths[host(3)] == path
+    for _ in range(8):  # either cable may be found first
+        do(walk, takeover, seconds=6)
+        assert walk.world.served[GROUP].paths[host(3)] == path
 
 
 @pytest.mark.parametrize("seed", range(8))
