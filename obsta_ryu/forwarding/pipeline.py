@@ -121,16 +121,23 @@ def _ours(layout: Layout, matches: dict[Family, list[Match]]) -> list[Match]:
 
 def fixed_flows(layout: Layout) -> list[Flow]:
     """What every switch holds, whatever the groups."""
-    table, bounce = layout.table, (Output(IN_PORT, eth_dst=addresses.ECHO_REPLY),)
     return [
         Flow(FlowKey(0, Priority.DROP_TUNNEL, TUNNELLED)),
         Flow(FlowKey(0, Priority.KNOCK, _KNOCK), (*TO_CONTROLLER, _ANSWER)),
         Flow(FlowKey(0, Priority.SIGNALS, _PROBE), TO_CONTROLLER),
         *(Flow(FlowKey(0, Priority.SIGNALS, match), TO_US_ALONE) for match in _ours(layout, _SIGNALS)),
         *(Flow(FlowKey(0, Priority.NEW_SOURCE, match), TO_US_ALONE) for match in _ours(layout, _ROUTED)),
+        *echo_flows(layout.table),
+    ]
+
+
+def echo_flows(table: int) -> tuple[Flow, Flow]:
+    """One sends a link's echo back, and the other hands the reply to the controller."""
+    bounce = (Output(IN_PORT, eth_dst=addresses.ECHO_REPLY),)
+    return (
         Flow(FlowKey(table, Priority.LANE, Match(eth_dst=addresses.ECHO)), bounce),
         Flow(FlowKey(table, Priority.LANE, Match(eth_dst=addresses.ECHO_REPLY)), TO_CONTROLLER),
-    ]
+    )
 
 
 def admit_flow(table: int, port: int) -> Flow:

@@ -6,6 +6,7 @@ from enum import Enum
 from typing import Any, NamedTuple
 
 from obsta_ryu.forwarding.addresses import IdPool
+from obsta_ryu.forwarding.pipeline import Priority
 from obsta_ryu.forwarding.rules import (
     Barrier,
     Delete,
@@ -260,15 +261,23 @@ class Switch:
         self._put_all([self.wanted[key] for key in keys], "repair")
 
     def _put_all(self, entries: list[Entry], cause: str) -> None:
-        """Send each entry after those that it may refer to, and after the flows that keep frames away from it."""
-        shields = [entry for entry in entries if isinstance(entry, Flow) and entry.drops and not entry.needs]
-        for flow in shields:
-            self._write(flow, cause)
-        if shields:
-            self.fence(cause)
-        others = [entry for entry in entries if not (isinstance(entry, Flow) and entry.drops and not entry.needs)]
-        for entry in sorted(others, key=lambda entry: (isinstance(entry, Flow), entry.key not in self._guards)):
-            self._write(entry, cause)
+        """Send each entry after those that it may refer to, and after the flows that keep frames away from it.
+
+        So the flows that drop come first. Last come those that lead to the second table, or take what others leave.
+        """
+        shields, others, entrances = stages = list[Entry](), list[Entry](), list[Entry]()
+        for entry in sorted(entries, key=lambda entry: (isinstance(entry, Flow), entry.key not in self._guards)):
+            if isinstance(entry, Flow) and (entry.goto is not None or entry.key.priority <= Priority.PIM):
+                entrances.append(entry)
+            elif isinstance(entry, Flow) and entry.drops and not entry.needs:
+                shields.append(entry)
+            else:
+                others.append(entry)
+        for place, stage in enumerate(filter(None, stages)):
+            if place:
+                self.fence(cause)
+            for entry in stage:
+                self._write(entry, cause)
 
     def start_reading(self) -> None:
         """Begin a connection. It may still carry the messages of an earlier core, which no request may overtake."""

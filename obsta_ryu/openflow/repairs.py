@@ -1,12 +1,14 @@
-"""Mend how the frameworks end a connection, and a packet parser of theirs that can hang the process."""
+"""Mend faults of the frameworks and their libraries, which could hang the process, crash it or fill its log."""
 
 import logging
+import sys
 from typing import Any
 
 from obsta_ryu.openflow import framework, internals
 
 
 def apply() -> None:
+    _stop_greenlet_cleanup()
     if internals.present("hub.LOG"):
         framework.hub.LOG.addFilter(_shorten_handshake_failure)
     if internals.present("openflow.parser"):
@@ -15,6 +17,15 @@ def apply() -> None:
         "Datapath._recv_loop", "Datapath.send_q", "Datapath._send_q_sem"
     ):
         _wake_sender_on_close(framework.load("controller.controller").Datapath)
+
+
+def _stop_greenlet_cleanup() -> None:
+    """When a thread ends, greenlet frees its main greenlet if it finds nothing that refers to it.
+
+    It cannot see the objects that the app has frozen, so the next full collection would read freed memory.
+    """
+    if enable := getattr(sys.modules.get("greenlet"), "enable_optional_cleanup", None):
+        enable(False)
 
 
 def _shorten_handshake_failure(record: logging.LogRecord) -> bool:

@@ -65,6 +65,10 @@ class LinkLoads:
             if self.load[arc] > self.capacity(arc) + SLACK:
                 self.strained[arc] = None
 
+    def review(self, claim: Claim) -> None:
+        """Have the planner look again at those of a claim's links that are over their capacity."""
+        self.strained |= {arc: None for arc in claim.tree.items() if self.load[arc] > self.capacity(arc) + SLACK}
+
     def set_tree(self, claim: Claim, tree: Parents) -> None:
         """The links of the old tree stay held until `release`."""
         new = tree.items()

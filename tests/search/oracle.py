@@ -39,6 +39,7 @@ class WatchedWorld(SlowWorld):
         self._known_since = {}  # by cable that has changed: the batch from which the controller could know
         self._silently = set()  # those of them whose change no switch reports
         self._sent_at = {}  # by the id of a message
+        self._undelivered = {}  # by switch and key: the latest change, and when it was first sent
         self._owed = []  # packets on their way: the number, the group, and who must get it
         self._paths = defaultdict(dict)  # by group in `keep_order` and receiver: its path, while nothing may change it
         super().__init__(graph, seed, **settings)
@@ -78,11 +79,20 @@ class WatchedWorld(SlowWorld):
         self._tick += 1
         self.sent.clear()
         super()._advance()
-        self._sent_at |= {id(outgoing.message): (self._tick, outgoing) for _, outgoing in self.sent}
+        for dpid, (_, message, _) in self.sent:
+            if isinstance(message, CHANGES):
+                self._note_sent(dpid, message)
         if self.settings.stream_rates and self.settings.link_capacity:
             for stream in self.controller.sources:
                 if stream.claim.waiting and not stream.claim.priority:
                     self.excused |= {(port, stream.channel.group) for port in stream.claim.waiting}
+
+    def _note_sent(self, dpid, message):
+        """A change that a lost connection has held up is as old as its first sending."""
+        name = dpid, key_of(message)
+        if self._undelivered.get(name, (None,))[0] != message:
+            self._undelivered[name] = message, self._tick
+        self._sent_at[id(message)] = self._undelivered[name][1], message
 
     def _has_learnt(self, cable):
         if cable in self._silently:
@@ -94,6 +104,7 @@ class WatchedWorld(SlowWorld):
 
     def start_controller(self, connect=None):
         self.running = True
+        self._undelivered.clear()
         super().start_controller(connect)
 
     def stop_controller(self):
@@ -113,6 +124,8 @@ class WatchedWorld(SlowWorld):
     def _execute(self, dpid, outgoing):
         message, switch = outgoing.message, self.switches[dpid]
         sent_at, _ = self._sent_at.pop(id(message), (0, None))
+        if isinstance(message, CHANGES):
+            self._undelivered.pop((dpid, key_of(message)), None)
         if not (self.sources and isinstance(message, CHANGES)):
             super()._execute(dpid, outgoing)
             return
@@ -213,8 +226,16 @@ class WatchedWorld(SlowWorld):
                     del paths[port]
                 elif delivery.paths[port] != paths[port]:
                     raise Finding("order", f"{port} gets {group} by {delivery.paths[port]}, and did by {paths[port]}")
-            if terms.of(group).keep_order and stream and stream.settled and self.is_calm:
+            if terms.of(group).keep_order and stream and stream.settled and self.is_calm and not self._must_move:
                 paths |= {port: path for port, path in delivery.paths.items() if self.is_owed(port, group)}
+
+    @property
+    def _must_move(self):
+        """Whether a link is overloaded, or a drain may be waiting for a link that the controller has yet to find."""
+        topology = self.controller.topology
+        working = {end for end in self.cables if end.number in self.ports[end.switch] and end not in self.cut}
+        draining = (topology.drained_links or topology.drained_switches) and working - topology.link_ends
+        return bool(draining or self.controller.admission.planner.loads.overloaded())
 
     @property
     def is_calm(self):

@@ -108,7 +108,9 @@ class Walk:
                 self._pause(step.pause)
             findings += [(time.time(), text) for text in self._check_mended()]
         except (Stopped, ObstaError) as error:
-            findings.append((time.time(), str(error)))
+            time.sleep(IN_FLIGHT)
+            status, last = self._controller.process.poll(), "\n".join(self.log().splitlines()[-40:])
+            findings.append((time.time(), f"{error}\nThe controller's exit status is {status}, after:\n{last}"))
         self._controller.kill()
         ended = time.time()
         for sender in (*self._senders.values(), self._flood, *self._duplicates):

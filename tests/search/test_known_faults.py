@@ -5,7 +5,8 @@ import random
 import networkx as nx
 import pytest
 
-from obsta_ryu.forwarding.rules import PutGroup, ReadUsage
+from obsta_ryu.forwarding.pipeline import echo_flows
+from obsta_ryu.forwarding.rules import PutFlow, PutGroup, ReadUsage
 from tests.model.world import GROUP, host, line, ring
 from tests.search.script import Script, Step
 from tests.search.walk import Walk
@@ -126,7 +127,7 @@ def test_an_emptied_switch_relays_no_tunnel_while_it_gets_its_rules(seed):
     world, packet_ins = walk.world, []
     tell = world.tell
     world.tell = lambda dpid, event: (packet_ins.append((dpid, getattr(event, "frame", b""))), tell(dpid, event))
-    world.on_step = lambda: world.send(SOURCE) if len(world.in_flight) < 3 and 0 < len(world.to_switch[2]) else None
+    world.on_step = lambda: world.send(SOURCE) if len(world.in_flight) < 3 and len(world.to_switch[2]) > 0 else None
     do(walk, "empty_switch", 2, moves=300)
     assert not [frame for dpid, frame in packet_ins if dpid == 2 and b"\x0a\x01\0\x01\xef\x01\x01\x01" in frame]
     assert served(walk) == {host(2), host(3)}
@@ -177,3 +178,44 @@ def test_a_takeover_with_nothing_changed_replaces_no_rule_however_long_it_runs(t
     walk = start(ring(7), [host(3), host(4), host(6, 2)], groups=groups, fast_failover=True)
     walk.wait(60)
     assert walk.stream_changes(lambda: do(walk, takeover, seconds=120)) == []
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_flood_does_not_loop_through_an_unseen_switch_whose_link_flaps(seed):
+    walk = start(ring(5), [host(2)], seed, recovery_timeout=3)
+    do(walk, "connection", 3)
+    do(walk, "restart", seconds=6)
+    do(walk, "bfd", S2_S3)
+    do(walk, "bfd", S2_S3, seconds=6)
+    walk.finish()
+
+
+def test_the_links_of_a_switch_that_has_refused_the_rules_for_echoes_are_not_taken_for_dead():
+    walk = start(line(3), [host(3)])
+    echoes = {flow.key for flow in echo_flows(1)}
+    walk.world.refuse = lambda dpid, message: isinstance(message, PutFlow) and message.flow.key in echoes
+    do(walk, "empty_switch", 2)
+    do(walk, "connection", 2, seconds=20)
+    assert not walk.world.logged("does not return our probes")
+    assert served(walk) == {host(3)}
+
+
+def test_a_link_that_returns_just_before_it_would_be_given_up_stays():
+    def cut_for(seconds):
+        walk = start(line(3), [host(3)])
+        do(walk, "silent_cut", 0, seconds=seconds)
+        given_up = bool(walk.world.logged("does not return our probes"))
+        do(walk, "silent_cut", 0, seconds=3)
+        return given_up, bool(walk.world.logged("does not return our probes"))
+
+    assert {cut_for(tenths / 10) for tenths in range(20, 60, 4)} == {(False, False), (True, True)}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_emptied_switch_floods_no_stream_while_it_gets_its_rules(seed):
+    walk = start(line(3), [host(3)], seed, unicast=True)
+    world = walk.world
+    world.on_step = lambda: world.send(SOURCE) if world.to_switch[1] and len(world.in_flight) < 3 else None
+    do(walk, "empty_switch", 1, moves=300)
+    assert not world.logged("is a link, so the hosts' multicast there is ignored")
+    assert not world.received[host(2)]

@@ -4,6 +4,7 @@ import contextlib
 
 from obsta_ryu.control.operator import views, writes
 from obsta_ryu.control.settings import parse_settings
+from obsta_ryu.control.streams.states import OBSTRUCTED
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.pipeline import SAMPLE, Priority, channel_of
 from obsta_ryu.forwarding.rules import Delete, FlowKey, PutFlow, Read
@@ -336,7 +337,7 @@ class Walk:
                 yield f"s{dpid} does not hold what is wanted"
         for group in world.sources:
             stream = world.stream_of(group)
-            if not (stream and stream.settled and stream.ingress == world.sources[group]):
+            if not (stream and self._is_at_rest(stream) and stream.ingress == world.sources[group]):
                 yield f"{group} is not settled"
                 continue
             served = {*world.served[group].copies, *stream.claim.waiting}
@@ -351,6 +352,12 @@ class Walk:
             world.introduce([one, other])
             if follow(world, one, frames.plain(frames.mac(one), frames.mac(other), 0)).copies != {other: 1}:
                 yield f"{one} does not reach {other}"
+
+    def _is_at_rest(self, stream):
+        """Streams that could leave a drained link only by taking each other's room stay where they are."""
+        topology = self.world.controller.topology
+        draining = topology.drained_links or topology.drained_switches
+        return stream.settled or (draining and stream.state is OBSTRUCTED and stream.claim.booked)
 
     def _strangers(self):
         for group, delivery in self.world.served.items():

@@ -130,9 +130,7 @@ def test_a_scrape_by_any_name_needs_only_the_token(monkeypatch):
 def test_rules_that_a_switch_refused_are_not_counted():
     world, client = start()
     world.refuse = lambda dpid, message: isinstance(message, PutFlow)
-    world.set_ports(world.ends(4, 5), up=False)
-    world.run(0.1)
-    world.set_ports(world.ends(4, 5), up=True)
+    world.plug(4, 5)
     world.run(0.1)
     assert world.logged("refused a flow")
     counted = {

@@ -5,7 +5,7 @@ import math
 from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.control.network.discovery import Discovery
-from obsta_ryu.forwarding.rules import Flow, FlowKey, Key
+from obsta_ryu.forwarding.rules import Flow, FlowKey, Key, Port
 from obsta_ryu.forwarding.switch import Damage, Switch
 
 PAUSE = 0.5  # seconds between two audits of one switch, which also slows a fight with another controller
@@ -29,6 +29,7 @@ class Audit(Feature):
         self._resting_until = 0.0
         self._changes = 0
         self._rival_seen_at = -math.inf
+        self._rival_ports: set[Port] = set()  # its probes have come in by these, in this round
 
     @property
     def next_deadline(self) -> float:
@@ -41,6 +42,7 @@ class Audit(Feature):
 
     def packet_in(self, arrival: Arrival) -> None:
         if arrival.probe_on_link and not (arrival.echoed or self._discovery.is_ours(arrival.frame)):
+            self._rival_ports.add(arrival.port)
             self._rival_seen(arrival.port.switch, "link probes that we did not sign arrive over its links")
 
     def _suspect(self, dpid: int, key: Key) -> None:
@@ -65,6 +67,9 @@ class Audit(Feature):
 
     def next_round(self) -> None:
         now, switches = self._fabric.now, self._fabric.switches
+        for port in sorted(self._rival_ports & self._topology.link_at.keys()):
+            self._discovery.say_hello(port)  # it has adopted our rules, and has no other way to learn of us
+        self._rival_ports.clear()
         known = {dpid: time for dpid, time in self._audited_at.items() if dpid in switches}
         self._audited_at = known | {dpid: now - PAUSE for dpid in switches if dpid not in known}
         self._resting_until = max(self._resting_until, now - 1)

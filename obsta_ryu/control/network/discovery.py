@@ -50,11 +50,14 @@ class Discovery(Feature):
         port = change.port
         if change.before is PortKind.DOWN:
             self._since[port] = (self._fabric.now, self._round)
-            self._send(Probe(port, 0))
+            self.say_hello(port)
         elif change.after is PortKind.DOWN:
             self._since.pop(port, None)
             self._host_heard.pop(port, None)
             self._bridged.discard(port)
+
+    def say_hello(self, port: Port) -> None:
+        self._send(Probe(port, 0))
 
     def is_ours(self, probe: bytes) -> bool:
         return Probe.decode(probe, self._secret) is not None
@@ -95,7 +98,7 @@ class Discovery(Feature):
         for port, (_, first) in self._since.items():
             turn = (self._round + port.switch) % SLOW_ROUNDS == 0
             if (turn or self._round - first <= EAGER_ROUNDS or port in broken) and self._is_free(port):
-                self._send(Probe(port, 0))
+                self.say_hello(port)
                 self._send(Probe(port, 0, through_bridges=True))
 
     def _is_free(self, port: Port) -> bool:

@@ -12,6 +12,7 @@ from obsta_ryu.control import frames
 from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.control.network.ports import Ports
 from obsta_ryu.control.topology import Link
+from obsta_ryu.forwarding.pipeline import echo_flows
 from obsta_ryu.forwarding.rules import PacketOut, Port, PortCounters
 from obsta_ryu.forwarding.switch import Switch
 
@@ -47,6 +48,7 @@ class Liveness(Feature):
         self._turns = 1 if measuring else TURNS
         self._healthy_rounds = 1 if measuring else HEALTHY_ROUNDS
         self._ports = ports
+        self._echo_keys = [flow.key for flow in echo_flows(self._fabric.table)]
         self._round = 0
         self._turn = 0
         self._next_turn = 0.0
@@ -89,6 +91,9 @@ class Liveness(Feature):
         confirmations: list[tuple[Switch, _Watch]] = []
         switches = self._fabric.switches
         for link in [link for link in self._topology.up if link.a.switch % self._turns == self._turn]:
+            if not self._can_echo(link):
+                self._forget(link)
+                continue
             ends = [end for end in link if switches[end.switch].ready]
             if link in self._awaited:
                 watch = self._watches.get(link) or self._watch(link, ends)
@@ -110,6 +115,10 @@ class Liveness(Feature):
             switch.send(PacketOut(tuple(ports), frames.ECHO), "probe")
         for switch, watch in confirmations:
             switch.when_confirmed(watch.confirm, "probe")
+
+    def _can_echo(self, link: Link) -> bool:
+        """Silence says nothing of a link if one of its switches has refused the rules for echoes."""
+        return all(self._fabric.switches[dpid].refused.isdisjoint(self._echo_keys) for dpid in link.switches)
 
     def _watch(self, link: Link, ends: list[Port]) -> _Watch:
         watch = self._watches[link] = _Watch()
@@ -135,5 +144,7 @@ class Liveness(Feature):
                 text = f"{self._topology.link_title(link)} loses our probes but delivers other frames: it is overloaded"
                 self._journal.warn("congested", link, text)
 
-        for end in ends:
-            self._fabric.switches[end.switch].read_counters(partial(read, end))
+        for end in ends:  # after a last echo, since the link may have returned since the one before
+            switch = self._fabric.switches[end.switch]
+            switch.send(PacketOut((end.number,), frames.ECHO), "probe")
+            switch.when_confirmed(partial(switch.read_counters, partial(read, end)), "probe")

@@ -35,6 +35,7 @@ class Flood(Feature):
         self._flows: dict[int, list[Flow]] = {}
         self._unread: set[int] = set()  # switches with inherited rules, whose ports we have yet to hear of
         self._inherited: set[Port] = set()  # ends of the earlier run's tree, whose links we have yet to find
+        self._given_up: set[Port] = set()  # such ends that are closing, since their links seem dead
         self._closing: dict[Port, object] = {}  # taken out of the flood, but perhaps still in it
         self._leaving: set[Link] = set()  # both ends are closing
         self._missing: list[Link] = []  # what the tree should have and has not
@@ -90,12 +91,15 @@ class Flood(Feature):
         if not (self._stale or changed or paused != self._paused):
             return
         if not paused:
-            changed.update(port.switch for port in self._inherited - self._topology.unproved)
-            self._inherited &= self._topology.unproved
+            dead = self._inherited - self._topology.unproved
+            changed.update(port.switch for port in dead)
+            self._inherited -= dead
+            self._given_up |= dead
             if self._stale or self._paused or self._missing:
                 self._choose()
         self._stale, self._paused = False, paused
         self._write_changed()
+        self._given_up.intersection_update(self._closing)
         if self._missing and not paused:
             self._make()
             self._write_changed()
@@ -131,6 +135,7 @@ class Flood(Feature):
         if any(self._topology.is_up(port) and switches[port.switch].ready for port in self._closing):
             return
         parts = self._parts(self.tree | self._leaving)
+        parts.union(*[port.switch for port in self._inherited | self._given_up])
         for link in self._missing[:]:
             one, other = link.switches
             if parts[one] != parts[other] and not any(map(self._gates.is_new, link)):

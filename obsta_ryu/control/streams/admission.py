@@ -170,6 +170,8 @@ class Admission(Feature):
 
         `complete` says that the planned one could be deployed.
         """
+        if stream.claim.pinned and complete:
+            self.planner.loads.review(stream.claim)
         stream.claim.pinned = not complete
         if stream.claim.spare:
             routes = stream.tree.routes()
