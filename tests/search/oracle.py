@@ -15,6 +15,7 @@ from collections import defaultdict
 from obsta_ryu.control import events
 from obsta_ryu.forwarding.pipeline import Channel, Priority
 from obsta_ryu.forwarding.rules import Delete, FlowKey, Port, PutFlow, PutGroup, PutMeter
+from obsta_ryu.sharing.planner import RELIEVED
 from tests.model import frames
 from tests.search.delays import SlowWorld
 from tests.search.tables import Finding, cable_of, follow
@@ -84,6 +85,8 @@ class WatchedWorld(SlowWorld):
                 self._note_sent(dpid, message)
         if self.settings.stream_rates and self.settings.link_capacity:
             for stream in self.controller.sources:
+                if stream.claim.reserved and stream.reason == RELIEVED and stream.update:
+                    self._paths.pop(stream.channel.group, None)
                 if stream.claim.waiting and not stream.claim.priority:
                     self.excused |= {(port, stream.channel.group) for port in stream.claim.waiting}
 
@@ -226,16 +229,15 @@ class WatchedWorld(SlowWorld):
                     del paths[port]
                 elif delivery.paths[port] != paths[port]:
                     raise Finding("order", f"{port} gets {group} by {delivery.paths[port]}, and did by {paths[port]}")
-            if terms.of(group).keep_order and stream and stream.settled and self.is_calm and not self._must_move:
+            if terms.of(group).keep_order and stream and stream.settled and self.is_calm and not self._drain_may_wait:
                 paths |= {port: path for port, path in delivery.paths.items() if self.is_owed(port, group)}
 
     @property
-    def _must_move(self):
-        """Whether a link is overloaded, or a drain may be waiting for a link that the controller has yet to find."""
+    def _drain_may_wait(self):
+        """Whether a drain may be waiting for a link that the controller has yet to find."""
         topology = self.controller.topology
         working = {end for end in self.cables if end.number in self.ports[end.switch] and end not in self.cut}
-        draining = (topology.drained_links or topology.drained_switches) and working - topology.link_ends
-        return bool(draining or self.controller.admission.planner.loads.overloaded())
+        return bool((topology.drained_links or topology.drained_switches) and working - topology.link_ends)
 
     @property
     def is_calm(self):

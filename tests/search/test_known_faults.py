@@ -5,8 +5,9 @@ import random
 import networkx as nx
 import pytest
 
-from obsta_ryu.forwarding.pipeline import echo_flows
+from obsta_ryu.forwarding.pipeline import Priority, echo_flows
 from obsta_ryu.forwarding.rules import PutFlow, PutGroup, ReadUsage
+from tests.model import frames
 from tests.model.world import GROUP, host, line, ring
 from tests.search.script import Script, Step
 from tests.search.walk import Walk
@@ -219,3 +220,32 @@ def test_an_emptied_switch_floods_no_stream_while_it_gets_its_rules(seed):
     do(walk, "empty_switch", 1, moves=300)
     assert not world.logged("is a link, so the hosts' multicast there is ignored")
     assert not world.received[host(2)]
+
+
+def test_a_second_port_does_not_get_a_stream_whose_root_has_yet_to_connect():
+    walk = start(ring(5), [host(3)], recovery_timeout=3)
+    do(walk, "connection", 1)
+    do(walk, "restart")
+    do(walk, "second_sender", host(4), GROUP, seconds=10)
+    assert walk.world.reached(host(4), GROUP, frames.address(SOURCE)) == {}
+    assert served(walk) == {host(3)}
+
+
+def test_hosts_are_asked_again_once_their_switch_takes_the_flows_for_reports():
+    walk = start(line(3), [host(2)])
+    world = walk.world
+    world.refuse = lambda dpid, message: isinstance(message, PutFlow) and message.flow.key.priority == Priority.SIGNALS
+    do(walk, "empty_switch", 3)
+    do(walk, "join", host(3), GROUP)
+    world.refuse = lambda dpid, message: False
+    walk.wait(12)
+    assert served(walk) == {host(2), host(3)}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_port_admits_tunnels_until_the_far_switch_has_confirmed_that_it_sends_none(seed):
+    walk = start(ring(5), [host(2)], seed, fast_failover=True)
+    walk.world.deaf.add(1)
+    do(walk, "carrier", S1_S2, seconds=8)
+    do(walk, "carrier", S1_S2, seconds=None)
+    assert set(walk.world.served[GROUP].copies) == {host(2)}

@@ -4,10 +4,12 @@ import contextlib
 
 from obsta_ryu.control.operator import views, writes
 from obsta_ryu.control.settings import parse_settings
+from obsta_ryu.control.streams.admission import MEASURING_TIME
 from obsta_ryu.control.streams.states import OBSTRUCTED
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.pipeline import SAMPLE, Priority, channel_of
 from obsta_ryu.forwarding.rules import Delete, FlowKey, PutFlow, Read
+from obsta_ryu.sharing.planner import REVIEW
 from tests.model import frames
 from tests.model.crowd import cables
 from tests.model.world import HOST_PORTS, host
@@ -367,6 +369,9 @@ class Walk:
 
     def _check_restart_changes_nothing(self):
         self.wait(2)  # for what is being retired
+        watched = [stream for stream in self.world.controller.sources if stream.claim.members]
+        if len(watched) == 1 and watched[0].claim.resting and not watched[0].adopted_on:
+            self.wait(MEASURING_TIME + REVIEW + 2)  # it began to rest among others, and its algorithm may owe it a move
         if changes := self.stream_changes(lambda: (self.restart(), self.wait(4))):
             raise Finding("replaced", f"a restart with nothing changed sent {changes[0]}")
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from obsta_ryu.control.events import Connected, PortChanged
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.network.ports import Ports
-from obsta_ryu.forwarding.rules import Flow, Group, Meter, Port, Tables
+from obsta_ryu.forwarding.pipeline import Priority
+from obsta_ryu.forwarding.rules import Flow, FlowKey, Group, Meter, Port, Tables
 from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import State, Switch
 
@@ -111,15 +112,18 @@ class Connections(Feature):
         switch.set_state(State.READY)
         self._journal.note("switch", f"{self._title(switch)} is ready")
         reported = self._statuses[dpid].ports
-        for port in self._topology.host_ports(dpid):
-            if port.number in reported:
-                for feature in self._features:
-                    feature.reports_missed(port)
+        self._announce_missed_reports(dpid)
         for number in sorted(reported ^ self._topology.ports[dpid]):
             self._ports.set_port(Port(dpid, number), number in reported)
         for feature in self._features:
             feature.switch_ready(switch)
         self._announce_opened(switch)
+
+    def _announce_missed_reports(self, dpid: int) -> None:
+        for port in self._topology.host_ports(dpid):
+            if port.number in self._statuses[dpid].ports:
+                for feature in self._features:
+                    feature.reports_missed(port)
 
     def _announce_opened(self, switch: Switch) -> None:
         for feature in self._features:
@@ -190,9 +194,21 @@ class Connections(Feature):
                     switch.set_takes_flows(True)
                     self._announce_opened(switch)
                 if switch.refused and switch.ready:
-                    switch.retry_refused()
+                    self._retry_refused(switch)
             if switch.state is State.DISCONNECTED and now >= status.lost_at + FORGET_TIME:
                 self._forget(switch)
+
+    def _retry_refused(self, switch: Switch) -> None:
+        """While it lacked a flow that hands us reports, hosts may have joined unheard."""
+        traps = [key for key in switch.refused if isinstance(key, FlowKey) and key.priority == Priority.SIGNALS]
+
+        def confirmed() -> None:
+            if switch.ready and any(map(switch.holds, traps)):
+                self._announce_missed_reports(switch.dpid)
+
+        switch.retry_refused()
+        if traps:
+            switch.when_confirmed(confirmed, "repair")
 
     def _forget(self, switch: Switch) -> None:
         topology, dpid = self._topology, switch.dpid

@@ -4,6 +4,7 @@ A link that comes back carries the tunnels that still use it at once, as it woul
 admitting tunnels until no rule sends any that way, or a host is heard there.
 """
 
+import math
 from dataclasses import dataclass
 
 from obsta_ryu.control import frames
@@ -24,7 +25,7 @@ OF_TREES = Priority.ROOT, Priority.REPLICA, Priority.LANE
 @dataclass(slots=True)
 class _End:
     silent_rounds: int = 0
-    unused_since: float | None = None
+    unused_since: float | None = None  # infinite until its switches have confirmed that they send no tunnel there
 
 
 class FormerLinks(Feature):
@@ -103,11 +104,21 @@ class FormerLinks(Feature):
             if topology.is_up(port) and self._is_beyond_reach(port):
                 switch.send(PacketOut((port.number,) * ECHOES, frames.ECHO), "probe")
             if port in topology.unproved or self._may_be_used(port):
-                end.unused_since = None
+                self._ends[port] = _End(end.silent_rounds)
             elif end.unused_since is None:
-                end.unused_since = self._fabric.now
+                self._await_disuse(port)
             elif self._fabric.now >= end.unused_since + self._settings.drain_time:
                 self.give_up(port)
+
+    def _await_disuse(self, port: Port) -> None:
+        end, switches = self._ends[port], self._fabric.switches
+        end.unused_since = math.inf
+
+        def confirmed() -> None:
+            end.unused_since = self._fabric.now
+
+        dpids = sorted({port.switch, self._topology.peers.get(port, port).switch} & switches.keys())
+        self._fabric.when_confirmed([switches[dpid] for dpid in dpids], confirmed, "setup")
 
     def _may_be_used(self, port: Port) -> bool:
         if any(feature.needs_former_links() for feature in self._features):

@@ -235,7 +235,8 @@ class Gates(Feature):
     def _could_loop(self, port: Port, test: _Test) -> bool:
         if test.answers > test.arrivals or port in test.met:
             return True
-        if any(self.is_open(other) or other in self._topology.link_at for other in test.met):
+        topology = self._topology  # an unproved end may be in an earlier run's flood
+        if any(self.is_open(other) or other in topology.link_at or other in topology.unproved for other in test.met):
             return True
         unheard = any(not self._fabric.switches[other.switch].ready for other in self._neighbours.get(port, ()))
         return (unheard or self._throttle.blocks(port, Trap.PROBE)) and not self.is_open(port)

@@ -44,6 +44,7 @@ class Recovery(Feature):
         self._deadline = math.inf
         self._channels: set[Channel] = set()  # that the snapshots mention
         self._host_ports: set[Port] = set()  # likewise
+        self._rooted: set[Channel] = set()  # those whose root has been seen
         # Not yet claimed. A port has two if the form of roots has changed, and a takeover was cut short.
         self._roots: defaultdict[tuple[Channel, Port], list[FoundReplica]] = defaultdict(list)
         self._claimed: set[Channel] = set()
@@ -74,9 +75,9 @@ class Recovery(Feature):
         return busy or any(stream.state is not OBSTRUCTED for stream in self._unadopted)
 
     def inherits(self, channel: Channel) -> bool:
-        if self.waiting:
-            return channel in self._channels and self._sources.get(channel) is None
-        return False
+        if channel not in self._channels or self._sources.get(channel):
+            return False
+        return self.waiting or (channel not in self._rooted and self.incomplete)
 
     def needs_former_links(self) -> bool:
         return bool(self._snapshots)
@@ -96,14 +97,15 @@ class Recovery(Feature):
         for number, root in found.roots:
             self._roots[root.channel, Port(dpid, number)].append(root)
             self._host_ports.add(Port(dpid, number))
+            if not self._is_rival(root):
+                self._rooted.add(root.channel)
         for replica in found.all_replicas():
             self._channels.add(replica.channel)
             self._host_ports.update([Port(dpid, number) for number in replica.host_ports])
             stream = self._sources.get(replica.channel)
             if stream and replica.channel not in self._claimed and not stream.claim.members:
                 self._sources.remove(stream, "an earlier run's rules may be serving it")
-        for stream in self._unadopted:
-            self._look_again(stream)
+        self._look_again()
 
     def _await(self, dpid: int) -> None:
         self._awaited.add(dpid)
@@ -154,7 +156,8 @@ class Recovery(Feature):
         return dpid in self._unready or not self._topology.unproved.isdisjoint(ports)
 
     def _links_in_use(self) -> set[Link]:
-        routes = [stream.tree.route for stream in self._sources]
+        self._look_again()
+        routes = [route for stream in self._sources for route in stream.tree.routes()]
         routes += [self._adoption.trees.follow(port, roots[0]).route for (_, port), roots in self._live_roots().items()]
         return {Link.between(*hop) for route in routes for hop in route.uplinks.values()}
 
@@ -188,9 +191,8 @@ class Recovery(Feature):
             root = live[name][0]
             return not root.outputs, self._is_rival(root), -self._admission.priority(root.channel), name
 
+        self._look_again()
         streams = list(self._unadopted)
-        for stream in streams:
-            self._look_again(stream)
         for channel, port in sorted(live, key=rank):
             roots = live[channel, port]
             if port.switch in self._unready or (self._is_rival(roots[0]) and not self._sources.get(channel)):
@@ -238,11 +240,12 @@ class Recovery(Feature):
             and not self._settings.igmp.why_left(subnet)
         )
 
-    def _look_again(self, stream: Stream) -> None:
-        """More switches are known, so more may be known of a stream's inherited branches."""
-        if stream.tree.inherited and stream.state is not REMOVED:
-            trees, root = self._adoption.trees, self._unadopted[stream]
-            stream.tree.inherited = trees.branches(root, trees.follow(stream.ingress, root).route)
+    def _look_again(self) -> None:
+        """More switches or links are known, so more may be known of the streams' inherited branches."""
+        trees = self._adoption.trees
+        for stream, root in self._unadopted.items():
+            if stream.tree.inherited and stream.state is not REMOVED:
+                stream.tree.inherited = trees.branches(root, trees.follow(stream.ingress, root).route)
 
     # Removing what is left
 
@@ -295,7 +298,7 @@ class Recovery(Feature):
 
     def _finish(self) -> None:
         self._adoption.finish()
-        for remembered in (self._roots, self._channels, self._host_ports, self._claimed):
+        for remembered in (self._roots, self._channels, self._host_ports, self._rooted, self._claimed):
             remembered.clear()
         text = f"took over from the earlier run, and removed {self._removed} of its rules that nothing needs"
         self._journal.note("recovery", text)
