@@ -37,6 +37,7 @@ from obsta_ryu.control.streams.routers import Routers
 from obsta_ryu.control.streams.slots import Slots
 from obsta_ryu.control.streams.sources import RELAY_SHARE, Sources
 from obsta_ryu.control.streams.static import StaticJoins
+from obsta_ryu.control.streams.unseen_roots import UnseenRoots
 from obsta_ryu.control.topology import Topology
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.fabric import Fabric
@@ -111,6 +112,7 @@ class Controller:
             # What asks for new trees comes next, and `slots` then makes them.
             self.admission,
             self.recovery,
+            UnseenRoots(context, self.sources, self.recovery),
             LeftMeters(context),
             Audit(context, discovery),
             self.sources,

@@ -110,6 +110,7 @@ class FlowEntry:
     meter: int | None = None
     hit: float = 0.0
     bytes: float = 0
+    packets: int = 0
 
 
 class ModelSwitch:
@@ -204,6 +205,7 @@ class ModelSwitch:
             (key,) = [self.break_tie(keys)] if self.break_tie else keys  # a tie is undefined in OpenFlow
             flow = self.flows[key]
             flow.hit = now
+            flow.packets += 1
             copies, frame = self._apply(flow.actions, in_port, frame, flow.cookie)
             sent += copies
             table = flow.goto

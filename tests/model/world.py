@@ -176,7 +176,8 @@ class World:
         elif isinstance(message, ReadTables):
             meters = self.meters(dpid) if message.meters else ()
             flows, groups = (self.flows(dpid), self.groups(dpid)) if message.rules else ([], [])
-            self.tell(dpid, events.Replied(dpid, sequence, Tables(flows, groups, {}, True, meters)))
+            packets = {flow.note.key: flow.packets for flow in switch.flows.values()} if message.rules else {}
+            self.tell(dpid, events.Replied(dpid, sequence, Tables(flows, groups, packets, True, meters)))
         elif isinstance(message, ReadUsage):
             flows = [flow for flow in switch.flows.values() if pipeline.channel_of(flow.note.key)]
             counts = {f.note.key: self._bytes_of(f) for f in flows if f.note.key.match.in_port == message.port}

@@ -231,6 +231,16 @@ def test_a_second_port_does_not_get_a_stream_whose_root_has_yet_to_connect():
     assert served(walk) == {host(3)}
 
 
+def test_a_stream_that_has_lost_its_root_does_not_wait_for_a_switch_that_has_yet_to_connect():
+    walk = start(ring(5), [host(2)], recovery_timeout=3)
+    do(walk, "connection", 4)
+    do(walk, "stop")
+    do(walk, "empty_switch", 1)
+    do(walk, "restart", seconds=6)
+    assert walk.world.controller.recovery.incomplete
+    assert served(walk) == {host(2)}
+
+
 def test_hosts_are_asked_again_once_their_switch_takes_the_flows_for_reports():
     walk = start(line(3), [host(2)])
     world = walk.world

@@ -44,7 +44,6 @@ class Recovery(Feature):
         self._deadline = math.inf
         self._channels: set[Channel] = set()  # that the snapshots mention
         self._host_ports: set[Port] = set()  # likewise
-        self._rooted: set[Channel] = set()  # those whose root has been seen
         # Not yet claimed. A port has two if the form of roots has changed, and a takeover was cut short.
         self._roots: defaultdict[tuple[Channel, Port], list[FoundReplica]] = defaultdict(list)
         self._claimed: set[Channel] = set()
@@ -75,9 +74,7 @@ class Recovery(Feature):
         return busy or any(stream.state is not OBSTRUCTED for stream in self._unadopted)
 
     def inherits(self, channel: Channel) -> bool:
-        if channel not in self._channels or self._sources.get(channel):
-            return False
-        return self.waiting or (channel not in self._rooted and self.incomplete)
+        return self.waiting and channel in self._channels and self._sources.get(channel) is None
 
     def needs_former_links(self) -> bool:
         return bool(self._snapshots)
@@ -97,8 +94,6 @@ class Recovery(Feature):
         for number, root in found.roots:
             self._roots[root.channel, Port(dpid, number)].append(root)
             self._host_ports.add(Port(dpid, number))
-            if not self._is_rival(root):
-                self._rooted.add(root.channel)
         for replica in found.all_replicas():
             self._channels.add(replica.channel)
             self._host_ports.update([Port(dpid, number) for number in replica.host_ports])
@@ -298,7 +293,7 @@ class Recovery(Feature):
 
     def _finish(self) -> None:
         self._adoption.finish()
-        for remembered in (self._roots, self._channels, self._host_ports, self._rooted, self._claimed):
+        for remembered in (self._roots, self._channels, self._host_ports, self._claimed):
             remembered.clear()
         text = f"took over from the earlier run, and removed {self._removed} of its rules that nothing needs"
         self._journal.note("recovery", text)
