@@ -1,7 +1,7 @@
 """Lead a tree's broken tunnels round the failed links, to the same replicas as before.
 
-That takes one edit for each such tunnel, or two, and a lane that all trees with the same far replica share. The
-result need not be a tree of the network: a tunnel may leave a switch by the port that the stream came in by.
+That takes one edit for each such tunnel, and a lane that all trees with the same far replica share. The result need
+not be a tree of the network: a tunnel may leave a switch by the port that the stream came in by.
 """
 
 from typing import NamedTuple
