@@ -259,3 +259,11 @@ def test_a_port_admits_tunnels_until_the_far_switch_has_confirmed_that_it_sends_
     do(walk, "carrier", S1_S2, seconds=8)
     do(walk, "carrier", S1_S2, seconds=None)
     assert set(walk.world.served[GROUP].copies) == {host(2)}
+
+
+def test_a_member_on_a_router_port_is_presumed_until_it_has_answered():
+    walk = start(line(3), [host(3)], query_response_interval=10)
+    do(walk, "pim_hello", host(3))
+    do(walk, "reload", seconds=0)
+    do(walk, "pim_hello", SOURCE, seconds=0)
+    assert served(walk) == {host(3)}

@@ -55,4 +55,4 @@ class Listeners:
     def review_presumed(self, stream: Stream) -> None:
         """Stop presuming what has been confirmed by a report, or has lapsed."""
         lapsed = self._fabric.now >= stream.presumed_until
-        stream.presumed = frozenset() if lapsed else stream.presumed - self._known(stream)
+        stream.presumed = frozenset() if lapsed else stream.presumed - self._membership.listeners(*stream.channel)
