@@ -48,6 +48,8 @@ class Lanes:
             return self._direct
         best, fewest = None, len(tunnel.transit) + 1
         for lane in self._toward.get(tunnel.far, ()):
+            if not lane.offered:
+                continue
             missing = 0
             for switch, port in tunnel.transit:
                 next_hop = lane.next_hops.get(switch)
@@ -56,8 +58,6 @@ class Lanes:
                 elif next_hop != port:  # another way, or barred
                     break
             else:
-                if not lane.offered:
-                    continue
                 if missing == 0:
                     return lane
                 if missing < fewest:

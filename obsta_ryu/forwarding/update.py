@@ -174,8 +174,6 @@ class Update:
 
     def _note_doubts(self) -> None:
         tree = self._tree
-        for dpid in self.plan.dropped if self._phase is _COMMIT and not self._silent else ():
-            tree.in_doubt.pop(dpid, None)  # no packet reaches any of its versions now
         for switch in self._silent:
             tree.in_doubt.setdefault(switch.dpid, set())
             switch.when_confirmed(partial(_dispel_doubt, tree, switch.dpid), self._cause)

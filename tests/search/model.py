@@ -10,6 +10,7 @@ from functools import partial
 
 from tests.search.breakages import BREAKAGES, break_controller
 from tests.search.script import STEPS, write_script
+from tests.search.seeds import seeds_in
 from tests.search.tables import Finding
 from tests.search.walk import Walk
 
@@ -56,12 +57,6 @@ def search(seed, steps, shrinking):
     if not shrinking:
         return finding.kind, f"seed {seed}: {finding}"
     return finding.kind, "{}\n{}\n".format(*shrink(script, finding))
-
-
-def seeds_in(text):
-    """As `0-99,512`."""
-    spans = [part.split("-") for part in text.split(",")]
-    return [seed for span in spans for seed in range(int(span[0]), int(span[-1]) + 1)]
 
 
 def main():

@@ -27,6 +27,7 @@ from obsta_ryu.machine.processes import wait_until
 from tests.model import frames
 from tests.network.stream_rules import StreamRules, lasting_faults
 from tests.network.support import raw_socket, reload, set_up_tree, take_address
+from tests.search.seeds import seeds_in
 from tests.search.switches_oracle import RETURN_TIME, SINK, SLACK, Fault, Stream
 from tests.search.switches_plan import ODDS, Plan
 
@@ -367,14 +368,9 @@ def walk(seed, steps=STEPS, without=(), logs=None):
     return findings
 
 
-def seeds(text):
-    ranges = [part.split("-") for part in text.split(",")]
-    return [seed for ends in ranges for seed in range(int(ends[0]), int(ends[-1]) + 1)]
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--seeds", type=seeds, default="0-9", help="such as 7, or 0-9, or 1,4-6 (default: 0-9)")
+    parser.add_argument("--seeds", type=seeds_in, default="0-9", help="such as 7, or 0-9, or 1,4-6 (default: 0-9)")
     parser.add_argument("--steps", type=int, default=STEPS, help="for each seed (default: %(default)s)")
     parser.add_argument("--without", nargs="+", default=(), choices=ODDS, metavar="KIND", help="steps to leave out")
     parser.add_argument("--logs", type=Path, metavar="FOLDER", help="where to keep the controller's log of each seed")

@@ -104,7 +104,7 @@ class FormerLinks(Feature):
             if topology.is_up(port) and self._is_beyond_reach(port):
                 switch.send(PacketOut((port.number,) * ECHOES, frames.ECHO), "probe")
             if port in topology.unproved or self._may_be_used(port):
-                self._ends[port] = _End(end.silent_rounds)
+                self._ends[port] = _End(end.silent_rounds)  # a confirmation that is on its way no longer counts
             elif end.unused_since is None:
                 self._await_disuse(port)
             elif self._fabric.now >= end.unused_since + self._settings.drain_time:

@@ -135,6 +135,7 @@ class Recovery(Feature):
             self._sweep()
         if not self.waiting or (now < self._deadline and any(map(self._is_expected, self._awaited))):
             return
+        self._look_again()
         if topology.partial:
             topology.partial = False
             if topology.drained_links or topology.drained_switches:
@@ -151,7 +152,6 @@ class Recovery(Feature):
         return dpid in self._unready or not self._topology.unproved.isdisjoint(ports)
 
     def _links_in_use(self) -> set[Link]:
-        self._look_again()
         routes = [route for stream in self._sources for route in stream.tree.routes()]
         routes += [self._adoption.trees.follow(port, roots[0]).route for (_, port), roots in self._live_roots().items()]
         return {Link.between(*hop) for route in routes for hop in route.uplinks.values()}
@@ -186,7 +186,6 @@ class Recovery(Feature):
             root = live[name][0]
             return not root.outputs, self._is_rival(root), -self._admission.priority(root.channel), name
 
-        self._look_again()
         streams = list(self._unadopted)
         for channel, port in sorted(live, key=rank):
             roots = live[channel, port]
