@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
 
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import IdPool
@@ -12,20 +11,12 @@ from obsta_ryu.forwarding.guards import Guard, Guards
 from obsta_ryu.forwarding.lanes import Lane, Lanes
 from obsta_ryu.forwarding.pipeline import Layout, fixed_flows, replica_key
 from obsta_ryu.forwarding.plan import Plan
-from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, host_output, tunnel_output
+from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, Retired, host_output, tunnel_output
 from obsta_ryu.forwarding.route import Tunnel
 from obsta_ryu.forwarding.rules import IN_PORT, FlowKey, Outgoing, Port
 from obsta_ryu.forwarding.segment import unicast_flows
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.tags import stacked_flows
-
-
-class Retired(NamedTuple):
-    """A version of a replica that is no longer used, and the version that took its switch, if any."""
-
-    switch: Switch
-    replica: Replica
-    successor: Replica | None
 
 
 def _present_way(tree: InstalledTree, plan: Plan, near: int, tunnel: Tunnel) -> tuple[Lane | None, Guard | None]:
@@ -104,15 +95,15 @@ class Fabric:
                 if crossed := closed.intersection([hop.switch for hop in tunnel.transit]):
                     lane = _present_way(tree, plan, dpid, tunnel)[0] or self.lanes.find(tunnel, self.now)
                     found.update([each for each in crossed if not (lane and self.switches[each].holds(lane.key))])
-        for dpid, ports in tree.in_doubt.items():  # they would get the packets of both versions
-            if plan.keeps(tree, dpid) and any(plan.route.serves(p) and not tree.route.serves(p) for p in ports):
+        for dpid, doubt in () if plan.renews else tree.in_doubt.items():  # they would get the packets of both versions
+            if plan.keeps(tree, dpid) and any(plan.route.serves(p) and not tree.route.serves(p) for p in doubt.ports):
                 found.add(dpid)
         return found
 
     def allot(self, tree: InstalledTree, plan: Plan, cause: str) -> dict[int, Replica]:
         """Give ids and lanes to the replicas that a plan changes."""
         replicas: dict[int, Replica] = {}
-        root = plan.route.ingress.switch
+        root, lagging = plan.route.ingress.switch, tree.in_doubt and tree.lagging()
         for dpid, tunnels in plan.changed.items():
             kept = tree.replicas[dpid] if plan.keeps(tree, dpid) else None
             lanes, guards = [], []
@@ -130,7 +121,8 @@ class Fabric:
             for number in plan.route.receivers.get(dpid, ()):
                 outputs.append(host_output(number, tree.channel.group))
             branches = bool(outputs) if dpid == root else len(tunnels) > 1
-            group = self._group_for(self.switches[dpid], kept) if branches else None
+            # A lagging flow may lead to any earlier group. With a new one, the flow's edit alone turns the packets.
+            group = self._group_for(self.switches[dpid], None if lagging else kept) if branches else None
             number, key = (kept.id, kept.key) if kept else (ROOT, tree.root_key) if dpid == root else self._name(tree)
             replicas[dpid] = Replica(number, key, group, tuple(outputs), tunnels, tuple(lanes), tuple(guards))
         return replicas

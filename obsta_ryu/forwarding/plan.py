@@ -40,13 +40,21 @@ def make_plan(tree: InstalledTree, new: Route) -> Plan:
 
 
 def make_whole_plan(tree: InstalledTree, new: Route) -> Plan:
-    """As `make_plan`, but it also replaces what an earlier run has left in another form than ours."""
-    if not (tree.inherited or tree.lacks_guards):
+    """As `make_plan`, but it also replaces lagging replicas, and what an earlier run has left in another form."""
+    unknown = tree.inherited or (tree.in_doubt and tree.lagging())
+    if not (unknown or tree.lacks_guards):
         return make_plan(tree, new)
     changed = dict(reversed(find_tunnels(new).items()))
-    if tree.inherited:  # the root's one edit must turn all the packets
+    if unknown:  # the root's one edit must turn all the packets
         return Plan(new, changed, tree.replicas.keys() - {new.ingress.switch}, reroutes=True, renews=True)
     return make_plan(tree, new)._replace(changed=changed, renews=True)
+
+
+def make_catch_up_plan(tree: InstalledTree) -> Plan:
+    """A plan that gives the lagging replicas their latest version, and changes nothing else."""
+    lagging = tree.lagging()
+    changed = {switch: tunnels for switch, tunnels in reversed(tree.tunnels().items()) if switch in lagging}
+    return Plan(tree.route, changed, frozenset(), reroutes=False, astray=tree.astray)
 
 
 def _graft_and_prune(tree: InstalledTree, new: Route, hops: Mapping[int, Hop]) -> Plan:

@@ -11,7 +11,8 @@ from obsta_ryu.forwarding.guards import Guard
 from obsta_ryu.forwarding.lanes import Lane
 from obsta_ryu.forwarding.pipeline import SAMPLE, Channel
 from obsta_ryu.forwarding.route import Route, Tunnel
-from obsta_ryu.forwarding.rules import GUARDED, Flow, FlowKey, MeterKey, Output, Port
+from obsta_ryu.forwarding.rules import GUARDED, Flow, FlowKey, Group, MeterKey, Output, Port
+from obsta_ryu.forwarding.switch import Switch
 
 ROOT = 0  # the root's replica is matched by its port, and needs no id
 
@@ -40,6 +41,21 @@ class InheritedBranches(NamedTuple):
     route: Route  # as far as it could be followed
 
 
+class Retired(NamedTuple):
+    """A version of a replica that is no longer used, and the version that took its switch, if any."""
+
+    switch: Switch
+    replica: Replica
+    successor: Replica | None
+
+
+class Doubt(NamedTuple):
+    """A switch that was lost before it confirmed an edit, and the receivers that its older version may serve."""
+
+    switch: Switch
+    ports: set[Port]
+
+
 @dataclass(slots=True, eq=False)
 class InstalledTree:
     channel: Channel
@@ -53,8 +69,17 @@ class InstalledTree:
     meter: MeterKey | None = None  # the root's
     inherited: InheritedBranches | None = None  # besides its route
     lacks_guards: bool = False  # it was adopted from a run without `fast_failover`
-    # The switches that were lost before they confirmed an edit, and the receivers that their older version may serve
-    in_doubt: dict[int, set[Port]] = field(default_factory=dict)
+    in_doubt: dict[int, Doubt] = field(default_factory=dict)  # by switch
+    superseded: list[Retired] = field(default_factory=list)  # a switch in doubt may lead to these, so they stay whole
+
+    def lagging(self) -> set[int]:
+        """The switches in doubt that have returned with an older version of their replica, and still have it."""
+        return {
+            dpid
+            for dpid, doubt in self.in_doubt.items()
+            if dpid in self.replicas
+            and any(doubt.switch.wanted.get(entry.key) != entry for entry in self.entries(self.replicas[dpid]))
+        }
 
     def receiver_ports(self) -> set[Port]:
         return self.route.receiver_ports().union(self.inherited.receivers if self.inherited else ())
@@ -86,6 +111,11 @@ class InstalledTree:
             return root
         outputs = tuple(output for output in root.outputs if output != SAMPLE)
         return root._replace(outputs=(SAMPLE, *outputs) if self.sampled else outputs)
+
+    def entries(self, replica: Replica) -> list[Group | Flow]:
+        """A replica's group, if it has one, and its flow."""
+        flow = self.flow(replica)
+        return [flow] if replica.group is None else [Group(replica.group, replica.outputs), flow]
 
     def flow(self, replica: Replica) -> Flow:
         outputs = replica.outputs if replica.group is None else ()

@@ -76,6 +76,7 @@ class Switch:
         self._sequence = 0
         self._present: set[Key] = set()  # groups and meters, which are added in one way and replaced in another
         self._guards: set[Key] = set()  # the groups that other groups may refer to
+        self._withdrawn: set[Key] = set()  # until the next `synchronise`
         self._unconfirmed: dict[Key, tuple[int, Message]] = {}
         self._last_barrier = 0
         self._barriers: deque[int] = deque()
@@ -166,6 +167,7 @@ class Switch:
     def remove(self, key: Key, cause: str) -> None:
         self.wanted.pop(key, None)
         self.inherited.discard(key)
+        self._withdrawn.discard(key)
         if isinstance(key, int):
             self.group_ids.release(key)
             self._guards.discard(key)
@@ -173,6 +175,10 @@ class Switch:
             self.meter_ids.release(key.id)
         self._present.discard(key)
         self._change(key, Delete(key), cause)
+
+    def withdraw(self, key: Key) -> None:
+        """Do not repeat an entry's last edit on the next connection, but want the outputs that the switch has then."""
+        self._withdrawn.add(key)
 
     def _change(self, key: Key, message: Message, cause: str, after: Iterable[Key] = ()) -> None:
         self.refused.discard(key)
@@ -354,6 +360,7 @@ class Switch:
         self._guards.update(key for key, entry in held.items() if isinstance(entry, Group) and entry.failover)
         self._unconfirmed.clear()
         self.refused.clear()
+        self._keep_withdrawn(held)
         self._put_all([entry for key, entry in self.wanted.items() if held.get(key) != entry], "setup")
         unknown = {key: entry for key, entry in held.items() if key not in self.wanted}
         if not inherit:
@@ -369,6 +376,15 @@ class Switch:
             elif isinstance(key, MeterKey):
                 self.meter_ids.reserve(key.id)
         return list(unknown.values())
+
+    def _keep_withdrawn(self, held: dict[Key, Entry]) -> None:
+        while self._withdrawn:
+            key = self._withdrawn.pop()
+            wanted, found = self.wanted.get(key), held.get(key)
+            if isinstance(wanted, Flow) and isinstance(found, Flow):
+                found = wanted._replace(outputs=found.outputs, group=found.group)
+            if wanted and isinstance(found, Flow | Group) and all(needed in self.wanted for needed in found.needs):
+                self.wanted[key] = found
 
     def disconnect(self, close: bool = False) -> None:
         """The connection is gone or, with `close`, is to be closed."""

@@ -3,6 +3,8 @@
 Build: add the entries that nothing refers to yet, and wait for the barriers.
 Commit: edit the kept replicas, each with one message, and wait again.
 Retire: remove the old entries, after the drain time.
+
+An edit whose switch is lost is not sent again, since the network may have changed by the time that the switch returns.
 """
 
 from collections.abc import Callable
@@ -10,9 +12,9 @@ from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
 
-from obsta_ryu.forwarding.fabric import Fabric, Retired
+from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.plan import Plan
-from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica
+from obsta_ryu.forwarding.replicas import ROOT, Doubt, InstalledTree, Replica, Retired
 from obsta_ryu.forwarding.rules import Entry, Group, Key
 from obsta_ryu.forwarding.switch import Switch
 
@@ -37,7 +39,8 @@ class Update:
     """One change of one tree.
 
     `still_safe` is asked between the build and the commit, since the network may have changed meanwhile. `done` is
-    told whether the tree has the plan's route, or still its old one.
+    told whether the tree has the plan's route, or still its old one. `heard` is called when a switch in doubt has
+    returned, with or without its edit.
     """
 
     def __init__(
@@ -48,6 +51,7 @@ class Update:
         cause: str,
         still_safe: Callable[[], bool],
         done: Callable[[bool], None],
+        heard: Callable[[], None],
     ) -> None:
         self._fabric = fabric
         self._tree = tree
@@ -55,6 +59,7 @@ class Update:
         self._cause = cause
         self._still_safe = still_safe
         self._done = done
+        self._heard = heard
         self._phase: Phase = _BUILD
         self._new = fabric.allot(tree, plan, cause)
         self._needed: list[tuple[Switch, Key]] = []  # what must not be refused
@@ -90,7 +95,7 @@ class Update:
         flow = self._tree.flow(replica)
         if not kept and replica.id != ROOT:
             self._add(switch, flow)
-        elif (before := self._tree.flow(kept) if kept else None) != flow:
+        elif (before := switch.wanted.get(flow.key) if kept else None) != flow:
             self._edits.append(Edit(switch, before, flow))
 
     def _add(self, switch: Switch, entry: Entry) -> None:
@@ -116,11 +121,11 @@ class Update:
             if any(switch is each[0] for each in (*self._needed, *self._edits)):  # it may return empty
                 self._abandon_build()
                 self._done(False)
-        elif switch in self._waiting:
-            self._silent.add(switch)
+        elif edits := [edit for edit in self._edits if edit.switch is switch]:
+            self._silent.add(switch)  # even if it has answered, it could not confirm a rollback
+            for edit in edits:
+                switch.withdraw(edit.after.key)
             self._answered(switch, self._phase)
-        elif any(switch is edit.switch for edit in self._edits):
-            self._silent.add(switch)  # it could not confirm a rollback
 
     def cancel(self) -> None:
         """End at once, without telling `done`. The tree is about to be removed."""
@@ -167,30 +172,39 @@ class Update:
             if plan.renews:
                 tree.inherited, tree.lacks_guards = None, False
         unused = self._unused(replaced if committed else self._new, tree.replicas)
-        # A silent switch may hold any version since its last answer, so all of those stay whole until it says which.
-        silent = [self._fabric.switches[dpid] for dpid in tree.in_doubt]
-        self._fabric.when_confirmed(silent, partial(self._fabric.retire, unused, self._cause), self._cause)
+        if tree.in_doubt:
+            tree.superseded += unused
+        else:
+            self._fabric.retire(unused, self._cause)
         return committed
 
     def _note_doubts(self) -> None:
         tree = self._tree
         for switch in self._silent:
-            tree.in_doubt.setdefault(switch.dpid, set())
-            switch.when_confirmed(partial(_dispel_doubt, tree, switch.dpid), self._cause)
-        for ports in tree.in_doubt.values():
+            tree.in_doubt.setdefault(switch.dpid, Doubt(switch, set()))
+        for switch, ports in tree.in_doubt.values():
             ports |= tree.receiver_ports() | self.plan.route.receiver_ports()
+            switch.when_confirmed(partial(_dispel_doubt, self._fabric, tree, switch, self._heard), self._cause)
 
     def _unused(self, losers: dict[int, Replica], winners: dict[int, Replica]) -> list[Retired]:
         return [Retired(self._fabric.switches[dpid], replica, winners.get(dpid)) for dpid, replica in losers.items()]
 
 
-def _dispel_doubt(tree: InstalledTree, dpid: int) -> None:
-    tree.in_doubt.pop(dpid, None)
+def _dispel_doubt(fabric: Fabric, tree: InstalledTree, switch: Switch, heard: Callable[[], None]) -> None:
+    """End a switch's doubt, now that it has answered, unless it lags. The last one releases the older versions."""
+    if switch.dpid not in tree.in_doubt:
+        return
+    if switch.dpid not in tree.lagging():
+        del tree.in_doubt[switch.dpid]
+    if not tree.in_doubt:
+        fabric.retire(tree.superseded, "repair")
+        tree.superseded = []
+    heard()
 
 
 def remove_tree(fabric: Fabric, tree: InstalledTree, cause: str) -> None:
     """Take away the root's flow now, and the rest after the drain time."""
     fabric.switches[tree.route.ingress.switch].remove(tree.root_key, cause)
     retired = [Retired(fabric.switches[dpid], replica, None) for dpid, replica in tree.replicas.items()]
-    fabric.retire(retired, cause)
-    tree.replicas = {}
+    fabric.retire(tree.superseded + retired, cause)
+    tree.replicas, tree.in_doubt, tree.superseded = {}, {}, []

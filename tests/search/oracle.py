@@ -34,13 +34,13 @@ class WatchedWorld(SlowWorld):
         self.served = {}  # each group's `Delivery`
         self.excused = set()  # (port, group) that are owed nothing until the controller has caught up with them
         self.damaged = set()  # switches that have lost rules
+        self.hanging = set()  # switches that stop reading when they are next sent an edit of a tree
         self.running = True
         self.checked = 0  # deliveries that had to outlast a message
         self._tick = 0  # counts the controller's batches
         self._known_since = {}  # by cable that has changed: the batch from which the controller could know
         self._silently = set()  # those of them whose change no switch reports
         self._sent_at = {}  # by the id of a message
-        self._undelivered = {}  # by switch and key: the latest change, and when it was first sent
         self._owed = []  # packets on their way: the number, the group, and who must get it
         self._paths = defaultdict(dict)  # by group in `keep_order` and receiver: its path, while nothing may change it
         super().__init__(graph, seed, **settings)
@@ -82,7 +82,10 @@ class WatchedWorld(SlowWorld):
         super()._advance()
         for dpid, (_, message, _) in self.sent:
             if isinstance(message, CHANGES):
-                self._note_sent(dpid, message)
+                self._sent_at[id(message)] = self._tick, message
+            if dpid in self.hanging and self._edits_tree(dpid, message):
+                self.hanging.remove(dpid)
+                self.deaf.add(dpid)
         if self.settings.stream_rates and self.settings.link_capacity:
             for stream in self.controller.sources:
                 if stream.claim.reserved and stream.reason == RELIEVED and stream.update:
@@ -90,12 +93,10 @@ class WatchedWorld(SlowWorld):
                 if stream.claim.waiting and not stream.claim.priority:
                     self.excused |= {(port, stream.channel.group) for port in stream.claim.waiting}
 
-    def _note_sent(self, dpid, message):
-        """A change that a lost connection has held up is as old as its first sending."""
-        name = dpid, key_of(message)
-        if self._undelivered.get(name, (None,))[0] != message:
-            self._undelivered[name] = message, self._tick
-        self._sent_at[id(message)] = self._undelivered[name][1], message
+    def _edits_tree(self, dpid, message):
+        if isinstance(message, PutFlow) and message.flow.key.priority in (Priority.ROOT, Priority.REPLICA):
+            return any(flow.key == message.flow.key for flow in self.flows(dpid))
+        return isinstance(message, PutGroup) and message.replace
 
     def _has_learnt(self, cable):
         if cable in self._silently:
@@ -107,7 +108,6 @@ class WatchedWorld(SlowWorld):
 
     def start_controller(self, connect=None):
         self.running = True
-        self._undelivered.clear()
         super().start_controller(connect)
 
     def stop_controller(self):
@@ -127,8 +127,6 @@ class WatchedWorld(SlowWorld):
     def _execute(self, dpid, outgoing):
         message, switch = outgoing.message, self.switches[dpid]
         sent_at, _ = self._sent_at.pop(id(message), (0, None))
-        if isinstance(message, CHANGES):
-            self._undelivered.pop((dpid, key_of(message)), None)
         if not (self.sources and isinstance(message, CHANGES)):
             super()._execute(dpid, outgoing)
             return

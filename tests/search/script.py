@@ -30,6 +30,8 @@ WEIGHTS = {
     "host_port": 1,
     "connection": 4,
     "stall": 1,
+    "stall_at_edit": 2,
+    "reconnect": 2,
     "fill_table": 2,
     "empty_switch": 2,
     "wipe_groups": 1,
@@ -107,10 +109,12 @@ def write_script(seed, length=STEPS):
             return (choose.choice(cables),)
         if kind == "fill_table":
             return choose.choice(troubled), choose.choice((0, 1, 1, 1, "groups")), choose.choice((0, 1, 2, 2))
+        if kind == "stall_at_edit":
+            return (choose.choice([*troubled, *(port.switch for port in sources.values())]),)
         if kind in ("restart", "reload") and choose.random() < 0.4:
             name = choose.choice(sorted(features))
             return name, choose.choice(features[name])
-        return () if kind in ("stop", "restart", "reload", "mend") else (choose.choice(troubled),)
+        return () if kind in ("stop", "restart", "reload", "reconnect", "mend") else (choose.choice(troubled),)
 
     steps = []
     for kind in choose.choices(kinds, [WEIGHTS[kind] for kind in kinds], k=length):

@@ -17,6 +17,7 @@ from pathlib import Path
 import networkx as nx
 
 from obsta_ryu.base.families import V4
+from obsta_ryu.control.network.connections import FLOW_BACKOFF
 from obsta_ryu.emulation.bfd import start_bfd
 from obsta_ryu.emulation.controller import ControllerProcess
 from obsta_ryu.emulation.namespaces import isolated
@@ -28,6 +29,7 @@ from tests.model import frames
 from tests.network.stream_rules import StreamRules, lasting_faults
 from tests.network.support import raw_socket, reload, set_up_tree, take_address
 from tests.search.seeds import seeds_in
+from tests.search.switches_obstacles import Obstacles
 from tests.search.switches_oracle import RETURN_TIME, SINK, SLACK, Fault, Stream
 from tests.search.switches_plan import ODDS, Plan
 
@@ -37,6 +39,9 @@ LINK_LOCAL = "224.0.0.251"
 BFD_INTERVAL, PROBE_INTERVAL = 0.4, 0.5  # seconds
 AUDIT_TIME = 1  # seconds in which a controller mends a switch that says its rules are gone
 RECOVERY_TIME = 5  # seconds for which a takeover may wait for a switch or a link
+RESPONSE_TIME = 1  # seconds in which hosts answer a query
+HANDOVER_TIME = 2.5  # seconds for which a source's port must be silent before another gets its stream
+MISSING = ("disconnect", "cable")
 STORM = 5000  # frames between two looks at the counters; the streams make a few hundred a second
 PATIENCE = 20  # seconds for a repair, and for each part of the last check
 
@@ -51,7 +56,7 @@ class Walk:
     def __init__(self, plan, network):
         self._plan, self._network = plan, network
         self._faults, self._receivers, self._duplicates, self._findings = [], [], [], []
-        self._excused = []
+        self._excused, self._obstacles = [], Obstacles(network.links)
         self._undetected = set()  # cut links whose ports stay live
         self._began, self._carried = time.time(), None
         for link in {step.arguments[0] for step in plan.steps if step.kind == "silent_cut"}:
@@ -80,7 +85,7 @@ class Walk:
         optional = {"stream_rates": "239.0.0.0/8=2", "keep_order": groups[1], "state": self._network.folder / "state"}
         return {
             "probe_interval": PROBE_INTERVAL,
-            "query_response_interval": 1,
+            "query_response_interval": RESPONSE_TIME,
             "recovery_timeout": RECOVERY_TIME,
             **{name: name in features for name in ("fast_failover", "unicast", "vlans", "ipv6")},
             **{name: value for name, value in optional.items() if name in features},
@@ -206,8 +211,13 @@ class Walk:
 
     def _judge_packets(self, ended):
         """Yields each finding's time and text."""
+        for duplicate in self._duplicates:
+            if duplicate.times and (forgot := self._root_forgot(duplicate)) < duplicate.times[-1]:
+                start, end = max(forgot, duplicate.times[0]), duplicate.times[-1] + HANDOVER_TIME
+                self._obstacles.begin("duplicate_source", self._first_group, start, end)
+        sources = {**self._plan.sources, LINK_LOCAL: "s1"}
         streams = {
-            group: Stream(group, sender.times, self._tap.frames(sender), self._network.links)
+            group: Stream(group, sources[group], sender.times, self._tap.frames(sender), self._network.links)
             for group, sender in {**self._senders, LINK_LOCAL: self._flood}.items()
         }
         for stream in streams.values():
@@ -218,7 +228,7 @@ class Walk:
             stream, arrivals = streams[group], receiver.arrivals(self._senders[group])
             yield from stream.duplicates(node, arrivals)
             owed = bisect.bisect(stream.times, min(receiver.left, ended) - IN_FLIGHT)
-            for began, text, fault in stream.outages(node, arrivals, owed, self._faults):
+            for began, text, fault in stream.outages(node, arrivals, owed, self._faults, self._obstacles):
                 if fault:
                     self._excused.append((began, f"excused by {fault.title}: {text}"))
                 else:
@@ -272,25 +282,39 @@ class Walk:
 
     def kill(self):
         self._controller.check_running()
+        self._obstacles.begin("kill", None, time.time())
         self._controller.kill()
 
     def start(self):
         self._controller.start()
+        self._obstacles.end("kill", self._taken_over())
 
     def reload(self):
+        self._obstacles.begin("reload", None, time.time())
         self._say(f"   {reload(self._controller)}")
+        self._obstacles.end("reload", self._taken_over())
+
+    def _taken_over(self):
+        """By when a takeover that begins now has heard the hosts, or has given up waiting for what is missing."""
+        now = time.time()
+        missing = any(each.title.startswith(MISSING) for each in self._obstacles.during(now, now))
+        return now + (RECOVERY_TIME if missing else RESPONSE_TIME)
 
     def disconnect(self, node):
+        self._obstacles.begin(f"disconnect {node}", node, time.time())
         self._network.set_control(node, connected=False)
 
     def reconnect(self, node):
         self._network.set_control(node, connected=True)
+        self._obstacles.end(f"disconnect {node}", time.time() + RESPONSE_TIME)
 
     def fill_table(self, node, free):
+        self._obstacles.begin(f"fill_table {node}", node, time.time())
         self._network.limit_table(node, free)
 
     def free_table(self, node):
         self._network.limit_table(node, None)
+        self._obstacles.end(f"fill_table {node}", time.time() + FLOW_BACKOFF)  # no switch says that it has room again
 
     # The data plane
 
@@ -299,6 +323,9 @@ class Walk:
         bypassed, start = self._bypassed(cable), time.time()
         yield
         self._faults.append(Fault(title, set(switches), cable, start, time.time(), unnoticed, bypassed))
+        self._obstacles.begin(f"unnoticed {title}", None, start, time.time() + unnoticed)
+        if cable:
+            self._obstacles.begin(f"cable {cable}", cable, start)
 
     def _bypassed(self, cable):
         """The receivers that fast failover would serve without a cable, if the switches know of every dead one."""
@@ -341,6 +368,7 @@ class Walk:
         self._undetected.discard(link)
         self._network.set_link(link.a, link.b, up=True, index=link.index)
         [fault for fault in self._faults if fault.cable == self._cable(link)][-1].mended = time.time()
+        self._obstacles.end(f"cable {self._cable(link)}", time.time() + RETURN_TIME)
 
     def empty_switch(self, node):
         with self._fault(f"empty_switch {node}", [node], unnoticed=AUDIT_TIME):

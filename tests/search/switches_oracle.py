@@ -3,7 +3,8 @@
 The switches *serve* a packet if it reaches the receiver over their links, and not by way of the controller. From the
 first such packet on, a receiver is owed every one. An *outage* lasts from one served packet to the next, and what it
 loses is excused only if a fault of the data plane began it. Where the switches held a bypass for that fault, it is
-excused only until they could notice. The paths come from a tap on every port, and on what is sent into a cut.
+excused only until they could notice, and otherwise until the controller had a clear path to repair it by. The packets'
+paths come from a tap on every port, and on what is sent into a cut.
 """
 
 import math
@@ -45,9 +46,9 @@ class Crossing(NamedTuple):
 class Stream:
     """One sender's packets, and where each of them went."""
 
-    def __init__(self, group, times, frames, links):
-        """`times` says when each packet was sent, `frames` are a tap's, and `links` the network's cables."""
-        self.group, self.times = group, times
+    def __init__(self, group, source, times, frames, links):
+        """`times` says when each packet was sent from the switch `source`. `frames` are a tap's, and `links` cables."""
+        self.group, self.source, self.times = group, source, times
         sinks = {f"{SINK}{index}": link for index, link in enumerate(links)}
         self._swallowed = {(frame.number, sinks[frame.interface]) for frame in frames if frame.interface in sinks}
         self._frames = [frame for frame in frames if frame.interface not in sinks]
@@ -70,7 +71,7 @@ class Stream:
             copies = len(arrivals) - len(counts)
             yield self.times[again[0]], f"{switch} got {len(again)} packets of {self.group} again, in {copies} copies"
 
-    def outages(self, switch, arrivals, owed, faults):
+    def outages(self, switch, arrivals, owed, faults, obstacles):
         """Yields when each outage with loss began, its description, and the fault that excuses it, if any.
 
         The receiver is on `switch`, and is owed no packet from number `owed` on.
@@ -78,15 +79,24 @@ class Stream:
         paths = {number: path for number, at in arrivals if number < owed and (path := self._path(number, switch, at))}
         arrived = {number for number, _ in arrivals}
         for last, resumed in pairwise([*sorted(paths), owed]):
-            if lost := sum(number not in arrived for number in range(last + 1, resumed)):
+            if lost := [number for number in range(last + 1, resumed) if number not in arrived]:
                 began, seconds = self.times[last + 1], self.times[resumed - 1] - self.times[last]
                 way = " ".join(f"{each.sender}>{each.switch}" for each in paths[last])
-                text = f"{switch} lost {lost} packets of {self.group} in {seconds:.2f} s; it was served by {way}"
+                text = f"{switch} lost {len(lost)} packets of {self.group} in {seconds:.2f} s; it was served by {way}"
                 causes = [each for each in faults if self._broke(each, last, paths[last], faults)]
                 excuse = next((each for each in causes if not self._overdue(each, switch, resumed, faults)), None)
                 if causes and not excuse:
                     text += f", and had a bypass for {causes[0].title}"
+                elif excuse and (late := next(self._avoidable(switch, lost, obstacles), None)):
+                    text, excuse = f"{text}; {excuse.title} began that, but {late}", None
                 yield began, text, excuse
+
+    def _avoidable(self, switch, lost, obstacles):
+        """Describes each of these lost packets that a repair should have saved."""
+        for number in lost:
+            if path := obstacles.clear_path(self.group, self.source, switch, self.times[number]):
+                seconds = self.times[number] - self.times[lost[0]]
+                yield f"after {seconds:.2f} s the path {'>'.join(path)} had been clear for long enough"
 
     def _overdue(self, fault, switch, resumed, faults):
         """Whether the bypass for a fault should have served a receiver before packet `resumed`."""

@@ -214,6 +214,13 @@ class Walk:
         """Until the controller has closed the connection, and the next step that connects the switches."""
         self.world.random.choice((self.world.deaf, self.world.mute)).add(dpid)
 
+    def stall_at_edit(self, dpid):
+        self.world.hanging.add(dpid)
+
+    def reconnect(self):
+        """The switches whose connections the controller has closed."""
+        self._connect()
+
     def fill_table(self, dpid, table, free):
         switch = self.world.switches[dpid]
         if table == "groups":
@@ -293,7 +300,7 @@ class Walk:
                 self.host_port(port)
         for switch in world.switches.values():
             switch.table_limits, switch.group_limit = {}, float("inf")
-        for state in (self.away, self.unanswered, world.deaf, world.mute):
+        for state in (self.away, self.unanswered, world.deaf, world.mute, world.hanging):
             state.clear()
         self._connect()
 

@@ -65,9 +65,8 @@ class Adoption:
         switch = self._fabric.switches[dpid]
         tree.replicas[dpid] = replica
         self._reserved.discard((self._fabric.replica_ids, replica.id))
-        if replica.group is not None:
-            switch.ensure(Group(replica.group, replica.outputs), CAUSE)
-        switch.ensure(tree.flow(replica), CAUSE)
+        for entry in tree.entries(replica):
+            switch.ensure(entry, CAUSE)
 
     def _replica(self, tree: InstalledTree, found: FoundTree, dpid: int) -> Replica:
         node, lanes, guards, outputs = found.nodes[dpid], [], [], []

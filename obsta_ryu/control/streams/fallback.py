@@ -8,7 +8,8 @@ from obsta_ryu.control.streams.detour import Detour
 from obsta_ryu.control.streams.listeners import Listeners
 from obsta_ryu.control.streams.reach import Reach, find_reach
 from obsta_ryu.control.streams.stream import Stream
-from obsta_ryu.forwarding.plan import Plan, make_plan
+from obsta_ryu.forwarding.plan import Plan, make_catch_up_plan, make_plan, make_whole_plan
+from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.route import Route, by_switch
 from obsta_ryu.forwarding.rules import Port
 
@@ -43,15 +44,32 @@ class Fallback:
             and not (self._drops_unseen(stream, plan) or self._stranded(stream, plan.route, keeps=not plan.renews))
         )
 
+    def catch_up(self, stream: Stream) -> Plan | None:
+        """The plan for the edits that lagging switches have missed, if it can be deployed and would cut nobody off."""
+        tree, plan = stream.tree, make_catch_up_plan(stream.tree)
+        if not plan.changed or self._fabric.obstacles(tree, plan):
+            return None
+        served = self._reach(stream).ports.intersection(self._listeners.to_serve(stream))
+        served -= tree.inherited.receivers if tree.inherited else set()
+        return plan if all(self._has_whole_path(tree, port) for port in served) else None
+
+    def _has_whole_path(self, tree: InstalledTree, port: Port) -> bool:
+        route = tree.route
+        return route.serves(port) and not tree.astray and all(map(self._topology.carries, route.path_to(port.switch)))
+
     def nearest(self, stream: Stream, chosen: Route) -> Plan | None:
         """A plan for as many of the receivers as can be served now. None if the tree is to stay as it is."""
         tree, reach = stream.tree, self._reach(stream)
         ports = chosen.receiver_ports() | self._stranded(stream, chosen)
         if tree.inherited:  # a second branch to one of its receivers could double the packets
             ports -= tree.inherited.receivers
+        lags = bool(tree.lagging())
+        plan_for = make_whole_plan if lags else make_plan
 
         def feasible(route: Route) -> bool:
-            plan = make_plan(tree, route)
+            plan = plan_for(tree, route)
+            if lags and (self._drops_unseen(stream, plan) or self._stranded(stream, route)):
+                return False
             writable = not self._fabric.obstacles(tree, plan)
             return writable and self._builds_on_links(stream, plan) and self._admission.has_room(stream, route)
 
@@ -62,7 +80,7 @@ class Fallback:
             if not feasible(route):
                 return None
         self._admission.hold(stream, route)
-        return make_plan(tree, route)
+        return plan_for(tree, route)
 
     def _reach(self, stream: Stream) -> Reach:
         return find_reach(stream.tree, self._topology, self._fabric)

@@ -19,7 +19,9 @@ class Patch(NamedTuple):
 
 
 def patch(tree: InstalledTree, topology: Topology) -> Patch | None:
-    """None if no tunnel is broken, or if one has no way to its replica."""
+    """None if no tunnel is broken, if one has no way to its replica, or if a replica lags."""
+    if tree.lagging():
+        return None
     changed: dict[int, tuple[Tunnel, ...]] = {}
     astray, taken, left = dict(tree.astray), [], []
     for near, replica in tree.replicas.items():

@@ -44,6 +44,7 @@ class _Search:
         self._topology = topology
         self._fabric = fabric
         self._switch_of = {replica.id: dpid for dpid, replica in tree.replicas.items()}
+        self._switch_of |= {retired.replica.id: retired.switch.dpid for retired in tree.superseded}
         self._switch_of |= tree.inherited.replicas if tree.inherited else {}
         self._ahead: list[_Copy] = []
         self._seen: set[_Copy] = set()
@@ -53,14 +54,16 @@ class _Search:
     def run(self) -> Reach:
         tree = self._tree
         if root := tree.replicas.get(tree.route.ingress.switch):
-            self._ahead += [_Copy(*tree.route.ingress, output) for output in root.outputs]
+            entries = self._fabric.switches[tree.route.ingress.switch].wanted
+            outputs = outputs_of(flow, entries) if isinstance(flow := entries.get(root.key), Flow) else ()
+            self._ahead += [_Copy(*tree.route.ingress, output) for output in outputs]
         while self._ahead:
             if (copy := self._ahead.pop()) not in self._seen:
                 self._seen.add(copy)
                 self._send(copy)
         if self._unseen_replicas and tree.inherited:
             self._ports |= tree.inherited.receivers
-        if tree.in_doubt:
+        if not all(doubt.switch.ready for doubt in tree.in_doubt.values()):
             self._ports |= tree.receiver_ports()
         return Reach(self._ports, self._unseen_paths, self._unseen_replicas)
 

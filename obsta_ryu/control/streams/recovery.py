@@ -24,10 +24,11 @@ from obsta_ryu.forwarding.snapshot import FoundReplica, SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
 REASON = "recovery"
+LATE_TIME = 1.0  # seconds in which the links of a switch that comes at the end of the wait, or after it, are found
 
 
 class Recovery(Feature):
-    """A switch that connects late starts another round of waiting and claiming."""
+    """A switch that connects late starts another round of claiming, after a short wait."""
 
     def __init__(
         self, context: Context, sources: Sources, slots: Slots, listeners: Listeners, admission: Admission
@@ -103,8 +104,11 @@ class Recovery(Feature):
         self._look_again()
 
     def _await(self, dpid: int) -> None:
+        now, timeout = self._fabric.now, self._settings.recovery_timeout
+        first = self._deadline == math.inf
+        self._deadline = now + timeout if first else max(self._deadline, now + min(timeout, LATE_TIME))
         self._awaited.add(dpid)
-        self._deadline, self._sweep_at = self._fabric.now + self._settings.recovery_timeout, math.inf
+        self._sweep_at = math.inf
         self._admission.paused = self._topology.partial = True
 
     def switch_ready(self, switch: Switch) -> None:
@@ -294,6 +298,7 @@ class Recovery(Feature):
         self._adoption.finish()
         for remembered in (self._roots, self._channels, self._host_ports, self._claimed):
             remembered.clear()
+        self._deadline = math.inf
         text = f"took over from the earlier run, and removed {self._removed} of its rules that nothing needs"
         self._journal.note("recovery", text)
         self._removed = 0
