@@ -148,7 +148,7 @@ class Fabric:
     def after_draining(self, callback: Callable[[], None]) -> None:
         self._draining.append((self.now + self._drain_time, callback))
 
-    def discard(self, retired: Iterable[Retired], cause: str) -> None:
+    def discard(self, retired: list[Retired], cause: str) -> None:
         """Remove what only these versions use. The root's flow is left to the tree's owner."""
         for switch, replica, successor in retired:
             if replica.id != ROOT and (successor is None or successor.id != replica.id):
@@ -156,6 +156,7 @@ class Fabric:
                 self.replica_ids.release(replica.id)
             if replica.group is not None and (successor is None or successor.group != replica.group):
                 switch.remove(replica.group, cause)
+        for _, replica, _ in retired:  # a later version's group may still have had an earlier one's outputs
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
                 self.lanes.release(tunnel, lane, self.now, cause)
             for guard in filter(None, replica.guards):

@@ -22,6 +22,10 @@ class Bypass(NamedTuple):
     tunnel: Tunnel
     lane: "Lane"
 
+    @property
+    def output(self) -> Output:
+        return Output(self.tunnel.port, TUNNEL | self.lane.id)
+
 
 @dataclass(slots=True, eq=False)
 class Guard:
@@ -38,7 +42,7 @@ class Guard:
         own = Output(self.out.number)
         if self.bypass is None:
             return Group(self.group, (own, self.inherited) if self.inherited else (own,), failover=True)
-        other = Output(self.bypass.tunnel.port, TUNNEL | self.bypass.lane.id)
+        other = self.bypass.output
         return Group(self.group, (other,) if self.pinned else (own, other), failover=True)
 
 
@@ -51,6 +55,9 @@ class Guards:
         self._offered: dict[tuple[Port, int], Guard] = {}  # to new tunnels. A takeover may find two that are alike.
         self.news: list[Guard] = []
         self.short_of_ids: set[int] = set()  # the switches on which a tunnel has gone without a guard for that reason
+
+    def on(self, dpid: int) -> list[Guard]:
+        return [guard for port, guards in self.at.items() if port.switch == dpid for guard in guards.values()]
 
     def acquire(self, out: Port, far: int, cause: str) -> Guard | None:
         switch = self._switches[out.switch]

@@ -227,7 +227,8 @@ class WatchedWorld(SlowWorld):
                     del paths[port]
                 elif delivery.paths[port] != paths[port]:
                     raise Finding("order", f"{port} gets {group} by {delivery.paths[port]}, and did by {paths[port]}")
-            if terms.of(group).keep_order and stream and stream.settled and self.is_calm and not self._drain_may_wait:
+            settled = stream and stream.settled and not stream.tree.in_doubt  # or a move may be yet to arrive
+            if terms.of(group).keep_order and settled and self.is_calm and not self._drain_may_wait:
                 paths |= {port: path for port, path in delivery.paths.items() if self.is_owed(port, group)}
 
     @property

@@ -14,6 +14,7 @@ from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.guards import Bypass, Guard
 from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.route import Hop, Tunnel, tunnel_along
+from obsta_ryu.forwarding.rules import Group
 from obsta_ryu.forwarding.switch import Switch
 
 BATCH = 16  # searches between two looks at the switches' messages
@@ -84,6 +85,11 @@ class Failover(Feature):
         return all(
             may_carry(port, self._topology, self._fabric) for port in guard.bypass.tunnel.ports(guard.out.switch)
         )
+
+    def switch_ready(self, switch: Switch) -> None:
+        for guard in self._guards.on(switch.dpid):
+            if guard not in self._fresh:
+                self._write(guard)
 
     def switch_opened(self, switch: Switch) -> None:
         self._due |= self._hindered
@@ -157,7 +163,9 @@ class Failover(Feature):
     def _build(self, guard: Guard, tunnel: Tunnel | None) -> None:
         """The group entry turns to a new bypass only once its switches have confirmed its lane."""
         unfinished = self._building.pop(guard, None)
-        if tunnel is None:
+        if not self._fabric.is_ready(guard.out.switch):
+            self._hindered[guard] = None
+        elif tunnel is None:
             if not self._may_work(guard):
                 self._turn(guard, None)
         elif guard.bypass is None or guard.bypass.tunnel != tunnel:
@@ -173,7 +181,8 @@ class Failover(Feature):
         if self._building.get(guard) is bypass and guard.users:
             del self._building[guard]
             refused = self._lacking(bypass)  # so that switch is closed for now
-            if refused or not self._topology.up.issuperset(self._links(guard, bypass)):
+            away = not self._fabric.is_ready(guard.out.switch)
+            if refused or away or not self._topology.up.issuperset(self._links(guard, bypass)):
                 self._release(bypass)
                 self._due[guard] = None
             else:
@@ -183,25 +192,37 @@ class Failover(Feature):
         old, guard.bypass, guard.inherited = guard.bypass, bypass, None
         self._write(guard)
         if old:
-            retire = partial(self._fabric.after_draining, partial(self._release, old))
-            self._fabric.switches[guard.out.switch].when_confirmed(retire, CAUSE)
+            self._fabric.switches[guard.out.switch].when_confirmed(partial(self._turned, guard, old), CAUSE)
+
+    def _turned(self, guard: Guard, old: Bypass) -> None:
+        """Retire a guard's old bypass, or go back to it if its switch has missed the edit."""
+        unused: Bypass | None = old
+        group = self._fabric.switches[guard.out.switch].wanted.get(guard.group)
+        if guard.users and isinstance(group, Group) and old.output in group.outputs:
+            unused, guard.bypass = guard.bypass, old
+            self._due[guard] = None
+        self._fabric.after_draining(partial(self._release, unused))
 
     def _write(self, guard: Guard) -> None:
         """A port may be live though its link is dead, so a guard whose link is given up keeps to a sound bypass."""
         switch = self._fabric.switches[guard.out.switch]
+        if not switch.ready:
+            return
         guard.pinned = self._topology.far_end(guard.out) is None and self._is_sound(guard)
         if switch.wanted[guard.group] != guard.entry:
             switch.put(guard.entry, CAUSE)
-            if switch.ready:  # nobody is to wait for one that is away
-                token = self._writing[guard] = object()
-                switch.when_confirmed(lambda: self._written(guard, token), CAUSE)
+            token = self._writing[guard] = object()
+            switch.when_confirmed(lambda: self._written(guard, token), CAUSE)
 
     def _written(self, guard: Guard, token: object) -> None:
         if self._writing.get(guard) is token:
             del self._writing[guard]
 
     def switch_lost(self, switch: Switch) -> None:
-        self._writing = {guard: token for guard, token in self._writing.items() if guard.out.switch != switch.dpid}
+        for guard in [guard for guard in self._writing if guard.out.switch == switch.dpid]:
+            del self._writing[guard]
+            if guard.users:
+                switch.withdraw(guard.group)
         for guard, bypass in self._building.items():
             if switch in self._lacking(bypass):
                 self._due[guard] = None

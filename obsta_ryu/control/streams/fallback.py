@@ -68,7 +68,8 @@ class Fallback:
 
         def feasible(route: Route) -> bool:
             plan = plan_for(tree, route)
-            if lags and (self._drops_unseen(stream, plan) or self._stranded(stream, route)):
+            drops_older = lags or not plan.dropped.isdisjoint(tree.in_doubt)
+            if drops_older and (self._drops_unseen(stream, plan) or self._stranded(stream, route)):
                 return False
             writable = not self._fabric.obstacles(tree, plan)
             return writable and self._builds_on_links(stream, plan) and self._admission.has_room(stream, route)

@@ -9,7 +9,7 @@ from obsta_ryu.control.topology import Topology
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.pipeline import lane_key, replica_key
-from obsta_ryu.forwarding.replicas import InstalledTree
+from obsta_ryu.forwarding.replicas import ROOT, InstalledTree
 from obsta_ryu.forwarding.rules import IN_PORT, Flow, Group, Output, Port
 from obsta_ryu.forwarding.snapshot import id_in, outputs_of
 
@@ -57,14 +57,14 @@ class _Search:
             entries = self._fabric.switches[tree.route.ingress.switch].wanted
             outputs = outputs_of(flow, entries) if isinstance(flow := entries.get(root.key), Flow) else ()
             self._ahead += [_Copy(*tree.route.ingress, output) for output in outputs]
+            self._follow_older(*tree.route.ingress, ROOT)
         while self._ahead:
             if (copy := self._ahead.pop()) not in self._seen:
                 self._seen.add(copy)
                 self._send(copy)
-        if self._unseen_replicas and tree.inherited:
-            self._ports |= tree.inherited.receivers
-        if not all(doubt.switch.ready for doubt in tree.in_doubt.values()):
-            self._ports |= tree.receiver_ports()
+        if self._unseen_replicas:
+            self._ports.update(tree.inherited.receivers if tree.inherited else ())
+            self._ports.update(*[doubt.ports for doubt in tree.in_doubt.values()])
         return Reach(self._ports, self._unseen_paths, self._unseen_replicas)
 
     def _send(self, copy: _Copy) -> None:
@@ -100,8 +100,16 @@ class _Search:
         else:
             self._unseen_replicas = True
 
+    def _follow_older(self, dpid: int, entrance: int | None, replica_id: int) -> None:
+        """A switch in doubt may hold any version of a replica since its last answer."""
+        if dpid in self._tree.in_doubt and not self._fabric.is_ready(dpid):
+            for switch, replica, _ in self._tree.superseded:
+                if (switch.dpid, replica.id) == (dpid, replica_id):
+                    self._ahead += [_Copy(dpid, entrance, output) for output in replica.outputs]
+
     def _arrive(self, dpid: int, entrance: int | None, output: Output) -> None:
         table, entries = self._fabric.table, self._fabric.switches[dpid].wanted
+        self._follow_older(dpid, entrance, id_in(output.eth_src))
         if isinstance(flow := entries.get(replica_key(table, self._tree.channel, id_in(output.eth_src))), Flow):
             self._ahead += [_Copy(dpid, entrance, onward) for onward in outputs_of(flow, entries)]
         elif isinstance(flow := entries.get(lane_key(table, id_in(output.eth_dst))), Flow):

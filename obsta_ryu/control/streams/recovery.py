@@ -163,9 +163,10 @@ class Recovery(Feature):
     def next_round(self) -> None:
         if not self._snapshots or self.waiting:
             return
-        for stream in [each for each in self._unadopted if each.state is REMOVED or not each.tree.inherited]:
-            del self._unadopted[stream]
-            self._drain(stream)
+        for stream in list(self._unadopted):
+            if stream.state is REMOVED or not (stream.tree.inherited or stream.tree.in_doubt):
+                del self._unadopted[stream]
+                self._drain(stream)
         for stream in list(self._old_roots):
             self._remove_old_roots(stream)
         if self._kept_for_unseen and not self.incomplete:
