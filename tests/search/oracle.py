@@ -99,12 +99,14 @@ class WatchedWorld(SlowWorld):
         return isinstance(message, PutGroup) and message.replace
 
     def _has_learnt(self, cable):
+        reports = (events.PortChanged, events.Connected)
+        queues = [self.to_controller[end.switch] for end in cable if end.switch in self.to_controller]
+        if any(isinstance(event, reports) for queue in queues for event in queue):
+            return False
         if cable in self._silently:
             topology = self.controller.topology
             return (topology.link_at.get(min(cable)) in topology.up) == cable.isdisjoint(self.cut)
-        reports = (events.PortChanged, events.Connected)
-        queues = [self.to_controller[end.switch] for end in cable if end.switch in self.to_controller]
-        return bool(queues) and not any(isinstance(event, reports) for queue in queues for event in queue)
+        return bool(queues)
 
     def start_controller(self, connect=None):
         self.running = True

@@ -63,6 +63,11 @@ class Liveness(Feature):
         if not up:
             self._forget(link)
 
+    def switch_lost(self, switch: Switch) -> None:
+        """Echoes may have been lost with its connection."""
+        for link in [link for link in self._awaited if switch.dpid in link.switches]:
+            self._forget(link)
+
     def _forget(self, link: Link) -> None:
         self._awaited.discard(link)
         self._watches.pop(link, None)

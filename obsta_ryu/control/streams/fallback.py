@@ -49,7 +49,10 @@ class Fallback:
         tree, plan = stream.tree, make_catch_up_plan(stream.tree)
         if not plan.changed or self._fabric.obstacles(tree, plan):
             return None
-        served = self._reach(stream).ports.intersection(self._listeners.to_serve(stream))
+        reach = self._reach(stream)
+        if reach.unseen_replicas and not tree.inherited:  # the missed edit was to drop those branches
+            return None
+        served = reach.ports.intersection(self._listeners.to_serve(stream))
         served -= tree.inherited.receivers if tree.inherited else set()
         return plan if all(self._has_whole_path(tree, port) for port in served) else None
 
@@ -88,9 +91,12 @@ class Fallback:
 
     def _drops_unseen(self, stream: Stream, plan: Plan) -> bool:
         """Whether a plan replaces inherited branches that may have receivers, or paths to keep, out of our sight."""
-        if not (stream.tree.inherited and plan.renews):
+        tree = stream.tree
+        if not (plan.renews and (tree.inherited or tree.in_doubt)):
             return False
         reach = self._reach(stream)
+        if not tree.inherited:  # a switch in doubt may have kept them
+            return reach.unseen_replicas
         return self._admission.paused or reach.unseen_replicas or (reach.unseen_paths and stream.claim.keep_order)
 
     def _stranded(self, stream: Stream, route: Route, keeps: bool = False) -> Set[Port]:

@@ -42,7 +42,8 @@ class Listeners:
         """As `of`, but a switch that we cannot hear keeps the receivers that it has, however long they are silent."""
         ports, fabric = self.of(stream), self._fabric
         if unheard := fabric.closed and {dpid for dpid in fabric.closed if not fabric.switches[dpid].ready}:
-            ports = {port for port in ports if port.switch not in unheard}
+            doubts = stream.tree.in_doubt.values()
+            ports = {port for port in ports if port.switch not in unheard or any(port in each.ports for each in doubts)}
             ports |= {port for port in stream.tree.receiver_ports() if port.switch in unheard}
         return sorted(ports)
 

@@ -6,6 +6,7 @@ tree is adopted where it is. What nothing has adopted is removed once no packet 
 
 import math
 from collections import defaultdict
+from collections.abc import Set
 from functools import partial
 
 from obsta_ryu.base.groups import parts_of
@@ -19,6 +20,7 @@ from obsta_ryu.control.streams.states import OBSTRUCTED, REMOVED
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.pipeline import Channel, root_key
+from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import FlowKey, Key, Match, Port
 from obsta_ryu.forwarding.snapshot import FoundReplica, SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
@@ -122,6 +124,9 @@ class Recovery(Feature):
             self._unready.discard(switch.dpid)
             self._snapshots[switch.dpid] = SwitchSnapshot()
             switch.remove_all(switch.inherited, CAUSE)
+
+    def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
+        self._look_again()
 
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
         if idle and key in switch.inherited:
