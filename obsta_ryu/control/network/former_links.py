@@ -48,6 +48,12 @@ class FormerLinks(Feature):
             else:
                 self._topology.set_unproved(port, False)
 
+    def switch_lost(self, switch: Switch) -> None:
+        """It may return without the edits that were to end its use of a link."""
+        for port, end in self._ends.items():
+            if switch.dpid in (port.switch, self._topology.peers.get(port, port).switch):
+                self._ends[port] = _End(end.silent_rounds)
+
     def switch_abandoned(self, switch: Switch) -> None:
         for port in [port for port in self._ends if port.switch == switch.dpid]:
             self.give_up(port)

@@ -146,6 +146,18 @@ class Admission(Feature):
         doubled = inherited and any(_has(inherited.route, arc) for arc in new)  # its reservation covers one copy
         return not doubled and all(self.planner.loads.fits(stream.claim, arc) for arc in new)
 
+    def expects_room(self, stream: Stream) -> bool:
+        """Whether its waiting receivers are not yet refused.
+
+        Room is being made for them, or a drain drives them out while a lower priority cannot give way for the moment.
+        """
+        claim, users = stream.claim, self.planner.loads.users
+        in_the_way = (other for cut in claim.waiting.values() for arc in cut for other in users.get(arc, ()))
+        return bool(claim.booked) or (
+            any(other.pinned and other.priority < claim.priority for other in in_the_way)
+            and not all(map(self._topology.offers, stream.tree.route.uplinks.values()))
+        )
+
     def hold(self, stream: Stream, route: Route) -> None:
         """Count a route that is not the planner's, until `confirm`."""
         self.planner.loads.hold(stream.claim, parents_of(route).items())

@@ -14,7 +14,7 @@ from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.guards import Bypass, Guard
 from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.route import Hop, Tunnel, tunnel_along
-from obsta_ryu.forwarding.rules import Group
+from obsta_ryu.forwarding.rules import Group, Output
 from obsta_ryu.forwarding.switch import Switch
 
 BATCH = 16  # searches between two looks at the switches' messages
@@ -64,7 +64,7 @@ class Failover(Feature):
         for link, is_drained in drained.items():
             self._graph.add_edge(*link.switches, link, weight=topology.weight(link) + last_resort * is_drained)
         unsound = [guard for guard in self if not self._is_sound(guard)]
-        for guard in [guard for guard in unsound if guard.pinned]:
+        for guard in [guard for guard in self if guard.pinned != self._is_to_be_pinned(guard)]:
             self._write(guard)
         self._due = dict.fromkeys([*unsound, *self._due])
         if drained != self._drained:
@@ -197,18 +197,30 @@ class Failover(Feature):
     def _turned(self, guard: Guard, old: Bypass) -> None:
         """Retire a guard's old bypass, or go back to it if its switch has missed the edit."""
         unused: Bypass | None = old
-        group = self._fabric.switches[guard.out.switch].wanted.get(guard.group)
-        if guard.users and isinstance(group, Group) and old.output in group.outputs:
+        if guard.users and self._has_bucket(guard, old.output):
             unused, guard.bypass = guard.bypass, old
             self._due[guard] = None
         self._fabric.after_draining(partial(self._release, unused))
 
+    def _is_to_be_pinned(self, guard: Guard) -> bool:
+        """A port may be live though its link is dead, so a guard whose link is given up keeps to a sound bypass.
+
+        One that has gone back to its link by itself is left there until the link is proved, or given up again.
+        """
+        if self._topology.far_end(guard.out) is not None or not self._is_sound(guard):
+            return False
+        return not (guard.out in self._topology.unproved and self._has_bucket(guard, Output(guard.out.number)))
+
+    def _has_bucket(self, guard: Guard, output: Output) -> bool:
+        group = self._fabric.switches[guard.out.switch].wanted.get(guard.group)
+        return isinstance(group, Group) and output in group.outputs
+
     def _write(self, guard: Guard) -> None:
-        """A port may be live though its link is dead, so a guard whose link is given up keeps to a sound bypass."""
+        """Bring a guard's group entry up to date. For a switch that is away, that waits until it has told its ports."""
         switch = self._fabric.switches[guard.out.switch]
         if not switch.ready:
             return
-        guard.pinned = self._topology.far_end(guard.out) is None and self._is_sound(guard)
+        guard.pinned = self._is_to_be_pinned(guard)
         if switch.wanted[guard.group] != guard.entry:
             switch.put(guard.entry, CAUSE)
             token = self._writing[guard] = object()

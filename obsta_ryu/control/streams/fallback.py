@@ -9,7 +9,6 @@ from obsta_ryu.control.streams.listeners import Listeners
 from obsta_ryu.control.streams.reach import Reach, find_reach
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding.plan import Plan, make_catch_up_plan, make_plan, make_whole_plan
-from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.route import Route, by_switch
 from obsta_ryu.forwarding.rules import Port
 
@@ -44,29 +43,14 @@ class Fallback:
             and not (self._drops_unseen(stream, plan) or self._stranded(stream, plan.route, keeps=not plan.renews))
         )
 
-    def catch_up(self, stream: Stream) -> Plan | None:
-        """The plan for the edits that lagging switches have missed, if it can be deployed and would cut nobody off."""
-        tree, plan = stream.tree, make_catch_up_plan(stream.tree)
-        if not plan.changed or self._fabric.obstacles(tree, plan):
-            return None
-        reach = self._reach(stream)
-        if reach.unseen_replicas and not tree.inherited:  # the missed edit was to drop those branches
-            return None
-        served = reach.ports.intersection(self._listeners.to_serve(stream))
-        served -= tree.inherited.receivers if tree.inherited else set()
-        return plan if all(self._has_whole_path(tree, port) for port in served) else None
-
-    def _has_whole_path(self, tree: InstalledTree, port: Port) -> bool:
-        route = tree.route
-        return route.serves(port) and not tree.astray and all(map(self._topology.carries, route.path_to(port.switch)))
-
     def nearest(self, stream: Stream, chosen: Route) -> Plan | None:
         """A plan for as many of the receivers as can be served now. None if the tree is to stay as it is."""
         tree, reach = stream.tree, self._reach(stream)
+        if (lags := bool(tree.lagging())) and self._may_catch_up(stream, plan := make_catch_up_plan(tree), reach):
+            return plan
         ports = chosen.receiver_ports() | self._stranded(stream, chosen)
         if tree.inherited:  # a second branch to one of its receivers could double the packets
             ports -= tree.inherited.receivers
-        lags = bool(tree.lagging())
         plan_for = make_whole_plan if lags else make_plan
 
         def feasible(route: Route) -> bool:
@@ -86,18 +70,30 @@ class Fallback:
         self._admission.hold(stream, route)
         return plan_for(tree, route)
 
+    def _may_catch_up(self, stream: Stream, plan: Plan, reach: Reach) -> bool:
+        """Whether the edits that lagging switches have missed can be sent, and would still cut nobody off."""
+        tree, route = stream.tree, plan.route
+        if self._fabric.obstacles(tree, plan) or (not tree.inherited and self._is_partly_unseen(reach)):
+            return False
+        served = reach.ports.intersection(self._listeners.to_serve(stream))
+        return all(
+            route.serves(port) and not tree.astray and all(map(self._topology.carries, route.path_to(port.switch)))
+            for port in served.difference(tree.inherited.receivers if tree.inherited else ())
+        )
+
+    def _is_partly_unseen(self, reach: Reach) -> bool:
+        return self._admission.paused or reach.unseen_replicas
+
     def _reach(self, stream: Stream) -> Reach:
         return find_reach(stream.tree, self._topology, self._fabric)
 
     def _drops_unseen(self, stream: Stream, plan: Plan) -> bool:
         """Whether a plan replaces inherited branches that may have receivers, or paths to keep, out of our sight."""
         tree = stream.tree
-        if not (plan.renews and (tree.inherited or tree.in_doubt)):
+        if not (plan.renews and (tree.inherited or tree.in_doubt)):  # a switch in doubt may have kept them
             return False
         reach = self._reach(stream)
-        if not tree.inherited:  # a switch in doubt may have kept them
-            return reach.unseen_replicas
-        return self._admission.paused or reach.unseen_replicas or (reach.unseen_paths and stream.claim.keep_order)
+        return self._is_partly_unseen(reach) or bool(tree.inherited and reach.unseen_paths and stream.claim.keep_order)
 
     def _stranded(self, stream: Stream, route: Route, keeps: bool = False) -> Set[Port]:
         """The receivers that may be served now, and that a route leaves out though nobody has refused them.
@@ -108,7 +104,7 @@ class Fallback:
         left_out = {port for port in self._listeners.to_serve(stream) if not route.serves(port)}
         if keeps and tree.inherited:
             left_out -= tree.inherited.receivers
-        if not claim.booked:
+        if not self._admission.expects_room(stream):
             left_out -= claim.waiting.keys()
         return left_out and left_out & self._reach(stream).ports
 

@@ -20,6 +20,7 @@ from obsta_ryu.control.streams.states import OBSTRUCTED, REMOVED
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.pipeline import Channel, root_key
+from obsta_ryu.forwarding.replicas import InheritedBranches
 from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import FlowKey, Key, Match, Port
 from obsta_ryu.forwarding.snapshot import FoundReplica, SwitchSnapshot
@@ -207,9 +208,20 @@ class Recovery(Feature):
         alone = sum(bool(stream.claim.members or stream.tree.receiver_ports()) for stream in self._sources) <= 1
         for stream in streams:
             if stream.state is not REMOVED:
-                self._listeners.presume(stream, stream.tree.receiver_ports())
+                self._listeners.presume(stream, self._found_receivers(stream))
                 self._admission.adopt(stream, alone)
                 self._slots.request(stream, REASON)
+
+    def _found_receivers(self, stream: Stream) -> set[Port]:
+        """A switch in doubt may have kept the inherited branches that were to be replaced."""
+        ports = stream.tree.receiver_ports()
+        if stream.tree.in_doubt and stream in self._unadopted:
+            ports |= self._branches(stream).receivers
+        return ports
+
+    def _branches(self, stream: Stream) -> InheritedBranches:
+        trees, root = self._adoption.trees, self._unadopted[stream]
+        return trees.branches(root, trees.follow(stream.ingress, root).route)
 
     def _is_rival(self, root: FoundReplica) -> bool:
         return root.flow.drops and root.flow.idle_timeout == RIVAL_TIMEOUT != self._settings.source_timeout
@@ -246,10 +258,9 @@ class Recovery(Feature):
 
     def _look_again(self) -> None:
         """More switches or links are known, so more may be known of the streams' inherited branches."""
-        trees = self._adoption.trees
-        for stream, root in self._unadopted.items():
+        for stream in self._unadopted:
             if stream.tree.inherited and stream.state is not REMOVED:
-                stream.tree.inherited = trees.branches(root, trees.follow(stream.ingress, root).route)
+                stream.tree.inherited = self._branches(stream)
 
     # Removing what is left
 

@@ -159,15 +159,6 @@ class Slots(Feature):
         self._reviews.discard(stream)
         self._start(stream, plan, REPAIR, done)
 
-    def _catch_up(self, stream: Stream, plan: Plan) -> None:
-        """Send the edits that lagging switches have missed. The stream's slot follows."""
-
-        def done(committed: bool) -> None:
-            _move(stream, RETRY)
-            self.request(stream, stream.reason, 0 if committed else RETRY_TIME)
-
-        self._start(stream, plan, REPAIR, done)
-
     def _start(self, stream: Stream, plan: Plan, cause: str, done: Callable[[bool], None]) -> None:
         revision = self._topology.revision
 
@@ -205,9 +196,6 @@ class Slots(Feature):
     def _choose(self, stream: Stream) -> _Chosen | None:
         """None if the route is not to be deployed yet."""
         now = self._fabric.now
-        if stream.tree.in_doubt and (plan := self._fallback.catch_up(stream)):
-            self._catch_up(stream, plan)
-            return None
         if self._admission.paused and stream.claim.reserved and stream.slot is None:
             self._changes.set(stream, now + RETRY_TIME)
             return None
