@@ -41,13 +41,16 @@ def make_plan(tree: InstalledTree, new: Route) -> Plan:
 
 def make_whole_plan(tree: InstalledTree, new: Route) -> Plan:
     """As `make_plan`, but it also replaces lagging replicas, and what an earlier run has left in another form."""
-    unknown = tree.inherited or (tree.in_doubt and tree.lagging())
-    if not (unknown or tree.lacks_guards):
-        return make_plan(tree, new)
+    if tree.inherited or (tree.in_doubt and tree.lagging()):
+        return make_replacing_plan(tree, new)
+    plan = make_plan(tree, new)
+    return plan._replace(changed=dict(reversed(find_tunnels(new).items())), renews=True) if tree.lacks_guards else plan
+
+
+def make_replacing_plan(tree: InstalledTree, new: Route) -> Plan:
+    """A plan that builds every replica anew, so that the root's one edit turns all the packets."""
     changed = dict(reversed(find_tunnels(new).items()))
-    if unknown:  # the root's one edit must turn all the packets
-        return Plan(new, changed, tree.replicas.keys() - {new.ingress.switch}, reroutes=True, renews=True)
-    return make_plan(tree, new)._replace(changed=changed, renews=True)
+    return Plan(new, changed, tree.replicas.keys() - {new.ingress.switch}, reroutes=True, renews=True)
 
 
 def make_catch_up_plan(tree: InstalledTree) -> Plan:

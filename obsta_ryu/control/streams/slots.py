@@ -23,7 +23,7 @@ from obsta_ryu.control.streams.states import (
 )
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.streams.summary import summarise
-from obsta_ryu.forwarding.plan import Plan, make_whole_plan
+from obsta_ryu.forwarding.plan import Plan, make_replacing_plan, make_whole_plan
 from obsta_ryu.forwarding.route import Route
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.update import Update
@@ -182,7 +182,7 @@ class Slots(Feature):
     def _end_slots(self, streams: list[Stream]) -> None:
         """One step for all of them and then the next, which is kinder to the processor's caches."""
         chosen = list(filter(None, map(self._choose, streams)))
-        plans = [make_whole_plan(stream.tree, route) for stream, route in chosen]
+        plans = [self._plan(stream, route) for stream, route in chosen]
         for (stream, route), plan in zip(chosen, plans, strict=True):
             if (hindrance := self._fallback.hindrance(stream, plan)) is None:
                 self._hindered.pop(stream, None)
@@ -192,6 +192,15 @@ class Slots(Feature):
                 text = f"{stream.channel} is served by a makeshift tree until {hindrance}"
                 self._journal.warn("obstructed", stream.channel, text, stream.channel.group)
                 self._deploy(stream, self._fallback.nearest(stream, route), FALL_SHORT)
+
+    def _plan(self, stream: Stream, route: Route) -> Plan:
+        """A receiver that has just been cut off could get a packet both by its old branch and by one grafted now."""
+        tree = stream.tree
+        if self._fabric.now < stream.cut_off_until and route.receiver_ports() - tree.receiver_ports():
+            plan = make_replacing_plan(tree, route)
+            if not self._fabric.obstacles(tree, plan):
+                return plan
+        return make_whole_plan(tree, route)
 
     def _choose(self, stream: Stream) -> _Chosen | None:
         """None if the route is not to be deployed yet."""
@@ -227,6 +236,7 @@ class Slots(Feature):
             return
         cause = REPAIR if reason == REPAIR else "reroute" if plan.reroutes else "membership"
         before, started, journal = stream.tree.route, self._fabric.now, self._journal
+        may_cut_off = not complete or (stream.slot and stream.slot.unreachable)
 
         def done(committed: bool) -> None:
             _move(stream, outcome if committed else RETRY)
@@ -241,7 +251,9 @@ class Slots(Feature):
                 journal.change_seconds.observe(self._fabric.now - reported_at)
             text = summarise(stream, before, reason, len(plan.changed), complete, self._topology.atlas)
             journal.note("tree", text, stream.channel.group)
-            if stream.state is DUE or (not complete and before.receiver_ports() - plan.route.receiver_ports()):
+            if cut_off := may_cut_off and before.receiver_ports() - plan.route.receiver_ports():
+                stream.cut_off_until = self._fabric.now + self._settings.drain_time
+            if stream.state is DUE or (cut_off and not complete):
                 # A makeshift tree first lets go of receivers that are cut off, and then attaches them anew.
                 self.request(stream, reason)
 

@@ -37,6 +37,7 @@ class Stream:
     update: Update | None = None
     state: StreamState = DUE
     failures: int = 0  # updates in a row
+    cut_off_until: float = 0.0  # till then packets may be on their way to receivers that were dropped as cut off
     reason: str = ""  # for its next slot
     reported_at: float | None = None  # the oldest join or leave that no update has taken up
     # Receivers that had the stream when we could not hear them, and have yet to answer a query
