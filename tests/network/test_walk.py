@@ -1,11 +1,14 @@
 """One short random walk on Open vSwitch, and what the walk's oracle excuses."""
 
+import math
+
 import pytest
 
 from obsta_ryu.emulation.network import Cable, End
 from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.emulation.traffic import Frame
 from tests.search.switches import walk
+from tests.search.switches_obstacles import EVERYTHING, Obstacles
 from tests.search.switches_oracle import Fault, Stream
 from tests.search.switches_plan import ODDS, Plan
 
@@ -31,11 +34,11 @@ CABLES = [cable(1, 2), cable(2, 3), cable(1, 3)]
 WAYS = {"d": ["s3-eth1"], "v": ["s2-eth1", "s3-eth2"], "r": [], ".": [], "c": ["sink2"], "h": ["s2-eth1"]}
 
 
-def judged(fates, *faults, interval=1):
+def judged(fates, *faults, interval=1, obstacles=((EVERYTHING, 0, math.inf),)):
     """Whether each outage of a receiver on s3 of a triangle is excused.
 
     s1 sends a packet each `interval`. It goes directly (d), via s2 (v), is relayed by the controller (r), is sent
-    into the cut direct cable (c), gets halfway (h), or is lost at once (.).
+    into the cut direct cable (c), gets halfway (h), or is lost at once (.). An obstacle is a place and two times.
     """
     frames = [
         Frame(interface, number, (number + hop / 100) * interval, 200, 1, "", "")
@@ -43,8 +46,11 @@ def judged(fates, *faults, interval=1):
         for hop, interface in enumerate(["s1-eth9", *WAYS[fate]])
     ]
     arrivals = [(number, (number + 0.1) * interval) for number, fate in enumerate(fates) if fate not in "ch."]
-    stream = Stream(GROUP, [number * interval for number in range(len(fates))], frames, CABLES)
-    return [excuse is not None for *_, excuse in stream.outages("s3", arrivals, len(fates), faults)]
+    stream = Stream(GROUP, "s1", [number * interval for number in range(len(fates))], frames, CABLES)
+    timeline = Obstacles(CABLES)
+    for obstacle in obstacles:
+        timeline.begin("any", *obstacle)
+    return [excuse is not None for *_, excuse in stream.outages("s3", arrivals, len(fates), faults, timeline)]
 
 
 def down(a, b, at, unnoticed=0, **more):
@@ -77,3 +83,21 @@ def test_only_a_fault_on_the_receivers_path_excuses_an_outage(fates, faults, exc
 def test_a_fault_excuses_packets_sent_just_before_it_only_if_the_switches_were_lagging():
     assert judged("vv....dd", down(2, 3, 0.45), interval=0.1) == [True]
     assert judged("vvhh..dd", down(2, 3, 0.45), interval=0.1) == [False]
+
+
+@pytest.mark.parametrize(
+    ("fates", "others", "excused"),
+    [
+        pytest.param("dd.vvvvvv", [], True, id="repaired at once"),
+        pytest.param("dd...vvvv", [], False, id="repaired late"),
+        pytest.param("dd.......", [("s2", 0, math.inf)], True, id="the other path is blocked"),
+        pytest.param("dd.......", [("s2", 0, 5)], False, id="and has been clear again for long"),
+        pytest.param("dd.....vv", [("s2", 0, 5)], True, id="and is used once it is clear"),
+        pytest.param("dd.......", [("s1", 0, math.inf)], True, id="the root is blocked"),
+        pytest.param("dd.......", [(GROUP, 0, math.inf)], True, id="another port has the stream"),
+        pytest.param("dd.......", [("239.9.9.9", 0, math.inf)], False, id="another port has another stream"),
+    ],
+)
+def test_an_outage_is_excused_only_while_every_path_has_an_obstacle(fates, others, excused):
+    obstacles = [(cable(1, 3), 1.5, math.inf), (EVERYTHING, 1.5, 1.5), *others]
+    assert judged(fates, down(1, 3, 1.5), obstacles=obstacles) == [excused]

@@ -29,7 +29,7 @@ from tests.model import frames
 from tests.network.stream_rules import StreamRules, lasting_faults
 from tests.network.support import raw_socket, reload, set_up_tree, take_address
 from tests.search.seeds import seeds_in
-from tests.search.switches_obstacles import Obstacles
+from tests.search.switches_obstacles import EVERYTHING, Obstacles
 from tests.search.switches_oracle import RETURN_TIME, SINK, SLACK, Fault, Stream
 from tests.search.switches_plan import ODDS, Plan
 
@@ -41,7 +41,6 @@ AUDIT_TIME = 1  # seconds in which a controller mends a switch that says its rul
 RECOVERY_TIME = 5  # seconds for which a takeover may wait for a switch or a link
 RESPONSE_TIME = 1  # seconds in which hosts answer a query
 HANDOVER_TIME = 2.5  # seconds for which a source's port must be silent before another gets its stream
-MISSING = ("disconnect", "cable")
 STORM = 5000  # frames between two looks at the counters; the streams make a few hundred a second
 PATIENCE = 20  # seconds for a repair, and for each part of the last check
 
@@ -211,7 +210,7 @@ class Walk:
 
     def _judge_packets(self, ended):
         """Yields each finding's time and text."""
-        for duplicate in self._duplicates:
+        for duplicate in self._duplicates:  # a stream that has lost its root is anybody's
             if duplicate.times and (forgot := self._root_forgot(duplicate)) < duplicate.times[-1]:
                 start, end = max(forgot, duplicate.times[0]), duplicate.times[-1] + HANDOVER_TIME
                 self._obstacles.begin("duplicate_source", self._first_group, start, end)
@@ -282,39 +281,39 @@ class Walk:
 
     def kill(self):
         self._controller.check_running()
-        self._obstacles.begin("kill", None, time.time())
+        self._obstacles.begin("takeover", EVERYTHING, time.time())
         self._controller.kill()
 
     def start(self):
         self._controller.start()
-        self._obstacles.end("kill", self._taken_over())
+        self._obstacles.end("takeover", EVERYTHING, self._taken_over())
 
     def reload(self):
-        self._obstacles.begin("reload", None, time.time())
+        self._obstacles.begin("takeover", EVERYTHING, time.time())
         self._say(f"   {reload(self._controller)}")
-        self._obstacles.end("reload", self._taken_over())
+        self._obstacles.end("takeover", EVERYTHING, self._taken_over())
 
     def _taken_over(self):
         """By when a takeover that begins now has heard the hosts, or has given up waiting for what is missing."""
         now = time.time()
-        missing = any(each.title.startswith(MISSING) for each in self._obstacles.during(now, now))
+        missing = any(each.kind in ("disconnect", "silent_cut") for each in self._obstacles.during(now, now))
         return now + (RECOVERY_TIME if missing else RESPONSE_TIME)
 
     def disconnect(self, node):
-        self._obstacles.begin(f"disconnect {node}", node, time.time())
+        self._obstacles.begin("disconnect", node, time.time())
         self._network.set_control(node, connected=False)
 
     def reconnect(self, node):
         self._network.set_control(node, connected=True)
-        self._obstacles.end(f"disconnect {node}", time.time() + RESPONSE_TIME)
+        self._obstacles.end("disconnect", node, time.time() + RESPONSE_TIME)
 
     def fill_table(self, node, free):
-        self._obstacles.begin(f"fill_table {node}", node, time.time())
+        self._obstacles.begin("fill_table", node, time.time())
         self._network.limit_table(node, free)
 
     def free_table(self, node):
         self._network.limit_table(node, None)
-        self._obstacles.end(f"fill_table {node}", time.time() + FLOW_BACKOFF)  # no switch says that it has room again
+        self._obstacles.end("fill_table", node, time.time() + FLOW_BACKOFF)  # no switch says that it has room again
 
     # The data plane
 
@@ -323,9 +322,9 @@ class Walk:
         bypassed, start = self._bypassed(cable), time.time()
         yield
         self._faults.append(Fault(title, set(switches), cable, start, time.time(), unnoticed, bypassed))
-        self._obstacles.begin(f"unnoticed {title}", None, start, time.time() + unnoticed)
+        self._obstacles.begin("unnoticed", EVERYTHING, start, time.time() + unnoticed)
         if cable:
-            self._obstacles.begin(f"cable {cable}", cable, start)
+            self._obstacles.begin("silent_cut" if unnoticed else "link_down", cable, start)
 
     def _bypassed(self, cable):
         """The receivers that fast failover would serve without a cable, if the switches know of every dead one."""
@@ -368,7 +367,8 @@ class Walk:
         self._undetected.discard(link)
         self._network.set_link(link.a, link.b, up=True, index=link.index)
         [fault for fault in self._faults if fault.cable == self._cable(link)][-1].mended = time.time()
-        self._obstacles.end(f"cable {self._cable(link)}", time.time() + RETURN_TIME)
+        for kind in ("link_down", "silent_cut"):
+            self._obstacles.end(kind, self._cable(link), time.time() + RETURN_TIME)
 
     def empty_switch(self, node):
         with self._fault(f"empty_switch {node}", [node], unnoticed=AUDIT_TIME):

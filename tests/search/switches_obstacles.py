@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import networkx as nx
 
 REPAIR_TIME = 1.5  # seconds for which a path must have been clear, to find it and to install it
+EVERYTHING = "everything"
 
 
 @dataclass
 class Obstacle:
     """What keeps a controller from using a switch or a cable, or from serving a group."""
 
-    title: str
-    place: object  # one of those three, or None for all of them
+    kind: str
+    place: object  # one of those three, or EVERYTHING
     start: float
-    end: float = math.inf  # by then it has ended, and the controller has had time to learn that
+    end: float  # by then it has ended, and the controller has had time to learn that
 
 
 class Obstacles:
@@ -23,12 +24,12 @@ class Obstacles:
         self._cables = cables
         self._all = []
 
-    def begin(self, title, place, start, end=math.inf):
-        self._all.append(Obstacle(title, place, start, end))
+    def begin(self, kind, place, start, end=math.inf):
+        self._all.append(Obstacle(kind, place, start, end))
 
-    def end(self, title, moment):
+    def end(self, kind, place, moment):
         for each in self._all:
-            if each.title == title and each.end == math.inf:
+            if (each.kind, each.place, each.end) == (kind, place, math.inf):
                 each.end = moment
 
     def during(self, start, end):
@@ -37,7 +38,7 @@ class Obstacles:
     def clear_path(self, group, source, switch, moment):
         """The switches of a path that has had no obstacle for REPAIR_TIME, if there is one."""
         blocked = {each.place for each in self.during(moment - REPAIR_TIME, moment)}
-        if blocked & {None, group}:
+        if blocked & {EVERYTHING, group}:
             return None
         graph = nx.Graph((cable.a.node, cable.b.node) for cable in self._cables if cable not in blocked)
         graph.remove_nodes_from(blocked)

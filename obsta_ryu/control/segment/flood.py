@@ -9,7 +9,7 @@ from collections.abc import Iterable, Set
 
 from networkx.utils import UnionFind
 
-from obsta_ryu.control.feature import Context, Feature
+from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.control.segment.gates import Gates
 from obsta_ryu.control.segment.settling import Settling
 from obsta_ryu.control.streams.recovery import Recovery
@@ -35,6 +35,7 @@ class Flood(Feature):
         self._flows: dict[int, list[Flow]] = {}
         self._unread: set[int] = set()  # switches with inherited rules, whose ports we have yet to hear of
         self._inherited: set[Port] = set()  # ends of the earlier run's tree, whose links we have yet to find
+        self._answering: set[Port] = set()  # such ends that have returned an echo
         self._given_up: set[Port] = set()  # such ends that are closing, since their links seem dead
         self._closing: dict[Port, object] = {}  # taken out of the flood, but perhaps still in it
         self._leaving: set[Link] = set()  # both ends are closing
@@ -63,6 +64,11 @@ class Flood(Feature):
 
     def switch_opened(self, switch: Switch) -> None:
         self._stale = True
+
+    def packet_in(self, arrival: Arrival) -> None:
+        if arrival.echo_reply and arrival.port in self._inherited and arrival.port not in self._answering:
+            self._answering.add(arrival.port)
+            self._stale = True
 
     def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
         self._stale = True
@@ -133,6 +139,9 @@ class Flood(Feature):
         """A switch without a connection cannot confirm a break, so its links are judged by their other ends."""
         switches = self._fabric.switches
         if any(self._topology.is_up(port) and switches[port.switch].ready for port in self._closing):
+            return
+        # A silent link may return at any moment, to a switch that has lost its rules and takes it for a host's.
+        if any(switches[port.switch].ready for port in self._inherited - self._answering):
             return
         parts = self._parts(self.tree | self._leaving)
         parts.union(*[port.switch for port in self._inherited | self._given_up])
