@@ -114,7 +114,7 @@ class Controller:
             self.recovery,
             UnseenRoots(context, self.sources, self.recovery),
             LeftMeters(context),
-            Audit(context, discovery),
+            Audit(context, self._connections, discovery),
             self.sources,
             self.static_joins,
             members,

@@ -12,7 +12,7 @@ from obsta_ryu.control.topology import Link, Topology
 from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.pipeline import Channel, Trap
 from obsta_ryu.forwarding.route import Hop
-from obsta_ryu.forwarding.rules import FlowKey, Port
+from obsta_ryu.forwarding.rules import Entry, FlowKey, Port
 from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
@@ -138,6 +138,9 @@ class Feature:
         """A switch reports that a flow of ours is gone, which we did not remove. `idle` means that it timed out."""
 
     # Time
+
+    def entry_refused(self, switch: Switch, entry: Entry) -> None:
+        """A switch has refused a flow, a group or a meter that we want, and not for lack of room."""
 
     def next_round(self) -> None:
         """Once per `probe_interval`. To count rounds in place of seconds blames no pause of ours on a switch."""

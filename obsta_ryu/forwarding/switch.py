@@ -341,8 +341,9 @@ class Switch:
                 callback(None)
                 return
             held = self._ours(tables)
-            self._present &= held.keys() | unsettled
-            unsettled.update(self.refused)
+            gone = self._present - held.keys() - unsettled
+            self._present -= gone
+            unsettled.update(self.refused - gone)
             wrong = [key for key, entry in self.wanted.items() if held.get(key) != entry and key not in unsettled]
             foreign = [key for key in held if key not in self.wanted and key not in unsettled]
             callback(Damage([key for key in wrong if key not in held], [key for key in wrong if key in held], foreign))

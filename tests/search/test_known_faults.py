@@ -14,7 +14,7 @@ from tests.search.walk import Walk
 
 SOURCE = host(1)
 OTHERS = [f"239.1.1.{number}" for number in (2, 3, 4)]
-S1_S2, S2_S3 = 0, 2  # in a ring's list of cables
+S1_S2, S1_S5, S2_S3 = 0, 1, 2  # in a ring's list of cables
 
 
 def start(graph, receivers, seed=0, groups=(GROUP,), **settings):
@@ -267,3 +267,157 @@ def test_a_member_on_a_router_port_is_presumed_until_it_has_answered():
     do(walk, "reload", seconds=0)
     do(walk, "pim_hello", SOURCE, seconds=0)
     assert served(walk) == {host(3)}
+
+
+@pytest.mark.parametrize("receivers", [[host(3)], [host(2), host(3)]], ids=["at the root", "at a bud"])
+@pytest.mark.parametrize("away", [None, 3], ids=["all return", "the receiver's switch stays away"])
+def test_a_prune_that_was_lost_with_a_connection_is_not_sent_once_the_link_is_back(receivers, away):
+    walk = start(line(3), receivers)
+    do(walk, "stall_at_edit", len(receivers))
+    do(walk, "carrier", 1, seconds=6)
+    do(walk, "carrier", 1)
+    if away:
+        do(walk, "connection", away)
+    do(walk, "reconnect", seconds=6)
+    assert served(walk) == set(receivers)
+    walk.finish()
+
+
+def test_a_reroute_that_was_lost_with_a_connection_is_not_sent_once_its_path_has_failed():
+    walk = start(ring(5), [host(2)])
+    do(walk, "stall_at_edit", 1)
+    do(walk, "drain_link", S1_S2, seconds=6)
+    do(walk, "carrier", S2_S3)
+    do(walk, "reconnect")
+    assert served(walk) == {host(2)}
+    walk.finish()
+
+
+def test_a_leave_that_was_lost_with_a_connection_is_carried_out_though_the_tree_cannot_be_replaced():
+    walk = start(line(3), [host(1, 2), host(3)])
+    do(walk, "connection", 3)
+    do(walk, "stall_at_edit", 1)
+    do(walk, "leave", host(1, 2), GROUP, seconds=8)
+    assert served(walk) == {host(1, 2), host(3)}
+    do(walk, "reconnect")
+    assert served(walk) == {host(3)}
+    walk.finish()
+
+
+def test_inherited_branches_stay_while_the_root_has_missed_their_replacement():
+    walk = start(line(3), [host(2), host(3)], recovery_timeout=3)
+    do(walk, "connection", 3)
+    do(walk, "restart", seconds=8)
+    for step in ("stall_at_edit", 1), ("connection", 3), ("stall_at_edit", 1), ("reconnect",):
+        do(walk, *step, seconds=6)
+    assert served(walk) == {host(2), host(3)}
+    walk.finish()
+
+
+def test_a_bypass_whose_removal_was_lost_with_a_connection_stays_once_it_works_again():
+    walk = start(ring(5), [host(2)], fast_failover=True)
+    do(walk, "stall_at_edit", 1)
+    do(walk, "carrier", S1_S5, seconds=6)
+    do(walk, "carrier", S1_S5)
+    do(walk, "carrier", S1_S2)
+    assert served(walk) == {host(2)}
+    do(walk, "reconnect")
+    walk.finish()
+
+
+def test_echoes_that_are_lost_with_a_connection_do_not_take_a_link_down():
+    walk = start(line(3), [host(3)])
+    do(walk, "connection", 2)
+    for _ in range(6):
+        walk.world.deaf.add(1)
+        walk.wait(6)
+        do(walk, "reconnect", seconds=0)
+    assert not [text for text in walk.world.log if "does not return our probes" in text]
+    assert served(walk) == {host(3)}
+
+
+def test_a_late_switch_does_not_start_the_wait_of_a_takeover_again():
+    walk = start(ring(5), [host(2)], recovery_timeout=10)
+    for step in ("connection", 3), ("connection", 4), ("stop",), ("empty_switch", 2):
+        do(walk, *step)
+    do(walk, "restart", seconds=8)
+    do(walk, "connection", 3, seconds=4)
+    assert served(walk) == {host(2)}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_flood_waits_for_a_silent_link_whose_far_switch_has_lost_its_rules(seed):
+    walk = start(ring(5), [host(3)], seed, recovery_timeout=3)
+    for step in ("stop",), ("silent_cut", S1_S2), ("empty_switch", 1):
+        do(walk, *step)
+    do(walk, "restart", seconds=10)
+    walk.finish()
+
+
+def test_a_receiver_that_has_just_been_cut_off_gets_no_packet_by_both_its_branches():
+    walk = start(ring(4), [host(2), host(4)])
+    world, s1_s4, s3_s4 = walk.world, 1, 3
+    do(walk, "carrier", s3_s4)
+    number = world.send(SOURCE, GROUP)
+    world._packet_step()
+    on_the_links, world.in_flight = world.in_flight, []
+    assert len(on_the_links) == 2
+    for cable in s1_s4, s3_s4, s1_s4:
+        walk.carrier(cable)
+        world.run(0)
+    world.in_flight += on_the_links
+    world.run(0)
+    assert world.received[host(4)][number] == 1
+
+
+def test_a_port_admits_tunnels_while_the_far_switch_goes_on_missing_the_edit_that_ends_them():
+    walk = start(ring(5), [host(2)], fast_failover=True)
+    walk.world.deaf |= {1, 2}
+    do(walk, "carrier", S1_S2, seconds=0)
+    do(walk, "weight", S2_S3, 2, seconds=8)
+    do(walk, "stall_at_edit", 1, seconds=None)
+    do(walk, "reconnect", seconds=6)
+    do(walk, "carrier", S1_S2, seconds=None)
+    assert set(walk.world.served[GROUP].copies) == {host(2)}
+
+
+def test_a_guard_that_has_missed_its_pinning_is_left_on_its_link_once_that_is_back():
+    walk = start(ring(5), [host(2)], fast_failover=True)
+    world = walk.world
+    world.deaf.add(1)
+    do(walk, "carrier", S1_S2, seconds=6)
+    do(walk, "carrier", S1_S2)
+    pinned = []
+    world.ignore = lambda dpid, message: (
+        pinned.append(message)
+        if dpid == 1 and isinstance(message, PutGroup) and message.group.failover and message.group.outputs[0].eth_dst
+        else None
+    )
+    do(walk, "reconnect")
+    assert pinned == []
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_drain_drops_no_receiver_while_a_lower_priority_cannot_give_way(seed):
+    rates = {"stream_rates": "239.0.0.0/8=3", "link_capacity": 4, "stream_priorities": f"{GROUP}=1"}
+    sources, members = {GROUP: host(3), OTHERS[0]: host(2)}, [(host(4), GROUP), (host(1), OTHERS[0])]
+    walk = Walk(Script(seed, nx.MultiGraph(ring(4)), rates, sources, members, []))
+    do(walk, "fill_table", 3, 1, 0)
+    do(walk, "join", host(3, 2), OTHERS[0], seconds=1)
+    assert walk.world.stream_of(OTHERS[0]).claim.pinned
+    do(walk, "drain_link", 3)
+    assert set(walk.world.served[GROUP].copies) == {host(4)}
+
+
+@pytest.mark.parametrize("fast_failover", [False, True])
+@pytest.mark.parametrize("moves", range(0, 120, 24))
+def test_groups_that_are_wiped_while_the_flows_are_being_put_back_return_at_once(moves, fast_failover):
+    walk = start(ring(5), [host(2), host(3)], fast_failover=fast_failover)
+    world = walk.world
+    world.switches[1].delete_flows(lambda *_: True)
+    walk._damage(1)
+    world._report_removals()
+    world.steps(moves)
+    do(walk, "wipe_groups", 1, seconds=1.5)
+    assert set(world.served[GROUP].copies) == {host(2), host(3)}
+    assert world.controller.fabric.switches[1].open

@@ -4,8 +4,9 @@ import math
 
 from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.control.feature import Arrival, Context, Feature
+from obsta_ryu.control.network.connections import Connections
 from obsta_ryu.control.network.discovery import Discovery
-from obsta_ryu.forwarding.rules import Flow, FlowKey, Key, Port
+from obsta_ryu.forwarding.rules import Entry, Flow, FlowKey, Key, Port
 from obsta_ryu.forwarding.switch import Damage, Switch
 
 PAUSE = 0.5  # seconds between two audits of one switch, which also slows a fight with another controller
@@ -20,8 +21,9 @@ class Audit(Feature):
     The report alone proves nothing. Open vSwitch sends it late, so it may be of a flow that we have since put back.
     """
 
-    def __init__(self, context: Context, discovery: Discovery) -> None:
+    def __init__(self, context: Context, connections: Connections, discovery: Discovery) -> None:
         super().__init__(context)
+        self._connections = connections
         self._discovery = discovery
         self._urgent: Agenda[int] = Agenda()
         self._suspects: dict[int, set[Key]] = {}  # reported as removed, or missing from the last audit
@@ -40,6 +42,11 @@ class Audit(Feature):
         if isinstance(flow, Flow) and not (idle and flow.idle_timeout):
             self._suspect(switch.dpid, key)
 
+    def entry_refused(self, switch: Switch, entry: Entry) -> None:
+        """The group or meter that it uses or replaces may be gone, which no switch reports."""
+        if not isinstance(entry, Flow) or entry.needs:
+            self._audit_soon(switch.dpid)
+
     def packet_in(self, arrival: Arrival) -> None:
         if arrival.probe_on_link and not (arrival.echoed or self._discovery.is_ours(arrival.frame)):
             self._rival_ports.add(arrival.port)
@@ -47,6 +54,9 @@ class Audit(Feature):
 
     def _suspect(self, dpid: int, key: Key) -> None:
         self._suspects.setdefault(dpid, set()).add(key)
+        self._audit_soon(dpid)
+
+    def _audit_soon(self, dpid: int) -> None:
         self._urgent.bring_forward(dpid, self._audited_at.get(dpid, -math.inf) + PAUSE)
 
     def _rival_seen(self, dpid: int, evidence: str) -> None:
@@ -101,6 +111,8 @@ class Audit(Feature):
             else:
                 missing.append(key)
         switch.restore(missing + damage.altered)
+        if not all(isinstance(key, FlowKey) for key in missing):
+            self._connections.retry_now(switch)
         switch.remove_all(damage.foreign, "repair")
         counts = {"removed": len(missing), "changed": len(damage.altered), "added": len(damage.foreign)}
         if not (found := ", ".join(f"{count} {what}" for what, count in counts.items() if count)):

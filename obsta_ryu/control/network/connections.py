@@ -1,5 +1,6 @@
 """Follow each switch's control connection, and what the switch will and will not take."""
 
+import math
 from dataclasses import dataclass, field
 
 from obsta_ryu.control.events import Connected, PortChanged
@@ -12,6 +13,7 @@ from obsta_ryu.forwarding.switch import State, Switch
 
 FLOW_BACKOFF = 5.0  # seconds without new flows, after a switch has refused one; what it has refused is then sent again
 GROUP_BACKOFF = 300.0
+NO_ROOM = "TABLE_FULL", "OUT_OF_GROUPS", "OUT_OF_BUCKETS", "OUT_OF_METERS"  # OpenFlow's error codes
 FORGET_TIME = 300.0  # without a connection or a link
 
 
@@ -159,6 +161,9 @@ class Connections(Feature):
             status.refused_at = self._fabric.now
         if isinstance(entry, Flow | Group) and not switch.refused.isdisjoint(entry.needs):
             return  # it follows from an earlier refusal
+        if entry and not any(code in reason for code in NO_ROOM):
+            for feature in self._features:
+                feature.entry_refused(switch, entry)
         if isinstance(entry, Group) and entry.failover:
             switch.takes_guards, status.guards_refused_at = False, self._fabric.now
             text = f"refused a fast-failover group ({reason}): new tunnels through it have to wait for our repair"
@@ -184,19 +189,27 @@ class Connections(Feature):
         now = self._fabric.now
         for dpid, status in list(self._statuses.items()):
             switch = self._fabric.switches[dpid]
-            if not switch.takes_groups and now >= status.groups_refused_at + GROUP_BACKOFF:
-                switch.takes_groups = True
-                self._topology.crowded.discard(dpid)
-                self._topology.stale = True
-            switch.takes_guards |= now >= status.guards_refused_at + GROUP_BACKOFF
-            if now >= status.refused_at + FLOW_BACKOFF:
-                if not switch.takes_flows:
-                    switch.set_takes_flows(True)
-                    self._announce_opened(switch)
-                if switch.refused and switch.ready:
-                    self._retry_refused(switch)
+            self._end_backoffs(switch, now)
             if switch.state is State.DISCONNECTED and now >= status.lost_at + FORGET_TIME:
                 self._forget(switch)
+
+    def retry_now(self, switch: Switch) -> None:
+        """End the pauses after a switch's refusals, whose cause has been removed."""
+        self._end_backoffs(switch, math.inf)
+
+    def _end_backoffs(self, switch: Switch, until: float) -> None:
+        status = self._statuses[switch.dpid]
+        if not switch.takes_groups and until >= status.groups_refused_at + GROUP_BACKOFF:
+            switch.takes_groups = True
+            self._topology.crowded.discard(switch.dpid)
+            self._topology.stale = True
+        switch.takes_guards |= until >= status.guards_refused_at + GROUP_BACKOFF
+        if until >= status.refused_at + FLOW_BACKOFF:
+            if not switch.takes_flows:
+                switch.set_takes_flows(True)
+                self._announce_opened(switch)
+            if switch.refused and switch.ready:
+                self._retry_refused(switch)
 
     def _retry_refused(self, switch: Switch) -> None:
         """While it lacked a flow that hands us reports, hosts may have joined unheard."""
