@@ -7,17 +7,16 @@ from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.machine import sockets
 from obsta_ryu.machine.processes import wait_until
 from tests.network.stream_rules import wait_only_trees
-from tests.network.support import aside, assert_exactly_once, line, set_up_tree, wait_switch
+from tests.network.support import aside, assert_exactly_once, disconnect, line, set_up_tree, wait_switch
 
 RELAY_PORT = 6699
-RATE = 500  # packets a second, so that even the few milliseconds of a repair would cost some
+RATE = 100  # packets a second
 
 
 def connect_by_relay(controller, switch):
     """Give a switch's control connection a TCP port of its own."""
     network = controller.network
-    network.set_control(switch, connected=False)
-    wait_switch(controller, switch, ready=False)
+    disconnect(controller, switch)
     with network.entered():
         listener = sockets.listen(Endpoint("127.0.0.1", RELAY_PORT))
         network.cleanup.callback(Relay(listener, lambda: Endpoint("127.0.0.1", OPENFLOW_PORT)).close)
@@ -52,8 +51,12 @@ def test_a_prune_that_a_switch_has_missed_is_not_sent_once_the_link_is_back(emul
     wait_until(lambda: receivers[0].arrivals(sender)[-1][0] > returned, "the stream to return by itself", 10)
     returned = sender.sent
     wait_until(lambda: all(link["up"] for link in controller.api.get("topology")["links"]), "the link to be found")
+    disconnect(controller, "s3")  # or a prune would be undone too soon for the switch's cache to show it
     network.set_control("s1", connected=True)
     wait_switch(controller, "s1")
+    wait_until(lambda count=sender.sent + RATE: sender.sent > count, "a second of traffic")
+    network.set_control("s3", connected=True)
+    wait_switch(controller, "s3")
     controller.wait_tree(source, GROUP, [viewer])
     wait_only_trees(network, {(source, GROUP): [viewer]})
     assert_exactly_once(sender, receivers, returned)
