@@ -421,3 +421,21 @@ def test_groups_that_are_wiped_while_the_flows_are_being_put_back_return_at_once
     do(walk, "wipe_groups", 1, seconds=1.5)
     assert set(world.served[GROUP].copies) == {host(2), host(3)}
     assert world.controller.fabric.switches[1].open
+
+
+def test_a_lagging_switch_that_refuses_every_edit_is_not_asked_without_pause():
+    walk = start(line(3), [host(2), host(3)])
+    world, refused = walk.world, []
+
+    def refuse(dpid, message):
+        if is_edit := dpid == 1 and world._edits_tree(dpid, message):
+            refused.append(message)
+            assert len(refused) < 50
+        return is_edit
+
+    do(walk, "stall_at_edit", 1)
+    do(walk, "leave", host(2), GROUP, seconds=8)
+    world.refuse = refuse
+    do(walk, "reconnect", seconds=6)
+    assert refused
+    assert host(3) in served(walk)

@@ -85,6 +85,9 @@ class Slots(Feature):
         self.invalidate(stream, reason)
         self._changes.bring_forward(stream, self._fabric.now + delay)
 
+    def _retry(self, stream: Stream, reason: str) -> None:
+        self.request(stream, reason, RETRY_TIME if stream.failures > 2 else 0)
+
     def review(self, stream: Stream) -> None:
         """End the stream's slot at its usual time."""
         self._reviews.bring_forward(stream, self._fabric.now + self._settings.slot)
@@ -172,7 +175,7 @@ class Slots(Feature):
 
         def heard() -> None:
             if stream in self._hindered or stream.tree.lagging():
-                self.request(stream, REPAIR)
+                self._retry(stream, REPAIR)
 
         _move(stream, START)
         stream.update = Update(self._fabric, stream.tree, plan, cause, still_safe, ended, heard)
@@ -243,7 +246,7 @@ class Slots(Feature):
             self._admission.confirm(stream, complete)
             stream.failures = 0 if committed else stream.failures + 1
             if not committed:
-                self.request(stream, reason, RETRY_TIME if stream.failures > 2 else 0)
+                self._retry(stream, reason)
                 return
             journal.updates[cause] += 1
             journal.update_seconds[cause].observe(self._fabric.now - started)
