@@ -377,6 +377,9 @@ class Walk:
     def restart_switches(self):
         with self._fault("restart_switches", self._plan.graph):
             self._network.restart_switches()
+        if {"bfd", "fast_failover"} <= set(self._plan.features):  # guards wait for the new BFD sessions
+            for cable in self._network.links:
+                self._obstacles.begin("bfd", cable, self._faults[-1].start, time.time() + RETURN_TIME)
 
 
 def walk(seed, steps=STEPS, without=(), logs=None):
