@@ -137,10 +137,10 @@ class Feature:
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
         """A switch reports that a flow of ours is gone, which we did not remove. `idle` means that it timed out."""
 
-    # Time
-
     def entry_refused(self, switch: Switch, entry: Entry) -> None:
         """A switch has refused a flow, a group or a meter that we want, and not for lack of room."""
+
+    # Time
 
     def next_round(self) -> None:
         """Once per `probe_interval`. To count rounds in place of seconds blames no pause of ours on a switch."""

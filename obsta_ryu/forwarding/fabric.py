@@ -103,7 +103,7 @@ class Fabric:
     def allot(self, tree: InstalledTree, plan: Plan, cause: str) -> dict[int, Replica]:
         """Give ids and lanes to the replicas that a plan changes."""
         replicas: dict[int, Replica] = {}
-        root, lagging = plan.route.ingress.switch, tree.in_doubt and tree.lagging()
+        root, lagging = plan.route.ingress.switch, tree.lagging()
         for dpid, tunnels in plan.changed.items():
             kept = tree.replicas[dpid] if plan.keeps(tree, dpid) else None
             lanes, guards = [], []

@@ -41,7 +41,7 @@ def make_plan(tree: InstalledTree, new: Route) -> Plan:
 
 def make_whole_plan(tree: InstalledTree, new: Route) -> Plan:
     """As `make_plan`, but it also replaces lagging replicas, and what an earlier run has left in another form."""
-    if tree.inherited or (tree.in_doubt and tree.lagging()):
+    if tree.inherited or tree.lagging():
         return make_replacing_plan(tree, new)
     plan = make_plan(tree, new)
     return plan._replace(changed=dict(reversed(find_tunnels(new).items())), renews=True) if tree.lacks_guards else plan

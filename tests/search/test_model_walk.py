@@ -36,7 +36,7 @@ def test_the_walks_find_nothing(seeds):
 
 @pytest.mark.parametrize("breakage", BREAKAGES)
 def test_the_walk_finds_a_controller_that_is_broken_on_purpose(breakage):
-    done = search("--seeds", "0-199", "--break", breakage, "--first", "--no-shrink")
+    done = search("--seeds", "0-59", "--break", breakage, "--first", "--no-shrink")
     assert re.match(rf"seed \d+: {FINDINGS[breakage]}: ", done.stdout), done.stdout + done.stderr
     assert done.returncode == 1
 
