@@ -13,7 +13,7 @@ from pathlib import Path
 from benchmarks.load_generator import LoadGenerator
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.routing.algorithms import is_compiled
-from obsta_ryu.startup.configuration import load_atlas
+from obsta_ryu.startup.configuration import load_inventory
 
 SIZE = 10  # receivers per group
 WINDOW = 100  # changes under way at once, when finding the most that the controller sustains
@@ -138,7 +138,7 @@ def bench(topology, algorithm, *flags, folder=None):
             *flags,
         ]
 
-    graph = load_atlas(topology).graph
+    graph = load_inventory(topology).graph
     with tempfile.NamedTemporaryFile() as log, connected(graph, command, stderr=log, cwd=folder) as it:
         generator = it.generator
         generator.run_until(lambda: generator.link_ends() == 2 * graph.number_of_edges(), "links were not discovered")

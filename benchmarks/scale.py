@@ -14,7 +14,7 @@ import networkx as nx
 from benchmarks.bench import SIZE, bench
 from benchmarks.spread import spread
 from obsta_ryu.control.settings import Settings
-from obsta_ryu.startup.configuration import load_atlas
+from obsta_ryu.startup.configuration import load_inventory
 from obsta_ryu.terminal.options import within
 
 PARTS = ("load", "growth", "endurance", "tables", "failover")
@@ -76,7 +76,7 @@ def endurance(arguments):
 
 def tables(arguments):
     """Entries beyond those that a network without groups has, against one flow per switch of each SPT."""
-    graph, rows = load_atlas(arguments.topology).graph, []
+    graph, rows = load_inventory(arguments.topology).graph, []
     paths = dict(nx.all_pairs_dijkstra_path(graph))
     with bench(arguments.topology, arguments.algorithm) as it:
         generator = it.generator

@@ -19,7 +19,7 @@ from benchmarks.bench import SIZE, bench, connected
 from benchmarks.repair import cut_busiest_link
 from benchmarks.spread import spread
 from obsta_ryu.control.settings import Settings
-from obsta_ryu.startup.configuration import load_atlas
+from obsta_ryu.startup.configuration import load_inventory
 from obsta_ryu.terminal.options import within
 from obsta_ryu.terminal.output import print_table
 
@@ -121,7 +121,7 @@ def main(argv=None):
     parser.add_argument("--quick", action="store_true", help="20 groups in place of 1,000, and short waits")
     arguments = parser.parse_args(argv)
     arguments.groups, arguments.patience = (20, 0.02) if arguments.quick else (1000, 1)
-    graph, runs = load_atlas(arguments.topology).graph, []
+    graph, runs = load_inventory(arguments.topology).graph, []
     with tempfile.TemporaryDirectory() as folder:
         topology = save(graph, f"{folder}/network.csv")
         earlier = arguments.beside and check_out(arguments.beside, folder)

@@ -11,16 +11,16 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from obsta_ryu.control.cluster_status import STUCK
 from obsta_ryu.control.controller import Controller
-from obsta_ryu.control.standing import STUCK
 from obsta_ryu.datasets.recording import Recording
 from obsta_ryu.errors import ObstaError, UnavailableError
 from obsta_ryu.openflow import internals, repairs, shortcut, tls
 from obsta_ryu.openflow.framework import App, cfg, event, handler, hub, ofp_event, ofproto
 from obsta_ryu.startup.configuration import Configuration
-from obsta_ryu.startup.keeper import keep
 from obsta_ryu.startup.reloading import Reloader
 from obsta_ryu.startup.signals import on_signal
+from obsta_ryu.startup.stores import open_store
 from obsta_ryu.startup.warmup import warm_up
 from obsta_ryu.startup.watchdog import Watchdog
 from obsta_ryu.web.server import serve
@@ -69,11 +69,11 @@ class Obsta(App):  # type: ignore[misc]
                 configuration = Configuration.read(_config_files())
             controller = controller or configuration.make_controller()
             self._watchdog = Watchdog(controller.settings.cluster_lease)
-            self._keeper = keep(controller, self._post, self._watchdog.trouble)
-            self._driver = self._keeper.driver
+            self._store = open_store(controller, self._post, self._watchdog.trouble)
+            self._driver = self._store.driver
             self._begin()
             warm_up(self._core.settings.algorithm)
-            serve(lambda: self._driver.controller.settings, self.ask, self._keeper.commit, self._watchdog.trouble)
+            serve(lambda: self._driver.controller.settings, self.ask, self._store.commit, self._watchdog.trouble)
             on_signal(signal.SIGHUP, Reloader(self._driver, self._post, configuration).reload)
         except ObstaError as error:
             print(f"obsta: {error}", file=sys.stderr)
@@ -92,7 +92,7 @@ class Obsta(App):  # type: ignore[misc]
         self._watchdog.stirred()
         super().start()
         self.threads += map(hub.spawn, (self._keep_time, self._pass_calls, self._watch))
-        self._keeper.start()
+        self._store.start()
 
     def stop(self) -> None:
         self._alarms.put(None)

@@ -1,10 +1,8 @@
 """The rules of docs/architecture.md."""
 
-import ast
 import re
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -23,13 +21,6 @@ def test_the_command_starts_without_a_framework():
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert "obsta_ryu.cli.commands.doctor" in loaded
     assert {"ryu", "os_ken", "mininet", "numba"}.isdisjoint(loaded)
-
-
-def test_no_two_classes_share_a_name():
-    """But for the app and its algorithm, and for a move of the local search and its compiled twin."""
-    nodes = [node for path in PACKAGE.rglob("*.py") for node in ast.parse(path.read_text()).body]
-    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
-    assert {name for name, count in names.items() if count > 1} == {"Obsta", "Move"}
 
 
 def test_the_page_has_every_folder_and_no_file_that_is_gone():

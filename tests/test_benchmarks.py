@@ -81,9 +81,9 @@ def test_speed(capsys):
 @aside
 def test_failover(ovs):
     cuts, entries, others = failover.measure("random:5,7", failover.SwitchesApart, False, streams=3, trials=2)
-    gap, _, _, duplicates, guards, _ = failover.figures(cuts, entries, others)
+    gap, _, _, duplicates, failover_groups, _ = failover.figures(cuts, entries, others)
     assert float(gap.split()[0]) > 0
-    assert duplicates == 0 < guards
+    assert duplicates == 0 < failover_groups
 
 
 @aside

@@ -7,7 +7,7 @@ import re
 from typing import TYPE_CHECKING
 
 from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
-from obsta_ryu.control.standing import STANDBY
+from obsta_ryu.control.cluster_status import STANDBY
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.terminal.output import printable
 

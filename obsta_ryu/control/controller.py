@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from obsta_ryu.base.vlans import split_tags, vlan_of
 from obsta_ryu.control import events, frames
-from obsta_ryu.control.atlas import Atlas
+from obsta_ryu.control.cluster_status import ALONE, LEADER, STANDBY, ClusterStatus
 from obsta_ryu.control.feature import Arrival, Context, Features
+from obsta_ryu.control.inventory import Inventory
 from obsta_ryu.control.journal import Journal, LogRecord
 from obsta_ryu.control.network.audit import Audit
 from obsta_ryu.control.network.connections import Connections
@@ -23,7 +24,6 @@ from obsta_ryu.control.segment.hosts import Hosts
 from obsta_ryu.control.segment.paths import Paths
 from obsta_ryu.control.segment.relay import FirstFrames
 from obsta_ryu.control.settings import Settings
-from obsta_ryu.control.standing import ALONE, LEADER, STANDBY, Standing
 from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.failover import Failover
 from obsta_ryu.control.streams.left_meters import LeftMeters
@@ -54,12 +54,12 @@ class Outbox(NamedTuple):
 class Controller:
     """Call `handle` for each event, and `advance` after a batch of them and at `next_deadline`."""
 
-    def __init__(self, settings: Settings, atlas: Atlas, secret: bytes, journal: Journal | None = None) -> None:
+    def __init__(self, settings: Settings, inventory: Inventory, secret: bytes, journal: Journal | None = None) -> None:
         """`secret` is at least 16 random bytes. It signs the link probes and picks the first ids."""
         self.settings = settings
         self.journal = journal or Journal()
-        self.standing: Standing | None = None  # with the setting cluster
-        self.writes: dict[str, bool | float] = {}  # the operator's, as `operator/writes.py` has put them in force
+        self.cluster_status: ClusterStatus | None = None  # with the setting cluster
+        self.overrides: dict[str, bool | float] = {}  # the operator's, as `operator/overrides.py` has put them in force
         group_ids = range(settings.first_group_id, settings.first_group_id + settings.group_id_count)
         first_id = int.from_bytes(secret[-3:], "big")
         meters = settings.meter_id_count if settings.stream_rates else 0
@@ -72,7 +72,7 @@ class Controller:
             first_id,
             settings.fast_failover,
         )
-        self.topology = Topology(atlas, settings)
+        self.topology = Topology(inventory, settings)
         self.membership: Membership[Port] = Membership(settings.igmp, addresses.mac_bytes(addresses.OWN))
         self.features = Features()
         context = Context(settings, self.topology, self.fabric, self.journal, self.features)
@@ -136,7 +136,7 @@ class Controller:
 
     @property
     def role(self) -> str:
-        return ALONE if self.standing is None else LEADER if self.standing.mandate else STANDBY
+        return ALONE if self.cluster_status is None else LEADER if self.cluster_status.term else STANDBY
 
     @property
     def next_deadline(self) -> float:
@@ -207,7 +207,7 @@ class Controller:
 
     def _share(self, arrival: Arrival) -> float:
         """The number of packets as which a frame counts against its port's rate."""
-        if arrival.trap in (Trap.NEW_HOST, Trap.STRAY):
+        if arrival.trap in (Trap.NEW_HOST, Trap.UNKNOWN_UNICAST):
             return self._first_frames.share(arrival)
-        expected = self.sources.sends(arrival.channel, arrival.port) if arrival.channel else arrival.knock
+        expected = self.sources.sends(arrival.channel, arrival.port) if arrival.channel else arrival.loop_probe
         return RELAY_SHARE if expected else 1

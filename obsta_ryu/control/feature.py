@@ -54,12 +54,12 @@ class Arrival(NamedTuple):
     vlan: int
 
     @property
-    def knock(self) -> bool:
-        return self.trap is Trap.PROBE and frames.is_knock(self.frame)
+    def loop_probe(self) -> bool:
+        return self.trap is Trap.PROBE and frames.is_loop_probe(self.frame)
 
     @property
     def probe_on_link(self) -> bool:
-        return self.link is not None and self.trap is Trap.PROBE and not (self.knock or self.tag)
+        return self.link is not None and self.trap is Trap.PROBE and not (self.loop_probe or self.tag)
 
     @property
     def echo_reply(self) -> bool:

@@ -22,10 +22,10 @@ THROUGH_BRIDGES = 0x0FB57C_000001  # a locally administered group address, which
 _SITE_ROUTERS = "ff05::2"  # which Linux joins on every interface if it forwards IPv6
 _FROM_OUR_PROBE = mac_bytes(addresses.OWN) + addresses.LLDP.to_bytes(2, "big")
 _ECHO_REPLY = mac_bytes(addresses.ECHO_REPLY)
-_KNOCK, _KNOCK_ANSWER = mac_bytes(addresses.KNOCK), mac_bytes(addresses.KNOCK_ANSWER)
+_LOOP_PROBE, _LOOP_PROBE_ANSWER = mac_bytes(addresses.LOOP_PROBE), mac_bytes(addresses.LOOP_PROBE_ANSWER)
 _BY_COOKIE = {
     addresses.NEW_HOST_COOKIE: Trap.NEW_HOST,
-    addresses.STRAY_COOKIE: Trap.STRAY,
+    addresses.UNKNOWN_UNICAST_COOKIE: Trap.UNKNOWN_UNICAST,
     addresses.COPY_COOKIE: Trap.COPY,
     addresses.WRONG_TAG_COOKIE: Trap.WRONG_TAG,
 }
@@ -116,13 +116,13 @@ def is_echo_reply(frame: bytes) -> bool:
     return frame[:6] == _ECHO_REPLY
 
 
-def is_knock(frame: bytes) -> bool:
+def is_loop_probe(frame: bytes) -> bool:
     """Whether a probe is a knock, or the answer to one."""
-    return frame[:6] in (_KNOCK, _KNOCK_ANSWER)
+    return frame[:6] in (_LOOP_PROBE, _LOOP_PROBE_ANSWER)
 
 
-def is_knock_answer(frame: bytes) -> bool:
-    return frame[:6] == _KNOCK_ANSWER
+def is_loop_probe_answer(frame: bytes) -> bool:
+    return frame[:6] == _LOOP_PROBE_ANSWER
 
 
 class Probe(NamedTuple):
@@ -152,10 +152,10 @@ class Probe(NamedTuple):
         genuine = probe.encode(secret)
         return probe if hmac.compare_digest(frame[: len(genuine)], genuine) else None
 
-    def encode_knock(self, secret: bytes) -> bytes:
+    def encode_loop_probe(self, secret: bytes) -> bytes:
         """Under a key of its own, or a host could pass a knock off as a challenge."""
-        return _KNOCK + self.encode(secret + _KNOCK)[6:]
+        return _LOOP_PROBE + self.encode(secret + _LOOP_PROBE)[6:]
 
     @classmethod
-    def decode_knock(cls, frame: bytes, secret: bytes) -> "Probe | None":
-        return cls.decode(mac_bytes(NEAREST_BRIDGE) + frame[6:], secret + _KNOCK)
+    def decode_loop_probe(cls, frame: bytes, secret: bytes) -> "Probe | None":
+        return cls.decode(mac_bytes(NEAREST_BRIDGE) + frame[6:], secret + _LOOP_PROBE)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
 from obsta_ryu.base.groups import parse_group, parse_source
 from obsta_ryu.base.vlans import parse_vlans, split_vlan
-from obsta_ryu.control.terms import GroupTerms
+from obsta_ryu.control.profiles import StreamProfiles
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.pipeline import Layout
 from obsta_ryu.forwarding.rules import is_port, port_number, split_port
@@ -129,7 +129,7 @@ class Settings:
         self.parsed_static_joins()
         self.parsed_router_ports()
         self.parsed_port_vlans()
-        self.parsed_terms()
+        self.parsed_profiles()
 
     def _check_cluster(self) -> None:
         urls = self.parsed_cluster()
@@ -157,8 +157,8 @@ class Settings:
     def layout(self) -> Layout:
         return Layout(self.table, self.unicast, self.igmp.families, self.igmp.vlans)
 
-    def parsed_terms(self) -> GroupTerms:
-        return GroupTerms(self.stream_rates, self.stream_priorities, self.keep_order)
+    def parsed_profiles(self) -> StreamProfiles:
+        return StreamProfiles(self.stream_rates, self.stream_priorities, self.keep_order)
 
     def by_name(self) -> dict[str, Any]:
         return {name: getattr(getattr(self, part) if part else self, name) for name, *_, part in describe().values()}

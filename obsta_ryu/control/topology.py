@@ -6,7 +6,7 @@ from typing import NamedTuple
 import networkx as nx
 
 from obsta_ryu.base.groups import Subnet
-from obsta_ryu.control.atlas import Atlas
+from obsta_ryu.control.inventory import Inventory
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import Port
@@ -34,8 +34,8 @@ class Link(NamedTuple):
 class Topology:
     """Set `stale` after any change. `refresh` then works out `network` and `hops`."""
 
-    def __init__(self, atlas: Atlas, settings: Settings) -> None:
-        self.atlas = atlas
+    def __init__(self, inventory: Inventory, settings: Settings) -> None:
+        self.inventory = inventory
         self.ports: dict[int, set[int]] = {}  # those that are up, by switch
         self.edge: set[Port] = set()  # those of them that are host ports
         self.speeds: dict[Port, float] = {}  # in Mbit/s, of the ports that report one
@@ -43,7 +43,7 @@ class Topology:
         self.up: set[Link] = set()  # both ends admit tunnels
         self.down: set[Link] = set()  # were up once, and have not been replaced
         self.peers: dict[Port, Port] = {}  # by their last link
-        self.unproved: set[Port] = set()  # they admit tunnels and may be carrying some, but have no link that is up
+        self.unverified: set[Port] = set()  # they admit tunnels and may be carrying some, but have no link that is up
         self.not_live: set[Port] = set()  # up and never yet live, on a switch that calls other ports live
         self.suspects: set[Port] = set()  # they have led to a switch or may do so, and no host has been heard since
         self.revision = 0  # counts the changes after which a plan may no longer be safe
@@ -65,9 +65,9 @@ class Topology:
         self.link_ends: set[Port] = set()  # of the links that are up, as of `refresh`
         self._settings = settings
         costs = settings.parsed_branch_costs().items()
-        self._branch_costs = {atlas.find_for("branch_costs", name): cost for name, cost in costs}
+        self._branch_costs = {inventory.find_for("branch_costs", name): cost for name, cost in costs}
         for named, vlans in settings.parsed_port_vlans():
-            port = named and Port(atlas.find_for("port_vlans", named[0]), named[1])
+            port = named and Port(inventory.find_for("port_vlans", named[0]), named[1])
             self.port_vlans[port] = vlans.union(self.port_vlans.get(port, ()))
 
     def settings_changed(self, settings: Settings) -> None:
@@ -76,10 +76,10 @@ class Topology:
     def is_up(self, port: Port) -> bool:
         return port.number in self.ports.get(port.switch, ())
 
-    def set_unproved(self, port: Port, unproved: bool) -> None:
-        if unproved != (port in self.unproved):
-            (self.unproved.add if unproved else self.unproved.remove)(port)
-            self.revision += unproved
+    def set_unverified(self, port: Port, unverified: bool) -> None:
+        if unverified != (port in self.unverified):
+            (self.unverified.add if unverified else self.unverified.remove)(port)
+            self.revision += unverified
             self.stale = True
 
     def far_end(self, port: Port) -> Port | None:
@@ -119,11 +119,11 @@ class Topology:
         return way or None
 
     def weight(self, link: Link) -> float:
-        own = self.measured.get(link) or self.unmeasured_weight or self.atlas.weight(*link.switches)
+        own = self.measured.get(link) or self.unmeasured_weight or self.inventory.weight(*link.switches)
         return self.weights.get(link.switches, own)
 
     def branch_cost(self, dpid: int) -> float:
-        return float(self._branch_costs.get(dpid, self.atlas.graph.nodes.get(dpid, {}).get("branch_cost", 1)))
+        return float(self._branch_costs.get(dpid, self.inventory.graph.nodes.get(dpid, {}).get("branch_cost", 1)))
 
     def set_speed(self, port: Port, speed: float) -> None:
         if speed and speed != self.speeds.get(port):
@@ -131,14 +131,14 @@ class Topology:
 
     def capacity(self, link: Link) -> float:
         """In Mbit/s, for each direction."""
-        stated = self.atlas.stated("capacity_mbps", *link.switches) or self._settings.link_capacity
+        stated = self.inventory.stated("capacity_mbps", *link.switches) or self._settings.link_capacity
         return stated or min(self.speeds.get(end, math.inf) for end in link)
 
     def port_capacity(self, port: Port) -> float:
         return self._settings.host_port_capacity or self.speeds.get(port, math.inf)
 
     def link_title(self, link: Link) -> str:
-        return "the link between {} and {}".format(*map(self.atlas.port_title, link))
+        return "the link between {} and {}".format(*map(self.inventory.port_title, link))
 
     def is_drained(self, link: Link) -> bool:
         return link.switches in self.drained_links or not self.drained_switches.isdisjoint(link.switches)

@@ -132,7 +132,7 @@ class ControllerProcess(Observer):
         self.log_file = network.folder / f"{self.name}.log"
         self.config_file = network.folder / f"{self.name}.conf"
         self.process: subprocess.Popen[Any] | None = None
-        atlas = network.folder / "topology.json"
+        inventory = network.folder / "topology.json"
         nodes = [{**data, "id": str(n), "dpid": network.dpids[n]} for n, data in network.graph.nodes.items()]
         edges = [
             {
@@ -144,8 +144,8 @@ class ControllerProcess(Observer):
             }
             for a, b, link in network.graph.edges(data=True)
         ]
-        atlas.write_text(json.dumps({"nodes": nodes, "edges": edges}))
-        ours = {"topology": atlas, "api": self.api.address, "api_token": self.api.token}
+        inventory.write_text(json.dumps({"nodes": nodes, "edges": edges}))
+        ours = {"topology": inventory, "api": self.api.address, "api_token": self.api.token}
         lines = [f"{name} = {value}" for name, value in {**ours, **(settings or {})}.items()]
         framework = ["[DEFAULT]", f"ofp_tcp_listen_port = {self.port}"] if seat else []
         self.config_file.write_text("\n".join([*framework, "[obsta]", *lines, ""]))

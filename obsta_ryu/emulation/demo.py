@@ -102,8 +102,8 @@ def run_demo(
         f"The switches hold {rules.groups} group entries and {rules.tree_flows} flows for it,"
         f" {rules.tunnel_flows} tunnel rules that any group can share, and {rules.fixed_flows} fixed flows."
     )
-    if rules.guards:
-        print(f"For fast failover they hold {rules.guards} more group entries, which any group can share too.")
+    if rules.failover_groups:
+        print(f"For fast failover they hold {rules.failover_groups} more group entries, which any group can share too.")
     _draw(setup.graph, tree, nodes, titles, output / "tree.png")
     print(f"The received videos and tree.png are in {output}")
     if damaged := sum(row[-1] == "DAMAGED" for row in rows):

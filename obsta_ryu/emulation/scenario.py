@@ -145,7 +145,7 @@ class Rules(NamedTuple):
     tree_flows: int
     tunnel_flows: int  # which any group can share
     fixed_flows: int
-    guards: int = 0  # the group entries for fast failover, which are not among `groups`
+    failover_groups: int = 0  # the group entries for fast failover, which are not among `groups`
 
 
 def count_rules(network: EmulatedNetwork) -> Rules:
@@ -153,5 +153,7 @@ def count_rules(network: EmulatedNetwork) -> Rules:
     flows = [flow for flows in network.each_switch(network.flows).values() for flow in flows]
     own = sum(flow.priority in (Priority.ROOT, Priority.REPLICA) for flow in flows)
     tunnels = sum(flow.priority == Priority.LANE and flow.actions.startswith(("output:", "group:")) for flow in flows)
-    guards = [group.type == "ff" for groups in network.each_switch(network.groups).values() for group in groups]
-    return Rules(guards.count(False), own, tunnels, len(flows) - own - tunnels, guards.count(True))
+    failover_groups = [
+        group.type == "ff" for groups in network.each_switch(network.groups).values() for group in groups
+    ]
+    return Rules(failover_groups.count(False), own, tunnels, len(flows) - own - tunnels, failover_groups.count(True))

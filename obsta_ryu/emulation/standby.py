@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from obsta_ryu.control.cluster_status import LEADER
 from obsta_ryu.control.settings import ETCD_PORT
-from obsta_ryu.control.standing import LEADER
 from obsta_ryu.emulation.controller import ControllerProcess, Observer, Seat
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.network import OPENFLOW_PORT, EmulatedNetwork
@@ -83,7 +83,7 @@ class ControllerPair(Observer):
         def listed() -> bool:
             for controller in self.controllers:
                 controller.check_running()
-            views = [view for view in map(standing, self.controllers) if view and view["leader"]]
+            views = [view for view in map(cluster_status, self.controllers) if view and view["leader"]]
             return [[each["switches"] for each in view["controllers"]] for view in views] == [[switches] * 2] * 2
 
         processes.wait_until(listed, "both controllers to stand for leader")
@@ -92,7 +92,7 @@ class ControllerPair(Observer):
         """Waits for one. Of two that think they lead, it is the one that was elected later."""
 
         def found() -> ControllerProcess | None:
-            views = {each: standing(each) for each in self.controllers if each.running}
+            views = {each: cluster_status(each) for each in self.controllers if each.running}
             if not views:
                 raise ObstaError("both controllers have stopped")
             leaders = {view["generation"]: each for each, view in views.items() if view and view["role"] == LEADER}
@@ -129,7 +129,7 @@ class ControllerPair(Observer):
         return "".join(line for _, line in sorted(lines, key=lambda each: each[0]))
 
 
-def standing(controller: ControllerProcess) -> Any:
+def cluster_status(controller: ControllerProcess) -> Any:
     """What a controller says of the cluster, or None if it does not answer."""
     with contextlib.suppress(ObstaError):
         return Client(controller.api.address, timeout=ANSWER_TIME).get("cluster")

@@ -8,7 +8,7 @@ COOKIE = 0x0B57A_000_0000_0002
 COOKIE_MASK = 0xFFFFF_000_0000_0000
 # A packet-in names the cookie of its flow. These say why a frame came, where the frame itself cannot.
 NEW_HOST_COOKIE = COOKIE | 1 << 32
-STRAY_COOKIE = COOKIE | 2 << 32
+UNKNOWN_UNICAST_COOKIE = COOKIE | 2 << 32
 COPY_COOKIE = COOKIE | 3 << 32
 WRONG_TAG_COOKIE = COOKIE | 4 << 32
 
@@ -26,8 +26,8 @@ FIRST_LANE = 16
 OWN = 0x0EB57C_000001  # the source of everything that hosts get from us
 MUTED = 0x0EB57C_000002
 SAMPLED = 0x0EB57C_000003  # on a copy, for the controller, of a packet that its tree has taken
-KNOCK = 0x0FB57C_000002  # a group address, so that plain bridges pass it on
-KNOCK_ANSWER = 0x0FB57C_000003
+LOOP_PROBE = 0x0FB57C_000002  # a group address, so that plain bridges pass it on
+LOOP_PROBE_ANSWER = 0x0FB57C_000003
 
 GROUP_BIT = 1 << 40
 BRIDGE_PROTOCOLS = 0x0180C2_000000  # the 16 addresses that no bridge passes on (IEEE 802.1Q)

@@ -7,7 +7,7 @@ from functools import partial
 
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import IdPool
-from obsta_ryu.forwarding.guards import Guard, Guards
+from obsta_ryu.forwarding.failover_groups import FailoverGroup, FailoverGroups
 from obsta_ryu.forwarding.lanes import Lane, Lanes
 from obsta_ryu.forwarding.pipeline import Layout, fixed_flows, replica_key
 from obsta_ryu.forwarding.plan import Plan
@@ -19,13 +19,15 @@ from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.tags import stacked_flows
 
 
-def _present_way(tree: InstalledTree, plan: Plan, near: int, tunnel: Tunnel) -> tuple[Lane | None, Guard | None]:
+def _present_way(
+    tree: InstalledTree, plan: Plan, near: int, tunnel: Tunnel
+) -> tuple[Lane | None, FailoverGroup | None]:
     """The lane and the guard of a tunnel that the tree has already. It keeps them, since a bypass may be in use."""
     replica = tree.replicas.get(near)
     if plan.renews or replica is None or tunnel not in replica.tunnels:
         return None, None
     place = replica.tunnels.index(tunnel)
-    return replica.lanes[place], replica.guards[place]
+    return replica.lanes[place], replica.failover_groups[place]
 
 
 class Fabric:
@@ -34,7 +36,7 @@ class Fabric:
         layout: Layout,
         group_ids: range,
         meter_ids: range,
-        drain_time: float,
+        grace_period: float,
         first_id: int,
         failover: bool,
     ) -> None:
@@ -45,16 +47,16 @@ class Fabric:
         self.now = 0.0
         self.switches: dict[int, Switch] = {}
         self.closed: set[int] = set()  # the switches that take no new flow now
-        self.guards = Guards(self.switches) if failover else None
+        self.failover_groups = FailoverGroups(self.switches) if failover else None
         lane_ids = IdPool(range(addresses.FIRST_LANE, addresses.ID_MASK + 1), first_id)
-        self.lanes = Lanes(self.switches, table, lane_ids, self.guards)
+        self.lanes = Lanes(self.switches, table, lane_ids, self.failover_groups)
         self.bypass_lanes = Lanes(self.switches, table, lane_ids)
         self.replica_ids = IdPool(range(ROOT + 1, addresses.ID_MASK + 1), first_id)
         self._group_ids = group_ids
         self._meter_ids = meter_ids
-        self._drain_time = drain_time
+        self._grace_period = grace_period
         self._has_output: set[Switch] = set()
-        self._draining: deque[tuple[float, Callable[[], None]]] = deque()
+        self._retiring: deque[tuple[float, Callable[[], None]]] = deque()
 
     def add_switch(self, dpid: int) -> Switch:
         switch = self.switches[dpid] = Switch(dpid, self._group_ids, self._meter_ids, self._has_output, self.closed)
@@ -106,17 +108,23 @@ class Fabric:
         root, lagging = plan.route.ingress.switch, tree.lagging()
         for dpid, tunnels in plan.changed.items():
             kept = tree.replicas[dpid] if plan.keeps(tree, dpid) else None
-            lanes, guards = [], []
+            lanes, failover_groups = [], []
             outputs = list(tree.inherited.outputs) if tree.inherited and dpid == root and not plan.renews else []
             for tunnel in tunnels:
-                lane, guard = _present_way(tree, plan, dpid, tunnel)
+                lane, failover_group = _present_way(tree, plan, dpid, tunnel)
                 lanes.append(self.lanes.acquire(tunnel, self.now, cause, lane))
-                if guard and guard.group not in self.switches[dpid].refused:
-                    guard.users += 1
+                if failover_group and failover_group.group not in self.switches[dpid].refused:
+                    failover_group.users += 1
                 else:
-                    guard = self.guards.acquire(Port(dpid, tunnel.port), tunnel.far, cause) if self.guards else None
-                guards.append(guard)
-                way = guard or (IN_PORT if plan.astray and tunnel.port == plan.entrance(dpid) else tunnel.port)
+                    failover_group = (
+                        self.failover_groups.acquire(Port(dpid, tunnel.port), tunnel.far, cause)
+                        if self.failover_groups
+                        else None
+                    )
+                failover_groups.append(failover_group)
+                way = failover_group or (
+                    IN_PORT if plan.detoured and tunnel.port == plan.entrance(dpid) else tunnel.port
+                )
                 outputs.append(tunnel_output(way, lanes[-1], replicas.get(tunnel.far) or tree.replicas[tunnel.far]))
             for number in plan.route.receivers.get(dpid, ()):
                 outputs.append(host_output(number, tree.channel.group))
@@ -124,7 +132,7 @@ class Fabric:
             # A lagging flow may lead to any earlier group. With a new one, the flow's edit alone turns the packets.
             group = self._group_for(self.switches[dpid], None if lagging else kept) if branches else None
             number, key = (kept.id, kept.key) if kept else (ROOT, tree.root_key) if dpid == root else self._name(tree)
-            replicas[dpid] = Replica(number, key, group, tuple(outputs), tunnels, tuple(lanes), tuple(guards))
+            replicas[dpid] = Replica(number, key, group, tuple(outputs), tunnels, tuple(lanes), tuple(failover_groups))
         return replicas
 
     def _name(self, tree: InstalledTree) -> tuple[int, FlowKey]:
@@ -143,10 +151,10 @@ class Fabric:
     def retire(self, retired: list[Retired], cause: str) -> None:
         """Discard versions once the packets that are on their way to them have passed."""
         if retired:
-            self.after_draining(partial(self.discard, retired, cause))
+            self.after_grace_period(partial(self.discard, retired, cause))
 
-    def after_draining(self, callback: Callable[[], None]) -> None:
-        self._draining.append((self.now + self._drain_time, callback))
+    def after_grace_period(self, callback: Callable[[], None]) -> None:
+        self._retiring.append((self.now + self._grace_period, callback))
 
     def discard(self, retired: list[Retired], cause: str) -> None:
         """Remove what only these versions use. The root's flow is left to the tree's owner."""
@@ -159,14 +167,14 @@ class Fabric:
         for _, replica, _ in retired:  # a later version's group may still have had an earlier one's outputs
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
                 self.lanes.release(tunnel, lane, self.now, cause)
-            for guard in filter(None, replica.guards):
-                assert self.guards
-                self.guards.release(guard, cause)
+            for failover_group in filter(None, replica.failover_groups):
+                assert self.failover_groups
+                self.failover_groups.release(failover_group, cause)
 
     @property
     def next_deadline(self) -> float:
-        return self._draining[0][0] if self._draining else math.inf
+        return self._retiring[0][0] if self._retiring else math.inf
 
     def collect(self) -> None:
-        while self._draining and self._draining[0][0] <= self.now:
-            self._draining.popleft()[1]()
+        while self._retiring and self._retiring[0][0] <= self.now:
+            self._retiring.popleft()[1]()

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from obsta_ryu.forwarding.addresses import DIRECT_LANE, IdPool
-from obsta_ryu.forwarding.guards import Guard, Guards
+from obsta_ryu.forwarding.failover_groups import FailoverGroup, FailoverGroups
 from obsta_ryu.forwarding.pipeline import lane_key
 from obsta_ryu.forwarding.route import Tunnel
 from obsta_ryu.forwarding.rules import Flow, FlowKey, Output, Port
@@ -26,19 +26,21 @@ class Lane:
     next_hops: dict[int, int] = field(default_factory=dict)
     users: dict[int, int] = field(default_factory=dict)  # how many tunnels cross each switch
     barred_until: dict[int, float] = field(default_factory=dict)  # the switches whose rule has been removed
-    guards: dict[int, Guard] = field(default_factory=dict)
+    failover_groups: dict[int, FailoverGroup] = field(default_factory=dict)
     # An earlier run's lane gets no further hop: it may have rules that we have not seen, or that were just removed.
     adopted: bool = False
     offered: bool = True  # to new tunnels
 
 
 class Lanes:
-    def __init__(self, switches: Mapping[int, Switch], table: int, ids: IdPool, guards: Guards | None = None) -> None:
+    def __init__(
+        self, switches: Mapping[int, Switch], table: int, ids: IdPool, failover_groups: FailoverGroups | None = None
+    ) -> None:
         self._switches = switches
         self._table = table
         self._toward: dict[int, list[Lane]] = {}
         self._direct = Lane(DIRECT_LANE, lane_key(table, DIRECT_LANE))
-        self._guards = guards
+        self._failover_groups = failover_groups
         self.ids = ids
         self.rules = 0
 
@@ -71,10 +73,15 @@ class Lanes:
             if hop.switch in lane.users:
                 lane.users[hop.switch] += 1
             else:
-                self._extend(lane, hop, self._guards.acquire(hop, tunnel.far, cause) if self._guards else None, cause)
+                self._extend(
+                    lane,
+                    hop,
+                    self._failover_groups.acquire(hop, tunnel.far, cause) if self._failover_groups else None,
+                    cause,
+                )
         return lane
 
-    def adopt(self, lane_id: int, tunnel: Tunnel, guards: Mapping[int, Guard], cause: str) -> Lane:
+    def adopt(self, lane_id: int, tunnel: Tunnel, failover_groups: Mapping[int, FailoverGroup], cause: str) -> Lane:
         """As `acquire`, for a lane that the switches hold already, with these guards."""
         if not tunnel.transit:
             return self._direct
@@ -85,11 +92,11 @@ class Lanes:
             if hop.switch in lane.users:
                 lane.users[hop.switch] += 1
                 continue
-            if guard := guards.get(hop.switch):
-                guard.users += 1
-            elif self._guards:
+            if failover_group := failover_groups.get(hop.switch):
+                failover_group.users += 1
+            elif self._failover_groups:
                 lane.offered = False
-            self._extend(lane, hop, guard, cause)
+            self._extend(lane, hop, failover_group, cause)
         return lane
 
     def _open(self, lane_id: int, far: int) -> Lane:
@@ -97,12 +104,12 @@ class Lanes:
         self._toward.setdefault(far, []).append(lane)
         return lane
 
-    def _extend(self, lane: Lane, hop: Port, guard: Guard | None, cause: str) -> None:
+    def _extend(self, lane: Lane, hop: Port, failover_group: FailoverGroup | None, cause: str) -> None:
         lane.next_hops[hop.switch], lane.users[hop.switch] = hop.number, 1
         self.rules += 1
-        if guard:
-            lane.guards[hop.switch] = guard
-        flow = Flow(lane.key, group=guard.group) if guard else Flow(lane.key, (Output(hop.number),))
+        if failover_group:
+            lane.failover_groups[hop.switch] = failover_group
+        flow = Flow(lane.key, group=failover_group.group) if failover_group else Flow(lane.key, (Output(hop.number),))
         self._switches[hop.switch].ensure(flow, cause)
 
     def release(self, tunnel: Tunnel, lane: Lane, now: float, cause: str) -> None:
@@ -113,8 +120,8 @@ class Lanes:
                 lane.barred_until[switch] = now + COOLING_TIME
                 self._switches[switch].remove(lane.key, cause)
                 self.rules -= 1
-                if self._guards and switch in lane.guards:
-                    self._guards.release(lane.guards.pop(switch), cause)
+                if self._failover_groups and switch in lane.failover_groups:
+                    self._failover_groups.release(lane.failover_groups.pop(switch), cause)
         if tunnel.transit and not lane.users:
             self._toward[tunnel.far].remove(lane)
             self.ids.release(lane.id)

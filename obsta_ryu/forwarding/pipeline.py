@@ -20,9 +20,9 @@ class Priority(IntEnum):
     # Table 0
     ADMIT_TUNNEL = 60090
     DROP_TUNNEL = 60080
-    BLOCKED_KNOCK = 60075
+    BLOCKED_LOOP_PROBE = 60075
     BLOCK_SIGNALS = 60070
-    KNOCK = 60065
+    LOOP_PROBE = 60065
     VLAN_IN_USE = 60064
     ROUTER_V3, ROUTER_V2, ROUTER_V1 = 60063, 60062, 60061
     SIGNALS = 60060  # above ROOT, since an older report is addressed to its group
@@ -42,7 +42,7 @@ class Priority(IntEnum):
     LANE = 60000
     NO_FURTHER = 50030
     PATH = 50020
-    BLOCK_STRAY = 50010
+    BLOCK_UNKNOWN_UNICAST = 50010
     VLAN_FLOOD = 50005
     REST = 50000
 
@@ -64,7 +64,7 @@ class Trap(Enum):
     IGMP = auto()  # or MLD
     DATA = auto()
     NEW_HOST = auto()  # its sender is not known on its port
-    STRAY = auto()  # the switch has no path to its unicast destination
+    UNKNOWN_UNICAST = auto()  # the switch has no path to its unicast destination
     COPY = auto()  # we asked to see it, and need not pass it on
     WRONG_TAG = auto()  # it has two, or one that its port may not use
 
@@ -90,7 +90,10 @@ class Layout(NamedTuple):
 
 TUNNELLED = Match(eth_dst=addresses.TUNNEL, eth_dst_bits=48 - addresses.ID_BITS)
 _PROBE = Match(eth_src=addresses.OWN, eth_type=LLDP)
-_KNOCK, _ANSWER = _PROBE._replace(eth_dst=addresses.KNOCK), Output(IN_PORT, eth_dst=addresses.KNOCK_ANSWER)
+_LOOP_PROBE, _ANSWER = (
+    _PROBE._replace(eth_dst=addresses.LOOP_PROBE),
+    Output(IN_PORT, eth_dst=addresses.LOOP_PROBE_ANSWER),
+)
 # All of IGMP. Of ICMPv6, the types of MLD, the query first, and the advertisement of a multicast router.
 _SIGNALS = {
     V4: [Match(eth_type=V4.eth_type, ip_proto=2)],
@@ -123,7 +126,7 @@ def fixed_flows(layout: Layout) -> list[Flow]:
     """What every switch holds, whatever the groups."""
     return [
         Flow(FlowKey(0, Priority.DROP_TUNNEL, TUNNELLED)),
-        Flow(FlowKey(0, Priority.KNOCK, _KNOCK), (*TO_CONTROLLER, _ANSWER)),
+        Flow(FlowKey(0, Priority.LOOP_PROBE, _LOOP_PROBE), (*TO_CONTROLLER, _ANSWER)),
         Flow(FlowKey(0, Priority.SIGNALS, _PROBE), TO_CONTROLLER),
         *(Flow(FlowKey(0, Priority.SIGNALS, match), TO_US_ALONE) for match in _ours(layout, _SIGNALS)),
         *(Flow(FlowKey(0, Priority.NEW_SOURCE, match), TO_US_ALONE) for match in _ours(layout, _ROUTED)),
@@ -152,11 +155,11 @@ def block_flows(layout: Layout, trap: Trap, port: int) -> list[Flow]:
         Trap.IGMP: (0, Priority.BLOCK_SIGNALS, _ours(layout, _SIGNALS)),
         Trap.DATA: (0, Priority.BLOCK_DATA, _ours(layout, _ROUTED)),
         Trap.NEW_HOST: (0, Priority.BLOCK_NEW_HOST, [layout.any_vlan(Match())]),
-        Trap.STRAY: (layout.table, Priority.BLOCK_STRAY, [Match(to_many=False)]),
+        Trap.UNKNOWN_UNICAST: (layout.table, Priority.BLOCK_UNKNOWN_UNICAST, [Match(to_many=False)]),
     }[trap]
     flows = [Flow(FlowKey(where, priority, match._replace(in_port=port))) for match in matches]
     if trap is Trap.PROBE:
-        flows.append(Flow(FlowKey(0, Priority.BLOCKED_KNOCK, _KNOCK._replace(in_port=port)), (_ANSWER,)))
+        flows.append(Flow(FlowKey(0, Priority.BLOCKED_LOOP_PROBE, _LOOP_PROBE._replace(in_port=port)), (_ANSWER,)))
     return flows
 
 

@@ -16,7 +16,7 @@ class Plan(NamedTuple):
     changed: dict[int, tuple[Tunnel, ...]]  # the replicas that are new or edited, children first, and their tunnels
     dropped: Set[int]  # the switches whose replica goes, even if a new one takes its place
     reroutes: bool  # whether a staying receiver's path changes
-    astray: Mapping[int, int] = {}  # as in `InstalledTree`
+    detoured: Mapping[int, int] = {}  # as in `InstalledTree`
     renews: bool = False  # every tunnel gets its lane and its guard anew, and inherited branches go
 
     def keeps(self, tree: InstalledTree, switch: int) -> bool:
@@ -25,8 +25,8 @@ class Plan(NamedTuple):
 
     def entrance(self, switch: int) -> int:
         """The port by which packets reach a replica."""
-        if switch in self.astray:
-            return self.astray[switch]
+        if switch in self.detoured:
+            return self.detoured[switch]
         hop = self.route.uplinks.get(switch)
         return (hop.into if hop else self.route.ingress).number
 
@@ -34,7 +34,7 @@ class Plan(NamedTuple):
 def make_plan(tree: InstalledTree, new: Route) -> Plan:
     differing = tree.route.uplinks.items() ^ new.uplinks.items()
     hops = dict(differing)
-    if tree.replicas and len(hops) == len(differing) and not tree.astray:  # no switch has another parent
+    if tree.replicas and len(hops) == len(differing) and not tree.detoured:  # no switch has another parent
         return _graft_and_prune(tree, new, hops)
     return compare_whole(tree, new)
 
@@ -44,7 +44,11 @@ def make_whole_plan(tree: InstalledTree, new: Route) -> Plan:
     if tree.inherited or tree.lagging():
         return make_replacing_plan(tree, new)
     plan = make_plan(tree, new)
-    return plan._replace(changed=dict(reversed(find_tunnels(new).items())), renews=True) if tree.lacks_guards else plan
+    return (
+        plan._replace(changed=dict(reversed(find_tunnels(new).items())), renews=True)
+        if tree.lacks_failover_groups
+        else plan
+    )
 
 
 def make_replacing_plan(tree: InstalledTree, new: Route) -> Plan:
@@ -57,7 +61,7 @@ def make_catch_up_plan(tree: InstalledTree) -> Plan:
     """A plan that gives the lagging replicas their latest version, and changes nothing else."""
     lagging = tree.lagging()
     changed = {switch: tunnels for switch, tunnels in reversed(tree.tunnels().items()) if switch in lagging}
-    return Plan(tree.route, changed, frozenset(), reroutes=False, astray=tree.astray)
+    return Plan(tree.route, changed, frozenset(), reroutes=False, detoured=tree.detoured)
 
 
 def _graft_and_prune(tree: InstalledTree, new: Route, hops: Mapping[int, Hop]) -> Plan:
@@ -92,7 +96,7 @@ def compare_whole(tree: InstalledTree, new: Route) -> Plan:
     old, replicas, tunnels = tree.route, tree.replicas, find_tunnels(new)
     before, after = old.receivers, new.receivers
     staying = [s for s, ports in after.items() if ports == before.get(s) or set(ports) & set(before.get(s, ()))]
-    moved = {switch for switch, _ in old.uplinks.items() ^ new.uplinks.items()}.union(tree.astray)
+    moved = {switch for switch, _ in old.uplinks.items() ^ new.uplinks.items()}.union(tree.detoured)
     unmoved = _unmoved(new.ingress.switch, tunnels, moved)
     # Edits only on an unchanged path from the root: two replicas that swapped places could loop.
     editable = unmoved & replicas.keys()

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from obsta_ryu.base.groups import group_mac
 from obsta_ryu.forwarding import addresses
-from obsta_ryu.forwarding.guards import Guard
+from obsta_ryu.forwarding.failover_groups import FailoverGroup
 from obsta_ryu.forwarding.lanes import Lane
 from obsta_ryu.forwarding.pipeline import SAMPLE, Channel
 from obsta_ryu.forwarding.route import Route, Tunnel
-from obsta_ryu.forwarding.rules import GUARDED, Flow, FlowKey, Group, MeterKey, Output, Port
+from obsta_ryu.forwarding.rules import PROTECTED, Flow, FlowKey, Group, MeterKey, Output, Port
 from obsta_ryu.forwarding.switch import Switch
 
 ROOT = 0  # the root's replica is matched by its port, and needs no id
@@ -26,7 +26,7 @@ class Replica(NamedTuple):
     outputs: tuple[Output, ...]
     tunnels: tuple[Tunnel, ...]
     lanes: tuple[Lane, ...]
-    guards: tuple[Guard | None, ...]
+    failover_groups: tuple[FailoverGroup | None, ...]
 
 
 class InheritedBranches(NamedTuple):
@@ -64,11 +64,11 @@ class InstalledTree:
     idle_timeout: int
     replicas: dict[int, Replica] = field(default_factory=dict)  # by switch
     # The replicas whose tunnel goes round a failed link of the route, and the port by which it reaches each
-    astray: Mapping[int, int] = field(default_factory=dict)
+    detoured: Mapping[int, int] = field(default_factory=dict)
     sampled: bool = False  # the root also copies the packets to the controller
     meter: MeterKey | None = None  # the root's
     inherited: InheritedBranches | None = None  # besides its route
-    lacks_guards: bool = False  # it was adopted from a run without `fast_failover`
+    lacks_failover_groups: bool = False  # it was adopted from a run without `fast_failover`
     in_doubt: dict[int, Doubt] = field(default_factory=dict)  # by switch
     superseded: list[Retired] = field(default_factory=list)  # a switch in doubt may lead to these, so they stay whole
 
@@ -95,11 +95,11 @@ class InstalledTree:
             order += [tunnel.far for tunnel in self.replicas[switch].tunnels]
         return {switch: self.replicas[switch].tunnels for switch in order}
 
-    def guards(self) -> Iterator[Guard]:
+    def failover_groups(self) -> Iterator[FailoverGroup]:
         for replica in self.replicas.values():
-            yield from filter(None, replica.guards)
+            yield from filter(None, replica.failover_groups)
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
-                yield from filter(None, [lane.guards.get(port.switch) for port in tunnel.transit])
+                yield from filter(None, [lane.failover_groups.get(port.switch) for port in tunnel.transit])
 
     def branch_nodes(self) -> set[int]:
         forks = {switch for switch, replica in self.replicas.items() if len(replica.tunnels) > 1}
@@ -125,10 +125,10 @@ class InstalledTree:
         return self.with_sampling(Flow(replica.key, outputs, replica.group, None, self.idle_timeout, meter=meter))
 
 
-def tunnel_output(way: int | Guard, lane: Lane, far: Replica) -> Output:
+def tunnel_output(way: int | FailoverGroup, lane: Lane, far: Replica) -> Output:
     """`way` is a port, or its guard."""
-    port, guard = (way, None) if isinstance(way, int) else (GUARDED, way.group)
-    return Output(port, addresses.TUNNEL | lane.id, addresses.REPLICA | far.id, guard)
+    port, failover_group = (way, None) if isinstance(way, int) else (PROTECTED, way.group)
+    return Output(port, addresses.TUNNEL | lane.id, addresses.REPLICA | far.id, failover_group)
 
 
 @lru_cache(maxsize=1 << 14)

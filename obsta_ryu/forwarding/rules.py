@@ -9,7 +9,7 @@ from obsta_ryu.forwarding.addresses import COOKIE
 IN_PORT = 0xFFFFFFF8
 CONTROLLER = 0xFFFFFFFD
 LOCAL = 0xFFFFFFFE  # the bridge's own port, which leads to the machine that it runs on
-GUARDED = 0xFFFFFFFF  # in place of a port: a guard chooses it
+PROTECTED = 0xFFFFFFFF  # in place of a port: a guard chooses it
 MAX_PORT = 0xFFFFFF00
 TAGGED, VLAN_ID = 0x1000, 0xFFF  # the parts of `Match.vlan_vid`
 
@@ -68,7 +68,7 @@ class Output(NamedTuple):
     port: int
     eth_dst: int | None = None
     eth_src: int | None = None
-    guard: int | None = None  # with the port `GUARDED`: a fast-failover group
+    failover_group: int | None = None  # with the port `PROTECTED`: a fast-failover group
 
 
 class FlowKey(NamedTuple):
@@ -94,7 +94,7 @@ class Flow(NamedTuple):
     @property
     def needs(self) -> list["Key"]:
         """The entries that a switch must have before it takes this one."""
-        keys: list[Key] = _guards(self.outputs) if self.group is None else [self.group]
+        keys: list[Key] = _failover_groups(self.outputs) if self.group is None else [self.group]
         return keys if self.meter is None else [*keys, MeterKey(self.meter)]
 
     @property
@@ -109,10 +109,14 @@ class Flow(NamedTuple):
             outputs = group.outputs[: 1 if group.failover else None] if group else ()
         copies = []
         for output in outputs:
-            if output.guard is None:
+            if output.failover_group is None:
                 copies.append(output)
-            elif (guard := groups.get(output.guard)) and guard.failover and guard.outputs:
-                first = guard.outputs[0]
+            elif (
+                (failover_group := groups.get(output.failover_group))
+                and failover_group.failover
+                and failover_group.outputs
+            ):
+                first = failover_group.outputs[0]
                 copies.append(Output(first.port, first.eth_dst or output.eth_dst, output.eth_src))
         return copies
 
@@ -126,11 +130,11 @@ class Group(NamedTuple):
 
     @property
     def needs(self) -> list["Key"]:
-        return _guards(self.outputs)
+        return _failover_groups(self.outputs)
 
 
-def _guards(outputs: tuple[Output, ...]) -> list["Key"]:
-    return [output.guard for output in outputs if output.guard is not None]
+def _failover_groups(outputs: tuple[Output, ...]) -> list["Key"]:
+    return [output.failover_group for output in outputs if output.failover_group is not None]
 
 
 class MeterKey(NamedTuple):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from obsta_ryu.base.families import V4, V6
 from obsta_ryu.base.vlans import name_in
 from obsta_ryu.forwarding import addresses, tags
-from obsta_ryu.forwarding.addresses import ARP, COOKIE, COPY_COOKIE, NEW_HOST_COOKIE, STRAY_COOKIE
+from obsta_ryu.forwarding.addresses import ARP, COOKIE, COPY_COOKIE, NEW_HOST_COOKIE, UNKNOWN_UNICAST_COOKIE
 from obsta_ryu.forwarding.pipeline import TO_CONTROLLER, TO_US_ALONE, TUNNELLED, Layout, Priority
 from obsta_ryu.forwarding.rules import Flow, FlowKey, Match, Output
 
@@ -50,7 +50,7 @@ def unicast_flows(layout: Layout) -> list[Flow]:
     return [
         Flow(FlowKey(table, Priority.NO_FURTHER, TUNNELLED)),
         Flow(FlowKey(table, Priority.NO_FURTHER, Match(eth_dst=addresses.BRIDGE_PROTOCOLS, eth_dst_bits=44))),
-        Flow(FlowKey(table, Priority.REST, Match(to_many=False)), TO_CONTROLLER, cookie=STRAY_COOKIE),
+        Flow(FlowKey(table, Priority.REST, Match(to_many=False)), TO_CONTROLLER, cookie=UNKNOWN_UNICAST_COOKIE),
     ]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from obsta_ryu.base.groups import Subnet
 from obsta_ryu.forwarding import addresses, segment
 from obsta_ryu.forwarding.pipeline import ROUTER_PRIORITIES, SAMPLE, Channel, Priority, channel_of, subnet_of
-from obsta_ryu.forwarding.rules import GUARDED, Entry, Flow, Group, Key, Match, Output
+from obsta_ryu.forwarding.rules import PROTECTED, Entry, Flow, Group, Key, Match, Output
 from obsta_ryu.forwarding.segment import VlanMac
 
 _ROUTER_VERSIONS: dict[int, int] = {priority: version for version, priority in ROUTER_PRIORITIES.items()}
@@ -110,4 +110,4 @@ def outputs_of(flow: Flow, groups: Mapping[int, Entry] | Mapping[Key, Entry]) ->
         return tuple([output for output in flow.outputs if output != SAMPLE])
     if not isinstance(group := groups.get(flow.group), Group):
         return ()
-    return (Output(GUARDED, guard=flow.group),) if group.failover else group.outputs
+    return (Output(PROTECTED, failover_group=flow.group),) if group.failover else group.outputs

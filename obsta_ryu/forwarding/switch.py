@@ -70,12 +70,12 @@ class Switch:
         self.group_ids = IdPool(group_ids)
         self.meter_ids = IdPool(meter_ids)  # without any, only `read_meters` reads the meters
         self.takes_groups = True
-        self.takes_guards = True
+        self.takes_failover_groups = True
         self._has_output = has_output
         self._outbox: list[Outgoing] = []
         self._sequence = 0
         self._present: set[Key] = set()  # groups and meters, which are added in one way and replaced in another
-        self._guards: set[Key] = set()  # the groups that other groups may refer to
+        self._failover_groups: set[Key] = set()  # the groups that other groups may refer to
         self._withdrawn: set[Key] = set()  # until the next `synchronise`
         self._unconfirmed: dict[Key, tuple[int, Message]] = {}
         self._last_barrier = 0
@@ -131,7 +131,7 @@ class Switch:
         if isinstance(entry, Group):
             self._change(entry.key, PutGroup(entry, entry.key in self._present), cause, after=entry.needs)
             if entry.failover:
-                self._guards.add(entry.key)
+                self._failover_groups.add(entry.key)
         else:
             self._change(entry.key, PutMeter(entry, entry.key in self._present), cause)
         self._present.add(entry.key)
@@ -155,13 +155,13 @@ class Switch:
     def remove_all(self, keys: Iterable[Key], cause: str) -> None:
         """Remove each after those that may refer to it. A switch may refuse to remove a group that another uses."""
         keys = sorted(keys, key=lambda key: (not isinstance(key, FlowKey), repr(key)))
-        guards = [key for key in keys if key in self._guards]
+        failover_groups = [key for key in keys if key in self._failover_groups]
         for key in keys:
-            if key not in self._guards:
+            if key not in self._failover_groups:
                 self.remove(key, cause)
-        if guards:
+        if failover_groups:
             self.fence(cause)
-        for key in guards:
+        for key in failover_groups:
             self.remove(key, cause)
 
     def remove(self, key: Key, cause: str) -> None:
@@ -170,7 +170,7 @@ class Switch:
         self._withdrawn.discard(key)
         if isinstance(key, int):
             self.group_ids.release(key)
-            self._guards.discard(key)
+            self._failover_groups.discard(key)
         elif isinstance(key, MeterKey):
             self.meter_ids.release(key.id)
         self._present.discard(key)
@@ -272,7 +272,9 @@ class Switch:
         So the flows that drop come first. Last come those that lead to the second table, or take what others leave.
         """
         shields, others, entrances = stages = list[Entry](), list[Entry](), list[Entry]()
-        for entry in sorted(entries, key=lambda entry: (isinstance(entry, Flow), entry.key not in self._guards)):
+        for entry in sorted(
+            entries, key=lambda entry: (isinstance(entry, Flow), entry.key not in self._failover_groups)
+        ):
             if isinstance(entry, Flow) and (entry.goto is not None or entry.key.priority <= Priority.PIM):
                 entrances.append(entry)
             elif isinstance(entry, Flow) and entry.drops and not entry.needs:
@@ -358,7 +360,7 @@ class Switch:
         held = self._ours(tables)
         self.set_state(_SYNCING)
         self._present = {key for key in held if not isinstance(key, FlowKey)}
-        self._guards.update(key for key, entry in held.items() if isinstance(entry, Group) and entry.failover)
+        self._failover_groups.update(key for key, entry in held.items() if isinstance(entry, Group) and entry.failover)
         self._unconfirmed.clear()
         self.refused.clear()
         self._keep_withdrawn(held)

@@ -72,9 +72,9 @@ class Update:
         for dpid, replica in self._new.items():
             kept = tree.replicas[dpid] if self.plan.keeps(tree, dpid) else None
             self._build(switches[dpid], replica, kept)
-            for guard in replica.guards:
-                if guard and not switches[dpid].holds(guard.group):
-                    self._needed.append((switches[dpid], guard.group))
+            for failover_group in replica.failover_groups:
+                if failover_group and not switches[dpid].holds(failover_group.group):
+                    self._needed.append((switches[dpid], failover_group.group))
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
                 for hop in tunnel.transit:
                     if not (transit := switches[hop.switch]).holds(lane.key):
@@ -168,9 +168,9 @@ class Update:
         if committed:
             replaced = {dpid: tree.replicas.pop(dpid) for dpid in (*plan.dropped, *self._new) if dpid in tree.replicas}
             tree.replicas.update(self._new)
-            tree.route, tree.astray = plan.route, plan.astray
+            tree.route, tree.detoured = plan.route, plan.detoured
             if plan.renews:
-                tree.inherited, tree.lacks_guards = None, False
+                tree.inherited, tree.lacks_failover_groups = None, False
         unused = self._unused(replaced if committed else self._new, tree.replicas)
         if tree.in_doubt:
             tree.superseded += unused

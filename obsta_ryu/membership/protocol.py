@@ -6,9 +6,9 @@ from collections.abc import Hashable, Iterable, Set
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.base.families import V6, family_in
 from obsta_ryu.base.groups import Subnet, is_link_local, parts_of
+from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.base.vlans import name_in
 from obsta_ryu.membership import packets
 from obsta_ryu.membership.datagrams import Malformed
@@ -86,7 +86,7 @@ class Membership(Generic[P]):
         self._static: dict[str, dict[P, set[str | None]]] = {}
         self._unplugged: dict[P, dict[str, GroupState]] = {}
         # For a group's timers, for a subnet's next general query, or with None for forgetting an unplugged port
-        self._alarms: Agenda[tuple[P, str | Subnet | None]] = Agenda()
+        self._alarms: TimerQueue[tuple[P, str | Subnet | None]] = TimerQueue()
         self._outcome: Outcome[P] = Outcome()
         self._now = 0.0
 

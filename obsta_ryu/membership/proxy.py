@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Set
 from itertools import islice
 
-from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.base.groups import Subnet
+from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.membership import packets
 from obsta_ryu.membership.dialects import DIALECTS
 from obsta_ryu.membership.filters import EXCLUDE, INCLUDE, NONE, HostFilter
@@ -50,7 +50,7 @@ class Proxy:
         self._senders: dict[str, str] = {}
         self._last_sender = self._family.unspecified
         self._changes: dict[str, dict[str | None, int]] = {}  # reports still to send; None is a change of mode
-        self._repeats: Agenda[str] = Agenda()
+        self._repeats: TimerQueue[str] = TimerQueue()
         self._asked: dict[str, Set[str]] = {}  # by group: the sources, or none for the whole group
         self._answer_at = 0.0
         self._told_all_at = -math.inf

@@ -7,9 +7,9 @@ import time
 from typing import Any
 
 from obsta_ryu.control import events
-from obsta_ryu.control.atlas import Atlas
 from obsta_ryu.control.controller import Controller
-from obsta_ryu.control.operator import writes
+from obsta_ryu.control.inventory import Inventory
+from obsta_ryu.control.operator import overrides
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.forwarding.rules import Configure, Outgoing
 from obsta_ryu.openflow import decode, wire
@@ -32,7 +32,7 @@ class Driver:
         """A switch may open further connections under its id, on which it only sends packet-ins to us."""
         if features.auxiliary_id:
             self._auxiliary.add(features.datapath)
-            title = self.controller.topology.atlas.switch_title(features.datapath_id)
+            title = self.controller.topology.inventory.switch_title(features.datapath_id)
             log.info("switch %s has opened auxiliary connection %d", title, features.auxiliary_id)
 
     def connected(self, datapath: Any) -> None:
@@ -57,12 +57,12 @@ class Driver:
         connection.send([Outgoing(0, Configure(), "setup")], self.controller.journal)
         self.controller.handle(event, time.monotonic())
 
-    def renew(self, settings: Settings, atlas: Atlas) -> None:
+    def renew(self, settings: Settings, inventory: Inventory) -> None:
         """A new core takes over from the rules of the present one, as after a restart."""
         old = self.controller
-        controller = Controller(settings, atlas, secrets.token_bytes(32), old.journal)
-        controller.standing = old.standing
-        writes.replace_all(controller, old.writes, quietly=True)
+        controller = Controller(settings, inventory, secrets.token_bytes(32), old.journal)
+        controller.cluster_status = old.cluster_status
+        overrides.replace_all(controller, old.overrides, quietly=True)
         self.controller = controller
         for switch in old.fabric.switches.values():
             switch.disconnect()  # the API may be waiting for its tables
@@ -111,7 +111,7 @@ class Driver:
                 self.controller.handle(event, time.monotonic())
 
     def _title(self, connection: Connection) -> str:
-        return f"switch {self.controller.topology.atlas.switch_title(connection.dpid)}"
+        return f"switch {self.controller.topology.inventory.switch_title(connection.dpid)}"
 
     def advance(self) -> float:
         """Send and log what the core has to say. Returns when to do so again."""

@@ -124,8 +124,10 @@ def _to_group(group: int) -> bytes:
 
 
 def _actions(output: Output) -> bytes:
-    port, eth_dst, eth_src, guard = output
-    actions = _OUTPUT.pack(wire.AT_OUTPUT, 16, port, _CML_NO_BUFFER) if guard is None else _to_group(guard)
+    port, eth_dst, eth_src, failover_group = output
+    actions = (
+        _OUTPUT.pack(wire.AT_OUTPUT, 16, port, _CML_NO_BUFFER) if failover_group is None else _to_group(failover_group)
+    )
     if eth_src is not None:
         actions = _SET_ADDRESS.pack(wire.AT_SET_FIELD, 16, _ETH_SRC, eth_src << 16) + actions
     if eth_dst is not None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from obsta_ryu.control.standing import Mandate
+from obsta_ryu.control.cluster_status import Term
 from obsta_ryu.openflow import wire
 from obsta_ryu.openflow.connection import Connection
 from obsta_ryu.openflow.framework import ofproto
@@ -45,7 +45,7 @@ class _Request:
 
 class Roles:
     def __init__(self, listener: Listener, send: Callable[[Connection, bytes], None]) -> None:
-        self.mandate: Mandate | None = None
+        self.term: Term | None = None
         self.spent = 0  # the highest generation id that we may not claim with
         self._listener = listener
         self._send = send
@@ -59,14 +59,14 @@ class Roles:
     def remove(self, connection: Connection) -> None:
         del self._requests[connection]
 
-    def lead(self, mandate: Mandate) -> None:
-        before, self.mandate = self.mandate, mandate
-        for connection in self._requests if before is None or before.generation != mandate.generation else ():
-            self._request(connection, _MASTER, mandate.generation)
+    def lead(self, term: Term) -> None:
+        before, self.term = self.term, term
+        for connection in self._requests if before is None or before.generation != term.generation else ():
+            self._request(connection, _MASTER, term.generation)
 
     def stand_by(self) -> None:
-        if self.mandate:
-            self.spent, self.mandate = max(self.spent, self.mandate.generation), None
+        if self.term:
+            self.spent, self.term = max(self.spent, self.term.generation), None
         for connection in self._requests:
             connection.served = False
             connection.backlog.clear()
@@ -88,7 +88,7 @@ class Roles:
             if request.xid is not None and request.looks > ANSWER_LOOKS:
                 connection.close()
                 self._send(connection, b"")
-            elif self.mandate or request.looks >= ASK_LOOKS:
+            elif self.term or request.looks >= ASK_LOOKS:
                 self.check(connection)
 
     def _request(self, connection: Connection, role: int, generation: int = 0) -> None:
@@ -114,28 +114,28 @@ class Roles:
             self._request(connection, _ASK)
         elif error:
             request.xid = None
-            if self.mandate and not connection.served:
+            if self.term and not connection.served:
                 self._listener.granted(connection, fenced=False)
         elif message.msg_type == ofproto.OFPT_ROLE_REPLY:
             request.xid = None
             self._answered(connection, request, message.role, message.generation_id)
 
     def _answered(self, connection: Connection, request: _Request, role: int, generation: int) -> None:
-        mandate, known = self.mandate, 0 if generation == _NO_GENERATION else generation
-        if mandate is None or known != mandate.generation:
+        term, known = self.term, 0 if generation == _NO_GENERATION else generation
+        if term is None or known != term.generation:
             self.spent = max(self.spent, known)
-        if mandate and known > mandate.generation:
+        if term and known > term.generation:
             self._listener.deposed(connection)
-        elif mandate and request.role == _MASTER:
+        elif term and request.role == _MASTER:
             if not connection.served:
                 self._listener.granted(connection, fenced=role == _MASTER)
-        elif mandate and (known == mandate.generation or self._is_sure(mandate, request)):
-            self._request(connection, _MASTER, mandate.generation)
+        elif term and (known == term.generation or self._is_sure(term, request)):
+            self._request(connection, _MASTER, term.generation)
         elif role != _SLAVE and request.role == _ASK:  # a lower id would be refused, and a higher depose the leader
             self._request(connection, _SLAVE, known)
 
-    def _is_sure(self, mandate: Mandate, request: _Request) -> bool:
+    def _is_sure(self, term: Term, request: _Request) -> bool:
         """A switch that has restarted would accept any leader. We may have been replaced, if nobody says otherwise."""
         now = time.monotonic()
-        confirmed = now < mandate.assured_until or any(connection.served for connection in self._requests)
+        confirmed = now < term.assured_until or any(connection.served for connection in self._requests)
         return confirmed or now >= request.opened_at + DOUBT_TIME

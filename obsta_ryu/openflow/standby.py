@@ -3,9 +3,9 @@
 import time
 from typing import Any
 
-from obsta_ryu.control.atlas import Atlas
+from obsta_ryu.control.cluster_status import Candidacy, ClusterStatus
 from obsta_ryu.control.controller import Controller
-from obsta_ryu.control.standing import Candidacy, Standing
+from obsta_ryu.control.inventory import Inventory
 from obsta_ryu.openflow.connection import Connection
 from obsta_ryu.openflow.driver import Driver
 from obsta_ryu.openflow.roles import Roles
@@ -15,42 +15,51 @@ class StandbyDriver(Driver):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller)
         self._roles = Roles(self, self._send)
-        self._standing = controller.standing = Standing("")
+        self._cluster_status = controller.cluster_status = ClusterStatus("")
 
     def candidacy(self) -> Candidacy:
         """From any thread."""
         return Candidacy(len(self._connections), self._roles.spent)
 
-    def follow(self, standing: Standing) -> None:
+    def follow(self, cluster_status: ClusterStatus) -> None:
         """Lead or stand by, as the election says."""
-        held, mandate, journal = self._roles.mandate, standing.mandate, self.controller.journal
-        if mandate and mandate.generation <= self._roles.spent:
-            mandate = None  # a switch knows better
-        if held and not mandate:
+        held, term, journal = self._roles.term, cluster_status.term, self.controller.journal
+        if term and term.generation <= self._roles.spent:
+            term = None  # a switch knows better
+        if held and not term:
             self._stand_by("it has lost or given up its place in etcd")
-        elif held and mandate and held.generation not in (mandate.generation, mandate.previous or held.generation):
+        elif held and term and held.generation not in (term.generation, term.previous or held.generation):
             self._stand_by("another has led meanwhile")
-        if mandate:
-            if not self._roles.mandate:
-                journal.note("cluster", f"this controller now leads, with the generation id {mandate.generation}")
-            self._roles.lead(mandate)
-        if mandate != standing.mandate:
-            standing = standing._replace(mandate=None, peers=tuple(p._replace(leads=False) for p in standing.peers))
-        before, self._standing, self.controller.standing = self._standing, standing, standing
-        if standing.problem and (standing.problem, standing.effect) != (before.problem, before.effect):
-            text = f"{standing.problem}. Until this controller can use it again, {standing.effect}"
-            journal.warn("etcd", (standing.read_only, standing.effect), text)
-        elif before.problem and not standing.problem:
+        if term:
+            if not self._roles.term:
+                journal.note("cluster", f"this controller now leads, with the generation id {term.generation}")
+            self._roles.lead(term)
+        if term != cluster_status.term:
+            cluster_status = cluster_status._replace(
+                term=None, peers=tuple(p._replace(leads=False) for p in cluster_status.peers)
+            )
+        before, self._cluster_status, self.controller.cluster_status = (
+            self._cluster_status,
+            cluster_status,
+            cluster_status,
+        )
+        if cluster_status.problem and (cluster_status.problem, cluster_status.effect) != (
+            before.problem,
+            before.effect,
+        ):
+            text = f"{cluster_status.problem}. Until this controller can use it again, {cluster_status.effect}"
+            journal.warn("etcd", (cluster_status.read_only, cluster_status.effect), text)
+        elif before.problem and not cluster_status.problem:
             journal.note("cluster", "etcd can be used again")
-        if standing.leader and not mandate and standing.explain() != before.explain():
-            journal.note("cluster", standing.explain())
+        if cluster_status.leader and not term and cluster_status.explain() != before.explain():
+            journal.note("cluster", cluster_status.explain())
 
     def _stand_by(self, cause: str) -> None:
         """What the core knows is of no use once another has changed the rules."""
         self._roles.stand_by()
-        self._standing = self.controller.standing = self._standing._replace(mandate=None, peers=())
+        self._cluster_status = self.controller.cluster_status = self._cluster_status._replace(term=None, peers=())
         self.controller.journal.warn("deposed", cause, f"this controller no longer leads: {cause}")
-        self.renew(self.controller.settings, Atlas(self.controller.topology.atlas.graph))
+        self.renew(self.controller.settings, Inventory(self.controller.topology.inventory.graph))
 
     # What the switches say of our role
 

@@ -11,7 +11,7 @@ from typing import Any
 from obsta_ryu.base.families import V4, V6
 from obsta_ryu.forwarding.addresses import GROUP_BIT
 from obsta_ryu.forwarding.rules import (
-    GUARDED,
+    PROTECTED,
     Flow,
     FlowKey,
     Group,
@@ -113,7 +113,7 @@ def _actions(data: bytes) -> tuple[list[Output], int | None]:
         elif kind == wire.AT_OUTPUT:
             outputs.append(Output(value, **addresses))
         elif kind == wire.AT_GROUP and previous == wire.AT_SET_FIELD:
-            outputs.append(Output(GUARDED, guard=value, **addresses))
+            outputs.append(Output(PROTECTED, failover_group=value, **addresses))
         elif kind == wire.AT_GROUP and group is None:
             group = value
         else:

@@ -1,6 +1,6 @@
 """Many streams on one network: spreading, admission, priority, path length and order."""
 
-from obsta_ryu.sharing.claim import Arc, Claim, Parents
 from obsta_ryu.sharing.planner import Planner
+from obsta_ryu.sharing.reservation import Arc, Parents, Reservation
 
-__all__ = ["Arc", "Claim", "Parents", "Planner"]
+__all__ = ["Arc", "Parents", "Planner", "Reservation"]

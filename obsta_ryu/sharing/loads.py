@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Set
 
-from obsta_ryu.sharing.claim import Arc, Claim, Parents
+from obsta_ryu.sharing.reservation import Arc, Parents, Reservation
 
 SLACK = 1e-7  # Mbit/s, for rounding
 
@@ -14,7 +14,7 @@ class LinkLoads:
     def __init__(self) -> None:
         self.capacities: Mapping[Arc, float] = {}
         self.load: dict[Arc, float] = {}
-        self.users: dict[Arc, dict[Claim, None]] = {}  # in the order in which they came
+        self.users: dict[Arc, dict[Reservation, None]] = {}  # in the order in which they came
         self.freed: set[Arc] = set()  # since the planner last looked
         self.strained: dict[Arc, None] = {}  # likewise: perhaps over their capacity
         self._rates = 0.0
@@ -28,82 +28,84 @@ class LinkLoads:
         """The mean of the rates that are known."""
         return self._rates / self._rated if self._rated else 1.0
 
-    def look(self, claim: Claim, arc: Arc) -> tuple[float, int, float]:
+    def look(self, reservation: Reservation, arc: Arc) -> tuple[float, int, float]:
         """The load of the other streams on a link, their number, and its capacity."""
         users, capacity = self.users.get(arc, ()), self.capacities.get(arc, math.inf)
-        if claim in users:
-            return self.load[arc] - claim.rate, len(users) - 1, capacity
+        if reservation in users:
+            return self.load[arc] - reservation.rate, len(users) - 1, capacity
         return self.load.get(arc, 0.0), len(users), capacity
 
-    def fits(self, claim: Claim, arc: Arc) -> bool:
-        load, _, capacity = self.look(claim, arc)
-        return load + claim.rate <= capacity + SLACK
+    def fits(self, reservation: Reservation, arc: Arc) -> bool:
+        load, _, capacity = self.look(reservation, arc)
+        return load + reservation.rate <= capacity + SLACK
 
     def planned(self, arc: Arc) -> float:
         """The load once every move that is under way has ended."""
-        return sum([claim.rate for claim in self.users.get(arc, ()) if not claim.leaves(arc)])
+        return sum([reservation.rate for reservation in self.users.get(arc, ()) if not reservation.leaves(arc)])
 
     def overloaded(self) -> list[Arc]:
         """The links that will be over their capacity when every move has ended."""
         full = [arc for arc, load in self.load.items() if load > self.capacities.get(arc, math.inf)]
         return [arc for arc in full if self.planned(arc) > self.capacity(arc) + SLACK]
 
-    def count(self, claim: Claim, sign: int) -> None:
+    def count(self, reservation: Reservation, sign: int) -> None:
         """A claim is added to those that `usual_rate` is of, or with -1 taken from them."""
-        self._rated += sign * (claim.rate > 0)
-        self._rates = self._rates + sign * claim.rate if self._rated else 0.0
+        self._rated += sign * (reservation.rate > 0)
+        self._rates = self._rates + sign * reservation.rate if self._rated else 0.0
 
-    def set_rate(self, claim: Claim, rate: float) -> None:
-        change = rate - claim.rate
-        self.count(claim, -1)
-        claim.rate = rate
-        self.count(claim, 1)
-        for arc in (*claim.tree.items(), *claim.spare):
+    def set_rate(self, reservation: Reservation, rate: float) -> None:
+        change = rate - reservation.rate
+        self.count(reservation, -1)
+        reservation.rate = rate
+        self.count(reservation, 1)
+        for arc in (*reservation.tree.items(), *reservation.spare):
             self.load[arc] += change
             if change < 0:
                 self.freed.add(arc)
             if self.load[arc] > self.capacity(arc) + SLACK:
                 self.strained[arc] = None
 
-    def review(self, claim: Claim) -> None:
+    def review(self, reservation: Reservation) -> None:
         """Have the planner look again at those of a claim's links that are over their capacity."""
-        self.strained |= {arc: None for arc in claim.tree.items() if self.load[arc] > self.capacity(arc) + SLACK}
+        self.strained |= {arc: None for arc in reservation.tree.items() if self.load[arc] > self.capacity(arc) + SLACK}
 
-    def set_tree(self, claim: Claim, tree: Parents) -> None:
+    def set_tree(self, reservation: Reservation, tree: Parents) -> None:
         """The links of the old tree stay held until `release`."""
         new = tree.items()
-        if not (differing := claim.tree.items() ^ new):
+        if not (differing := reservation.tree.items() ^ new):
             return
-        self._take(claim, [arc for arc in differing if arc in new])
-        claim.spare = {arc for arc in (*differing, *claim.spare) if arc not in new} or frozenset()
-        claim.tree, claim.enclosed = tree, None
+        self._take(reservation, [arc for arc in differing if arc in new])
+        reservation.spare = {arc for arc in (*differing, *reservation.spare) if arc not in new} or frozenset()
+        reservation.tree, reservation.enclosed = tree, None
 
-    def hold(self, claim: Claim, arcs: Iterable[Arc]) -> None:
-        if arcs := [arc for arc in arcs if not claim.uses(arc)]:
-            self._take(claim, arcs)
-            claim.spare = {*claim.spare, *arcs}
+    def hold(self, reservation: Reservation, arcs: Iterable[Arc]) -> None:
+        if arcs := [arc for arc in arcs if not reservation.uses(arc)]:
+            self._take(reservation, arcs)
+            reservation.spare = {*reservation.spare, *arcs}
 
-    def book(self, claim: Claim, path: Iterable[Arc]) -> None:
+    def reserve_path(self, reservation: Reservation, path: Iterable[Arc]) -> None:
         """In place of its earlier booking, which stays held until `release`."""
-        before, claim.booked = claim.booked, frozenset(path)
-        self.hold(claim, claim.booked)
-        self.freed |= before - claim.booked  # a higher priority could not take these while they were booked
+        before, reservation.reserved_path = reservation.reserved_path, frozenset(path)
+        self.hold(reservation, reservation.reserved_path)
+        self.freed |= (
+            before - reservation.reserved_path
+        )  # a higher priority could not take these while they were booked
 
-    def release(self, claim: Claim, in_use: Set[Arc]) -> None:
+    def release(self, reservation: Reservation, in_use: Set[Arc]) -> None:
         """Let go of what is neither in the claim's tree, nor booked, nor in use."""
-        gone = [arc for arc in claim.spare if arc not in in_use and arc not in claim.booked]
+        gone = [arc for arc in reservation.spare if arc not in in_use and arc not in reservation.reserved_path]
         for arc in gone:
-            del self.users[arc][claim]
-            self.load[arc] -= claim.rate
+            del self.users[arc][reservation]
+            self.load[arc] -= reservation.rate
             if not self.users[arc]:
                 del self.users[arc], self.load[arc]
         self.freed.update(gone)
-        claim.spare = claim.spare - set(gone) or frozenset()
+        reservation.spare = reservation.spare - set(gone) or frozenset()
 
-    def _take(self, claim: Claim, arcs: Iterable[Arc]) -> None:
+    def _take(self, reservation: Reservation, arcs: Iterable[Arc]) -> None:
         for arc in arcs:
-            if claim not in (users := self.users.setdefault(arc, {})):
-                users[claim] = None
-                load = self.load[arc] = self.load.get(arc, 0.0) + claim.rate
+            if reservation not in (users := self.users.setdefault(arc, {})):
+                users[reservation] = None
+                load = self.load[arc] = self.load.get(arc, 0.0) + reservation.rate
                 if load > self.capacity(arc) + SLACK:
                     self.strained[arc] = None

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from obsta_ryu.routing.network import EPSILON
 from obsta_ryu.routing.trees import prune
-from obsta_ryu.sharing.claim import Arc, Parents
 from obsta_ryu.sharing.prices import Prices
+from obsta_ryu.sharing.reservation import Arc, Parents
 
 ARRIVED = -math.inf  # as the allowance of a path that is whole
 
@@ -27,15 +27,15 @@ def find_path(prices: Prices, tree: Parents, member: Any, longest: float | None 
     This is Dijkstra's search backward from the member. It visits a node again only by a shorter way. If the tree
     reaches a node by too long a path, the new one may go through that node and become its path too.
     """
-    terrain, claim = prices.terrain, prices.claim
-    source, start, cut = claim.source, claim.members[member], set[Arc]()
+    te_database, reservation = prices.te_database, prices.reservation
+    source, start, cut = reservation.source, reservation.members[member], set[Arc]()
     last = [] if member == start else [(member, start)]
     if last and prices.of(last[0], 0) is None:
         return Found(None, set(last))
-    allowance = terrain.longest(source, start) if longest is None else longest
+    allowance = te_database.longest(source, start) if longest is None else longest
     bounded = allowance < math.inf
-    depths = terrain.depths(source, tree) if bounded else dict.fromkeys((source, *tree), 0.0)
-    children = Counter([parent for child, parent in tree.items() if child in terrain.links])
+    depths = te_database.depths(source, tree) if bounded else dict.fromkeys((source, *tree), 0.0)
+    children = Counter([parent for child, parent in tree.items() if child in te_database.links])
     order, allowed = count(), dict[Any, float]()
     # Price, crowding, a number, the weight that the rest of the path may have, the node, and the path as a chain.
     heap: list[tuple[float, float, int, float, Any, Any]] = [(0.0, 0.0, next(order), allowance, start, None)]
@@ -48,17 +48,17 @@ def find_path(prices: Prices, tree: Parents, member: Any, longest: float | None 
         allowed[node] = allowance
         if node in depths and depths[node] <= allowance + EPSILON:
             forks = chain is not None and children[node] == 1 and node != source
-            price += terrain.branch_cost(node) if forks else 0
+            price += te_database.branch_cost(node) if forks else 0
             heapq.heappush(heap, (round(price, 10), crowding, next(order), ARRIVED, node, chain))
             continue
-        if node in depths and claim.keep_order:
+        if node in depths and reservation.keep_order:
             continue
-        for parent, weight in terrain.links[node].items():
+        for parent, weight in te_database.links[node].items():
             arc, rest = (node, parent), allowance - weight
-            if bounded and claim.keep_order:  # or a later member could not be reached without moving this one
-                rest = min(rest, terrain.longest(source, parent))
+            if bounded and reservation.keep_order:  # or a later member could not be reached without moving this one
+                rest = min(rest, te_database.longest(source, parent))
             if (parent in allowed and rest <= allowed[parent] + EPSILON) or (
-                bounded and terrain.distance(source, parent) > rest + EPSILON
+                bounded and te_database.distance(source, parent) > rest + EPSILON
             ):
                 continue
             if (step := (0.0, 0.0) if tree.get(node) == parent else prices.of(arc, weight)) is None:
@@ -76,8 +76,10 @@ def _unchain(chain: Any) -> Iterable[Arc]:
 
 
 def nearest_first(prices: Prices, members: Iterable[Any]) -> list[Any]:
-    claim = prices.claim
-    return sorted(members, key=lambda member: prices.terrain.distance(claim.source, claim.members[member]))
+    reservation = prices.reservation
+    return sorted(
+        members, key=lambda member: prices.te_database.distance(reservation.source, reservation.members[member])
+    )
 
 
 class Growth(NamedTuple):
@@ -93,11 +95,11 @@ def grow(
     all_or_none: bool = False,
 ) -> Growth:
     """Attach as many of these members as can be. With `all_or_none`, stop at the first that cannot."""
-    claim, tree, cuts, failures = prices.claim, dict(tree), {}, list[Found]()
-    for member in nearest_first(prices, [each for each in members if each not in tree and each != claim.source]):
+    reservation, tree, cuts, failures = prices.reservation, dict(tree), {}, list[Found]()
+    for member in nearest_first(prices, [each for each in members if each not in tree and each != reservation.source]):
         if member in tree:
             continue
-        found = next((each for each in failures if claim.members[member] in each.hopeless), None)
+        found = next((each for each in failures if reservation.members[member] in each.hopeless), None)
         found = found or find_path(prices, tree, member, None if longest is None else longest[member])
         if found.path is None and not found.cut and longest is None:  # only paths that may not move are in its way
             found = find_path(prices, tree, member, math.inf)
@@ -107,7 +109,7 @@ def grow(
             if all_or_none:
                 break
         elif any(child in tree for child, _ in found.path):
-            tree = prune(tree | dict(found.path), claim.members)
+            tree = prune(tree | dict(found.path), reservation.members)
         else:
             tree.update(found.path)
     return Growth(tree, {member: cut for member, cut in cuts.items() if member not in tree})

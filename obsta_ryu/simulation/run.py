@@ -10,7 +10,7 @@ import networkx as nx
 from obsta_ryu.errors import InputError
 from obsta_ryu.routing import Costs, Network, Parameters, Slot, make_router
 from obsta_ryu.routing.algorithms import prepare
-from obsta_ryu.sharing import Claim, Planner
+from obsta_ryu.sharing import Planner, Reservation
 
 
 class Run(NamedTuple):
@@ -34,13 +34,15 @@ def simulate(
     network = Network(graph)
     router, slots = make_router(algorithm, network, source, parameters, slots=len(trace)), []
     planner = Planner(network, algorithm, parameters, max_stretch, len(trace))
-    claim = planner.add(Claim(source, router=router))
+    reservation = planner.add(Reservation(source, router=router))
     for destinations in trace:
         if max_stretch == math.inf:
             slots.append(router.step(frozenset(destinations)))
         else:
-            slots.append(planner.step(claim, {node: node for node in sorted(destinations, key=network.number_of)}))
-            planner.confirm(claim, claim.tree)
+            slots.append(
+                planner.step(reservation, {node: node for node in sorted(destinations, key=network.number_of)})
+            )
+            planner.confirm(reservation, reservation.tree)
         for node in slots[-1].unreachable:
             raise InputError(f"slot {len(slots)}: {node!r} cannot be reached from the source, {source!r}")
     return Run(slots, router.totals, (time.perf_counter() - started) / max(len(slots), 1))

@@ -13,7 +13,7 @@ from obsta_ryu.datasets.streams import Programme
 from obsta_ryu.errors import InputError
 from obsta_ryu.routing import Costs, Network, Parameters, Slot
 from obsta_ryu.routing.algorithms import prepare
-from obsta_ryu.sharing import Claim, Planner
+from obsta_ryu.sharing import Planner, Reservation
 from obsta_ryu.simulation.run import stretch_of
 
 
@@ -43,26 +43,26 @@ def simulate_streams(
     length = max((len(stream.trace) for stream in streams.values()), default=0)
     planner = Planner(network, algorithm, parameters, max_stretch, length)
     planner.change_network(network, _capacities(graph, capacity))
-    claims = {name: planner.add(_claim(name, stream, network)) for name, stream in streams.items()}
+    reservations = {name: planner.add(_reservation(name, stream, network)) for name, stream in streams.items()}
     slots: list[dict[str, Slot]] = []
     wanted, got = defaultdict[int, float](float), defaultdict[int, float](float)  # by priority
     peak = stretch = unpaid = 0.0
     for groups in zip_longest(*(stream.trace for stream in streams.values()), fillvalue=()):
         members = [{node: node for node in sorted(group, key=network.number_of)} for group in groups]
-        ended = _end_slot(planner, dict(zip(claims.values(), members, strict=True)))
-        slots.append({name: ended[claim] for name, claim in claims.items()})
+        ended = _end_slot(planner, dict(zip(reservations.values(), members, strict=True)))
+        slots.append({name: ended[reservation] for name, reservation in reservations.items()})
         measured = time.perf_counter()
-        for name, claim in claims.items():
+        for name, reservation in reservations.items():
             for node in slots[-1][name].unreachable:
                 raise InputError(f"slot {len(slots)}: {node!r} cannot be reached from the source of {name}")
-            wanted[claim.priority] += claim.rate * len(claim.members)
-            got[claim.priority] += claim.rate * len(claim.served())
-            stretch = max(stretch, stretch_of(network, claim.source, claim.tree, claim.served()))
+            wanted[reservation.priority] += reservation.rate * len(reservation.members)
+            got[reservation.priority] += reservation.rate * len(reservation.served())
+            stretch = max(stretch, stretch_of(network, reservation.source, reservation.tree, reservation.served()))
         peak = max([peak, *planner.loads.load.values()])
         unpaid += time.perf_counter() - measured
     totals = Costs()
-    for claim in claims.values():
-        totals = totals.plus(claim.router.totals) if claim.router else totals
+    for reservation in reservations.values():
+        totals = totals.plus(reservation.router.totals) if reservation.router else totals
     seconds = (time.perf_counter() - started - unpaid) / max(length, 1)
     demand, top = sum(wanted.values()), max((priority for priority in wanted if wanted[priority]), default=0)
     served, served_top = (sum(got.values()) / demand, got[top] / wanted[top]) if demand else (1.0, 1.0)
@@ -78,29 +78,29 @@ def _capacities(graph: nx.Graph, default: float) -> dict[tuple[object, object], 
     return capacities
 
 
-def _claim(name: str, stream: Programme, network: Network) -> Claim:
+def _reservation(name: str, stream: Programme, network: Network) -> Reservation:
     network.number_of(stream.source)
     if not 0 < stream.mbps < math.inf:
         raise InputError(f"the rate of {name} must be above 0, not {stream.mbps}")
-    return Claim(stream.source, stream.mbps, True, stream.priority, stream.keep_order)
+    return Reservation(stream.source, stream.mbps, True, stream.priority, stream.keep_order)
 
 
-def _end_slot(planner: Planner, members: Mapping[Claim, Mapping[object, object]]) -> dict[Claim, Slot]:
+def _end_slot(planner: Planner, members: Mapping[Reservation, Mapping[object, object]]) -> dict[Reservation, Slot]:
     """Leaves come first, and then each stream's slot, by priority. A simulated network takes a tree at once."""
-    slots: dict[Claim, Slot] = {}
-    changed: set[Claim] = set()
+    slots: dict[Reservation, Slot] = {}
+    changed: set[Reservation] = set()
 
-    def confirm(claims: Iterable[Claim]) -> None:
-        for claim in claims:
-            planner.confirm(claim, claim.tree)
+    def confirm(reservations: Iterable[Reservation]) -> None:
+        for reservation in reservations:
+            planner.confirm(reservation, reservation.tree)
 
-    for claim in members:
-        planner.drop_leavers(claim, members[claim])
+    for reservation in members:
+        planner.drop_leavers(reservation, members[reservation])
     confirm(members)
-    for claim in sorted(members, key=lambda claim: -claim.priority):
-        slots[claim] = planner.step(claim, members[claim])
-        confirm([claim])
+    for reservation in sorted(members, key=lambda reservation: -reservation.priority):
+        slots[reservation] = planner.step(reservation, members[reservation])
+        confirm([reservation])
         while planner.restless:
             confirm(moved := planner.revisit())
             changed |= moved.keys() & slots.keys()
-    return slots | {claim: planner.revise(claim, slots[claim]) for claim in changed}
+    return slots | {reservation: planner.revise(reservation, slots[reservation]) for reservation in changed}

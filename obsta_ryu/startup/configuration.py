@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from obsta_ryu.control.atlas import Atlas
 from obsta_ryu.control.controller import Controller
+from obsta_ryu.control.inventory import Inventory
 from obsta_ryu.control.settings import describe, parse_settings
 from obsta_ryu.datasets import load_topology
 from obsta_ryu.datasets.recording import check_folder
@@ -64,7 +64,7 @@ def _value(text: Text, name: str, written: str) -> str:
     return value[1:-1] if len(value) > 1 and value[0] + value[-1] in QUOTES else value
 
 
-def load_atlas(topology: str) -> Atlas:
+def load_inventory(topology: str) -> Inventory:
     try:
         graph = load_topology(topology)
         dpids = announced_ids(graph)
@@ -72,7 +72,7 @@ def load_atlas(topology: str) -> Atlas:
         raise InputError(f"topology: {error}") from None
     graph.remove_nodes_from(graph.nodes - dpids.keys())  # its hosts
     nx.set_node_attributes(graph, {node: node for node in graph}, "name")
-    return Atlas(nx.relabel_nodes(graph, dpids))
+    return Inventory(nx.relabel_nodes(graph, dpids))
 
 
 class Configuration(NamedTuple):
@@ -93,13 +93,13 @@ class Configuration(NamedTuple):
         """`InputError` names a bad setting."""
         try:
             settings = parse_settings({**self.written, **self.flags})
-            atlas = load_atlas(settings.topology) if settings.topology else Atlas()
-            controller = Controller(settings, atlas, secrets.token_bytes(32))
+            inventory = load_inventory(settings.topology) if settings.topology else Inventory()
+            controller = Controller(settings, inventory, secrets.token_bytes(32))
             if settings.record_trace:
                 check_folder(settings.record_trace)
         except InputError as error:
             where = f" in {', '.join(self.files)}" if self.files and not self.flags else ""
             raise InputError(f"bad setting{where}: {error}") from None
-        for doubt in atlas.doubts:
+        for doubt in inventory.doubts:
             log.warning("%s", doubt)
         return controller

@@ -10,7 +10,7 @@ from obsta_ryu.control.settings import CHANGED_BY_RESTART, CHANGED_IN_PLACE, par
 from obsta_ryu.errors import InputError
 from obsta_ryu.openflow.driver import Driver
 from obsta_ryu.startup.configuration import Configuration
-from obsta_ryu.startup.keeper import Post
+from obsta_ryu.startup.stores import Post
 from obsta_ryu.startup.warmup import warm_up
 
 
@@ -49,16 +49,18 @@ class Reloader:
         controller = self._driver.controller
         before, topology, journal = controller.settings.by_name(), controller.topology, controller.journal
         names = [name for name, value in model.settings.by_name().items() if before[name] != value]
-        if "topology" not in names and not nx.utils.graphs_equal(topology.atlas.graph, model.topology.atlas.graph):
+        if "topology" not in names and not nx.utils.graphs_equal(
+            topology.inventory.graph, model.topology.inventory.graph
+        ):
             names.append("the topology file")
         if CHANGED_IN_PLACE.issuperset(names):
             controller.change_settings(model.settings)
         elif unheard := {s for link in topology.up for s in link.switches if not controller.fabric.switches[s].ready}:
-            title = topology.atlas.switch_title(min(unheard))
+            title = topology.inventory.switch_title(min(unheard))
             self._refuse(f"switch {title} has no connection, so its rules cannot be read. Try again when it has one")
             return
         else:
-            self._driver.renew(model.settings, model.topology.atlas)
+            self._driver.renew(model.settings, model.topology.inventory)
         journal.note("settings", f"the settings are read again: changed {', '.join(names) or 'nothing'}")
         if unchanged:
             text = f"only a restart changes {', '.join(unchanged)}"

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 
-from obsta_ryu.control.standing import FAILING, STUCK
+from obsta_ryu.control.cluster_status import FAILING, STUCK
 
 LEASES = 3  # that one event may take, or failures may last
 QUIET_TIME = 10.0  # seconds between two tracebacks

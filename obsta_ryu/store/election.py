@@ -16,11 +16,11 @@ from collections.abc import Callable
 
 from obsta_ryu import __version__
 from obsta_ryu.base.endpoint import Endpoint
+from obsta_ryu.control.cluster_status import Candidacy, ClusterStatus, Peer, Term, Trouble
 from obsta_ryu.control.settings import Settings
-from obsta_ryu.control.standing import Candidacy, Mandate, Peer, Standing, Trouble
 from obsta_ryu.errors import UnavailableError
 from obsta_ryu.store.etcd import Etcd, NoSpaceError, Stored
-from obsta_ryu.store.shared_writes import CLUSTER, LEADER_KEY, Records, SharedWrites
+from obsta_ryu.store.shared_overrides import CLUSTER, LEADER_KEY, Records, SharedOverrides
 
 GENERATION_KEY = "cluster/generation"
 PEERS = "cluster/controllers/"
@@ -39,22 +39,22 @@ log = logging.getLogger("obsta")
 
 
 class Election:
-    def __init__(self, settings: Settings, writes: SharedWrites, trouble: Trouble) -> None:
+    def __init__(self, settings: Settings, overrides: SharedOverrides, trouble: Trouble) -> None:
         self.lease = 0
         self._ttl = settings.cluster_lease
         # The short timeout is so that another member is tried while the lease lasts.
         self._etcd, self._second_etcd = (Etcd(settings, self._ttl / 4) for _ in range(2))
-        self._writes = writes
+        self._overrides = overrides
         self._trouble = trouble
         self._me = Peer(settings.cluster_name or socket.gethostname(), _api_for_others(settings.api), 0, __version__)
-        self.verdict = Standing(self._me.name)
+        self.verdict = ClusterStatus(self._me.name)
         self._renewed_at = self._elected_at = self._failed_at = self._had_space_at = self._left_at = -math.inf
         self._term = 0  # the revision of the record for which we have the mandate
         self._vacant_since = self._outdone_since = self._unclaimed_since = math.inf
         self._has_claimed = False  # without etcd's consent, since that last had space
         self._resigning, self._ended = threading.Event(), threading.Event()
 
-    def run(self, candidacy: Callable[[], Candidacy], report: Callable[[Standing], None]) -> None:
+    def run(self, candidacy: Callable[[], Candidacy], report: Callable[[ClusterStatus], None]) -> None:
         """Stand for leader until `resign`. While etcd cannot be used, the mandate stays as it was."""
         while not self._resigning.is_set():
             ignored = self._etcd.ignores_login
@@ -102,7 +102,7 @@ class Election:
     def _pause(self) -> float:
         if self.verdict.problem:
             return LOOK_TIME
-        if self.verdict.mandate:
+        if self.verdict.term:
             return min(self._ttl / RENEWALS, 1)
         return QUICK_LOOK_TIME if time.monotonic() < self._failed_at + min(3 * self._ttl, 10) else LOOK_TIME
 
@@ -124,7 +124,7 @@ class Election:
 
     def _give_up_lease(self) -> None:
         lease, self.lease = self.lease, 0
-        self.verdict = self.verdict._replace(mandate=None)
+        self.verdict = self.verdict._replace(term=None)
         if lease:
             self._etcd.revoke(lease)
 
@@ -141,7 +141,7 @@ class Election:
             return True
         self._vacant_since = math.inf if leader else max(min(self._vacant_since, now), self._failed_at)
         if leader is None:
-            steady = self.verdict.mandate or now >= self._failed_at + HEAD_START
+            steady = self.verdict.term or now >= self._failed_at + HEAD_START
             best = me.switches == max(peer.switches for peer in peers.values())
             if (steady and best) or now >= self._vacant_since + HEAD_START:
                 etcd.transact([etcd.absent(LEADER_KEY)], [etcd.put(LEADER_KEY, me.name, self.lease)])
@@ -172,13 +172,13 @@ class Election:
 
     def _claim(self, records: Records, spent: int) -> None:
         """Lead as a last resort. Only once, since nothing would tell us whether one who outbids us is still there."""
-        if mandate := self.verdict.mandate:
+        if term := self.verdict.term:
             self._has_claimed = True
-            if mandate.generation <= spent:
-                self.verdict = self.verdict._replace(mandate=None)
+            if term.generation <= spent:
+                self.verdict = self.verdict._replace(term=None)
         elif not self._has_claimed and time.monotonic() >= self._unclaimed_since + HEAD_START:  # `spent` is now known
             generation = max(_last_generation(records), spent) + 1 + secrets.randbelow(SPREAD)
-            self.verdict = self.verdict._replace(mandate=Mandate(generation, None, -math.inf))
+            self.verdict = self.verdict._replace(term=Term(generation, None, -math.inf))
 
     def _holds(self, leader: Stored | None) -> bool:
         return leader is not None and leader.lease == self.lease != 0
@@ -187,12 +187,12 @@ class Election:
         """Take note of the others and of the writes. True if we have the latest of those."""
         ours = self._holds(leader)
         self.verdict = self.verdict._replace(
-            peers=tuple(sorted(peers.values())), mandate=self.verdict.mandate if ours or not leader else None
+            peers=tuple(sorted(peers.values())), term=self.verdict.term if ours or not leader else None
         )
         try:
-            return self._writes.follow(self._etcd, records)
+            return self._overrides.follow(self._etcd, records)
         except UnavailableError:
-            if ours and not self.verdict.mandate:  # another may be able to read them
+            if ours and not self.verdict.term:  # another may be able to read them
                 self._give_up_lease()
             raise
 
@@ -211,17 +211,17 @@ class Election:
 
     def _hold(self, leader: Stored, records: Records, spent: int, record: bool) -> None:
         """Get or extend the mandate. Its id is the election's revision, unless a switch or etcd knows a higher one."""
-        etcd, mandate, now = self._etcd, self.verdict.mandate, time.monotonic()
-        if mandate is None or self._term != leader.created or mandate.generation <= spent:
+        etcd, term, now = self._etcd, self.verdict.term, time.monotonic()
+        if term is None or self._term != leader.created or term.generation <= spent:
             if now < self._elected_at + TERM_PAUSE:
                 return
-            previous = max(_last_generation(records), mandate.generation if mandate else 0)
+            previous = max(_last_generation(records), term.generation if term else 0)
             generation = max(leader.created, 1 + max(previous, spent))
             held = etcd.held_by(LEADER_KEY, self.lease)
             if record and not etcd.transact([held], [etcd.put(GENERATION_KEY, generation)]):
                 return
-            mandate, self._term, self._elected_at = Mandate(generation, previous or None, 0), leader.created, now
-        self.verdict = self.verdict._replace(mandate=mandate._replace(assured_until=self._renewed_at + self._ttl))
+            term, self._term, self._elected_at = Term(generation, previous or None, 0), leader.created, now
+        self.verdict = self.verdict._replace(term=term._replace(assured_until=self._renewed_at + self._ttl))
 
 
 def _peers(records: Records, leader: Stored | None) -> dict[int, Peer]:

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable
 from typing import TypeAlias
 
-from obsta_ryu.control.operator.writes import Changes, is_valid
+from obsta_ryu.control.operator.overrides import Changes, is_valid
 
 VERSION = 1
 

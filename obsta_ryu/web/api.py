@@ -13,19 +13,19 @@ from werkzeug.exceptions import HTTPException
 
 from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.base.groups import parse_group
+from obsta_ryu.control.cluster_status import STUCK, Trouble
 from obsta_ryu.control.controller import Controller
-from obsta_ryu.control.operator import diagnosis, path_walk, views, writes
+from obsta_ryu.control.operator import diagnosis, overrides, path_walk, views
 from obsta_ryu.control.operator.diagnosis import Diagnosis
 from obsta_ryu.control.operator.path_walk import Journey, Packet
 from obsta_ryu.control.settings import Settings
-from obsta_ryu.control.standing import STUCK, Trouble
 from obsta_ryu.errors import InputError, UnavailableError
 from obsta_ryu.forwarding.rules import LOCAL, Port, Tables, port_name
-from obsta_ryu.web import guards
+from obsta_ryu.web import access
 from obsta_ryu.web.metrics import Snapshot
 
 Ask: TypeAlias = Callable[[Callable[[Controller], Any]], Any]
-Commit: TypeAlias = Callable[[writes.Changes], None]  # stores them, or raises `UnavailableError`
+Commit: TypeAlias = Callable[[overrides.Changes], None]  # stores them, or raises `UnavailableError`
 
 GROUPS_AT_ONCE = 20  # so that a long listing does not hold up the event loop
 MAX_BODY = 1 << 16
@@ -53,15 +53,15 @@ def _body(required: dict[str, tuple[type, ...]], optional: dict[str, tuple[type,
 
 
 def _dpid(controller: Controller, switch: int | str) -> int:
-    return switch if isinstance(switch, int) else controller.topology.atlas.find(switch)
+    return switch if isinstance(switch, int) else controller.topology.inventory.find(switch)
 
 
 def _of_leader(ask: Ask) -> Ask:
     """A standby knows nothing of the network, and an empty answer would say that there is nothing."""
 
     def call(function: Callable[[Controller], Any], controller: Controller) -> Any:
-        if controller.standing and not controller.standing.mandate:
-            raise UnavailableError(controller.standing.explain())
+        if controller.cluster_status and not controller.cluster_status.term:
+            raise UnavailableError(controller.cluster_status.explain())
         return function(controller)
 
     return lambda function: ask(functools.partial(call, function))
@@ -74,8 +74,8 @@ def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble
 
     @app.before_request
     def admit() -> None:
-        if request.path not in guards.PROBES:
-            guards.check(request, address, settings().api_token)
+        if request.path not in access.PROBES:
+            access.check(request, address, settings().api_token)
             if request.endpoint not in ("dashboard", "static", "openapi") and trouble() == STUCK:
                 raise UnavailableError(f"this controller does not work: {STUCK}")
 
@@ -86,7 +86,7 @@ def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble
                 raise UnavailableError(f"this controller does not work: {cause}")
             return {"status": question()}
         except UnavailableError:
-            if guards.allows(request, address, settings().api_token):
+            if access.allows(request, address, settings().api_token):
                 raise
             raise UnavailableError("this controller is not ready") from None
 
@@ -99,7 +99,7 @@ def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble
 
     @app.after_request
     def harden(response: Response) -> Response:
-        response.headers.update(guards.HEADERS)
+        response.headers.update(access.HEADERS)
         return response
 
     app.add_url_rule("/", "dashboard", lambda: app.send_static_file("index.html"))
@@ -120,13 +120,13 @@ def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble
 
     turn = threading.Lock()
 
-    def write(check: Callable[[Controller], writes.Changes]) -> None:
+    def write(check: Callable[[Controller], overrides.Changes]) -> None:
         with turn:
             changes = ask_leader(check)
             commit(changes)
-            ask(lambda controller: writes.apply(controller, changes))
+            ask(lambda controller: overrides.apply(controller, changes))
 
-    _add_writes(app, write)
+    _add_overrides(app, write)
 
     @app.get("/api/v1/drain")
     def drain() -> Any:
@@ -184,13 +184,13 @@ def _read_tables(controller: Controller, dpid: int, callback: Callable[[Tables |
         callback(None)
 
 
-def _add_writes(app: Flask, write: Callable[[Callable[[Controller], writes.Changes]], None]) -> None:
+def _add_overrides(app: Flask, write: Callable[[Callable[[Controller], overrides.Changes]], None]) -> None:
     @app.route("/api/v1/static-joins", methods=["PUT", "DELETE"])
     def static_join() -> Any:
         body = _body({"switch": SWITCH, "port": (int, str), "group": (str,)}, {"source": (str, type(None))})
         if isinstance(number := LOCAL if body["port"] == "LOCAL" else body["port"], str):
             raise InputError(f"port cannot be {json.dumps(number)}")
-        change = writes.add_static_join if request.method == "PUT" else writes.remove_static_join
+        change = overrides.add_static_join if request.method == "PUT" else overrides.remove_static_join
         write(lambda c: change(c, Port(_dpid(c, body["switch"]), number), body["group"], body.get("source")))
         return body
 
@@ -200,10 +200,10 @@ def _add_writes(app: Flask, write: Callable[[Callable[[Controller], writes.Chang
         if len(body) == 2:
             raise InputError("the body must have weight or drained")
 
-        def check(controller: Controller) -> writes.Changes:
+        def check(controller: Controller) -> overrides.Changes:
             ends = _dpid(controller, body["a"]), _dpid(controller, body["b"])
-            changes = writes.set_weight(controller, *ends, body["weight"]) if "weight" in body else {}
-            return changes | (writes.drain_link(controller, *ends, body["drained"]) if "drained" in body else {})
+            changes = overrides.set_weight(controller, *ends, body["weight"]) if "weight" in body else {}
+            return changes | (overrides.drain_link(controller, *ends, body["drained"]) if "drained" in body else {})
 
         write(check)
         return body
@@ -211,5 +211,5 @@ def _add_writes(app: Flask, write: Callable[[Callable[[Controller], writes.Chang
     @app.put("/api/v1/switches")
     def switch() -> Any:
         body = _body({"switch": SWITCH, "drained": (bool,)}, {})
-        write(lambda controller: writes.drain_switch(controller, _dpid(controller, body["switch"]), body["drained"]))
+        write(lambda controller: overrides.drain_switch(controller, _dpid(controller, body["switch"]), body["drained"]))
         return body

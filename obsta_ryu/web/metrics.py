@@ -8,10 +8,10 @@ from itertools import accumulate
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
+from obsta_ryu.control.cluster_status import STANDBY
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.journal import BUCKETS, Histogram
 from obsta_ryu.control.operator import views
-from obsta_ryu.control.standing import STANDBY
 from obsta_ryu.forwarding.switch import State
 
 STREAMS_LISTED = 1000  # the fastest
@@ -29,7 +29,7 @@ def _histogram(name: str, help: str, times: Histogram) -> Metric:
 
 
 def _sharing(controller: Controller) -> list[Metric]:
-    loads, name = controller.admission.planner.loads, controller.topology.atlas.name
+    loads, name = controller.admission.planner.loads, controller.topology.inventory.name
     load, capacity = (
         GaugeMetricFamily(f"obsta_link_{what}_bits_per_second", help, labels=["from", "to"])
         for what, help in (("load", "What the streams put on a link"), ("capacity", "A link's capacity, if known"))
@@ -39,12 +39,12 @@ def _sharing(controller: Controller) -> list[Metric]:
         if loads.capacity((far, near)) < math.inf:
             capacity.add_metric([name(near), name(far)], round(loads.capacity((far, near)) * 1e6))
     rates = GaugeMetricFamily("obsta_stream_bits_per_second", "A stream's rate", labels=["source", "group", "kind"])
-    for stream in heapq.nlargest(STREAMS_LISTED, controller.sources, key=lambda each: each.claim.rate):
-        declared = stream.claim.rate if stream.claim.reserved else None
+    for stream in heapq.nlargest(STREAMS_LISTED, controller.sources, key=lambda each: each.reservation.rate):
+        declared = stream.reservation.rate if stream.reservation.declared else None
         for kind, mbps in (("declared", declared), ("measured", stream.gauge.mbps)):
             if mbps is not None:
                 rates.add_metric([*stream.channel, kind], round(mbps * 1e6))
-    waiting = sum(len(stream.claim.waiting) for stream in controller.sources)
+    waiting = sum(len(stream.reservation.waiting) for stream in controller.sources)
     return [
         load,
         capacity,
@@ -65,14 +65,16 @@ def _failover(controller: Controller) -> list[Metric]:
 
 
 def _cluster(controller: Controller) -> list[Metric]:
-    standing = controller.standing
+    cluster_status = controller.cluster_status
     leader = GaugeMetricFamily("obsta_leader", "0 for a standby, and otherwise 1", controller.role != STANDBY)
-    if standing is None:
+    if cluster_status is None:
         return [leader]
     return [
         leader,
-        GaugeMetricFamily("obsta_controllers", "Controllers, as etcd last listed them", len(standing.peers)),
-        GaugeMetricFamily("obsta_etcd_up", "Whether this controller can read and write etcd", not standing.problem),
+        GaugeMetricFamily("obsta_controllers", "Controllers, as etcd last listed them", len(cluster_status.peers)),
+        GaugeMetricFamily(
+            "obsta_etcd_up", "Whether this controller can read and write etcd", not cluster_status.problem
+        ),
     ]
 
 

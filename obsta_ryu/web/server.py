@@ -12,8 +12,8 @@ from collections.abc import Callable
 from waitress import create_server
 
 from obsta_ryu.base.endpoint import Endpoint
+from obsta_ryu.control.cluster_status import Trouble
 from obsta_ryu.control.settings import Settings
-from obsta_ryu.control.standing import Trouble
 from obsta_ryu.machine import sockets
 from obsta_ryu.web.api import MAX_BODY, Ask, Commit, make_app
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from obsta_ryu.base.groups import parse_group
-from obsta_ryu.control.standing import ALONE, LEADER, STANDBY
+from obsta_ryu.control.cluster_status import ALONE, LEADER, STANDBY
 from obsta_ryu.forwarding.rules import port_name
 from obsta_ryu.terminal.output import print_table, printable
 from obsta_ryu.web.client import Client
@@ -36,7 +36,7 @@ def print_waiting(tree: dict[str, Any], titles: dict[int, str], lead: str = "") 
         print(printable(f"{lead}{where} waits: {each['code']}: {each['text']}"))
 
 
-def print_writes(view: dict[str, Any]) -> None:
+def print_overrides(view: dict[str, Any]) -> None:
     for write in view["writes"]:
         print(printable(write["text"]))
     if not view["writes"]:

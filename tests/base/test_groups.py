@@ -2,7 +2,7 @@ import pytest
 
 from obsta_ryu.base.groups import GroupRange, is_link_local, looks_like_group, parse_group
 from obsta_ryu.base.vlans import parse_vlans
-from obsta_ryu.control.terms import GroupTerms
+from obsta_ryu.control.profiles import StreamProfiles
 from obsta_ryu.errors import InputError
 
 
@@ -47,9 +47,9 @@ def test_the_x_stands_for_any_scope():
 
 
 def test_a_range_with_a_vlan_counts_above_a_longer_one_without():
-    terms = GroupTerms(["239.1.1.0/24=1", "vlan10:239.0.0.0/8=2", "vlan0:239.1.1.2=3", "ff15::/16=4"], [], [])
+    profiles = StreamProfiles(["239.1.1.0/24=1", "vlan10:239.0.0.0/8=2", "vlan0:239.1.1.2=3", "ff15::/16=4"], [], [])
     groups = ["239.1.1.1", "vlan20:239.1.1.2", "vlan10:239.1.1.1", "239.1.1.2", "vlan10:ff15::1", "ff16::1"]
-    assert [terms.of(group).mbps for group in groups] == [1, 1, 2, 3, 4, 0]
+    assert [profiles.of(group).mbps for group in groups] == [1, 1, 2, 3, 4, 0]
 
 
 def test_lists_of_vlans():

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from obsta_ryu.control.operator import views, writes
+from obsta_ryu.control.operator import overrides, views
 from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.rules import Delete, PutFlow, PutGroup
 from obsta_ryu.routing import ALGORITHMS
@@ -56,7 +56,7 @@ class Audience:
                 world.join(port, self.group)
         if choose.random() < 0.6:
             for one, other in choose.sample(list(world.graph.edges), 8):
-                world.write(writes.set_weight, one, other, choose.uniform(0.1, 3))
+                world.write(overrides.set_weight, one, other, choose.uniform(0.1, 3))
 
     def check(self, seconds):
         """Let things finish. Returns the number of deliveries that were owed."""

@@ -6,7 +6,7 @@ import networkx as nx
 import pytest
 
 from obsta_ryu.control import events
-from obsta_ryu.control.operator import views, writes
+from obsta_ryu.control.operator import overrides, views
 from obsta_ryu.forwarding.rules import PutFlow, PutGroup
 from tests.control.test_exactly_once import Audience
 from tests.model.crowd import Crowd, busiest, cables
@@ -27,7 +27,7 @@ def protected(graph, seed=0, **settings):
     return World(graph, seed, fast_failover=True, **settings)
 
 
-def guards(world):
+def failover_groups(world):
     return [group for dpid in world.switches for group in world.groups(dpid) if group.failover]
 
 
@@ -138,7 +138,7 @@ def test_restart_without_loss(seed, before, after):
     crowd.keep_sending()
     world.run(15)
     assert crowd.copies().keys() == {1}
-    assert bool(guards(world)) == after
+    assert bool(failover_groups(world)) == after
     crowd.finish()
 
 
@@ -162,8 +162,8 @@ def test_the_backup_state_does_not_grow_with_the_streams():
         added.append(entries(worlds[0]) - entries(worlds[1]))
     reported = views.topology(worlds[0].controller)["failover"]
     assert added[0] == added[1] == reported["groups"] + reported["flows"]
-    assert reported["groups"] == len(guards(worlds[0])) > 0
-    assert not guards(worlds[1])
+    assert reported["groups"] == len(failover_groups(worlds[0])) > 0
+    assert not failover_groups(worlds[1])
     assert views.topology(worlds[1].controller)["failover"] is None
 
 
@@ -171,7 +171,7 @@ def test_a_new_link_gives_a_bypass_where_there_was_none():
     world = protected(line(4))
     crowd = Crowd(world, 1, 1, source=1, among=[3])
     assert views.topology(world.controller)["failover"]["without_bypass"] == 2
-    world.write(writes.set_weight, 1, 2, 0.01)
+    world.write(overrides.set_weight, 1, 2, 0.01)
     world.plug(1, 4)
     world.run(2)
     assert views.topology(world.controller)["failover"]["without_bypass"] == 0
@@ -183,7 +183,7 @@ def test_a_bypass_takes_a_drained_link_only_if_there_is_no_other():
     crowd = Crowd(world, 1, 1, source=1, among=[2])
     (group,) = crowd.streams
     for drained, used in (((1, 3), (1, 4)), ((1, 4), (1, 3))):
-        world.write(writes.drain_link, *drained, True)
+        world.write(overrides.drain_link, *drained, True)
         world.run(2)
         world.dead.update(world.ends(1, 2))
         assert crowd.reached(group) == {host(2, 2): 1}
@@ -200,7 +200,7 @@ def test_a_switch_that_refuses_fast_failover_still_carries_the_streams(seed):
     crowd.assert_served()
     assert world.logged("refused a fast-failover group")
     assert set(world.controller.journal.problems) == {"failover-refused"}
-    assert views.topology(world.controller)["failover"]["groups"] == len(guards(world)) > 0
+    assert views.topology(world.controller)["failover"]["groups"] == len(failover_groups(world)) > 0
     crowd.finish()
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 import networkx as nx
 import pytest
 
-from obsta_ryu.control.operator import writes
+from obsta_ryu.control.operator import overrides
 from obsta_ryu.forwarding.rules import Port
 from tests.model import frames
 from tests.model.world import World, host, weighted
@@ -95,10 +95,10 @@ class Storm:
         elif kind < 14:
             world.start_controller(choose.sample(list(world.switches), choose.choice((5, 7, 7))))
         elif kind < 16 and self.is_known(ends):
-            change = choose.choice((writes.drain_link, writes.set_weight))
+            change = choose.choice((overrides.drain_link, overrides.set_weight))
             world.write(change, ends[0].switch, ends[1].switch, choose.random() < 0.6)
         elif kind < 17 and dpid in world.controller.fabric.switches:
-            world.write(writes.drain_switch, dpid, choose.random() < 0.6)
+            world.write(overrides.drain_switch, dpid, choose.random() < 0.6)
         else:
             for dpid in world.switches.keys() - world.to_switch.keys():
                 world.connect(dpid)

@@ -13,7 +13,7 @@ from obsta_ryu.datasets import load_streams, load_topology, load_trace
 from obsta_ryu.datasets.export import export_network
 from obsta_ryu.datasets.recording import Recording
 from obsta_ryu.errors import InputError
-from obsta_ryu.startup.configuration import load_atlas
+from obsta_ryu.startup.configuration import load_inventory
 from tests.model.frames import address
 from tests.model.world import GROUP, World, host
 
@@ -107,13 +107,15 @@ def test_an_export_gives_the_controller_what_it_had(tmp_path):
     graph.edges[300, 2**60, 0].update(weight=2.5, delay_ms=4, capacity_mbps=40)
     world = World(graph, branch_costs="300=3")
     (tmp_path / "net.json").write_text(text := export_network(views.topology(world.controller)))
-    atlas = load_atlas(tmp_path / "net.json").graph
-    assert [(dpid, {k: v for k, v in node.items() if k != "dpid"}) for dpid, node in sorted(atlas.nodes.items())] == [
+    inventory = load_inventory(tmp_path / "net.json").graph
+    assert [
+        (dpid, {k: v for k, v in node.items() if k != "dpid"}) for dpid, node in sorted(inventory.nodes.items())
+    ] == [
         (7, {"name": "west", "label": "Galway", "longitude": -9.0, "latitude": 53.3}),
         (300, {"name": "s300", "branch_cost": 3}),
         (2**60, {"name": "0x1000000000000000"}),
     ]
-    assert atlas.edges[300, 2**60] == {"weight": 2.5, "delay_ms": 4, "capacity_mbps": 40}
+    assert inventory.edges[300, 2**60] == {"weight": 2.5, "delay_ms": 4, "capacity_mbps": 40}
     assert nx.node_link_graph(json.loads(text), edges="edges").number_of_edges() == 2
 
 

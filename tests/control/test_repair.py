@@ -2,7 +2,7 @@
 
 import pytest
 
-from obsta_ryu.control.operator import writes
+from obsta_ryu.control.operator import overrides
 from obsta_ryu.control.streams.repair import FEW
 from obsta_ryu.forwarding.pipeline import channel_of
 from obsta_ryu.forwarding.rules import IN_PORT, PutFlow, PutGroup
@@ -84,7 +84,7 @@ def test_failures_in_quick_succession(seed):
 def test_the_highest_priority_is_reconnected_first():
     world = World(ring(5), stream_priorities="239.2.0.128/25=2,239.2.0.64/26=1")
     crowd = Crowd(world, 192, 1, source=1, among=[2], kinds=KINDS[:1])
-    groups = {stream.tree.replicas[1].group: stream.claim.priority for stream in world.controller.sources}
+    groups = {stream.tree.replicas[1].group: stream.reservation.priority for stream in world.controller.sources}
     world.sent.clear()
     cut(world, world.ends(1, 2))
     order = [groups[o.message.group.key] for _, o in world.sent if isinstance(o.message, PutGroup)]
@@ -106,12 +106,12 @@ def test_neither_a_drain_nor_a_stream_that_keeps_its_order_is_patched():
     world = World(ring(5), keep_order="239.2.0.0/30")
     crowd = Crowd(world, 16, 1, source=1, among=[2], kinds=KINDS[:1])
     for drained in (True, False):
-        world.write(writes.drain_link, 1, 2, drained)
+        world.write(overrides.drain_link, 1, 2, drained)
         world.run(0)
         assert world.controller.journal.updates["patch"] == 0
     crowd.assert_served()
     cut(world, world.ends(1, 5))
-    assert [group for group, stream in streams(world).items() if not stream.tree.astray] == list(crowd.streams)[:4]
+    assert [group for group, stream in streams(world).items() if not stream.tree.detoured] == list(crowd.streams)[:4]
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -30,7 +30,7 @@ def test_file_then_flags(config, tmp_path):
     settings, topology = controller.settings, controller.topology
     assert (settings.routing.alpha, settings.routing.beta, settings.algorithm) == (0.5, 3, "st")
     assert settings.igmp.query_interval == 60
-    assert (topology.atlas.weight(2, 1), topology.atlas.weight(1, 3)) == (2.5, 1.5)
+    assert (topology.inventory.weight(2, 1), topology.inventory.weight(1, 3)) == (2.5, 1.5)
     topology.ports = {1: set(), 2: set(), 3: set()}
     topology.refresh()
     assert dict(topology.graph.nodes(data="branch_cost")) == {1: 1, 2: 4, 3: 0}

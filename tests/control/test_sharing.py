@@ -5,7 +5,7 @@ from collections import Counter
 import networkx as nx
 import pytest
 
-from obsta_ryu.control.operator import diagnosis, views, writes
+from obsta_ryu.control.operator import diagnosis, overrides, views
 from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.control.streams.gauge import RateGauge
 from obsta_ryu.forwarding.rules import Meter, MeterKey
@@ -190,10 +190,10 @@ def test_keep_order_yields_only_to_a_drain_and_not_to_weights_or_a_restart():
     world = World(two_ways(), algorithm="spt", keep_order=A)
     for group in (A, B):
         world.stream(host(1), [host(3)], group)
-    world.write(writes.set_weight, 1, 2, 50)
+    world.write(overrides.set_weight, 1, 2, 50)
     world.run(5)
     assert (way(world, A), way(world, B)) == (2, 4)
-    world.write(writes.drain_link, 1, 2)
+    world.write(overrides.drain_link, 1, 2)
     world.run(5)
     assert way(world, A) == 4
     world.start_controller()
@@ -281,7 +281,7 @@ def test_no_link_is_overloaded_and_no_top_receiver_dropped_at_any_instant(seed):
             for each in (owed, settled):
                 each.get(group, set()).discard(port)
             if choose.random() < 0.2:
-                world.write(writes.set_weight, *choose.choice(list(graph.edges)), choose.uniform(0.1, 3))
+                world.write(overrides.set_weight, *choose.choice(list(graph.edges)), choose.uniform(0.1, 3))
             world.steps(choose.choice((3, 20, 100)))
         if turn % 5 == 3:
             world.start_controller()
@@ -321,8 +321,8 @@ def test_a_rate_is_right_however_seldom_the_counter_is_refreshed(refresh):
 
 def test_the_longest_range_counts():
     texts = {"stream_rates": "239.1.0.0/16=4, 239.0.0.0/8 = 2.5, 239.1.1.1=0", "keep_order": "239.1.1.0/24"}
-    terms = parse_settings(texts | {"stream_priorities": "239.2.0.0/16=-1"}).parsed_terms()
-    found = [terms.of(group) for group in ("239.1.2.3", "239.2.0.0", "239.1.1.1", "232.0.0.1")]
+    profiles = parse_settings(texts | {"stream_priorities": "239.2.0.0/16=-1"}).parsed_profiles()
+    found = [profiles.of(group) for group in ("239.1.2.3", "239.2.0.0", "239.1.1.1", "232.0.0.1")]
     assert found == [(4, 0, False), (2.5, -1, False), (0, 0, True), (0, 0, False)]
 
 
@@ -330,7 +330,7 @@ def test_a_port_that_returns_has_its_capacity():
     world = World(ring(3), stream_rates="239.0.0.0/8=6", host_port_capacity=10)
     world.set_ports([host(2)], up=False)
     for weight in (2, 2):  # the second changes nothing
-        world.write(writes.set_weight, 1, 3, weight)
+        world.write(overrides.set_weight, 1, 3, weight)
         world.run(1)
     world.set_ports([host(2)], up=True)
     world.run(1)

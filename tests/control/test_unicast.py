@@ -5,7 +5,7 @@ import random
 import pytest
 
 from obsta_ryu.control import events
-from obsta_ryu.control.operator import views, writes
+from obsta_ryu.control.operator import overrides, views
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.pipeline import Priority
 from tests.model import frames
@@ -75,7 +75,7 @@ def test_repair_and_drains(world):
     sent = []
     world.on_step = lambda: sent.append(world.send_plain(A, mac(B)))
     for drained, expected in ((True, LONG), (False, SHORT)):
-        world.write(writes.drain_switch, 2, drained)
+        world.write(overrides.drain_switch, 2, drained)
         world.run(1)
         assert way(world) == expected
     assert {world.received[B][number] for number in sent} == {1}
@@ -245,7 +245,7 @@ def test_fuzzed_frames_break_nothing():
         frames.advertisement("10.0.0.9"),
     ]
     samples.append(frames.tcp(frames.address(C), "10.0.0.1", 80, b""))
-    cookies = [addresses.COOKIE, addresses.NEW_HOST_COOKIE, addresses.STRAY_COOKIE, addresses.COPY_COOKIE]
+    cookies = [addresses.COOKIE, addresses.NEW_HOST_COOKIE, addresses.UNKNOWN_UNICAST_COOKIE, addresses.COPY_COOKIE]
     for _ in range(20_000):
         frame = bytearray(choose.choice(samples))
         for _ in range(choose.randrange(4)):

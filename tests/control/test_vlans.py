@@ -5,7 +5,7 @@ import random
 import pytest
 
 from obsta_ryu.control import events
-from obsta_ryu.control.operator import diagnosis, views, writes
+from obsta_ryu.control.operator import diagnosis, overrides, views
 from obsta_ryu.control.streams.routers import PIM_COPIES
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding import addresses, tags
@@ -130,7 +130,7 @@ def test_a_port_gets_and_sends_only_its_own_vlans(unicast):
     assert all(vlan in limits[port] for port, vlan, _ in world.queries if port in limits)
     assert why(world, NAMES[2], "s2:1") == "filtered: port_vlans does not allow VLAN 20 at s2 port 1"
     with pytest.raises(InputError, match="port_vlans"):
-        world.write(writes.add_static_join, B, GROUP)
+        world.write(overrides.add_static_join, B, GROUP)
     world.assert_tables_as_wanted()
 
 
@@ -377,7 +377,7 @@ def test_no_frame_stops_the_controller(unicast):
     # The model's hosts could not read what is relayed.
     world.ignore = lambda dpid, message: isinstance(message, PacketOut) and message.frame[12:14] != b"\x88\xcc"
     cookies = [0, addresses.COOKIE, addresses.COPY_COOKIE, addresses.WRONG_TAG_COOKIE]
-    cookies += [addresses.NEW_HOST_COOKIE, addresses.STRAY_COOKIE] * unicast
+    cookies += [addresses.NEW_HOST_COOKIE, addresses.UNKNOWN_UNICAST_COOKIE] * unicast
     others = [frames.pim_hello("10.0.0.9", like="::"), frames.data("10.0.0.9", "ff15::9", 0), frames.arp(host(1, 2))]
     for number in range(6000):
         frame = wire.damaged(choose, *choose.choice([("10.0.0.9", "239.9.9.9"), ("fe80::9", "ff15::9")]))

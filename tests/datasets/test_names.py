@@ -9,7 +9,7 @@ from obsta_ryu.datasets import datapath_ids, find_node
 from obsta_ryu.datasets.switches import number_switches, pick_nodes
 from obsta_ryu.emulation.topology import GraphTopo, find_switch
 from obsta_ryu.errors import InputError
-from obsta_ryu.startup.configuration import Configuration, load_atlas
+from obsta_ryu.startup.configuration import Configuration, load_inventory
 
 MININET = "source,target,weight\nh1,s4,1\ns4,s12,2\ns12,s3,9\ns3,h2,1\n"
 
@@ -78,8 +78,8 @@ def test_a_node_without_its_dpid_is_refused(network):
 
 
 def test_hosts_are_not_switches(saved, network, caplog, obsta):
-    atlas = load_atlas(saved(MININET))
-    assert ({(*sorted(ends), w) for *ends, w in atlas.graph.edges(data="weight")}, caplog.messages) == (
+    inventory = load_inventory(saved(MININET))
+    assert ({(*sorted(ends), w) for *ends, w in inventory.graph.edges(data="weight")}, caplog.messages) == (
         {(4, 12, 2), (3, 12, 9)},
         [],
     )
@@ -108,5 +108,5 @@ def test_the_controller_says_what_it_guesses(saved, caplog):
 
 
 def test_a_switch_that_the_file_lacks_takes_no_name_of_the_files(saved):
-    atlas = load_atlas(saved('{"nodes": [{"id": "s5", "dpid": 7}], "edges": []}'))
-    assert [atlas.name(dpid) for dpid in (7, 5, 6)] == ["s5", "0x0000000000000005", "s6"]
+    inventory = load_inventory(saved('{"nodes": [{"id": "s5", "dpid": 7}], "edges": []}'))
+    assert [inventory.name(dpid) for dpid in (7, 5, 6)] == ["s5", "0x0000000000000005", "s6"]

@@ -74,7 +74,7 @@ class Crowd:
         """Every tree is settled and served, and no rule outlasts the sources."""
         world = self.world
         world.run(3)
-        assert all(stream.settled and not stream.tree.astray for stream in world.controller.sources)
+        assert all(stream.settled and not stream.tree.detoured for stream in world.controller.sources)
         self.assert_served()
         world.assert_tables_as_wanted()
         world.set_ports({source for source, _ in self.streams.values()}, up=False)

@@ -10,9 +10,9 @@ from collections import Counter, defaultdict, deque
 import networkx as nx
 
 from obsta_ryu.control import events
-from obsta_ryu.control.atlas import Atlas
 from obsta_ryu.control.controller import Controller
-from obsta_ryu.control.operator import writes
+from obsta_ryu.control.inventory import Inventory
+from obsta_ryu.control.operator import overrides
 from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.forwarding import pipeline
 from obsta_ryu.forwarding.rules import (
@@ -103,7 +103,7 @@ class World:
 
     def start_controller(self, connect=None):
         self.to_switch, self.to_controller = {}, {}
-        self.controller = Controller(self.settings, Atlas(self.graph), self.random.randbytes(32))
+        self.controller = Controller(self.settings, Inventory(self.graph), self.random.randbytes(32))
         for dpid in self.switches if connect is None else connect:
             self.connect(dpid)
 
@@ -116,15 +116,15 @@ class World:
 
     def reload(self):
         """A new core gets the connections, with the messages that the switches have yet to act on."""
-        unfinished, kept = self.to_switch, self.controller.writes
+        unfinished, kept = self.to_switch, self.controller.overrides
         self.start_controller(connect=list(unfinished))
-        writes.replace_all(self.controller, kept, quietly=True)
+        overrides.replace_all(self.controller, kept, quietly=True)
         for dpid, queue in unfinished.items():  # their answers are taken for another app's
             self.to_switch[dpid] = [each._replace(sequence=None) for each in queue]
 
     def write(self, check, *arguments, **named):
-        """As the API does with a function of `writes`."""
-        writes.apply(self.controller, check(self.controller, *arguments, **named))
+        """As the API does with a function of `overrides`."""
+        overrides.apply(self.controller, check(self.controller, *arguments, **named))
 
     def stop_controller(self):
         self.to_switch, self.to_controller = {}, {}

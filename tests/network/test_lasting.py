@@ -32,10 +32,10 @@ def test_writes_outlast_a_kill_and_settings_change_under_traffic(emulate, obsta,
 
     assert command("join", GROUP, f"s4:{silent.port}")[0] == command("weight", "s4", "s5", 1.5)[0] == 0
     assert command("drain", "s2", "--wait") == (0, "switch s2 is drained\nswitch s2 is empty\n", "")
-    tap, writes = network.tap(), command("show", "writes")[1]
+    tap, overrides = network.tap(), command("show", "writes")[1]
     controller.revive()
-    assert command("show", "writes")[1] == writes
-    assert len(writes.splitlines()) == 3
+    assert command("show", "writes")[1] == overrides
+    assert len(overrides.splitlines()) == 3
     wait_no_stale_rule(network, controller.wait_tree(source, GROUP, [viewer, silent]))
 
     original = controller.config_file.read_text()
@@ -56,7 +56,7 @@ def test_writes_outlast_a_kill_and_settings_change_under_traffic(emulate, obsta,
     controller.wait_ready()
     ping(source, viewer.address)
     (tree,) = controller.api.get("groups", group=GROUP)[0]["trees"]
-    assert (tree["declared_mbps"], command("show", "writes")[1]) == (5, writes)
+    assert (tree["declared_mbps"], command("show", "writes")[1]) == (5, overrides)
     assert "join" in (tmp_path / "trace-3.csv").read_text()  # the second is the restart's
     assert not [frame for frame in tap.frames(sender) if frame.interface.startswith("s2-")]
 

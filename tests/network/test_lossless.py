@@ -101,8 +101,8 @@ def test_an_upgrade_from_a_release(emulate, files_of, commit, layout, before, af
         return {flow.cookie & 0xFF for flows in network.each_switch(network.flows).values() for flow in flows}
 
     def assert_protected(expected):
-        guards, meters = count_rules(network).guards, network.meters(source.node)
-        assert (guards > 0, len(meters)) == (expected, len(viewers) * expected)
+        failover_groups, meters = count_rules(network).failover_groups, network.meters(source.node)
+        assert (failover_groups > 0, len(meters)) == (expected, len(viewers) * expected)
 
     assert layouts() == {layout}
     assert_protected(before == PROTECTED)

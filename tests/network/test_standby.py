@@ -8,7 +8,7 @@ import pytest
 
 from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.scenario import GROUP
-from obsta_ryu.emulation.standby import ControllerPair, standing
+from obsta_ryu.emulation.standby import ControllerPair, cluster_status
 from obsta_ryu.errors import UnavailableError
 from obsta_ryu.machine.processes import wait_until
 from tests.network.support import (
@@ -73,7 +73,7 @@ def scene(ovs, etcd_installed, framework):
 
 def wait_role(controller, role, problem=False):
     def reached():
-        view = standing(controller)
+        view = cluster_status(controller)
         return view and view["role"] == role and bool(view["etcd_problem"]) == problem and (view["leader"] or problem)
 
     wait_until(reached, f"{controller.name} to be the {role}", 30)
@@ -118,8 +118,8 @@ def test_a_kill_a_pause_a_cut_a_restart_of_etcd_and_a_clean_stop(scene, framewor
     time.sleep(max(killed_at + 2.5 - time.monotonic(), 0))  # longer than the lease
     scene.serves_a_visit()
     pair.etcd.start()
-    wait_until(lambda: not any(standing(each)["etcd_problem"] for each in pair.controllers), "etcd")
-    wait_until(lambda: all(standing(each)["leader"] for each in pair.controllers), "a leader")
+    wait_until(lambda: not any(cluster_status(each)["etcd_problem"] for each in pair.controllers), "etcd")
+    wait_until(lambda: all(cluster_status(each)["leader"] for each in pair.controllers), "a leader")
     pair.api.request("PUT", "links", {"a": 1, "b": 2, "weight": 3})
 
     old, new = scene.roles()

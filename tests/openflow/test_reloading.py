@@ -70,7 +70,7 @@ def test_the_topology_file_is_read_again(start, tmp_path):
     assert reload(text)[0].endswith("changed nothing")
     links.write_text("source,target,weight\ns1,s2,7\n")
     assert reload(text)[0].endswith("changed the topology file")
-    assert driver.controller.topology.atlas.weight(1, 2) == 7
+    assert driver.controller.topology.inventory.weight(1, 2) == 7
 
 
 def test_no_new_core_while_a_switch_is_unheard_and_no_reader_is_left_waiting(start):

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from obsta_ryu.control.standing import Mandate, Standing
+from obsta_ryu.control.cluster_status import ClusterStatus, Term
 from obsta_ryu.openflow import roles
 from obsta_ryu.openflow.framework import ofproto
 from obsta_ryu.openflow.standby import StandbyDriver
@@ -72,7 +72,7 @@ def skip(monkeypatch):
 
 
 def elect(driver, generation, previous=None, assured_until=math.inf):
-    driver.follow(Standing("me", Mandate(generation, previous, assured_until)))
+    driver.follow(ClusterStatus("me", Term(generation, previous, assured_until)))
 
 
 def test_a_standby_asks_for_its_role_and_nothing_else(driver, skip):

@@ -15,8 +15,8 @@ from obsta_ryu.forwarding import pipeline, segment, tags
 from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK
 from obsta_ryu.forwarding.pipeline import Channel, Layout, Trap
 from obsta_ryu.forwarding.rules import (
-    GUARDED,
     LOCAL,
+    PROTECTED,
     Barrier,
     Configure,
     Delete,
@@ -82,8 +82,8 @@ def applying(actions):
 ROOT = Flow(pipeline.root_key(Layout(), CHANNEL, 3), group=44, idle_timeout=210)
 LEAF = Flow(pipeline.replica_key(1, CHANNEL, 5), (COPY, COPY))
 ADMIT, BLOCK = pipeline.admit_flow(1, 4), pipeline.block_flows(PLAIN, Trap.DATA, 2)[-1]
-GUARD = Group(45, (Output(3), Output(4, 0x0EB57A000011)), failover=True)
-BY_GUARD = COPY._replace(port=GUARDED, guard=45)
+FAILOVER_GROUP = Group(45, (Output(3), Output(4, 0x0EB57A000011)), failover=True)
+BY_FAILOVER_GROUP = COPY._replace(port=PROTECTED, failover_group=45)
 ANY_PORT = parser.OFPActionSetField(in_port_nxm=0)
 ROOT6 = Flow(pipeline.root_key(Layout(), Channel("fd00::1", "vlan10:ff15::1"), 3))
 MLD, *_, WIDE = pipeline.block_flows(Layout(), Trap.IGMP, 2)[1:] + pipeline.block_flows(Layout(), Trap.DATA, 2)
@@ -98,7 +98,7 @@ CASES = [
     (PutFlow(MLD), flow_mod(MLD.key, {"in_port": 2, "eth_type": 0x86DD, "ip_proto": 58, "icmpv6_type": 130})),
     (PutFlow(WIDE), flow_mod(WIDE.key, {"in_port": 2, "eth_type": 0x86DD, "ipv6_dst": ("ff08::", "ff08::")})),
     (
-        PutGroup(GUARD, replace=False),
+        PutGroup(FAILOVER_GROUP, replace=False),
         parser.OFPGroupMod(
             DATAPATH,
             of.OFPGC_ADD,
@@ -111,7 +111,7 @@ CASES = [
         ),
     ),
     (
-        PutFlow(LEAF._replace(outputs=(BY_GUARD,))),
+        PutFlow(LEAF._replace(outputs=(BY_FAILOVER_GROUP,))),
         flow_mod(
             LEAF.key,
             {"eth_src": "0e:b5:7b:00:00:05", **OF_CHANNEL},
@@ -182,7 +182,7 @@ def flows_of(layout):
         *(flow for gate in segment.Gate for flow in segment.gate_flows(layout, LOCAL, gate)),
         *segment.flood_flows(layout, {1: None, LOCAL: frozenset([0, 10, *range(20, 30)])}),
         *segment.host_flows(layout, 2, segment.VlanMac(7, 0x020000_000001), "10.0.0.1", copy_all=True, copy_arp=True),
-        *pipeline.block_flows(layout, Trap.STRAY, 2),
+        *pipeline.block_flows(layout, Trap.UNKNOWN_UNICAST, 2),
         *tags.block_flows(layout, 2, frozenset([10])),
         segment.link_flow(layout, 3),
         *segment.pim_flows(layout, 2, heard=True),
@@ -192,7 +192,7 @@ def flows_of(layout):
 
 OTHERS = [
     ADMIT._replace(cookie=0x0B57A00000000001),
-    LEAF._replace(outputs=(BY_GUARD, COPY, BY_GUARD)),
+    LEAF._replace(outputs=(BY_FAILOVER_GROUP, COPY, BY_FAILOVER_GROUP)),
     ROOT._replace(outputs=(pipeline.SAMPLE,), meter=3),
 ]
 
@@ -228,7 +228,7 @@ def group_read_back(wire):
     return group
 
 
-@pytest.mark.parametrize("group", [GUARD, Group(44, (COPY, BY_GUARD)), Group(44, ())])
+@pytest.mark.parametrize("group", [FAILOVER_GROUP, Group(44, (COPY, BY_FAILOVER_GROUP)), Group(44, ())])
 def test_every_kind_of_group_reads_back_equal(group):
     assert group_read_back(encode(PutGroup(group, replace=False), 9)) == group
 

@@ -10,12 +10,16 @@ import os
 import sys
 from unittest import mock
 
-from obsta_ryu.control.controller import Controller
-from obsta_ryu.forwarding.rules import Disconnect
-from obsta_ryu.openflow.encode import encode
-from tests.search.script import STEPS, write_script
-from tests.search.seeds import seeds_in
-from tests.search.walk import Walk
+from obsta_ryu.base.families import Family
+
+Family.__hash__ = lambda family: family.size  # as in `hash_no_addresses`, but before any module makes it a key
+
+from obsta_ryu.control.controller import Controller  # noqa: E402
+from obsta_ryu.forwarding.rules import Disconnect  # noqa: E402
+from obsta_ryu.openflow.encode import encode  # noqa: E402
+from tests.search.script import STEPS, write_script  # noqa: E402
+from tests.search.seeds import seeds_in  # noqa: E402
+from tests.search.walk import Walk  # noqa: E402
 
 
 def digest(seed):

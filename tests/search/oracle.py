@@ -88,10 +88,10 @@ class WatchedWorld(SlowWorld):
                 self.deaf.add(dpid)
         if self.settings.stream_rates and self.settings.link_capacity:
             for stream in self.controller.sources:
-                if stream.claim.reserved and stream.reason == RELIEVED and stream.update:
+                if stream.reservation.declared and stream.reason == RELIEVED and stream.update:
                     self._paths.pop(stream.channel.group, None)
-                if stream.claim.waiting and not stream.claim.priority:
-                    self.excused |= {(port, stream.channel.group) for port in stream.claim.waiting}
+                if stream.reservation.waiting and not stream.reservation.priority:
+                    self.excused |= {(port, stream.channel.group) for port in stream.reservation.waiting}
 
     def _edits_tree(self, dpid, message):
         if isinstance(message, PutFlow) and message.flow.key.priority in (Priority.ROOT, Priority.REPLICA):
@@ -221,16 +221,16 @@ class WatchedWorld(SlowWorld):
 
     def check_order(self):
         """A receiver in `keep_order` keeps the path that it has been settled on."""
-        terms = self.settings.parsed_terms()
+        profiles = self.settings.parsed_profiles()
         for group, delivery in self.served.items():
             paths, stream = self._paths[group], self.stream_of(group)
             for port in list(paths):
-                if not (terms.of(group).keep_order and self.is_owed(port, group) and port in delivery.paths):
+                if not (profiles.of(group).keep_order and self.is_owed(port, group) and port in delivery.paths):
                     del paths[port]
                 elif delivery.paths[port] != paths[port]:
                     raise Finding("order", f"{port} gets {group} by {delivery.paths[port]}, and did by {paths[port]}")
             settled = stream and stream.settled and not stream.tree.in_doubt  # or a move may be yet to arrive
-            if terms.of(group).keep_order and settled and self.is_calm and not self._drain_may_wait:
+            if profiles.of(group).keep_order and settled and self.is_calm and not self._drain_may_wait:
                 paths |= {port: path for port, path in delivery.paths.items() if self.is_owed(port, group)}
 
     @property

@@ -106,7 +106,7 @@ class Plan:
         def each(items):
             return [(item,) for item in sorted(items)]
 
-        writes = {
+        overrides = {
             "weight": [(link, weight) for link in pairs for weight in (0.2, 1, 3, 10)],
             "drain_link": each(set(pairs) - self._drained_links),
             "drain_switch": each(set(switches) - self._drained_switches),
@@ -127,7 +127,7 @@ class Plan:
             "restart_switches": [()] * self._recognisable(cut, set(switches)),
             "await_repair": [()] * (self._damaged and not hindered),
             "stop_duplicate" if self._duplicate else "duplicate_source": [()],
-            **({"kill": [()], "reload": [()], **writes} if self._running else {"start": [()]}),
+            **({"kill": [()], "reload": [()], **overrides} if self._running else {"start": [()]}),
         }
 
     def _recognisable(self, cut, emptied):

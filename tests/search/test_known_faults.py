@@ -404,7 +404,7 @@ def test_a_drain_drops_no_receiver_while_a_lower_priority_cannot_give_way(seed):
     walk = Walk(Script(seed, nx.MultiGraph(ring(4)), rates, sources, members, []))
     do(walk, "fill_table", 3, 1, 0)
     do(walk, "join", host(3, 2), OTHERS[0], seconds=1)
-    assert walk.world.stream_of(OTHERS[0]).claim.pinned
+    assert walk.world.stream_of(OTHERS[0]).reservation.pinned
     do(walk, "drain_link", 3)
     assert set(walk.world.served[GROUP].copies) == {host(4)}
 

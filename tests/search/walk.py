@@ -2,7 +2,7 @@
 
 import contextlib
 
-from obsta_ryu.control.operator import views, writes
+from obsta_ryu.control.operator import overrides, views
 from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.control.streams.admission import MEASURING_TIME
 from obsta_ryu.control.streams.states import OBSTRUCTED
@@ -140,22 +140,22 @@ class Walk:
         return [end.switch for end in self.cables[cable]]
 
     def weight(self, cable, weight):
-        self._write(writes.set_weight, *self._pair(cable), weight)
+        self._write(overrides.set_weight, *self._pair(cable), weight)
 
     def drain_link(self, cable):
         self.world.may_reorder()
         drained = tuple(self._pair(cable)) in self.world.controller.topology.drained_links
-        self._write(writes.drain_link, *self._pair(cable), not drained)
+        self._write(overrides.drain_link, *self._pair(cable), not drained)
         self.move(1)
 
     def drain_switch(self, dpid):
         self.world.may_reorder()
-        self._write(writes.drain_switch, dpid, dpid not in self.world.controller.topology.drained_switches)
+        self._write(overrides.drain_switch, dpid, dpid not in self.world.controller.topology.drained_switches)
         self.move(1)
 
     def static_join(self, port, group):
         self.static.add((port, group))
-        self._write(writes.add_static_join, port, group)
+        self._write(overrides.add_static_join, port, group)
 
     # Links
 
@@ -164,7 +164,7 @@ class Walk:
 
     def _link_changed(self, ends, returned, silently=False):
         world = self.world
-        if any(key.startswith("drain") for key in world.controller.writes):  # it may offer a way off a drained link
+        if any(key.startswith("drain") for key in world.controller.overrides):  # it may offer a way off a drained link
             world.may_reorder()
         world.cable_changed(ends, silently)
         world.check_return(ends) if returned else world.network_changed()
@@ -240,7 +240,9 @@ class Walk:
     def wipe_groups(self, dpid):
         switch = self.world.switches[dpid]
         switch.groups.clear()
-        switch.delete_flows(lambda _, flow: flow.note.group is not None or any(o.guard for o in flow.note.outputs))
+        switch.delete_flows(
+            lambda _, flow: flow.note.group is not None or any(o.failover_group for o in flow.note.outputs)
+        )
         self._damage(dpid)
 
     def _damage(self, dpid):
@@ -266,10 +268,10 @@ class Walk:
         self.world.stop_controller()
 
     def restart(self, *setting):
-        kept = self.world.controller.writes
+        kept = self.world.controller.overrides
         self._change(*setting)
         self.world.start_controller(connect=[])
-        writes.replace_all(self.world.controller, kept, quietly=True)
+        overrides.replace_all(self.world.controller, kept, quietly=True)
         self._connect()
 
     def reload(self, *setting):
@@ -349,7 +351,7 @@ class Walk:
             if not (stream and self._is_at_rest(stream) and stream.ingress == world.sources[group]):
                 yield f"{group} is not settled"
                 continue
-            served = {*world.served[group].copies, *stream.claim.waiting}
+            served = {*world.served[group].copies, *stream.reservation.waiting}
             if lacking := [port for port in self.hosts if world.wants(port, group) and port not in served]:
                 yield f"{lacking} lack {group}"
             if abs((stream.gauge.mbps or self.mbps) - self.mbps) > 0.2:
@@ -366,7 +368,7 @@ class Walk:
         """Streams that could leave a drained link only by taking each other's room stay where they are."""
         topology = self.world.controller.topology
         draining = topology.drained_links or topology.drained_switches
-        return stream.settled or (draining and stream.state is OBSTRUCTED and stream.claim.booked)
+        return stream.settled or (draining and stream.state is OBSTRUCTED and stream.reservation.reserved_path)
 
     def _strangers(self):
         for group, delivery in self.world.served.items():
@@ -376,8 +378,8 @@ class Walk:
 
     def _check_restart_changes_nothing(self):
         self.wait(2)  # for what is being retired
-        watched = [stream for stream in self.world.controller.sources if stream.claim.members]
-        if len(watched) == 1 and watched[0].claim.resting and not watched[0].adopted_on:
+        watched = [stream for stream in self.world.controller.sources if stream.reservation.members]
+        if len(watched) == 1 and watched[0].reservation.resting and not watched[0].adopted_on:
             self.wait(MEASURING_TIME + REVIEW + 2)  # it began to rest among others, and its algorithm may owe it a move
         if changes := self.stream_changes(lambda: (self.restart(), self.wait(4))):
             raise Finding("replaced", f"a restart with nothing changed sent {changes[0]}")

@@ -13,7 +13,7 @@ from obsta_ryu.datasets import Programme, load_topology
 from obsta_ryu.errors import InputError
 from obsta_ryu.routing import ALGORITHMS, Network, Parameters
 from obsta_ryu.routing.algorithms import Obsta
-from obsta_ryu.sharing import Claim, Planner
+from obsta_ryu.sharing import Planner, Reservation
 from obsta_ryu.simulation import simulate, simulate_streams
 from tests.routing.strategies import assert_valid, graphs, instances, parameters, thorough
 
@@ -220,14 +220,14 @@ def test_capacity_is_per_direction():
 def test_a_link_stays_taken_until_the_move_off_it_is_confirmed():
     planner = Planner(graph := Network(network("st")))
     planner.change_network(graph, {("t", "s"): 10})
-    old, urgent, third = (planner.add(Claim("s", 10, True, priority)) for priority in (0, 1, 1))
+    old, urgent, third = (planner.add(Reservation("s", 10, True, priority)) for priority in (0, 1, 1))
 
     def settle():
         while planner.restless:
             planner.revisit()
 
-    for claim in (old, urgent, third):
-        planner.step(claim, {"t": "t"})
+    for reservation in (old, urgent, third):
+        planner.step(reservation, {"t": "t"})
         settle()
     assert old.tree == urgent.tree == third.tree == {}
     planner.confirm(old, {})

@@ -14,15 +14,15 @@ from pathlib import Path
 import requests
 
 from obsta_ryu.base.endpoint import Endpoint
+from obsta_ryu.control.cluster_status import Candidacy
 from obsta_ryu.control.settings import parse_settings
-from obsta_ryu.control.standing import Candidacy
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.machine import processes
 from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.store.election import Election
 from obsta_ryu.store.etcd import Etcd
 from obsta_ryu.store.history import Copy
-from obsta_ryu.store.shared_writes import SharedWrites
+from obsta_ryu.store.shared_overrides import SharedOverrides
 from obsta_ryu.store.state_file import StateFile
 from obsta_ryu.web.client import Client
 from tests.openflow.stand_in import StandIn
@@ -88,26 +88,26 @@ class Candidate:
         self.etcd, self.copies, self.conflicts, self.verdicts = Etcd(settings, 5), [], [], []
         self.candidacy, self.trouble = Candidacy(1, 0), None
         copy = Copy(dict(rows), history)
-        self.writes = SharedWrites(
+        self.overrides = SharedOverrides(
             Etcd(settings, 5), copy, self.copies.append, lambda *told: self.conflicts.append(told)
         )
-        self.election = Election(settings, self.writes, lambda: self.trouble)
+        self.election = Election(settings, self.overrides, lambda: self.trouble)
         threading.Thread(
             target=self.election.run, args=(lambda: self.candidacy, self.verdicts.append), daemon=True
         ).start()
 
     def leads(self, above=0):
         def generation():
-            mandate = self.election.verdict.mandate
-            return mandate and mandate.generation > above and mandate
+            term = self.election.verdict.term
+            return term and term.generation > above and term
 
         return wait_until(generation, "a mandate", 20)
 
     def commit(self, changes):
-        self.writes.commit(changes, self.election.lease)
+        self.overrides.commit(changes, self.election.lease)
 
     def has(self, rows):
-        wait_until(lambda: self.writes.rows == rows and self.election.verdict.leader, "the writes", 20)
+        wait_until(lambda: self.overrides.rows == rows and self.election.verdict.leader, "the writes", 20)
 
     def complains(self, text):
         wait_until(lambda: text in (self.election.verdict.problem or ""), text, 20)

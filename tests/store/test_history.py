@@ -18,7 +18,7 @@ def test_writes_made_on_a_restored_etcd_are_merged_with_those_of_a_controller_th
     away.leads()
     away.commit({"drain/1": True, "drain/2": True, "weight/1/2": 1.0})
     away.election.resign()
-    stale = away.writes.copy
+    stale = away.overrides.copy
     etcdctl("snapshot", "save", tmp_path / "snapshot")
     away = stand("away", *stale)
     away.leads()
@@ -31,16 +31,16 @@ def test_writes_made_on_a_restored_etcd_are_merged_with_those_of_a_controller_th
     leader = stand("leader", *stale)
     leader.leads()
     leader.commit({"drain/2": None, "drain/4": True, "weight/1/2": 3.0})
-    back = stand("back", *away.writes.copy)
+    back = stand("back", *away.overrides.copy)
     for each in (leader, back, late := stand("late", *stale)):
         each.has(many | {"drain/3": True, "drain/4": True, "weight/1/2": 3.0})
     back.takes_turns(1)
     ((text, kept),) = back.conflicts
     assert text.endswith("has taken since: no drain/2, drain/4 = true, weight/1/2 = 3.0")
-    assert (kept, leader.conflicts, late.conflicts) == (away.writes.rows, [], [])
+    assert (kept, leader.conflicts, late.conflicts) == (away.overrides.rows, [], [])
 
     foreign = stand("of another network", {"drain/9": True}, History("other").extended("somebody"))
-    foreign.has(leader.writes.rows)
+    foreign.has(leader.overrides.rows)
     assert [kept for _, kept in foreign.conflicts] == [{"drain/9": True}]
 
 

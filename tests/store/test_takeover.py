@@ -167,8 +167,8 @@ def test_every_kind_of_write_passes_between_the_releases(stand, old_release, tmp
     new.leads()
     new.has(rows)
     new.commit({"weight/2/3": 2.5})
-    assert new.writes.copy.history
-    file.save(*new.writes.copy)
+    assert new.overrides.copy.history
+    file.save(*new.overrides.copy)
     assert old_stores({}) == [rows | {"weight/2/3": 2.5}] * 2
 
 

@@ -12,11 +12,11 @@ from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
 from obsta_ryu.cli.main import build_parser
-from obsta_ryu.control.operator import writes
-from obsta_ryu.control.standing import Mandate, Peer, Standing
+from obsta_ryu.control.cluster_status import ClusterStatus, Peer, Term
+from obsta_ryu.control.operator import overrides
 from obsta_ryu.forwarding import pipeline
 from obsta_ryu.forwarding.rules import LOCAL, Output, Port, PutFlow
-from obsta_ryu.web import guards
+from obsta_ryu.web import access
 from obsta_ryu.web.api import make_app
 from obsta_ryu.web.server import serve
 from tests.model import frames
@@ -36,10 +36,10 @@ def start(**settings):
 def test_answers_fit_the_description():
     world, client = start(unicast=True, router_ports="s2:2")
     world.inject(host(1), frames.arp(host(1)))
-    world.write(writes.add_static_join, host(4), GROUP)
-    world.write(writes.set_weight, 1, 2, 1)
+    world.write(overrides.add_static_join, host(4), GROUP)
+    world.write(overrides.set_weight, 1, 2, 1)
     peer = Peer("c1", "off", 5, "1", leads=True)
-    world.controller.standing = Standing("c1", Mandate(7, None, 0), (peer,))
+    world.controller.cluster_status = ClusterStatus("c1", Term(7, None, 0), (peer,))
     world.run(0.1)
     spec = client.get("/api/v1/openapi.json").json
     validate(spec)
@@ -119,7 +119,7 @@ def test_guards():
 
 def test_a_scrape_by_any_name_needs_only_the_token(monkeypatch):
     monkeypatch.setattr(socket, "getfqdn", lambda: "Controller.example.org")
-    monkeypatch.setattr(guards, "_machine_names", guards._machine_names.__wrapped__)
+    monkeypatch.setattr(access, "_machine_names", access._machine_names.__wrapped__)
     client = start(api="0.0.0.0:8653")[1]
     for name in ("controller.example.org:8653", "controller.example.org.:8653"):
         assert client.get("/metrics", headers={"Host": name}).status_code == 401  # so a browser asks for it
@@ -330,6 +330,6 @@ def test_fast_failover_is_reported_and_traced_through():
     world, client = start(fast_failover=True)
     (finding,) = client.get("/api/v1/trace", query_string={"group": GROUP, "receiver": address(host(3))}).json
     assert (finding["code"], [hop["rule"] for hop in finding["hops"]]) == ("delivered", ["root", "tunnel", "replica"])
-    guards = sum(group.failover for dpid in world.switches for group in world.groups(dpid))
-    assert client.get("/api/v1/topology").json["failover"]["groups"] == guards > 0
-    assert f'obsta_failover_groups{{bypass="yes"}} {guards}.0' in client.get("/metrics").text
+    access = sum(group.failover for dpid in world.switches for group in world.groups(dpid))
+    assert client.get("/api/v1/topology").json["failover"]["groups"] == access > 0
+    assert f'obsta_failover_groups{{bypass="yes"}} {access}.0' in client.get("/metrics").text

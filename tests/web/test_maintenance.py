@@ -4,8 +4,8 @@ import dataclasses
 
 import pytest
 
-from obsta_ryu.control.operator import writes
-from obsta_ryu.control.standing import Mandate, Peer, Standing
+from obsta_ryu.control.cluster_status import ClusterStatus, Peer, Term
+from obsta_ryu.control.operator import overrides
 from obsta_ryu.errors import UnavailableError
 from obsta_ryu.web.api import make_app
 from obsta_ryu.web.server import serve
@@ -53,7 +53,7 @@ def test_a_group_in_a_vlan_is_joined_shown_and_traced_in_any_spelling(start):
     world, run = start(commit=committed.append, static_joins="fd00::A01:1/VLAN10:FF15::1@s4:1")
     assert run("join", "vlan10:FF15:0::1", "s2:2", "--source", "fd00::10.1.0.1")[0] == 0
     assert committed == [{(key := f"join/2/2/{group}/fd00::a01:1"): True}]
-    assert (writes.is_valid(key, True), writes.is_valid(key.replace("ff15", "FF15"), True)) == (True, False)
+    assert (overrides.is_valid(key, True), overrides.is_valid(key.replace("ff15", "FF15"), True)) == (True, False)
     world.stream(host(1), [host(3)], group)
     assert world.reached(host(1), group) == {host(2, 2): 1, host(3): 1, host(4): 1}
     assert run("show", "tree", "vlan10:ff15::01")[1].startswith(f"(fd00::a01:1, {group}): receivers 3")
@@ -110,7 +110,7 @@ def test_a_write_that_is_not_stored_is_not_in_force(start):
 
     world, run = start(commit=full)
     assert run("drain", "s2") == (1, "", "obsta: the disk is full\n")
-    assert not (world.controller.writes or world.controller.topology.drained_switches)
+    assert not (world.controller.overrides or world.controller.topology.drained_switches)
 
 
 def test_a_new_token_counts_at_once(start):
@@ -121,8 +121,8 @@ def test_a_new_token_counts_at_once(start):
 
 def test_a_standby_says_who_leads_and_the_commands_find_the_leader(start, tmp_path):
     (leader, _), (standby, run), (alone, _) = start("east"), start("west"), start("alone")
-    leader.controller.standing = Standing("east", Mandate(9, None, 0), PEERS)
-    standby.controller.standing = Standing("west", None, PEERS)
+    leader.controller.cluster_status = ClusterStatus("east", Term(9, None, 0), PEERS)
+    standby.controller.cluster_status = ClusterStatus("west", None, PEERS)
     for world, status, metric in ((alone, 200, 1), (leader, 200, 1), (standby, 503, 0)):
         client = make_app(*backing(world)).test_client()
         assert (client.get("/healthz").status_code, client.get("/readyz").status_code) == (200, status)
@@ -138,4 +138,4 @@ def test_a_standby_says_who_leads_and_the_commands_find_the_leader(start, tmp_pa
         ["east", "leader", "5", "0.1.0", "east:8653"],
     ]
     assert run("drain", "s2", api=f"unix:{tmp_path}/none,{standby.settings.api},{leader.settings.api}")[0] == 0
-    assert (leader.controller.writes, standby.controller.writes) == ({"drain/2": True}, {})
+    assert (leader.controller.overrides, standby.controller.overrides) == ({"drain/2": True}, {})

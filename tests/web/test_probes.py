@@ -2,14 +2,14 @@
 
 import pytest
 
-from obsta_ryu.control.standing import FAILING, STUCK, Mandate, Peer, Standing
+from obsta_ryu.control.cluster_status import FAILING, STUCK, ClusterStatus, Peer, Term
 from obsta_ryu.web.api import make_app
 from tests.model.world import GROUP, World, host, ring
 from tests.web.backing import backing
 
 TOKEN = {"Authorization": "Bearer secret"}
 PEERS = (Peer("east", "east:8653", 3, "0.1.0", leads=True),)
-LEADER, STANDBY = Standing("east", Mandate(9, None, 0), PEERS), Standing("west", None, PEERS)
+LEADER, STANDBY = ClusterStatus("east", Term(9, None, 0), PEERS), ClusterStatus("west", None, PEERS)
 
 
 @pytest.fixture
@@ -25,12 +25,12 @@ def test_the_probes_need_no_token_and_tell_a_stranger_nothing_else(world, name):
         answer = client.get(path, headers={"Host": name, **dict(token)})
         return answer.status_code, *answer.json.values()
 
-    world.controller.standing = LEADER
+    world.controller.cluster_status = LEADER
     assert (get("/healthz"), get("/readyz")) == ((200, "ok"), (200, "leader"))
-    for standing in (STANDBY, STANDBY._replace(problem="etcd cannot be used (https://etcd1:2379)")):
-        world.controller.standing = standing
+    for cluster_status in (STANDBY, STANDBY._replace(problem="etcd cannot be used (https://etcd1:2379)")):
+        world.controller.cluster_status = cluster_status
         assert (get("/healthz"), get("/readyz")) == ((200, "ok"), (503, "this controller is not ready"))
-        assert get("/readyz", TOKEN) == (503, standing.explain())
+        assert get("/readyz", TOKEN) == (503, cluster_status.explain())
     others = {rule.rule for rule in client.application.url_map.iter_rules()} - {"/healthz", "/readyz"}
     assert {get(path)[0] for path in others} <= {401, 403}
 
@@ -41,7 +41,7 @@ def test_a_standby_refuses_a_listing_with_its_status_even_if_it_led_at_the_start
 
     def ask_and_be_deposed(function):
         result = ask(function)
-        world.controller.standing = STANDBY
+        world.controller.cluster_status = STANDBY
         return result
 
     client = make_app(settings, ask_and_be_deposed, commit).test_client()

@@ -20,7 +20,7 @@ def register(commands: Commands) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from obsta_ryu.openflow.manager import read_framework_options
     from obsta_ryu.startup.configuration import Configuration
-    from obsta_ryu.startup.keeper import check_stores
+    from obsta_ryu.startup.stores import check_stores
 
     settings = Configuration.read(arguments.files).make_controller().settings
     read_framework_options(arguments.files)

@@ -26,7 +26,7 @@ def register(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from obsta_ryu.web.text import print_cluster, print_trees, print_waiting, print_writes, switch_titles
+    from obsta_ryu.web.text import print_cluster, print_overrides, print_trees, print_waiting, switch_titles
 
     api, subject = connect(arguments), arguments.subject
     if subject not in ("groups", "tree", "members"):
@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print(json.dumps(rows))
     elif subject in ("writes", "cluster"):
-        (print_writes if subject == "writes" else print_cluster)(rows)
+        (print_overrides if subject == "writes" else print_cluster)(rows)
     elif subject == "hosts" and not api.get("topology")["unicast"]:
         print("no hosts: they are learnt only with the setting unicast")
     elif not rows:

@@ -2,7 +2,7 @@
 
 import math
 
-from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.control.network.connections import Connections
 from obsta_ryu.control.network.discovery import Discovery
@@ -25,7 +25,7 @@ class Audit(Feature):
         super().__init__(context)
         self._connections = connections
         self._discovery = discovery
-        self._urgent: Agenda[int] = Agenda()
+        self._urgent: TimerQueue[int] = TimerQueue()
         self._suspects: dict[int, set[Key]] = {}  # reported as removed, or missing from the last audit
         self._audited_at: dict[int, float] = {}  # oldest first
         self._resting_until = 0.0
@@ -61,7 +61,7 @@ class Audit(Feature):
 
     def _rival_seen(self, dpid: int, evidence: str) -> None:
         self._rival_seen_at = self._fabric.now
-        title = self._topology.atlas.switch_title(dpid)
+        title = self._topology.inventory.switch_title(dpid)
         text = f"a second obsta controller seems to be connected to switch {title}: {evidence}"
         self._journal.warn("second-controller", dpid, f"{text}. Two undo each other's work, so stop one")
 
@@ -121,6 +121,6 @@ class Audit(Feature):
         if with_our_cookie or self._fabric.now < self._rival_seen_at + RIVAL_MEMORY:
             self._rival_seen(switch.dpid, f"rules with our cookie are not as we wrote them ({found})")
         else:
-            title = self._topology.atlas.switch_title(switch.dpid)
+            title = self._topology.inventory.switch_title(switch.dpid)
             text = f"another app or a command such as ovs-ofctl has altered our rules on switch {title} ({found})"
             self._journal.warn("rules-removed", switch.dpid, f"{text}: they are put right")

@@ -24,7 +24,7 @@ class _Status:
     known: bool = False  # its tables have been read in this run
     lost_at: float = 0.0
     groups_refused_at: float = 0.0
-    guards_refused_at: float = 0.0
+    failover_refused_at: float = 0.0
     refused_at: float = 0.0  # an entry of any kind
 
     def note(self, number: int, up: bool, live: bool) -> bool:
@@ -45,11 +45,11 @@ class Connections(Feature):
         self._statuses: dict[int, _Status] = {}
 
     def _title(self, switch: Switch) -> str:
-        return f"switch {self._topology.atlas.switch_title(switch.dpid)}"
+        return f"switch {self._topology.inventory.switch_title(switch.dpid)}"
 
     def connected(self, event: Connected) -> None:
         dpid = event.dpid
-        self._topology.atlas.connected[dpid] = event.name
+        self._topology.inventory.connected[dpid] = event.name
         for number, speed in event.speeds.items():
             self._topology.set_speed(Port(dpid, number), speed)
         if dpid not in self._statuses:
@@ -165,7 +165,7 @@ class Connections(Feature):
             for feature in self._features:
                 feature.entry_refused(switch, entry)
         if isinstance(entry, Group) and entry.failover:
-            switch.takes_guards, status.guards_refused_at = False, self._fabric.now
+            switch.takes_failover_groups, status.failover_refused_at = False, self._fabric.now
             text = f"refused a fast-failover group ({reason}): new tunnels through it have to wait for our repair"
             self._journal.warn("failover-refused", switch.dpid, f"{self._title(switch)} {text}")
         elif isinstance(entry, Group):
@@ -203,7 +203,7 @@ class Connections(Feature):
             switch.takes_groups = True
             self._topology.crowded.discard(switch.dpid)
             self._topology.stale = True
-        switch.takes_guards |= until >= status.guards_refused_at + GROUP_BACKOFF
+        switch.takes_failover_groups |= until >= status.failover_refused_at + GROUP_BACKOFF
         if until >= status.refused_at + FLOW_BACKOFF:
             if not switch.takes_flows:
                 switch.set_takes_flows(True)
@@ -242,4 +242,4 @@ class Connections(Feature):
             self._fabric.closed.discard(dpid)
             topology.stale = True
             self._journal.note("switch", f"{self._title(switch)} is forgotten")
-            del topology.atlas.connected[dpid]
+            del topology.inventory.connected[dpid]

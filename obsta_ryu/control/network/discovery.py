@@ -65,7 +65,7 @@ class Discovery(Feature):
     def packet_in(self, arrival: Arrival) -> None:
         port, frame, trap, link, channel, _, vlan = arrival
         if trap is Trap.PROBE:
-            proved = None if link or arrival.knock or arrival.echo_reply else self._receive(port, frame)
+            proved = None if link or arrival.loop_probe or arrival.echo_reply else self._receive(port, frame)
             if proved and port in self._bridged and self._has_known_hosts(proved):
                 self._disprove(proved)
             elif proved:
@@ -79,7 +79,7 @@ class Discovery(Feature):
     def _hear_host(self, port: Port, link: Link | None) -> None:
         """A report or multicast data came in by this port. Neither crosses a link of ours."""
         if link and port not in self._bridged:
-            text = f"{self._topology.atlas.port_title(port)} is a link, so the hosts' multicast there is ignored"
+            text = f"{self._topology.inventory.port_title(port)} is a link, so the hosts' multicast there is ignored"
             self._journal.warn("host-on-link", port, text)
             return
         self._host_heard[port] = self._fabric.now
@@ -110,7 +110,7 @@ class Discovery(Feature):
 
     def _receive(self, port: Port, frame: bytes) -> Link | None:
         """Returns a link when this probe completes its proof."""
-        title = self._topology.atlas.port_title
+        title = self._topology.inventory.port_title
         probe = Probe.decode(frame, self._secret)
         if probe is None:
             self._journal.warn("forged-probe", port, f"{title(port)} sent a link probe that is not ours")
@@ -143,7 +143,7 @@ class Discovery(Feature):
             self._send(Probe(end, self._nonce, through_bridges))
 
     def _objection(self, link: Link) -> str | None:
-        if self._settings.listed_links_only and not self._topology.atlas.graph.has_edge(*link.switches):
+        if self._settings.listed_links_only and not self._topology.inventory.graph.has_edge(*link.switches):
             return "the topology file does not list it"
         settled = max(self._since[end][0] for end in link) + SETTLING_TIME
         recent = max(settled, self._fabric.now - HOST_MEMORY)

@@ -29,7 +29,7 @@ class _End:
 
 
 class FormerLinks(Feature):
-    """It keeps `Topology.unproved`. Where the far switch cannot help to prove a link, its rules still return echoes."""
+    """Keeps `Topology.unverified`. Where the far switch cannot help to prove a link, its rules return echoes."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -39,14 +39,14 @@ class FormerLinks(Feature):
         for number in sorted(found.link_ports):
             switch.inherited.discard(admit_flow(self._fabric.table, number).key)
             self._ends[Port(switch.dpid, number)] = _End()
-            self._topology.set_unproved(Port(switch.dpid, number), True)
+            self._topology.set_unverified(Port(switch.dpid, number), True)
 
     def switch_ready(self, switch: Switch) -> None:
         for port in [port for port in self._ends if port.switch == switch.dpid]:
             if self._topology.is_up(port):
                 self._may_work(port)
             else:
-                self._topology.set_unproved(port, False)
+                self._topology.set_unverified(port, False)
 
     def switch_lost(self, switch: Switch) -> None:
         """It may return without the edits that were to end its use of a link."""
@@ -63,14 +63,14 @@ class FormerLinks(Feature):
         if change.before is PortKind.LINK:
             self._ends[port] = _End()
         if change.after is PortKind.DOWN or change.before is PortKind.LINK:
-            self._topology.set_unproved(port, False)
+            self._topology.set_unverified(port, False)
         elif change.before is PortKind.DOWN:
             self._may_work(port)
 
     def link_changed(self, link: Link, up: bool) -> None:
         for end in link if up else ():
             self._ends.pop(end, None)
-            self._topology.set_unproved(end, False)
+            self._topology.set_unverified(end, False)
 
     def gate_changed(self, port: Port, is_open: bool) -> None:
         if is_open:
@@ -84,14 +84,14 @@ class FormerLinks(Feature):
         """Stop admitting tunnels at a port that is known to be no link."""
         if port in self._ends and port not in self._topology.link_at:
             del self._ends[port]
-            self._topology.set_unproved(port, False)
+            self._topology.set_unverified(port, False)
             self._fabric.switches[port.switch].remove(admit_flow(self._fabric.table, port.number).key, "setup")
 
     def _may_work(self, port: Port) -> None:
         for end in (port, self._topology.peers.get(port, port)) if port in self._ends else ():
             if end in self._ends and self._topology.is_up(end):
                 self._ends[end].silent_rounds = 0
-                self._topology.set_unproved(end, True)
+                self._topology.set_unverified(end, True)
 
     def _is_beyond_reach(self, port: Port) -> bool:
         """Whether the far switch is unknown or has no connection. Only then is an echo used: a host can forge one."""
@@ -106,10 +106,10 @@ class FormerLinks(Feature):
                 continue
             end.silent_rounds += 1
             if end.silent_rounds > (PATIENCE_IF_NOT_LIVE if port in topology.not_live else PATIENCE):
-                topology.set_unproved(port, False)
+                topology.set_unverified(port, False)
             if topology.is_up(port) and self._is_beyond_reach(port):
                 switch.send(PacketOut((port.number,) * ECHOES, frames.ECHO), "probe")
-            if port in topology.unproved or self._may_be_used(port):
+            if port in topology.unverified or self._may_be_used(port):
                 self._ends[port] = _End(end.silent_rounds)  # a confirmation that is on its way no longer counts
             elif end.unused_since is None:
                 self._await_disuse(port)

@@ -54,7 +54,7 @@ class Ports(Feature):
 
     def _check_listed(self, link: Link) -> None:
         """A link that the file lacks is often the first sign that its datapath ids are not the switches'."""
-        listed = self._topology.atlas.graph
+        listed = self._topology.inventory.graph
         if listed.edges and not (listed.has_edge(*link.switches) or self._settings.live_weights):
             text = f"{self._topology.link_title(link)} is not in the topology file, and weighs the mean of its links"
             self._journal.warn("unlisted", link, text)

@@ -38,7 +38,7 @@ class Stalls(Feature):
             for sequence, kind in reads.items():
                 if self._overdue[switch, sequence] == self._rounds + 1:
                     what = "tables" if kind is ReadTables else "counters"
-                    title = self._topology.atlas.switch_title(switch.dpid)
+                    title = self._topology.inventory.switch_title(switch.dpid)
                     text = f"switch {title} does not answer a request for its {what}"
                     self._journal.warn("unanswered", (switch.dpid, kind), text)
                 elif self._overdue[switch, sequence] > READ_PATIENCE * self._rounds:

@@ -33,7 +33,7 @@ class Throttle(Feature):
             self._blocked[key] = now + BLOCK_TIME
             self._fabric.switches[port.switch].replace((), self._block_flows(port, trap), "limit")
         text = (
-            f"{self._topology.atlas.port_title(port)} sends more than packet_in_rate ({self._rate} a second):"
+            f"{self._topology.inventory.port_title(port)} sends more than packet_in_rate ({self._rate} a second):"
             f" its {trap.name} packets are kept from the controller for {BLOCK_TIME:g} s"
         )
         self._journal.warn("throttled", key, text)

@@ -60,7 +60,7 @@ class Vlans(Feature):
 
     def _refuse(self, kind: str, arrival: Arrival, why: str) -> bool:
         port, vlan = arrival.port, arrival.vlan
-        text = f"frames in {vlan_title(vlan)} from {self._topology.atlas.port_title(port)} are dropped: {why}"
+        text = f"frames in {vlan_title(vlan)} from {self._topology.inventory.port_title(port)} are dropped: {why}"
         self.refusals[port] = vlan, text
         self._journal.warn(kind, port, text)
         return False
@@ -70,7 +70,7 @@ class Vlans(Feature):
             return
         if (use := self.in_use.get(vlan)) is None:
             use = self.in_use[vlan] = _Use(self._fabric.now)
-            self._announce(vlan, f"is in use, first at {self._topology.atlas.port_title(port)}")
+            self._announce(vlan, f"is in use, first at {self._topology.inventory.port_title(port)}")
         use.heard_at = self._fabric.now
         if use.port is None:
             use.port = port

@@ -8,7 +8,7 @@ from obsta_ryu.base.groups import is_link_local, parts_of, solicited_group
 from obsta_ryu.base.vlans import name_in, split_vlan, vlan_title
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator.path_walk import Journey, Packet
-from obsta_ryu.control.segment.hosts import RefusedHost, Station
+from obsta_ryu.control.segment.hosts import Host, RefusedHost
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.pipeline import Channel
@@ -40,10 +40,10 @@ class _Name(NamedTuple):
         if address := parse_address(rest):
             return cls(text, vlan, address=address)
         if named := split_port(rest):
-            return cls(text, vlan, port=Port(controller.topology.atlas.find(named[0]), named[1]))
+            return cls(text, vlan, port=Port(controller.topology.inventory.find(named[0]), named[1]))
         raise InputError(f"{role} a host's address, or SWITCH:PORT, not {text!r}")
 
-    def fits(self, host: Station | RefusedHost) -> bool:
+    def fits(self, host: Host | RefusedHost) -> bool:
         named = host.port == self.port or host.name.mac == self.mac or (host.address or "") == self.address
         return named and self.vlan in (None, host.name.vlan)
 
@@ -57,7 +57,7 @@ class _Name(NamedTuple):
         ports = {member.port for group in groups for member in controller.membership.members(group)}
         return ports.pop() if len(ports) == 1 else None
 
-    def host(self, controller: Controller, vlan: int) -> Station | None:
+    def host(self, controller: Controller, vlan: int) -> Host | None:
         """If it is in several VLANs, then in this one."""
         name = self._replace(port=self.port or self.ipv6_port(controller, self.vlan))
         hosts = filter(name.fits, controller.hosts.by_mac.values())
@@ -75,7 +75,7 @@ def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosi
     if port is None and (host := name.host(controller, subnet.vlan)):
         port = host.port
     if port and port not in topology.link_at and not topology.allows(port, subnet.vlan):
-        text = f"port_vlans does not allow {vlan_title(subnet.vlan)} at {topology.atlas.port_title(port)}"
+        text = f"port_vlans does not allow {vlan_title(subnet.vlan)} at {topology.inventory.port_title(port)}"
         return [Diagnosis("filtered", text)]
     if is_link_local(group) and not controller.settings.igmp.why_left(subnet):
         return [_flooded(controller, name, port)]
@@ -126,7 +126,7 @@ def _why_no_source(controller: Controller, group: str) -> str:
     if refused := _refusals(controller, group):
         return f" ({refused[min(refused)]})"
     if asked := sorted(router.port for router in controller.routers if group in router.proxy.wishes):
-        return f", though we have reported it to {', '.join(map(controller.topology.atlas.port_title, asked))}"
+        return f", though we have reported it to {', '.join(map(controller.topology.inventory.port_title, asked))}"
     if parts_of(group).subnet in controller.topology.router_ports:
         return ""
     return " (for one behind a router that is not yet learnt, set router_ports)"
@@ -150,7 +150,7 @@ def _losses(controller: Controller, stream: Stream, port: Port) -> str:
     arcs = [*((hop.into.switch, hop.out.switch) for hop in path), (port, port.switch)]
     causes = [admission.describe(arc) for arc in arcs if arc in admission.overloaded]
     if stream.policed:
-        declared = f"the source has sent more than its declared {stream.claim.rate:g} Mbit/s"
+        declared = f"the source has sent more than its declared {stream.reservation.rate:g} Mbit/s"
         causes.insert(0, f"{declared}, and its meter has dropped {stream.policed} packets")
     return "; ".join(causes)
 
@@ -177,7 +177,7 @@ def why_waiting(controller: Controller, stream: Stream, port: Port) -> Diagnosis
     if stream.slot and port.switch in stream.slot.unreachable:
         return Diagnosis("unreachable", "there is no path from the source's switch", source)
     if closed := controller.fabric.closed:
-        names = ", ".join(map(topology.atlas.switch_title, sorted(closed)))
+        names = ", ".join(map(topology.inventory.switch_title, sorted(closed)))
         return Diagnosis("rule-refused", f"its path waits for a switch that takes no rules: {names}", source)
     return Diagnosis("pending", "its rules are being installed", source)
 
@@ -185,12 +185,12 @@ def why_waiting(controller: Controller, stream: Stream, port: Port) -> Diagnosis
 def _flooded(controller: Controller, name: _Name, port: Port | None) -> Diagnosis:
     if port is None:
         return Diagnosis("no-host", f"link-local groups are flooded, but {name.text} is not known: name its port")
-    text = f"link-local groups are flooded, and {controller.topology.atlas.port_title(port)} is in the flood"
+    text = f"link-local groups are flooded, and {controller.topology.inventory.port_title(port)} is in the flood"
     return _closed(controller, port) or Diagnosis("flooded", text)
 
 
 def _closed(controller: Controller, port: Port) -> Diagnosis | None:
-    title = controller.topology.atlas.port_title(port)
+    title = controller.topology.inventory.port_title(port)
     if not controller.topology.is_host_port(port):
         return Diagnosis("unreachable", f"{title} is down, or is no host port")
     if not controller.gates.is_open(port):
@@ -222,7 +222,7 @@ def diagnose_unicast(controller: Controller, source: str, receiver: str) -> list
 
 def _unknown(controller: Controller, name: _Name) -> Diagnosis:
     if refused := next(filter(name.fits, reversed(controller.hosts.refusals.values())), None):
-        where = controller.topology.atlas.port_title(refused.port)
+        where = controller.topology.inventory.port_title(refused.port)
         return Diagnosis("refused", f"frames from {refused.name} at {where} were dropped: {refused.reason}")
     if name.port in controller.vlans.refusals:
         vlan, text = controller.vlans.refusals[name.port]

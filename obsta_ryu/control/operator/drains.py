@@ -34,7 +34,7 @@ def _of_stream(controller: Controller, stream: Stream, links: Set[Link], dpid: i
     if stream.state not in (SETTLED, OBSTRUCTED):
         return Remainder(title, None)
     if any(link.switches not in controller.topology.hops for link in crossed):
-        if closed := ", ".join(map(controller.topology.atlas.switch_title, sorted(controller.fabric.closed))):
+        if closed := ", ".join(map(controller.topology.inventory.switch_title, sorted(controller.fabric.closed))):
             return Remainder(title, f"the move has to wait until {closed} takes rules")
         return Remainder(title, None if stream.settled else "the move would cut off a receiver")
     if stream.ingress.switch == dpid:

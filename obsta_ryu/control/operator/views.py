@@ -7,11 +7,11 @@ from typing import Any
 
 from obsta_ryu.base.families import V4
 from obsta_ryu.base.groups import has_wide_scope, parts_of
+from obsta_ryu.control.cluster_status import ClusterStatus
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator.diagnosis import why_waiting
 from obsta_ryu.control.operator.drains import remainders
-from obsta_ryu.control.operator.writes import DRAIN, Subject, describe
-from obsta_ryu.control.standing import Standing
+from obsta_ryu.control.operator.overrides import DRAIN, Subject, describe
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.addresses import mac_text
@@ -38,7 +38,7 @@ def topology(controller: Controller) -> View:
                 "b": link.b.switch,
                 "b_port": link.b.number,
                 "weight": picture.weight(link),
-                "delay_ms": picture.atlas.stated("delay_ms", *link.switches),
+                "delay_ms": picture.inventory.stated("delay_ms", *link.switches),
                 "up": link in picture.up,
                 "drained": picture.is_drained(link),
                 "flood": link in controller.flood.tree,
@@ -53,11 +53,11 @@ def failover(controller: Controller) -> View | None:
     """The entries that `fast_failover` adds."""
     if controller.failover is None:
         return None
-    guards = list(controller.failover)
+    failover_groups = list(controller.failover)
     return {
         "settled": controller.failover.settled,
-        "groups": len(guards),
-        "without_bypass": sum(guard.bypass is None for guard in guards),
+        "groups": len(failover_groups),
+        "without_bypass": sum(failover_group.bypass is None for failover_group in failover_groups),
         "flows": controller.fabric.bypass_lanes.rules,
     }
 
@@ -75,14 +75,14 @@ def _load(controller: Controller, link: Link) -> View:
 
 def _switch(controller: Controller, switch: Switch) -> View:
     picture = controller.topology
-    listed = picture.atlas.graph.nodes.get(switch.dpid, {})
+    listed = picture.inventory.graph.nodes.get(switch.dpid, {})
     flows, groups = switch.count_entries()
     ports = picture.host_ports(switch.dpid)
     return {
         "dpid": switch.dpid,
-        "title": picture.atlas.switch_title(switch.dpid),
-        "name": picture.atlas.name(switch.dpid),
-        "label": listed.get("label") or picture.atlas.name(switch.dpid),
+        "title": picture.inventory.switch_title(switch.dpid),
+        "name": picture.inventory.name(switch.dpid),
+        "label": listed.get("label") or picture.inventory.name(switch.dpid),
         "state": (State.SYNCING if switch.state is State.READING else switch.state).value,
         "host_ports": [port.number for port in ports],
         "router_ports": [port.number for port in ports if port in controller.routers.by_port],
@@ -203,10 +203,10 @@ def _tree(controller: Controller, stream: Stream) -> View:
             for port in waiting
             for why in [why_waiting(controller, stream, port)]
         ],
-        "declared_mbps": stream.claim.rate if stream.claim.reserved else None,
+        "declared_mbps": stream.reservation.rate if stream.reservation.declared else None,
         "measured_mbps": None if stream.gauge.mbps is None else round(stream.gauge.mbps, 3),
-        "priority": stream.claim.priority,
-        "keep_order": stream.claim.keep_order,
+        "priority": stream.reservation.priority,
+        "keep_order": stream.reservation.keep_order,
         "policed_packets": stream.policed,
         "costs": (slot.costs if slot else Costs())._asdict(),
         "budget": slot.budget if slot else 0.0,
@@ -218,22 +218,22 @@ def _tree(controller: Controller, stream: Stream) -> View:
 
 
 def cluster(controller: Controller) -> View:
-    standing = controller.standing or Standing("")
+    cluster_status = controller.cluster_status or ClusterStatus("")
     return {
         "role": controller.role,
-        "name": standing.name or None,
-        "leader": standing.leader and standing.leader._asdict(),
-        "generation": standing.mandate and standing.mandate.generation,
-        "controllers": [peer._asdict() for peer in standing.peers],
-        "etcd_problem": standing.problem,
-        "etcd_read_only": standing.read_only,
-        "etcd_effect": standing.problem and standing.effect,
+        "name": cluster_status.name or None,
+        "leader": cluster_status.leader and cluster_status.leader._asdict(),
+        "generation": cluster_status.term and cluster_status.term.generation,
+        "controllers": [peer._asdict() for peer in cluster_status.peers],
+        "etcd_problem": cluster_status.problem,
+        "etcd_read_only": cluster_status.read_only,
+        "etcd_effect": cluster_status.problem and cluster_status.effect,
     }
 
 
 def writes(controller: Controller) -> View:
     settings, listed = controller.settings, []
-    for subject, value in sorted(((Subject.parse(key), value) for key, value in controller.writes.items()), key=str):
+    for subject, value in sorted(((Subject.parse(key), value) for key, value in controller.overrides.items()), key=str):
         view: View = {"kind": subject.kind, "switches": list(subject.switches), "value": value}
         if join := subject.join:
             view |= {"port": join.port.number, "group": join.group, "source": join.source}
@@ -245,11 +245,11 @@ def drain(controller: Controller, switches: tuple[int, ...]) -> View:
     subject, left = Subject(DRAIN, switches), remainders(controller, switches)
     return {
         "title": subject.title(controller),
-        "drained": subject.key in controller.writes,
+        "drained": subject.key in controller.overrides,
         "moving": any(each.why is None for each in left),
         "remaining": [each._asdict() for each in left],
         "waiting": sorted(
-            f"{controller.topology.atlas.port_title(port)} waits for room for {stream.channel}"
+            f"{controller.topology.inventory.port_title(port)} waits for room for {stream.channel}"
             for stream in controller.sources
             for port in stream.refused
         ),

@@ -97,7 +97,7 @@ class Flood(Feature):
         if not (self._stale or changed or paused != self._paused):
             return
         if not paused:
-            dead = self._inherited - self._topology.unproved
+            dead = self._inherited - self._topology.unverified
             changed.update(port.switch for port in dead)
             self._inherited -= dead
             self._given_up |= dead

@@ -9,7 +9,7 @@ keeps a shut gate even while it is down, which tells the next controller.
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.control import frames
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.control.frames import Probe
@@ -22,8 +22,8 @@ from obsta_ryu.forwarding.segment import Gate
 from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
-KNOCKS = 3
-KNOCK_PAUSE = 0.15  # seconds
+LOOP_PROBES = 3
+LOOP_PROBE_PAUSE = 0.15  # seconds
 PATIENT_STEPS = 10  # such pauses, for the switch that has answered to say which of its ports it was
 FAILURES_TO_WARN = 10  # in a row. By then a link has been found, and a switch has had time to reconnect.
 
@@ -49,7 +49,7 @@ class Gates(Feature):
         self._secret = secret
         self._nonce = 0
         self._tests: dict[Port, _Test] = {}
-        self._agenda: Agenda[Port] = Agenda()
+        self._timers: TimerQueue[Port] = TimerQueue()
         self._inherited: dict[Port, Gate] = {}
         self._neighbours: defaultdict[Port, set[Port]] = defaultdict(set)  # met since the carrier came up
         self._failures: dict[Port, int] = {}  # the shut ports
@@ -71,7 +71,7 @@ class Gates(Feature):
             return "it has only just come up, and is being tested"
         if self.of[port] is Gate.LISTENING:
             return "it has led to one of our switches or is not live, and opens once a host sends there"
-        others = ", ".join(map(self._topology.atlas.port_title, sorted(self._neighbours.get(port, ()))))
+        others = ", ".join(map(self._topology.inventory.port_title, sorted(self._neighbours.get(port, ()))))
         return f"it leads to {others or 'a switch that holds our rules'} and is no link, so it could close a loop"
 
     def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
@@ -145,11 +145,11 @@ class Gates(Feature):
         if port not in self._tests and self._topology.is_host_port(port) and self._fabric.switches[port.switch].ready:
             self._nonce += 1
             self._tests[port] = _Test(self._nonce, host_heard, self._recovery.waiting)
-            self._agenda.set(port, self._fabric.now)
+            self._timers.set(port, self._fabric.now)
 
     def _cancel(self, port: Port) -> None:
         self._tests.pop(port, None)
-        self._agenda.discard(port)
+        self._timers.discard(port)
 
     def next_round(self) -> None:
         for port in self._failures:
@@ -162,37 +162,37 @@ class Gates(Feature):
                 self._set(port, Gate.SHUT)
                 self._cancel(port)
                 self.test(port, host_heard=True)
-        elif arrival.knock:
-            if knock := Probe.decode_knock(frame, self._secret):
-                self._knock_arrived(port, knock, frames.is_knock_answer(frame))
+        elif arrival.loop_probe:
+            if loop_probe := Probe.decode_loop_probe(frame, self._secret):
+                self._loop_probe_arrived(port, loop_probe, frames.is_loop_probe_answer(frame))
             else:
-                text = f"{self._topology.atlas.port_title(port)} sent a knock that is not ours"
+                text = f"{self._topology.inventory.port_title(port)} sent a knock that is not ours"
                 self._journal.warn("forged-probe", port, text)
         elif self.is_open(port) and (hello := Probe.decode(frame, self._secret)) and self.is_open(hello.origin):
             self.test(hello.origin)  # the hello may be a recording, so it shuts nothing
 
-    def _knock_arrived(self, port: Port, knock: Probe, is_answer: bool) -> None:
-        if (test := self._tests.get(knock.origin)) is None or test.nonce != knock.nonce:
+    def _loop_probe_arrived(self, port: Port, loop_probe: Probe, is_answer: bool) -> None:
+        if (test := self._tests.get(loop_probe.origin)) is None or test.nonce != loop_probe.nonce:
             return
         if not is_answer:
             test.arrivals += 1
-            self._meet(knock.origin, port)
-        elif port == knock.origin:
+            self._meet(loop_probe.origin, port)
+        elif port == loop_probe.origin:
             test.answers += 1
 
     @property
     def next_deadline(self) -> float:
-        return self._agenda.next_deadline
+        return self._timers.next_deadline
 
     def advance(self) -> None:
-        while port := self._agenda.pop_due(self._fabric.now):
+        while port := self._timers.pop_due(self._fabric.now):
             self._step(port, self._tests[port])
 
     def _step(self, port: Port, test: _Test) -> None:
         """Each step waits for a barrier, so that a slow switch or a pause of ours is not taken for silence."""
         switch = self._fabric.switches[port.switch]
         explained = test.answers <= test.arrivals or port in self._topology.link_at
-        last = test.steps >= (KNOCKS if explained else PATIENT_STEPS)
+        last = test.steps >= (LOOP_PROBES if explained else PATIENT_STEPS)
 
         def confirmed() -> None:
             if self._tests.get(port) is not test:
@@ -201,11 +201,11 @@ class Gates(Feature):
                 del self._tests[port]
                 self._judge(port, test)
             else:
-                self._agenda.set(port, self._fabric.now + KNOCK_PAUSE)
+                self._timers.set(port, self._fabric.now + LOOP_PROBE_PAUSE)
 
         test.steps += 1
-        if test.steps <= KNOCKS and not (test.answers or test.arrivals):
-            switch.send(PacketOut((port.number,), Probe(port, test.nonce).encode_knock(self._secret)), "probe")
+        if test.steps <= LOOP_PROBES and not (test.answers or test.arrivals):
+            switch.send(PacketOut((port.number,), Probe(port, test.nonce).encode_loop_probe(self._secret)), "probe")
             if not self.is_open(port):  # a cable may work in the other direction only
                 for other in filter(self.is_open, self._neighbours.get(port, ())):
                     self.test(other)
@@ -223,7 +223,7 @@ class Gates(Feature):
             self._set(port, Gate.SHUT)
             self._failures[port] += 1
             if self._failures[port] == FAILURES_TO_WARN or gate is Gate.HOSTS:
-                text = f"{topology.atlas.port_title(port)} is kept out of the flood: {self.explain(port)}"
+                text = f"{topology.inventory.port_title(port)} is kept out of the flood: {self.explain(port)}"
                 self._journal.warn("loop", port, text)
         elif gate is Gate.HOSTS or test.host_heard or (gate is None and not test.met and port not in topology.suspects):
             self._set(port, Gate.HOSTS)
@@ -236,7 +236,7 @@ class Gates(Feature):
         if test.answers > test.arrivals or port in test.met:
             return True
         topology = self._topology  # an unproved end may be in an earlier run's flood
-        if any(self.is_open(other) or other in topology.link_at or other in topology.unproved for other in test.met):
+        if any(self.is_open(other) or other in topology.link_at or other in topology.unverified for other in test.met):
             return True
         unheard = any(not self._fabric.switches[other.switch].ready for other in self._neighbours.get(port, ()))
         return (unheard or self._throttle.blocks(port, Trap.PROBE)) and not self.is_open(port)

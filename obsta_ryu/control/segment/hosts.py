@@ -9,8 +9,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.base.groups import Subnet
+from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.base.vlans import tag_for, with_tag
 from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.control.segment import headers
@@ -31,7 +31,7 @@ REFUSALS = 256  # remembered, so that a path walk can say why
 
 
 @dataclass(slots=True, eq=False)
-class Station:
+class Host:
     """A host, in Ethernet's word."""
 
     name: VlanMac
@@ -56,15 +56,15 @@ class RefusedHost(NamedTuple):
 class Hosts(Feature):
     def __init__(self, context: Context, gates: Gates, paths: Paths) -> None:
         super().__init__(context)
-        self.by_mac: dict[VlanMac, Station] = {}
+        self.by_mac: dict[VlanMac, Host] = {}
         self.refusals: dict[tuple[Port, VlanMac], RefusedHost] = {}
         self._gates = gates
         self._paths = paths
         self._per_port: Counter[Port] = Counter()
-        self._agenda: Agenda[Station] = Agenda()
+        self._timers: TimerQueue[Host] = TimerQueue()
         self._inherited: dict[Port, dict[VlanMac, str | None]] = {}
 
-    def at(self, port: Port, name: VlanMac) -> Station | None:
+    def at(self, port: Port, name: VlanMac) -> Host | None:
         host = self.by_mac.get(name)
         return host if host and host.port == port else None
 
@@ -97,7 +97,7 @@ class Hosts(Feature):
 
     def packet_in(self, arrival: Arrival) -> None:
         port, frame, trap = arrival.port, arrival.frame, arrival.trap
-        if trap not in (Trap.NEW_HOST, Trap.STRAY, Trap.COPY) or not self._gates.is_open(port):
+        if trap not in (Trap.NEW_HOST, Trap.UNKNOWN_UNICAST, Trap.COPY) or not self._gates.is_open(port):
             return
         name = VlanMac(arrival.vlan, headers.sender(frame))
         if host := self.at(port, name):
@@ -109,7 +109,7 @@ class Hosts(Feature):
         address, guess = headers.stated_address(frame), headers.ipv4_addresses(frame)[0]
         owner = self.by_mac.get(name)
         if owner and not self._is_cut_off(owner, port):
-            where = self._topology.atlas.port_title(owner.port)
+            where = self._topology.inventory.port_title(owner.port)
             reason = f"that address is at {where}, and moves only if the host there has gone"
             self._refuse("address-in-use", RefusedHost(port, name, address or guess, reason))
             self._claim(owner, port)
@@ -119,11 +119,11 @@ class Hosts(Feature):
             if owner:
                 self._forget(owner, "its switch is gone")
             host = self._add(port, name, address)
-            self._journal.note("host", f"{self._title(host)} is at {self._topology.atlas.port_title(port)}")
+            self._journal.note("host", f"{self._title(host)} is at {self._topology.inventory.port_title(port)}")
             if guess:
                 self._send(host, headers.arp_question(name.mac, guess))
 
-    def _is_cut_off(self, host: Station, port: Port) -> bool:
+    def _is_cut_off(self, host: Host, port: Port) -> bool:
         dpid = host.port.switch
         return not (self._fabric.switches[dpid].ready or self._paths.connected(dpid, port.switch))
 
@@ -143,46 +143,46 @@ class Hosts(Feature):
         self.refusals[refused.port, refused.name] = refused
         if len(self.refusals) > REFUSALS:
             del self.refusals[next(iter(self.refusals))]
-        title = self._topology.atlas.port_title(refused.port)
+        title = self._topology.inventory.port_title(refused.port)
         self._journal.warn(kind, refused.port, f"frames from {refused.name} at {title} are dropped: {refused.reason}")
 
-    def _add(self, port: Port, name: VlanMac, address: str | None) -> Station:
-        host = self.by_mac[name] = Station(name, port, address, self._fabric.now, 0 if address else ARP_COPIES)
+    def _add(self, port: Port, name: VlanMac, address: str | None) -> Host:
+        host = self.by_mac[name] = Host(name, port, address, self._fabric.now, 0 if address else ARP_COPIES)
         self._per_port[port] += 1
         self.refusals.pop((port, name), None)
         self._rest(host)
         self._paths.lead_to(name, port)
         return host
 
-    def _forget(self, host: Station, why: str) -> None:
+    def _forget(self, host: Host, why: str) -> None:
         del self.by_mac[host.name]
         self._per_port[host.port] -= 1
         if not self._per_port[host.port]:
             del self._per_port[host.port]
         host.check = None
-        self._agenda.discard(host)
+        self._timers.discard(host)
         self._fabric.switches[host.port.switch].replace(host.flows, (), "unicast")
         self._paths.lead_to(host.name, None)
         self._journal.note("host", f"{self._title(host)} is forgotten: {why}")
 
     @staticmethod
-    def _title(host: Station) -> str:
+    def _title(host: Host) -> str:
         return f"host {host.name}" + (f" ({host.address})" if host.address else "")
 
-    def _write(self, host: Station) -> None:
+    def _write(self, host: Host) -> None:
         port, layout = host.port, self._fabric.layout
         flows = segment.host_flows(layout, port.number, host.name, host.address, host.copied, host.arp_copies > 0)
         if flows != host.flows:
             self._fabric.switches[port.switch].replace(host.flows, flows, "unicast")
             host.flows = flows
 
-    def _send(self, host: Station, frame: bytes) -> None:
+    def _send(self, host: Host, frame: bytes) -> None:
         tagged = with_tag(frame, tag_for(host.name.vlan))
         self._fabric.switches[host.port.switch].send(PacketOut((host.port.number,), tagged), "unicast")
 
     # Checks
 
-    def _heard(self, host: Station, frame: bytes, copy: bool) -> None:
+    def _heard(self, host: Host, frame: bytes, copy: bool) -> None:
         if (address := headers.stated_address(frame)) and (host.arp_copies or host.copied or not host.address):
             host.address, host.arp_copies = address, 0
         elif host.copied:  # it did not answer, so its address may have changed
@@ -194,15 +194,15 @@ class Hosts(Feature):
         host.heard_at = self._fabric.now
         self._rest(host)
 
-    def _rest(self, host: Station) -> None:
+    def _rest(self, host: Host) -> None:
         host.asked, host.claimed, host.copied, host.check = 0, False, False, None
-        self._agenda.set(host, host.heard_at + self._settings.host_timeout / 2)
+        self._timers.set(host, host.heard_at + self._settings.host_timeout / 2)
         self._write(host)
 
-    def _claim(self, host: Station, port: Port) -> None:
+    def _claim(self, host: Host, port: Port) -> None:
         if not host.claimed:
             host.claimed, host.asked, host.check = True, 0, None
-            self._agenda.set(host, host.heard_at + CLAIM_PAUSE)
+            self._timers.set(host, host.heard_at + CLAIM_PAUSE)
             self._gates.test(port)  # the frame may have come back by a cable that we do not know
 
     def switch_lost(self, switch: Switch) -> None:
@@ -210,21 +210,21 @@ class Hosts(Feature):
         for host in self.by_mac.values():
             if host.port.switch == switch.dpid and host.asked:
                 host.asked, host.check = 0, None
-                self._agenda.set(host, self._fabric.now)
+                self._timers.set(host, self._fabric.now)
 
     @property
     def next_deadline(self) -> float:
-        return self._agenda.next_deadline
+        return self._timers.next_deadline
 
     def advance(self) -> None:
-        while host := self._agenda.pop_due(self._fabric.now):
+        while host := self._timers.pop_due(self._fabric.now):
             switch = self._fabric.switches[host.port.switch]
             if switch.ready:
                 self._step(host, switch)
             else:
-                self._agenda.set(host, self._fabric.now + CLAIM_PAUSE)
+                self._timers.set(host, self._fabric.now + CLAIM_PAUSE)
 
-    def _step(self, host: Station, switch: Switch) -> None:
+    def _step(self, host: Host, switch: Switch) -> None:
         check, last = object(), host.asked == QUESTIONS
 
         def confirmed() -> None:
@@ -233,10 +233,10 @@ class Hosts(Feature):
             if last:
                 self._forget(host, "it has gone from its port" if host.claimed else "it is silent")
             elif host.asked < QUESTIONS or host.claimed:
-                self._agenda.set(host, self._fabric.now + QUESTION_PAUSE)
+                self._timers.set(host, self._fabric.now + QUESTION_PAUSE)
             else:
                 aged = host.heard_at + self._settings.host_timeout
-                self._agenda.set(host, max(aged, self._fabric.now + QUESTION_PAUSE))
+                self._timers.set(host, max(aged, self._fabric.now + QUESTION_PAUSE))
 
         if not last:
             # Copies of a fast flow would crowd out other packet-ins, so the first question goes without them.

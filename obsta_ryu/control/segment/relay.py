@@ -41,15 +41,15 @@ class FirstFrames(Feature):
         return max(1, RELAY_SHARE * len(self._fabric.switches))
 
     def packet_in(self, arrival: Arrival) -> None:
-        if arrival.trap not in (Trap.NEW_HOST, Trap.STRAY):
+        if arrival.trap not in (Trap.NEW_HOST, Trap.UNKNOWN_UNICAST):
             return
         port, frame, (origin, target) = arrival.port, with_tag(arrival.frame, arrival.tag), _ends(arrival)
         sender = self._hosts.by_mac.get(origin)
-        if sender is None or not (sender.port == port or (arrival.link and arrival.trap is Trap.STRAY)):
+        if sender is None or not (sender.port == port or (arrival.link and arrival.trap is Trap.UNKNOWN_UNICAST)):
             return
         if addresses.is_ours(target.mac) or target.mac & ~0xF == addresses.BRIDGE_PROTOCOLS:
             return
-        title = self._topology.atlas.port_title
+        title = self._topology.inventory.port_title
         if frames.is_cut_short(arrival.frame):
             text = f"{title(port)} passed on only a part of a frame, which is dropped"
             self._journal.warn("truncated", port.switch, text)

@@ -8,7 +8,7 @@ from obsta_ryu.control.topology import Topology
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import IdPool
 from obsta_ryu.forwarding.fabric import Fabric
-from obsta_ryu.forwarding.guards import Bypass, Guard
+from obsta_ryu.forwarding.failover_groups import Bypass, FailoverGroup
 from obsta_ryu.forwarding.lanes import Lane, Lanes
 from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, host_output, tunnel_output
@@ -29,7 +29,7 @@ class Adoption:
         self.trees = FoundTrees(self.snapshots, topology, fabric)
         self._reserved: set[tuple[IdPool, int]] = set()  # and not adopted
         self._releases: list[Callable[[], None]] = []
-        self._guards: list[Guard] = []
+        self._failover_groups: list[FailoverGroup] = []
 
     def add(self, switch: Switch, found: SwitchSnapshot) -> None:
         fabric = self._fabric
@@ -39,7 +39,9 @@ class Adoption:
         tunnels = [output for output in outputs if output.eth_src != addresses.OWN]
         self._reserve(fabric.lanes.ids, [*found.lanes, *[id_in(output.eth_dst) for output in tunnels]])
         self._reserve(fabric.replica_ids, [*found.replicas, *[id_in(output.eth_src) for output in tunnels]])
-        self._reserve(switch.group_ids, [output.guard for output in outputs if output.guard is not None])
+        self._reserve(
+            switch.group_ids, [output.failover_group for output in outputs if output.failover_group is not None]
+        )
 
     def _reserve(self, pool: IdPool, ids: Iterable[int]) -> None:
         self._reserved.update([(pool, each) for each in ids if pool.reserve(each)])
@@ -69,54 +71,64 @@ class Adoption:
             switch.ensure(entry, CAUSE)
 
     def _replica(self, tree: InstalledTree, found: FoundTree, dpid: int) -> Replica:
-        node, lanes, guards, outputs = found.nodes[dpid], [], [], []
+        node, lanes, failover_groups, outputs = found.nodes[dpid], [], [], []
         for each in node.tunnels:
             tunnel = each.tunnel
-            at = {hop.out.switch: guard for hop in each.hops if (guard := self._guard(each, hop))}
+            at = {
+                hop.out.switch: failover_group
+                for hop in each.hops
+                if (failover_group := self._failover_group(each, hop))
+            }
             lanes.append(self._lane(self._fabric.lanes, each, at))
-            guards.append(first := at.get(dpid))
+            failover_groups.append(first := at.get(dpid))
             if first:
                 first.users += 1
             outputs.append(tunnel_output(first or tunnel.port, lanes[-1], tree.replicas[tunnel.far]))
-            tree.lacks_guards |= self._fabric.guards is not None and len(at) < len(each.hops)
+            tree.lacks_failover_groups |= self._fabric.failover_groups is not None and len(at) < len(each.hops)
         outputs += [host_output(number, tree.channel.group) for number in found.route.receivers.get(dpid, ())]
         key = tree.root_key if node.id == ROOT else node.replica.flow.key
         tunnels = tuple([each.tunnel for each in node.tunnels])
-        return Replica(node.id, key, node.replica.flow.group, tuple(outputs), tunnels, tuple(lanes), tuple(guards))
+        return Replica(
+            node.id, key, node.replica.flow.group, tuple(outputs), tunnels, tuple(lanes), tuple(failover_groups)
+        )
 
-    def _lane(self, lanes: Lanes, found: FoundTunnel, guards: dict[int, Guard]) -> Lane:
+    def _lane(self, lanes: Lanes, found: FoundTunnel, failover_groups: dict[int, FailoverGroup]) -> Lane:
         tunnel, fabric = found.tunnel, self._fabric
-        lane = lanes.adopt(found.lane, tunnel, guards, CAUSE)
+        lane = lanes.adopt(found.lane, tunnel, failover_groups, CAUSE)
         if tunnel.transit:
             self._reserved.discard((lanes.ids, lane.id))
             lanes.acquire(tunnel, fabric.now, CAUSE, lane)
             self._releases.append(lambda: lanes.release(tunnel, lane, fabric.now, CAUSE))
         return lane
 
-    def _guard(self, found: FoundTunnel, hop: Hop) -> Guard | None:
+    def _failover_group(self, found: FoundTunnel, hop: Hop) -> FailoverGroup | None:
         """None if the hop has none, or `fast_failover` is off now."""
-        guards, dpid, far = self._fabric.guards, hop.out.switch, found.hops[-1].into.switch
-        if guards is None or (group := found.guards.get(dpid)) is None:
+        failover_groups, dpid, far = self._fabric.failover_groups, hop.out.switch, found.hops[-1].into.switch
+        if failover_groups is None or (group := found.failover_groups.get(dpid)) is None:
             return None
-        if known := guards.at.get(hop.out, {}).get(group):
+        if known := failover_groups.at.get(hop.out, {}).get(group):
             return known
-        guard = Guard(group, hop.out, far, users=1)
+        failover_group = FailoverGroup(group, hop.out, far, users=1)
         for bucket in self.snapshots[dpid].groups[group].outputs[1:2]:
             if bypass := self.trees.follow_tunnel(dpid, bucket, far):
-                guard.bypass = Bypass(bypass.tunnel, self._lane(self._fabric.bypass_lanes, bypass, {}))
+                failover_group.bypass = Bypass(bypass.tunnel, self._lane(self._fabric.bypass_lanes, bypass, {}))
             else:
-                guard.inherited = bucket
-        guards.add(guard, CAUSE)
-        self._guards.append(guard)
-        self._releases.append(partial(guards.release, guard, CAUSE))
-        return guard
+                failover_group.inherited = bucket
+        failover_groups.add(failover_group, CAUSE)
+        self._failover_groups.append(failover_group)
+        self._releases.append(partial(failover_groups.release, failover_group, CAUSE))
+        return failover_group
 
     # Removing
 
     def needed_by(self, channels: Set[Channel]) -> set[tuple[int, Key]]:
         """The entries that these channels' inherited rules, and bypasses that could not be followed, may lead to."""
         needed: set[tuple[int, Key]] = set()
-        lanes = {id_in(guard.inherited.eth_dst) for guard in self._guards if guard.inherited}
+        lanes = {
+            id_in(failover_group.inherited.eth_dst)
+            for failover_group in self._failover_groups
+            if failover_group.inherited
+        }
         for dpid, snapshot in self.snapshots.items():
             for replica in [each for each in snapshot.all_replicas() if each.channel in channels]:
                 lanes.update(self._mark(dpid, replica.flow, needed))
@@ -139,10 +151,10 @@ class Adoption:
                     yield from self._mark(dpid, group, needed)
 
     def drop_inherited_bypasses(self) -> None:
-        for guard in self._guards:
-            if guard.inherited:
-                guard.inherited = None
-                self._fabric.switches[guard.out.switch].ensure(guard.entry, CAUSE)
+        for failover_group in self._failover_groups:
+            if failover_group.inherited:
+                failover_group.inherited = None
+                self._fabric.switches[failover_group.out.switch].ensure(failover_group.entry, CAUSE)
 
     def finish(self) -> None:
         """After the last entry that was not adopted has been removed."""
@@ -150,7 +162,7 @@ class Adoption:
             release()
         for pool, reserved in self._reserved:
             pool.release(reserved)
-        for held in (self.snapshots, self._reserved, self._releases, self._guards):
+        for held in (self.snapshots, self._reserved, self._releases, self._failover_groups):
             held.clear()
 
 

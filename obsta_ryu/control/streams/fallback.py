@@ -23,23 +23,23 @@ class Fallback:
 
     def hindrance(self, stream: Stream, plan: Plan) -> str | None:
         """What the plan for the algorithm's tree has to wait for, as the end of a sentence."""
-        atlas = self._topology.atlas
+        inventory = self._topology.inventory
         if obstacles := self._fabric.obstacles(stream.tree, plan):
-            return f"{', '.join(map(atlas.switch_title, sorted(obstacles)))} takes rules again"
+            return f"{', '.join(map(inventory.switch_title, sorted(obstacles)))} takes rules again"
         if self._drops_unseen(stream, plan):
             return "the switches that its earlier rules lead to have connected"
-        if (stream.claim.waiting or (stream.slot and stream.slot.unreachable)) and (
+        if (stream.reservation.waiting or (stream.slot and stream.slot.unreachable)) and (
             stranded := self._stranded(stream, plan.route)
         ):
-            return f"there is another path to {', '.join(map(atlas.port_title, sorted(stranded)))}"
+            return f"there is another path to {', '.join(map(inventory.port_title, sorted(stranded)))}"
         return None
 
     def is_still_safe(self, stream: Stream, plan: Plan) -> bool:
         """For a plan that was made before a link failed, or may have come back."""
-        patch = plan.route is stream.tree.route and plan.astray
+        local_repair = plan.route is stream.tree.route and plan.detoured
         return (
             self._builds_on_links(stream, plan)
-            and bool(patch or all(map(self._topology.carries, plan.route.uplinks.values())))
+            and bool(local_repair or all(map(self._topology.carries, plan.route.uplinks.values())))
             and not (self._drops_unseen(stream, plan) or self._stranded(stream, plan.route, keeps=not plan.renews))
         )
 
@@ -59,10 +59,10 @@ class Fallback:
             if drops_older and (self._drops_unseen(stream, plan) or self._stranded(stream, route)):
                 return False
             writable = not self._fabric.obstacles(tree, plan)
-            return writable and self._builds_on_links(stream, plan) and self._admission.has_room(stream, route)
+            return writable and self._builds_on_links(stream, plan) and self._admission.has_bandwidth(stream, route)
 
         detour = Detour(tree.route, by_switch(sorted(ports)), self._topology, self._fabric.closed, feasible)
-        route = None if stream.claim.keep_order else detour.around()
+        route = None if stream.reservation.keep_order else detour.around()
         if route is None:
             route = detour.step_by_step({port.switch for port in reach.ports})
             if not feasible(route):
@@ -77,7 +77,7 @@ class Fallback:
             return False
         served = reach.ports.intersection(self._listeners.to_serve(stream))
         return all(
-            route.serves(port) and not tree.astray and all(map(self._topology.carries, route.path_to(port.switch)))
+            route.serves(port) and not tree.detoured and all(map(self._topology.carries, route.path_to(port.switch)))
             for port in served.difference(tree.inherited.receivers if tree.inherited else ())
         )
 
@@ -93,19 +93,21 @@ class Fallback:
         if not (plan.renews and (tree.inherited or tree.in_doubt)):  # a switch in doubt may have kept them
             return False
         reach = self._reach(stream)
-        return self._is_partly_unseen(reach) or bool(tree.inherited and reach.unseen_paths and stream.claim.keep_order)
+        return self._is_partly_unseen(reach) or bool(
+            tree.inherited and reach.unseen_paths and stream.reservation.keep_order
+        )
 
     def _stranded(self, stream: Stream, route: Route, keeps: bool = False) -> Set[Port]:
         """The receivers that may be served now, and that a route leaves out though nobody has refused them.
 
         `keeps` says that inherited branches stay beside the route.
         """
-        tree, claim = stream.tree, stream.claim
+        tree, reservation = stream.tree, stream.reservation
         left_out = {port for port in self._listeners.to_serve(stream) if not route.serves(port)}
         if keeps and tree.inherited:
             left_out -= tree.inherited.receivers
-        if not self._admission.expects_room(stream):
-            left_out -= claim.waiting.keys()
+        if not self._admission.expects_bandwidth(stream):
+            left_out -= reservation.waiting.keys()
         return left_out and left_out & self._reach(stream).ports
 
     def _builds_on_links(self, stream: Stream, plan: Plan) -> bool:

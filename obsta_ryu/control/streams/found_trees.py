@@ -15,7 +15,7 @@ from obsta_ryu.forwarding.snapshot import FoundReplica, SwitchSnapshot, id_in, o
 class FoundTunnel(NamedTuple):
     hops: list[Hop]
     lane: int
-    guards: dict[int, int]  # group ids, by switch
+    failover_groups: dict[int, int]  # group ids, by switch
 
     @property
     def tunnel(self) -> Tunnel:
@@ -90,8 +90,8 @@ class FoundTrees:
         """None unless its lane leads to `far` over links that are up, and by no bypass."""
         found, dpid = FoundTunnel([], id_in(output.eth_dst), {}), near
         while (number := self._own_port(dpid, output)) and (into := self._topology.far_end(Port(dpid, number))):
-            if output.guard is not None:
-                found.guards[dpid] = output.guard
+            if output.failover_group is not None:
+                found.failover_groups[dpid] = output.failover_group
             found.hops.append(Hop(Port(dpid, number), into))
             dpid = into.switch
             if any(hop.out.switch == dpid for hop in found.hops):
@@ -105,11 +105,16 @@ class FoundTrees:
 
     def _own_port(self, dpid: int, output: Output) -> int | None:
         """That of an output while it is live. None for a guard that is missing, or has given up its link."""
-        if output.guard is None:
+        if output.failover_group is None:
             return output.port
-        guard = self._snapshots[dpid].groups.get(output.guard)
-        if guard and guard.failover and guard.outputs and guard.outputs[0].eth_dst is None:
-            return guard.outputs[0].port
+        failover_group = self._snapshots[dpid].groups.get(output.failover_group)
+        if (
+            failover_group
+            and failover_group.failover
+            and failover_group.outputs
+            and failover_group.outputs[0].eth_dst is None
+        ):
+            return failover_group.outputs[0].port
         return None
 
     def _lane_outputs(self, dpid: int, lane: int) -> tuple[Output, ...]:

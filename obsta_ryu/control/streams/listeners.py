@@ -35,8 +35,8 @@ class Listeners:
 
     def admitted(self, stream: Stream) -> set[Port]:
         """Those of its listeners for which there is room, or is being made."""
-        ports, claim = self.of(stream), stream.claim
-        return ports & claim.tree.keys() if claim.reserved and not claim.booked else ports
+        ports, reservation = self.of(stream), stream.reservation
+        return ports & reservation.tree.keys() if reservation.declared and not reservation.reserved_path else ports
 
     def to_serve(self, stream: Stream) -> list[Port]:
         """As `of`, but a switch that we cannot hear keeps the receivers that it has, however long they are silent."""

@@ -93,7 +93,7 @@ class Members(Feature):
         for port, frame in outcome.for_switches + outcome.frames:
             self._fabric.switches[port.switch].send(PacketOut((port.number,), frame), "query")
         for notice in outcome.notices:
-            text = f"{self._topology.atlas.port_title(notice.port)}: {notice.text}"
+            text = f"{self._topology.inventory.port_title(notice.port)}: {notice.text}"
             self._journal.warn(notice.kind, notice.port, text)
         for group in outcome.changed:
             for stream in self._sources.by_group.get(group, {}).values():

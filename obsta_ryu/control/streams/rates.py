@@ -51,12 +51,12 @@ class Rates(Feature):
             stream.gauge.add(self._fabric.now, count)
             if stream.tree.meter:
                 self._note_policing(stream, usage.dropped.get(stream.tree.meter.id, 0))
-            if not stream.claim.reserved and (stream.gauge.mbps or stream.claim.rate):
-                self._loads.set_rate(stream.claim, stream.gauge.mbps or 0.0)
+            if not stream.reservation.declared and (stream.gauge.mbps or stream.reservation.rate):
+                self._loads.set_rate(stream.reservation, stream.gauge.mbps or 0.0)
 
     def _note_policing(self, stream: Stream, dropped: int) -> None:
         more, stream.policed = dropped - stream.policed, dropped
         if more > 0:
             self._journal.policed += more
-            text = f"{stream.channel} sends more than its declared {stream.claim.rate:g} Mbit/s"
+            text = f"{stream.channel} sends more than its declared {stream.reservation.rate:g} Mbit/s"
             self._journal.warn("policed", stream.channel, f"{text}, and its meter drops the rest", stream.channel.group)

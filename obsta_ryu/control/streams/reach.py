@@ -31,7 +31,9 @@ class _Copy(NamedTuple):
 def may_carry(port: Port, topology: Topology, fabric: Fabric) -> bool:
     """Whether a tunnel that leaves by this port may arrive."""
     ends = port, topology.peers.get(port, port)
-    return port in topology.link_at or all(end in topology.unproved or not fabric.is_ready(end.switch) for end in ends)
+    return port in topology.link_at or all(
+        end in topology.unverified or not fabric.is_ready(end.switch) for end in ends
+    )
 
 
 def find_reach(tree: InstalledTree, topology: Topology, fabric: Fabric) -> Reach:
@@ -71,8 +73,8 @@ class _Search:
         dpid, entrance, output = copy
         if output.eth_src == addresses.OWN:
             self._ports.add(Port(dpid, output.port))
-        elif output.guard is not None:
-            self._send_guarded(copy, output.guard)
+        elif output.failover_group is not None:
+            self._send_protected(copy, output.failover_group)
         elif (number := entrance if output.port == IN_PORT else output.port) is None:
             self._skip_to_replica(output)
         elif may_carry(port := Port(dpid, number), self._topology, self._fabric):
@@ -81,11 +83,11 @@ class _Search:
             else:
                 self._skip_to_replica(output)
 
-    def _send_guarded(self, copy: _Copy, guard: int) -> None:
+    def _send_protected(self, copy: _Copy, failover_group: int) -> None:
         switch, output = self._fabric.switches[copy.switch], copy.output
-        if not isinstance(group := switch.wanted.get(guard), Group):
+        if not isinstance(group := switch.wanted.get(failover_group), Group):
             return
-        if not switch.holds(guard):  # it may have any earlier bypass
+        if not switch.holds(failover_group):  # it may have any earlier bypass
             self._skip_to_replica(output)
         for bucket in group.outputs:
             self._ahead.append(
@@ -114,4 +116,6 @@ class _Search:
             self._ahead += [_Copy(dpid, entrance, onward) for onward in outputs_of(flow, entries)]
         elif isinstance(flow := entries.get(lane_key(table, id_in(output.eth_dst))), Flow):
             for onward in outputs_of(flow, entries):
-                self._ahead.append(_Copy(dpid, entrance, output._replace(port=onward.port, guard=onward.guard)))
+                self._ahead.append(
+                    _Copy(dpid, entrance, output._replace(port=onward.port, failover_group=onward.failover_group))
+                )

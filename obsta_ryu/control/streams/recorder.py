@@ -63,13 +63,13 @@ class TraceRecorder(Feature):
     def next_round(self) -> None:
         """A rate is measured only after the first joins. A repeated join, which changes nothing, then carries it."""
         for stream, members in self._members.items():
-            if stream.claim.rate > RATE_RISE * self._rates[stream]:
+            if stream.reservation.rate > RATE_RISE * self._rates[stream]:
                 self._note(stream, "join", [min(members)])
 
     def _note(self, stream: Stream, event: str, switches: Iterable[int]) -> None:
-        name, claim, channel = self._topology.atlas.name, stream.claim, stream.channel
-        terms = name(stream.ingress.switch), claim.rate or None, claim.priority, claim.keep_order
+        name, reservation, channel = self._topology.inventory.name, stream.reservation, stream.channel
+        terms = name(stream.ingress.switch), reservation.rate or None, reservation.priority, reservation.keep_order
         for dpid in sorted(switches):
             title = f"{channel.source}/{channel.group}"
             self._changes.append(Change(self._slot, name(dpid), event, title, *terms, self._fabric.now))
-            self._rates[stream] = max(claim.rate, self._rates.get(stream, 0))
+            self._rates[stream] = max(reservation.rate, self._rates.get(stream, 0))

@@ -15,7 +15,7 @@ from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.adoption import CAUSE, Adoption
 from obsta_ryu.control.streams.listeners import Listeners
 from obsta_ryu.control.streams.slots import Slots
-from obsta_ryu.control.streams.sources import RIVAL_TIMEOUT, Sources
+from obsta_ryu.control.streams.sources import DUPLICATE_SOURCE_TIMEOUT, Sources
 from obsta_ryu.control.streams.states import OBSTRUCTED, REMOVED
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
@@ -50,10 +50,10 @@ class Recovery(Feature):
         self._host_ports: set[Port] = set()  # likewise
         # Not yet claimed. A port has two if the form of roots has changed, and a takeover was cut short.
         self._roots: defaultdict[tuple[Channel, Port], list[FoundReplica]] = defaultdict(list)
-        self._claimed: set[Channel] = set()
+        self._taken: set[Channel] = set()
         self._unadopted: dict[Stream, FoundReplica] = {}  # the streams that have inherited branches, and their roots
         self._old_roots: dict[Stream, list[FlowKey]] = {}  # of another form than ours, which is to replace them
-        self._draining: set[Stream] = set()  # packets may still be on their way to their inherited rules
+        self._retiring: set[Stream] = set()  # packets may still be on their way to their inherited rules
         self._sweep_at = math.inf
         self._kept_for_unseen = False
         self._removed = 0
@@ -69,7 +69,7 @@ class Recovery(Feature):
     def incomplete(self) -> bool:
         """Whether inherited rules may lead to a switch that we do not know, however long we have waited."""
         topology = self._topology
-        return bool(self._snapshots and (self._unready or not topology.peers.keys() >= topology.unproved))
+        return bool(self._snapshots and (self._unready or not topology.peers.keys() >= topology.unverified))
 
     @property
     def active(self) -> bool:
@@ -102,7 +102,7 @@ class Recovery(Feature):
             self._channels.add(replica.channel)
             self._host_ports.update([Port(dpid, number) for number in replica.host_ports])
             stream = self._sources.get(replica.channel)
-            if stream and replica.channel not in self._claimed and not stream.claim.members:
+            if stream and replica.channel not in self._taken and not stream.reservation.members:
                 self._sources.remove(stream, "an earlier run's rules may be serving it")
         self._look_again()
 
@@ -154,12 +154,12 @@ class Recovery(Feature):
                 return
         self._awaited.clear()
         self._admission.paused = False
-        self._claim()
+        self._adopt_roots()
         self._sweep_at = now + self._settings.drain_time
 
     def _is_expected(self, dpid: int) -> bool:
         ports = (Port(dpid, number) for number in self._snapshots[dpid].link_ports)
-        return dpid in self._unready or not self._topology.unproved.isdisjoint(ports)
+        return dpid in self._unready or not self._topology.unverified.isdisjoint(ports)
 
     def _links_in_use(self) -> set[Link]:
         routes = [route for stream in self._sources for route in stream.tree.routes()]
@@ -190,7 +190,7 @@ class Recovery(Feature):
                 live[channel, port] = sorted(left, key=lambda root: root.flow.key != ours)
         return live
 
-    def _claim(self) -> None:
+    def _adopt_roots(self) -> None:
         live = self._live_roots()
 
         def rank(name: tuple[Channel, Port]) -> tuple[bool, bool, int, tuple[Channel, Port]]:
@@ -203,9 +203,9 @@ class Recovery(Feature):
             if port.switch in self._unready or (self._is_rival(roots[0]) and not self._sources.get(channel)):
                 continue
             del self._roots[channel, port]
-            if claimed := self._claim_root(port, roots):
-                streams.append(claimed)
-        alone = sum(bool(stream.claim.members or stream.tree.receiver_ports()) for stream in self._sources) <= 1
+            if taken := self._take_root(port, roots):
+                streams.append(taken)
+        alone = sum(bool(stream.reservation.members or stream.tree.receiver_ports()) for stream in self._sources) <= 1
         for stream in streams:
             if stream.state is not REMOVED:
                 self._listeners.presume(stream, self._found_receivers(stream))
@@ -224,21 +224,21 @@ class Recovery(Feature):
         return trees.branches(root, trees.follow(stream.ingress, root).route)
 
     def _is_rival(self, root: FoundReplica) -> bool:
-        return root.flow.drops and root.flow.idle_timeout == RIVAL_TIMEOUT != self._settings.source_timeout
+        return root.flow.drops and root.flow.idle_timeout == DUPLICATE_SOURCE_TIMEOUT != self._settings.source_timeout
 
-    def _claim_root(self, port: Port, roots: list[FoundReplica]) -> Stream | None:
+    def _take_root(self, port: Port, roots: list[FoundReplica]) -> Stream | None:
         """The port that had a channel before we started keeps it."""
         root, switch = roots[0], self._fabric.switches[port.switch]
         stream = None
         if self._is_ours(root.channel, port):
-            young = None if root.channel in self._claimed else self._sources.get(root.channel)
+            young = None if root.channel in self._taken else self._sources.get(root.channel)
             if young and not self._is_rival(root):
                 self._sources.remove(young, "an earlier run had it from another port")
             stream = self._sources.found(root.channel, port, REASON)
         if stream is None:
             switch.remove_all([each.flow.key for each in roots if each.flow.key in switch.inherited], CAUSE)
             return None
-        self._claimed.add(root.channel)
+        self._taken.add(root.channel)
         self._adoption.adopt(stream.tree, root)
         if stream.tree.inherited:
             self._unadopted[stream] = root
@@ -275,12 +275,12 @@ class Recovery(Feature):
         """Let go of a stream's inherited rules, once its root has turned away from them and its packets have passed."""
 
         def drained() -> None:
-            self._draining.discard(stream)
+            self._retiring.discard(stream)
             self._sweep_soon()
 
-        self._draining.add(stream)
+        self._retiring.add(stream)
         switch = self._fabric.switches[stream.ingress.switch]
-        switch.when_confirmed(partial(self._fabric.after_draining, drained), CAUSE)
+        switch.when_confirmed(partial(self._fabric.after_grace_period, drained), CAUSE)
 
     def _sweep_soon(self) -> None:
         if self._snapshots and not self.waiting and self._sweep_at == math.inf:
@@ -288,7 +288,7 @@ class Recovery(Feature):
 
     def _sweep(self) -> None:
         self._sweep_at, self._kept_for_unseen = math.inf, self.incomplete
-        users = {stream.channel for stream in (*self._unadopted, *self._old_roots, *self._draining)}
+        users = {stream.channel for stream in (*self._unadopted, *self._old_roots, *self._retiring)}
         finished = not (users or self._kept_for_unseen)
         if finished:
             self._adoption.drop_inherited_bypasses()
@@ -309,11 +309,11 @@ class Recovery(Feature):
         if not self._kept_for_unseen:
             return False
         port = key.match.in_port if isinstance(key, FlowKey) and isinstance(key.match, Match) else None
-        return dpid in self._unready or (dpid, port) in self._topology.unproved
+        return dpid in self._unready or (dpid, port) in self._topology.unverified
 
     def _finish(self) -> None:
         self._adoption.finish()
-        for remembered in (self._roots, self._channels, self._host_ports, self._claimed):
+        for remembered in (self._roots, self._channels, self._host_ports, self._taken):
             remembered.clear()
         self._deadline = math.inf
         text = f"took over from the earlier run, and removed {self._removed} of its rules that nothing needs"

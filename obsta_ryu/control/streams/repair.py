@@ -6,7 +6,7 @@ from collections.abc import Set
 
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.streams.admission import Admission
-from obsta_ryu.control.streams.patch import patch
+from obsta_ryu.control.streams.local_repair import local_repair
 from obsta_ryu.control.streams.slots import REPAIR, Slots
 from obsta_ryu.control.streams.sources import Sources
 from obsta_ryu.control.streams.stream import Stream
@@ -43,12 +43,12 @@ class Repair(Feature):
             if stream.router is None:
                 continue
             tree = stream.tree
-            broken = stream in waiting or tree.astray or not tree.route.uplinks.items().isdisjoint(gone)
-            if broken or stream.claim.pinned or stream.update or (stream.slot and stream.slot.unreachable):
+            broken = stream in waiting or tree.detoured or not tree.route.uplinks.items().isdisjoint(gone)
+            if broken or stream.reservation.pinned or stream.update or (stream.slot and stream.slot.unreachable):
                 urgent.append(stream)
             elif renewed:
                 self._slots.review(stream)
-        urgent.sort(key=lambda stream: -stream.claim.priority)
+        urgent.sort(key=lambda stream: -stream.reservation.priority)
         if waiting or (failed and len(urgent) > FEW and not self._settings.fast_failover):
             self._cut = deque(urgent)
             self._journal.note("repair", f"reconnecting {len(urgent)} trees first, and optimising them afterwards")
@@ -73,11 +73,11 @@ class Repair(Feature):
         while self._cut and effort < BATCH:
             stream = self._cut.popleft()
             if self._sources.get(stream.channel) is stream:
-                effort += 1 if self._patch(stream) else SLOT_EFFORT
+                effort += 1 if self._repair_locally(stream) else SLOT_EFFORT
 
-    def _patch(self, stream: Stream) -> bool:
+    def _repair_locally(self, stream: Stream) -> bool:
         """Otherwise its slot ends now. A stream that is to keep its order must not be moved twice."""
-        found = None if stream.update or stream.claim.keep_order else patch(stream.tree, self._topology)
+        found = None if stream.update or stream.reservation.keep_order else local_repair(stream.tree, self._topology)
         if (
             found is None
             or self._fabric.obstacles(stream.tree, found.plan)
@@ -85,5 +85,5 @@ class Repair(Feature):
         ):
             self._slots.repair_now(stream)
             return False
-        self._slots.patch(stream, found.plan)
+        self._slots.local_repair(stream, found.plan)
         return True

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Set
 from dataclasses import dataclass, field
 from functools import partial
 
-from obsta_ryu.base.agenda import Agenda
 from obsta_ryu.base.families import V4
 from obsta_ryu.base.groups import Subnet, parts_of
+from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.base.vlans import name_in, vlan_title
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.control.streams.slots import Slots
@@ -25,7 +25,7 @@ from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.membership import Member, Membership, packets
 from obsta_ryu.membership.filters import INCLUDE, NONE
 from obsta_ryu.membership.proxy import Proxy
-from obsta_ryu.membership.routers import PIM, Sign, read_sign
+from obsta_ryu.membership.routers import PIM, RouterMessage, read_router_message
 
 SHORTEST_TERM = 30.0  # seconds. A router port changes every tree, so a host must not make one come and go quickly.
 PIM_COPIES = 20  # from one port in one round. Past that, its PIM is flooded unseen until the next.
@@ -49,15 +49,15 @@ class Routers(Feature):
         self._membership = membership
         self._sources = sources
         self._slots = slots
-        self._agenda: Agenda[RouterPort] = Agenda()
+        self._timers: TimerQueue[RouterPort] = TimerQueue()
         self._pim_copies: dict[Port, int] = {}
         self._open: set[Port] = set()
         self._vlans = {0}  # those in use
         self._unheard: set[str] = set()  # groups that we report for receivers whom we cannot hear
         for switch, number, vlan in self._settings.parsed_router_ports():
-            port = Port(self._topology.atlas.find_for("router_ports", switch), number)
+            port = Port(self._topology.inventory.find_for("router_ports", switch), number)
             if not self._topology.allows(port, vlan):
-                where = self._topology.atlas.port_title(port)
+                where = self._topology.inventory.port_title(port)
                 raise InputError(f"router_ports: port_vlans does not allow {vlan_title(vlan)} at {where}")
             for family in self._settings.igmp.families:
                 self._add(port, Subnet(vlan, family)).static = True
@@ -88,7 +88,7 @@ class Routers(Feature):
 
     def _remove(self, router: RouterPort, why: str) -> None:
         port, subnet, ports = router.port, router.subnet, self._topology.router_ports
-        self._agenda.discard(router)
+        self._timers.discard(router)
         del self.by_port[port][subnet]
         if not self.by_port[port]:
             del self.by_port[port]
@@ -99,7 +99,7 @@ class Routers(Feature):
         self._note(router, "is no longer", why)
 
     def _note(self, router: RouterPort, verb: str, why: str) -> None:
-        (vlan, family), title = router.subnet, self._topology.atlas.port_title(router.port)
+        (vlan, family), title = router.subnet, self._topology.inventory.port_title(router.port)
         which = f" for {family}" * (family is not V4) + f" in {vlan_title(vlan)}" * bool(vlan)
         self._journal.note("router", f"{title} {verb} a router port{which}: {why}")
 
@@ -135,14 +135,14 @@ class Routers(Feature):
             (is_pim or arrival.trap is Trap.IGMP)
             and not arrival.link
             and arrival.vlan in self._vlans
-            and (sign := read_sign(frame, arrival.vlan, is_pim, self._settings.igmp))
+            and (sign := read_router_message(frame, arrival.vlan, is_pim, self._settings.igmp))
         ):
             self._heard(port, Subnet(arrival.vlan, packets.dialect_of(frame).family), sign)
 
-    def _heard(self, port: Port, subnet: Subnet, sign: Sign) -> None:
+    def _heard(self, port: Port, subnet: Subnet, sign: RouterMessage) -> None:
         now = self._fabric.now
         if not self._may_be_router(port, subnet):
-            name, title = name_in(subnet.vlan, sign.sender), self._topology.atlas.port_title(port)
+            name, title = name_in(subnet.vlan, sign.sender), self._topology.inventory.port_title(port)
             text = f"{name} at {title} acts as a router, and is ignored: the port is not in router_ports"
             self._journal.warn("router-ignored", port, text)
             return
@@ -247,14 +247,14 @@ class Routers(Feature):
 
     def _wake(self, router: RouterPort) -> None:
         if (deadline := router.proxy.next_deadline) < math.inf:
-            self._agenda.set(router, deadline)
+            self._timers.set(router, deadline)
 
     @property
     def next_deadline(self) -> float:
-        return self._agenda.next_deadline
+        return self._timers.next_deadline
 
     def advance(self) -> None:
-        while router := self._agenda.pop_due(self._fabric.now):
+        while router := self._timers.pop_due(self._fabric.now):
             port, reports = router.port, router.proxy.advance(self._fabric.now)
             for frame in reports if self._topology.is_host_port(port) else ():
                 self._fabric.switches[port.switch].send(PacketOut((port.number,), frame), "router")

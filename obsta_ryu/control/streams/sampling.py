@@ -6,7 +6,7 @@ so it would remove the root of a running stream. Instead the root copies packets
 
 from collections.abc import Callable
 
-from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.rules import Flow
@@ -20,14 +20,14 @@ class Sampling:
     def __init__(self, fabric: Fabric, silent: Callable[[Stream], None]) -> None:
         self._fabric = fabric
         self._silent = silent
-        self._agenda: Agenda[Stream] = Agenda()
+        self._timers: TimerQueue[Stream] = TimerQueue()
         # The watched streams. While one is sampled, it has a token that stands for this request.
         self._requests: dict[Stream, object | None] = {}
         self._epochs: dict[Stream, int] = {}  # of the connection on which its switch confirmed the request
 
     @property
     def next_deadline(self) -> float:
-        return self._agenda.next_deadline
+        return self._timers.next_deadline
 
     def watch(self, stream: Stream) -> None:
         if stream not in self._requests:
@@ -36,7 +36,7 @@ class Sampling:
     def release(self, stream: Stream) -> None:
         self._requests.pop(stream, None)
         self._epochs.pop(stream, None)
-        self._agenda.discard(stream)
+        self._timers.discard(stream)
         self._set_sampled(stream, False)
 
     def heard(self, stream: Stream) -> None:
@@ -44,10 +44,10 @@ class Sampling:
         self._set_sampled(stream, False)
         if self._requests.get(stream):
             self._requests[stream] = None
-            self._agenda.set(stream, self._fabric.now + max(PAUSE, len(self._requests) / SAMPLES_PER_SECOND))
+            self._timers.set(stream, self._fabric.now + max(PAUSE, len(self._requests) / SAMPLES_PER_SECOND))
 
     def advance(self) -> None:
-        while stream := self._agenda.pop_due(self._fabric.now):
+        while stream := self._timers.pop_due(self._fabric.now):
             if self._requests[stream]:
                 self._after_barrier(stream, self._judge)  # so that a pause of the controller is not taken for silence
             else:
@@ -60,7 +60,7 @@ class Sampling:
 
     def _listen(self, stream: Stream) -> None:
         self._epochs[stream] = self._fabric.switches[stream.ingress.switch].epoch
-        self._agenda.set(stream, self._fabric.now + SILENCE)
+        self._timers.set(stream, self._fabric.now + SILENCE)
 
     def _judge(self, stream: Stream) -> None:
         """Silence counts only if the switch could have sent a sample all along."""

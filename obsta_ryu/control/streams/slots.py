@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Set
 from typing import NamedTuple
 
-from obsta_ryu.base.agenda import Agenda
+from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.fallback import Fallback
@@ -29,11 +29,11 @@ from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.update import Update
 
 REVIEW_PATIENCE = 5.0  # seconds for which a review gives way to updates that are under way
-BATCH, PATCHED_BATCH = 24, 4  # slots between two looks at the switches' messages
-PATCH_TIME = 0.25  # seconds for which a patched tree leaves the controller and the switches to other patches
+BATCH, LOCALLY_REPAIRED_BATCH = 24, 4  # slots between two looks at the switches' messages
+LOCAL_REPAIR_TIME = 0.25  # seconds for which a patched tree leaves the controller and the switches to other patches
 RETRY_TIME = 1.0  # seconds
 REVISIT_PATIENCE = 1.0  # seconds for which those who wait for room give way to due slots, such as repairs
-REPAIR, PATCH = "repair", "patch"
+REPAIR, LOCAL_REPAIR = "repair", "patch"
 
 
 class _Chosen(NamedTuple):
@@ -54,10 +54,10 @@ class Slots(Feature):
         self._admission = admission
         self._fallback = Fallback(context, listeners, admission)
         self._revisit_by = math.inf
-        self._changes: Agenda[Stream] = Agenda()
-        self._patched: Agenda[Stream] = Agenda()  # nobody is waiting for these, so they come second
-        self._reviews: Agenda[Stream] = Agenda()  # and these last
-        self._agendas = self._changes, self._patched, self._reviews
+        self._changes: TimerQueue[Stream] = TimerQueue()
+        self._locally_repaired: TimerQueue[Stream] = TimerQueue()  # nobody is waiting for these, so they come second
+        self._reviews: TimerQueue[Stream] = TimerQueue()  # and these last
+        self._timers = self._changes, self._locally_repaired, self._reviews
         self._updating: dict[Stream, None] = {}
         self._hindered: dict[Stream, None] = {}  # their last slot's tree could not be deployed
         self.watchers: list[Callable[[Stream, Set[int]], None]] = []  # hear which switches each slot is to reach
@@ -67,7 +67,9 @@ class Slots(Feature):
         if self._admission.planner.restless:
             return self._fabric.now
         return min(
-            self._changes.next_deadline, self._patched.next_deadline, self._reviews.next_deadline + self._review_delay
+            self._changes.next_deadline,
+            self._locally_repaired.next_deadline,
+            self._reviews.next_deadline + self._review_delay,
         )
 
     @property
@@ -97,8 +99,8 @@ class Slots(Feature):
         if stream.update:
             stream.update.cancel()
         stream.update = None
-        for agenda in self._agendas:
-            agenda.discard(stream)
+        for timers in self._timers:
+            timers.discard(stream)
         self._updating.pop(stream, None)
         self._hindered.pop(stream, None)
         for watcher in self.watchers:
@@ -118,7 +120,7 @@ class Slots(Feature):
 
     def advance(self) -> None:
         now = self._fabric.now
-        due = self._changes.take_due(now, BATCH) or self._patched.take_due(now, PATCHED_BATCH)
+        due = self._changes.take_due(now, BATCH) or self._locally_repaired.take_due(now, LOCALLY_REPAIRED_BATCH)
         if not due and self._reviews.next_deadline + self._review_delay <= now:
             due = self._reviews.take_due(now, 1)
         for stream in due:
@@ -135,7 +137,7 @@ class Slots(Feature):
 
     def admit_now(self, stream: Stream) -> None:
         """End the first slot of a stream with a declared rate, so that its first packets can be relayed."""
-        first = stream.claim.reserved and stream.slot is None and stream.state is DUE
+        first = stream.reservation.declared and stream.slot is None and stream.state is DUE
         if first and not self._topology.stale and self._listeners.of(stream):
             self._end_slots([stream])
 
@@ -144,7 +146,7 @@ class Slots(Feature):
         if stream.state is DUE:
             self._end_slots([stream])
 
-    def patch(self, stream: Stream, plan: Plan) -> None:
+    def local_repair(self, stream: Stream, plan: Plan) -> None:
         """Deploy a stopgap. The stream's slot follows when nobody else is waiting for one."""
 
         def done(committed: bool) -> None:
@@ -153,12 +155,12 @@ class Slots(Feature):
             if urgent:
                 self.request(stream, REPAIR)
             else:
-                self._patched.set(stream, self._fabric.now + PATCH_TIME)
+                self._locally_repaired.set(stream, self._fabric.now + LOCAL_REPAIR_TIME)
             if committed:
-                self._journal.updates[PATCH] += 1
+                self._journal.updates[LOCAL_REPAIR] += 1
 
         self.invalidate(stream, REPAIR)
-        stream.claim.pinned = True
+        stream.reservation.pinned = True
         self._reviews.discard(stream)
         self._start(stream, plan, REPAIR, done)
 
@@ -208,11 +210,11 @@ class Slots(Feature):
     def _choose(self, stream: Stream) -> _Chosen | None:
         """None if the route is not to be deployed yet."""
         now = self._fabric.now
-        if self._admission.paused and stream.claim.reserved and stream.slot is None:
+        if self._admission.paused and stream.reservation.declared and stream.slot is None:
             self._changes.set(stream, now + RETRY_TIME)
             return None
-        for agenda in self._agendas:
-            agenda.discard(stream)
+        for timers in self._timers:
+            timers.discard(stream)
         if stream.presumed:
             self._listeners.review_presumed(stream)
         receivers = self._listeners.to_serve(stream)
@@ -223,7 +225,7 @@ class Slots(Feature):
             self._reviews.bring_forward(stream, now + (stream.slot.steady_for + 1) * self._settings.slot)
         if stream.presumed:
             self._reviews.bring_forward(stream, stream.presumed_until)
-        if stream.claim.booked and not stream.tree.replicas and now < stream.found_at + RETRY_TIME:
+        if stream.reservation.reserved_path and not stream.tree.replicas and now < stream.found_at + RETRY_TIME:
             self._changes.set(
                 stream, now + RETRY_TIME
             )  # until it has a root flow, its packets are relayed and not lost
@@ -252,7 +254,7 @@ class Slots(Feature):
             journal.update_seconds[cause].observe(self._fabric.now - started)
             if reported_at is not None:
                 journal.change_seconds.observe(self._fabric.now - reported_at)
-            text = summarise(stream, before, reason, len(plan.changed), complete, self._topology.atlas)
+            text = summarise(stream, before, reason, len(plan.changed), complete, self._topology.inventory)
             journal.note("tree", text, stream.channel.group)
             if cut_off := may_cut_off and before.receiver_ports() - plan.route.receiver_ports():
                 stream.cut_off_until = self._fabric.now + self._settings.drain_time

@@ -17,7 +17,7 @@ from obsta_ryu.forwarding.rules import Flow, FlowKey, PacketOut, Port
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.update import remove_tree
 
-RIVAL_TIMEOUT = 45  # seconds; over twice the time in which the slowest switches refresh their counters
+DUPLICATE_SOURCE_TIMEOUT = 45  # seconds; over twice the time in which the slowest switches refresh their counters
 RELAY_SHARE = 0.1  # of a packet, against its port's rate; or one fast start would shut out the port's next stream
 RELAY_PAUSE = 0.01  # seconds without a packet to relay, after which no stream is taken to be starting
 FAST_PACKETS, FAST_TIME = 100, 0.1  # Open vSwitch queues 100 packet-ins, and drops the rest without a word
@@ -98,7 +98,7 @@ class Sources(Feature):
     def _relay(self, channel: Channel, port: Port, frame: bytes, tag: bytes) -> None:
         """A packet that no root flow took. Hand it to the receivers, so that a stream loses no start."""
         if self.is_inherited(channel):
-            text = f"{channel} from {self._topology.atlas.port_title(port)} is dropped until its tree is taken over"
+            text = f"{channel} from {self._topology.inventory.port_title(port)} is dropped until its tree is taken over"
             self._journal.warn("taking-over", port, text, channel.group)
             return
         stream = self.found(channel, port, "new source")
@@ -107,7 +107,7 @@ class Sources(Feature):
         if stream.tree.sampled:
             self._sampling.heard(stream)
         if frames.is_cut_short(frame):
-            text = f"{self._topology.atlas.port_title(port)} passed on only a part of a packet of {channel}"
+            text = f"{self._topology.inventory.port_title(port)} passed on only a part of a packet of {channel}"
             self._journal.warn("truncated", port.switch, f"{text}, which is dropped", channel.group)
             return
         self._slots.admit_now(stream)
@@ -126,7 +126,7 @@ class Sources(Feature):
             return stream
         if port in self._rivals.get(channel, ()):
             return None
-        title = self._topology.atlas.port_title(port)
+        title = self._topology.inventory.port_title(port)
         if limit := self._limit_reached(channel, port):
             text = f"{channel} from {title} is refused: {limit} is reached"
             self._journal.warn("refused", port, text, channel.group)
@@ -136,7 +136,7 @@ class Sources(Feature):
         if stream is None:
             return self._add(channel, port, reason)
         self._rivals.setdefault(channel, []).append(port)
-        drop = Flow(root_key(self._fabric.layout, channel, port.number), idle_timeout=RIVAL_TIMEOUT)
+        drop = Flow(root_key(self._fabric.layout, channel, port.number), idle_timeout=DUPLICATE_SOURCE_TIMEOUT)
         self._fabric.switches[port.switch].ensure(drop, "source")
         self._sampling.watch(stream)
         text = f"{channel} also comes from {title}, which takes over if the first port falls silent"

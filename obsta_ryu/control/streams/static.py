@@ -39,7 +39,7 @@ class StaticJoins(Feature):
 
     def settings_changed(self, settings: Settings) -> None:
         super().settings_changed(settings)
-        before, find = self.configured, self._topology.atlas.find_for
+        before, find = self.configured, self._topology.inventory.find_for
         self.configured = {
             PortJoin(Port(find("static_joins", each.switch), each.port), each.group, each.source)
             for each in settings.parsed_static_joins()
@@ -51,7 +51,7 @@ class StaticJoins(Feature):
         if not self.has(join):
             self._membership.remove_static(*join)
         elif why := self.objection(join):
-            where = self._topology.atlas.port_title(join.port)
+            where = self._topology.inventory.port_title(join.port)
             text = f"the static join of {where} to {join.group} is kept but not served: {why}"
             self._journal.warn("filtered", join, text, join.group)
         else:
@@ -59,5 +59,5 @@ class StaticJoins(Feature):
 
     def objection(self, join: PortJoin) -> str | None:
         if not self._topology.allows(join.port, vlan := parts_of(join.group).subnet.vlan):
-            return f"port_vlans does not allow {vlan_title(vlan)} at {self._topology.atlas.port_title(join.port)}"
+            return f"port_vlans does not allow {vlan_title(vlan)} at {self._topology.inventory.port_title(join.port)}"
         return self._settings.igmp.why_not_routed(join.group)

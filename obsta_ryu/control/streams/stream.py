@@ -12,7 +12,7 @@ from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.forwarding.update import Update
 from obsta_ryu.routing import Network, Router, Slot
-from obsta_ryu.sharing import Claim
+from obsta_ryu.sharing import Reservation
 
 HISTORY = 100  # changes
 
@@ -21,7 +21,7 @@ HISTORY = 100  # changes
 class Stream:
     tree: InstalledTree
     # Routing
-    claim: Claim
+    reservation: Reservation
     slot: Slot | None = None
     slot_time: float = 0.0
     history: deque[tuple[float, float, float]] | None = None  # time, cost per slot, and that of the SPT
@@ -54,7 +54,7 @@ class Stream:
 
     @property
     def router(self) -> Router | None:
-        return self.claim.router
+        return self.reservation.router
 
     @property
     def ingress(self) -> Port:

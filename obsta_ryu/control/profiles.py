@@ -12,7 +12,7 @@ MOST_MBPS = 1e7
 Value = TypeVar("Value")
 
 
-class Terms(NamedTuple):
+class StreamProfile(NamedTuple):
     mbps: float  # 0 if it is not declared
     priority: int
     keep_order: bool
@@ -48,7 +48,7 @@ def _rate(text: str) -> float:
     return rate
 
 
-class GroupTerms:
+class StreamProfiles:
     def __init__(self, rates: Iterable[str], priorities: Iterable[str], ordered: Iterable[str]) -> None:
         form = f"RANGE=MBPS, with a plain number from 0 to {MOST_MBPS:.0f}"
         self._rates = _ByRange("stream_rates", _pairs("stream_rates", rates, _rate, form), 0.0)
@@ -56,5 +56,5 @@ class GroupTerms:
         self._priorities = _ByRange("stream_priorities", _pairs("stream_priorities", priorities, int, form), 0)
         self._ordered = _ByRange("keep_order", [(text, True) for text in ordered], False)
 
-    def of(self, group: str) -> Terms:
-        return Terms(self._rates.of(group), self._priorities.of(group), self._ordered.of(group))
+    def of(self, group: str) -> StreamProfile:
+        return StreamProfile(self._rates.of(group), self._priorities.of(group), self._ordered.of(group))

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
-from obsta_ryu.control.operator.writes import Changes
+from obsta_ryu.control.operator.overrides import Changes
 from obsta_ryu.errors import UnavailableError
 from obsta_ryu.store.etcd import MOST_STEPS, Etcd, NoSpaceError, Stored
 from obsta_ryu.store.history import Copy, History, merge
@@ -25,7 +25,7 @@ LISTED = 20  # writes in a line of the log
 Records: TypeAlias = Mapping[str, Stored]
 
 
-class SharedWrites:
+class SharedOverrides:
     def __init__(
         self,
         etcd: Etcd,

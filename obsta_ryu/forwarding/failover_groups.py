@@ -28,7 +28,7 @@ class Bypass(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)
-class Guard:
+class FailoverGroup:
     group: int
     out: Port
     far: int
@@ -46,45 +46,52 @@ class Guard:
         return Group(self.group, (other,) if self.pinned else (own, other), failover=True)
 
 
-class Guards:
+class FailoverGroups:
     """A new guard has no bypass. Whoever finds those takes the guards that have come or gone from `news`."""
 
     def __init__(self, switches: Mapping[int, Switch]) -> None:
         self._switches = switches
-        self.at: dict[Port, dict[int, Guard]] = {}  # by their ids
-        self._offered: dict[tuple[Port, int], Guard] = {}  # to new tunnels. A takeover may find two that are alike.
-        self.news: list[Guard] = []
+        self.at: dict[Port, dict[int, FailoverGroup]] = {}  # by their ids
+        self._offered: dict[
+            tuple[Port, int], FailoverGroup
+        ] = {}  # to new tunnels. A takeover may find two that are alike.
+        self.news: list[FailoverGroup] = []
         self.short_of_ids: set[int] = set()  # the switches on which a tunnel has gone without a guard for that reason
 
-    def on(self, dpid: int) -> list[Guard]:
-        return [guard for port, guards in self.at.items() if port.switch == dpid for guard in guards.values()]
+    def on(self, dpid: int) -> list[FailoverGroup]:
+        return [
+            failover_group
+            for port, failover_groups in self.at.items()
+            if port.switch == dpid
+            for failover_group in failover_groups.values()
+        ]
 
-    def acquire(self, out: Port, far: int, cause: str) -> Guard | None:
+    def acquire(self, out: Port, far: int, cause: str) -> FailoverGroup | None:
         switch = self._switches[out.switch]
-        if not switch.takes_guards:
+        if not switch.takes_failover_groups:
             return None
-        if (guard := self._offered.get((out, far))) is None:
+        if (failover_group := self._offered.get((out, far))) is None:
             if switch.group_ids.exhausted:
                 self.short_of_ids.add(out.switch)
                 return None
-            self.add(guard := Guard(switch.group_ids.take(), out, far), cause)
-        guard.users += 1
-        return guard
+            self.add(failover_group := FailoverGroup(switch.group_ids.take(), out, far), cause)
+        failover_group.users += 1
+        return failover_group
 
-    def add(self, guard: Guard, cause: str) -> None:
+    def add(self, failover_group: FailoverGroup, cause: str) -> None:
         """Install a guard, unless its switch holds it already. It needs a user at once."""
-        self.at.setdefault(guard.out, {})[guard.group] = guard
-        self._offered.setdefault((guard.out, guard.far), guard)
-        self._switches[guard.out.switch].ensure(guard.entry, cause)
-        self.news.append(guard)
+        self.at.setdefault(failover_group.out, {})[failover_group.group] = failover_group
+        self._offered.setdefault((failover_group.out, failover_group.far), failover_group)
+        self._switches[failover_group.out.switch].ensure(failover_group.entry, cause)
+        self.news.append(failover_group)
 
-    def release(self, guard: Guard, cause: str) -> None:
-        guard.users -= 1
-        if not guard.users:
-            del self.at[guard.out][guard.group]
-            if not self.at[guard.out]:
-                del self.at[guard.out]
-            if self._offered.get((guard.out, guard.far)) is guard:
-                del self._offered[guard.out, guard.far]
-            self._switches[guard.out.switch].remove_all([guard.group], cause)
-            self.news.append(guard)
+    def release(self, failover_group: FailoverGroup, cause: str) -> None:
+        failover_group.users -= 1
+        if not failover_group.users:
+            del self.at[failover_group.out][failover_group.group]
+            if not self.at[failover_group.out]:
+                del self.at[failover_group.out]
+            if self._offered.get((failover_group.out, failover_group.far)) is failover_group:
+                del self._offered[failover_group.out, failover_group.far]
+            self._switches[failover_group.out.switch].remove_all([failover_group.group], cause)
+            self.news.append(failover_group)

@@ -12,10 +12,10 @@ Arc: TypeAlias = tuple[Any, Any]  # one direction of a link, as an item of `Pare
 
 
 @dataclass(slots=True, eq=False)
-class Claim:
+class Reservation:
     source: Any
     rate: float = 0.0  # in Mbit/s; change it by `LinkLoads.set_rate`
-    reserved: bool = False  # the rate is declared, so a member waits rather than overload a link
+    declared: bool = False  # the rate is declared, so a member waits rather than overload a link
     priority: int = 0
     keep_order: bool = False
     resting: bool = False  # for now, the algorithm may not move its members
@@ -25,7 +25,7 @@ class Claim:
     members: Mapping[Any, Any] = field(default_factory=dict)  # each one's node, which may be itself
     tree: Parents = field(default_factory=dict)
     waiting: dict[Any, set[Arc]] = field(default_factory=dict)  # members, each with the full links around it
-    booked: Set[Arc] = frozenset()  # a path that is being cleared for one of those
+    reserved_path: Set[Arc] = frozenset()  # a path that is being cleared for one of those
     spare: Set[Arc] = frozenset()  # what it holds besides its tree: that path, and links that it is leaving
     enclosed: dict[Arc, Set[Arc]] | None = None  # links that it could not leave, and the full ones to blame
     amended: bool = False  # it has had a tree that was not its algorithm's
@@ -38,4 +38,4 @@ class Claim:
         return arc in self.tree.items()
 
     def leaves(self, arc: Arc) -> bool:
-        return arc in self.spare and arc not in self.booked
+        return arc in self.spare and arc not in self.reserved_path

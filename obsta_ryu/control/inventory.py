@@ -10,7 +10,7 @@ from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.rules import Port, port_name
 
 
-class Atlas:
+class Inventory:
     def __init__(self, graph: nx.Graph | None = None) -> None:
         """The nodes are datapath ids, with a `name` and whatever other attributes the file gave them."""
         self.graph = nx.Graph() if graph is None else graph

@@ -9,10 +9,10 @@ from obsta_ryu.routing import Network, Parameters
 from obsta_ryu.routing.costs import branch_nodes, difference
 from obsta_ryu.routing.network import EPSILON
 from obsta_ryu.routing.trees import prune
-from obsta_ryu.sharing.claim import Claim, Parents
+from obsta_ryu.sharing.reservation import Parents, Reservation
 
 
-class Terrain:
+class TeDatabase:
     def __init__(self, network: Network, parameters: Parameters, max_stretch: float) -> None:
         self.network = network
         self.parameters = parameters
@@ -80,8 +80,8 @@ class Terrain:
         links = math.fsum([self.weight(*arc) for arc in tree.items()])
         return links + math.fsum(map(self.branch_cost, branch_nodes(tree, source)))
 
-    def rerouting(self, claim: Claim, tree: Parents) -> float:
+    def rerouting(self, reservation: Reservation, tree: Parents) -> float:
         """β·rc, from the claim's present tree."""
-        staying = [member for member in claim.served() if member in tree]
-        moved = difference(prune(claim.tree, staying), prune(tree, staying))
+        staying = [member for member in reservation.served() if member in tree]
+        moved = difference(prune(reservation.tree, staying), prune(tree, staying))
         return self.parameters.beta * math.fsum([self.weight(*arc) for arc in moved])

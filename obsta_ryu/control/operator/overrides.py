@@ -48,12 +48,12 @@ class Subject(NamedTuple):
         return "/".join(str(part) for part in (self.kind, *self.switches, *rest) if part is not None)
 
     def title(self, controller: Controller) -> str:
-        atlas = controller.topology.atlas
+        inventory = controller.topology.inventory
         if self.join:
             port, group, source = self.join
-            return f"the static join of {atlas.port_title(port)} to {group}" + (f" from {source}" if source else "")
+            return f"the static join of {inventory.port_title(port)} to {group}" + (f" from {source}" if source else "")
         form = "switch {}" if len(self.switches) == 1 else "the link between {} and {}"
-        return form.format(*map(atlas.switch_title, self.switches))
+        return form.format(*map(inventory.switch_title, self.switches))
 
 
 def _join(port: Port, group: str, source: str | None) -> PortJoin:
@@ -85,14 +85,14 @@ def add_static_join(controller: Controller, port: Port, group: str, source: str 
     if objection := controller.static_joins.objection(join):
         raise InputError(objection)
     if port in controller.topology.link_at:
-        raise InputError(f"{controller.topology.atlas.port_title(port)} is a link, not a host port")
+        raise InputError(f"{controller.topology.inventory.port_title(port)} is a link, not a host port")
     return {subject.key: True}
 
 
 def remove_static_join(controller: Controller, port: Port, group: str, source: str | None = None) -> Changes:
     join = _join(port, group, source)
     if not controller.static_joins.has(join):
-        raise InputError(f"{controller.topology.atlas.port_title(port)} has no such static join")
+        raise InputError(f"{controller.topology.inventory.port_title(port)} has no such static join")
     return {Subject.of_join(join).key: False if join in controller.static_joins.configured else None}
 
 
@@ -121,14 +121,14 @@ def drain_switch(controller: Controller, dpid: int, drained: bool = True) -> Cha
 
 def _check_known(controller: Controller, subject: Subject) -> None:
     topology = controller.topology
-    if subject.key in controller.writes:
+    if subject.key in controller.overrides:
         return
     if len(subject.switches) == 1:
         if subject.switches[0] not in controller.fabric.switches:
-            raise InputError(f"switch {topology.atlas.switch_title(*subject.switches)} has never connected")
+            raise InputError(f"switch {topology.inventory.switch_title(*subject.switches)} has never connected")
     elif not any(link.switches == subject.switches for link in topology.up | topology.down):
         raise InputError(
-            "there is no link between {} and {}".format(*map(topology.atlas.switch_title, subject.switches))
+            "there is no link between {} and {}".format(*map(topology.inventory.switch_title, subject.switches))
         )
 
 
@@ -138,13 +138,13 @@ def _check_known(controller: Controller, subject: Subject) -> None:
 def apply(controller: Controller, changes: Changes, quietly: bool = False) -> None:
     topology = controller.topology
     for key, value in changes.items():
-        if controller.writes.get(key) == value:
+        if controller.overrides.get(key) == value:
             continue
         subject = Subject.parse(key)
         if value is None:
-            del controller.writes[key]
+            del controller.overrides[key]
         else:
-            controller.writes[key] = value
+            controller.overrides[key] = value
         pair = subject.switches[0], subject.switches[-1]
         if subject.join:
             controller.static_joins.write(subject.join, None if value is None else bool(value))
@@ -163,8 +163,8 @@ def apply(controller: Controller, changes: Changes, quietly: bool = False) -> No
             )
 
 
-def replace_all(controller: Controller, writes: Mapping[str, bool | float], quietly: bool = False) -> None:
-    apply(controller, {**dict.fromkeys(controller.writes), **writes}, quietly)
+def replace_all(controller: Controller, overrides: Mapping[str, bool | float], quietly: bool = False) -> None:
+    apply(controller, {**dict.fromkeys(controller.overrides), **overrides}, quietly)
 
 
 def describe(controller: Controller, subject: Subject, value: bool | float | None) -> str:

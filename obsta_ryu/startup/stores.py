@@ -8,10 +8,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeAlias
 
+from obsta_ryu.control.cluster_status import ClusterStatus, Trouble
 from obsta_ryu.control.controller import Controller
-from obsta_ryu.control.operator import writes
+from obsta_ryu.control.operator import overrides
 from obsta_ryu.control.settings import Settings
-from obsta_ryu.control.standing import Standing, Trouble
 from obsta_ryu.errors import InputError, UnavailableError
 from obsta_ryu.openflow.driver import Driver
 from obsta_ryu.openflow.framework import NativeThread, blocking, unpatched
@@ -22,7 +22,7 @@ from obsta_ryu.store.election import Election
 from obsta_ryu.store.etcd import Etcd
 from obsta_ryu.store.history import Copy
 from obsta_ryu.store.rows import Rows, changed
-from obsta_ryu.store.shared_writes import SharedWrites
+from obsta_ryu.store.shared_overrides import SharedOverrides
 from obsta_ryu.store.state_file import StateFile
 
 COMMIT_TIME = 3.0  # seconds, for each member of etcd
@@ -40,11 +40,11 @@ def check_stores(settings: Settings) -> None:
         Etcd(settings, COMMIT_TIME)
 
 
-def keep(controller: Controller, post: Post, trouble: Trouble) -> "Keeper":
-    return ClusterKeeper(controller, post, trouble) if controller.settings.cluster else Keeper(controller, post)
+def open_store(controller: Controller, post: Post, trouble: Trouble) -> "Store":
+    return ClusterStore(controller, post, trouble) if controller.settings.cluster else Store(controller, post)
 
 
-class Keeper:
+class Store:
     """For a lone controller."""
 
     def __init__(self, controller: Controller, post: Post) -> None:
@@ -52,13 +52,13 @@ class Keeper:
         self._post = post
         self._file = StateFile(controller.settings.state) if controller.settings.state else None
         self._rows, self._first_history = _open(self._file) if self._file else Copy({})
-        writes.replace_all(controller, self._rows)
+        overrides.replace_all(controller, self._rows)
         self.driver = Driver(controller)
 
     def start(self) -> None:
         """When the event loop runs."""
 
-    def commit(self, changes: writes.Changes) -> None:
+    def commit(self, changes: overrides.Changes) -> None:
         """From one of the API's threads at a time."""
         try:
             self._store(changes)
@@ -66,7 +66,7 @@ class Keeper:
             self._warn(str(error))
             raise
 
-    def _store(self, changes: writes.Changes) -> None:
+    def _store(self, changes: overrides.Changes) -> None:
         self._save(Copy(rows := changed(self._rows, changes)))
         self._rows = rows
 
@@ -78,7 +78,7 @@ class Keeper:
         self._post(lambda: self.driver.controller.journal.warn(kind, text, text))
 
 
-class ClusterKeeper(Keeper):
+class ClusterStore(Store):
     """Here the file is a copy of what etcd holds, from which writes that etcd has lost are put back."""
 
     driver: StandbyDriver
@@ -87,7 +87,7 @@ class ClusterKeeper(Keeper):
         super().__init__(controller, post)
         self.driver = StandbyDriver(controller)
         etcd, copy = Etcd(controller.settings, COMMIT_TIME), Copy(self._rows, self._first_history)
-        self._shared = SharedWrites(etcd, copy, self._copy, self._conflict)
+        self._shared = SharedOverrides(etcd, copy, self._copy, self._conflict)
         self._election = Election(controller.settings, self._shared, trouble)
         self.driver.follow(self._election.verdict)
 
@@ -108,13 +108,13 @@ class ClusterKeeper(Keeper):
             log.exception("the election has failed")
             os._exit(1)
 
-    def _follow(self, verdict: Standing) -> None:
+    def _follow(self, verdict: ClusterStatus) -> None:
         if self._rows is not self._shared.rows:
             self._rows = self._shared.rows
-            writes.replace_all(self.driver.controller, self._rows)
+            overrides.replace_all(self.driver.controller, self._rows)
         self.driver.follow(verdict)
 
-    def _store(self, changes: writes.Changes) -> None:
+    def _store(self, changes: overrides.Changes) -> None:
         self._shared.commit(changes, self._election.lease)
 
     def _conflict(self, text: str, replaced: Rows | None) -> None:

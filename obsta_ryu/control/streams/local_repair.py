@@ -12,18 +12,18 @@ from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.route import Hop, Tunnel, tunnel_along
 
 
-class Patch(NamedTuple):
+class LocalRepair(NamedTuple):
     plan: Plan
     taken: list[Hop]
     left: list[Tunnel]  # the broken ones
 
 
-def patch(tree: InstalledTree, topology: Topology) -> Patch | None:
+def local_repair(tree: InstalledTree, topology: Topology) -> LocalRepair | None:
     """None if no tunnel is broken, if one has no way to its replica, or if a replica lags."""
     if tree.lagging():
         return None
     changed: dict[int, tuple[Tunnel, ...]] = {}
-    astray, taken, left = dict(tree.astray), [], []
+    detoured, taken, left = dict(tree.detoured), [], []
     for near, replica in tree.replicas.items():
         for broken in replica.tunnels:
             if not topology.link_ends.issuperset(broken.ports(near)):
@@ -31,7 +31,7 @@ def patch(tree: InstalledTree, topology: Topology) -> Patch | None:
                     return None
                 tunnels = changed.get(near, replica.tunnels)
                 changed[near] = tuple([tunnel_along(hops) if each is broken else each for each in tunnels])
-                astray[broken.far] = hops[-1].into.number
+                detoured[broken.far] = hops[-1].into.number
                 taken += hops
                 left.append(broken)
     # An output to the port that a packet came in by has to be written in another way. Such a replica is built anew,
@@ -39,11 +39,11 @@ def patch(tree: InstalledTree, topology: Topology) -> Patch | None:
     rebuilt = set()
     for far in [broken.far for broken in left]:
         tunnels = changed.get(far, tree.replicas[far].tunnels)
-        entrances = astray[far], tree.astray.get(far), tree.route.uplinks[far].into.number
+        entrances = detoured[far], tree.detoured.get(far), tree.route.uplinks[far].into.number
         if any(tunnel.port in entrances for tunnel in tunnels):
             changed[far] = tunnels
             rebuilt.add(far)
     if not left:
         return None
     children_first = {switch: changed[switch] for switch in reversed(tree.tunnels()) if switch in changed}
-    return Patch(Plan(tree.route, children_first, rebuilt, True, astray), taken, left)
+    return LocalRepair(Plan(tree.route, children_first, rebuilt, True, detoured), taken, left)

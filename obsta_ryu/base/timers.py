@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 Item = TypeVar("Item", bound=Hashable)
 
 
-class Agenda(Generic[Item]):
+class TimerQueue(Generic[Item]):
     """An item is in it once at most, and memory stays in proportion to the items."""
 
     def __init__(self) -> None:

@@ -24,17 +24,17 @@ class Candidacy(NamedTuple):
     spent: int  # the highest generation id that they have seen of others, or have taken from us
 
 
-class Mandate(NamedTuple):
+class Term(NamedTuple):
     generation: int
     previous: int | None  # that of the leader before, if etcd knows it
     assured_until: float  # the lease lasts at least until then
 
 
-class Standing(NamedTuple):
+class ClusterStatus(NamedTuple):
     """The election's verdict, which a switch can overrule."""
 
     name: str
-    mandate: Mandate | None = None  # None for a standby
+    term: Term | None = None  # None for a standby
     peers: tuple[Peer, ...] = ()  # itself included, as etcd last listed them
     problem: str | None = None  # with etcd
     read_only: bool = False  # the problem is only that etcd stores nothing, so `peers` is current
@@ -43,7 +43,7 @@ class Standing(NamedTuple):
     @property
     def leader(self) -> Peer | None:
         """A standby that etcd does not serve knows of none."""
-        return next((peer for peer in self.peers if peer.leads and (self.mandate or not self._cut_off)), None)
+        return next((peer for peer in self.peers if peer.leads and (self.term or not self._cut_off)), None)
 
     @property
     def _cut_off(self) -> bool:
@@ -52,7 +52,7 @@ class Standing(NamedTuple):
     @property
     def effect(self) -> str:
         """What the problem with etcd means for this controller."""
-        if self.mandate:
+        if self.term:
             return "it leads, but takes no writes"
         return "it can take over, but would take no writes" if self.eligible else "it cannot take over"
 
