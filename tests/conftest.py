@@ -111,9 +111,21 @@ def zoo():
     return load
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out slow tests, and those on Open vSwitch or etcd")
+
+
+def is_quick(item):
+    """Network namespaces and the browser come only with the fixture `ovs`."""
+    return {"ovs", "etcd_installed"}.isdisjoint(item.fixturenames) and not item.get_closest_marker("slow")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """The emulations take turns in one process. The other tests use whichever core is free."""
+def pytest_collection_modifyitems(config, items):
+    """Apply --quick, and make the emulations take turns in one process. The other tests use whichever core is free."""
+    if config.getoption("quick"):
+        config.hook.pytest_deselected(items=[item for item in items if not is_quick(item)])
+        items[:] = filter(is_quick, items)
     for item in items:
         if "ovs" in item.fixturenames and not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group("switches"))
