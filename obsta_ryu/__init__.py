@@ -1,3 +1,3 @@
 """Online multicast traffic engineering for OpenFlow networks."""
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
