@@ -7,14 +7,15 @@ from functools import partial
 
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import IdPool
-from obsta_ryu.forwarding.failover_groups import FailoverGroup, FailoverGroups
-from obsta_ryu.forwarding.lanes import Lane, Lanes
+from obsta_ryu.forwarding.failover_groups import FailoverGroups
+from obsta_ryu.forwarding.lanes import Lanes
 from obsta_ryu.forwarding.pipeline import Layout, fixed_flows, replica_key
 from obsta_ryu.forwarding.plan import Plan
 from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, Retired, host_output, tunnel_output
 from obsta_ryu.forwarding.route import Tunnel
 from obsta_ryu.forwarding.rules import IN_PORT, FlowKey, Outgoing, Port
 from obsta_ryu.forwarding.segment import unicast_flows
+from obsta_ryu.forwarding.shared_rules import FailoverGroup, Lane
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.tags import stacked_flows
 

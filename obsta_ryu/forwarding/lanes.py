@@ -5,31 +5,18 @@ hop may use it, so a tunnel follows exactly the path that the algorithm chose, s
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 
 from obsta_ryu.forwarding.addresses import DIRECT_LANE, IdPool
-from obsta_ryu.forwarding.failover_groups import FailoverGroup, FailoverGroups
+from obsta_ryu.forwarding.failover_groups import FailoverGroups
 from obsta_ryu.forwarding.pipeline import lane_key
 from obsta_ryu.forwarding.route import Tunnel
-from obsta_ryu.forwarding.rules import Flow, FlowKey, Output, Port
+from obsta_ryu.forwarding.rules import Flow, Output, Port
+from obsta_ryu.forwarding.shared_rules import FailoverGroup, Lane
 from obsta_ryu.forwarding.switch import Switch
 
 # Open vSwitch caches what it does with a lane's packets for up to 10 s, and corrects its cache only after it has
 # answered the barrier. A rule that came back within that time could still drop packets after the commit.
-COOLING_TIME = 12.0  # seconds
-
-
-@dataclass(slots=True, eq=False)
-class Lane:
-    id: int
-    key: FlowKey
-    next_hops: dict[int, int] = field(default_factory=dict)
-    users: dict[int, int] = field(default_factory=dict)  # how many tunnels cross each switch
-    barred_until: dict[int, float] = field(default_factory=dict)  # the switches whose rule has been removed
-    failover_groups: dict[int, FailoverGroup] = field(default_factory=dict)
-    # An earlier run's lane gets no further hop: it may have rules that we have not seen, or that were just removed.
-    adopted: bool = False
-    offered: bool = True  # to new tunnels
+HOLD_DOWN_TIME = 12.0  # seconds
 
 
 class Lanes:
@@ -55,7 +42,7 @@ class Lanes:
             missing = 0
             for switch, port in tunnel.transit:
                 next_hop = lane.next_hops.get(switch)
-                if next_hop is None and not lane.adopted and lane.barred_until.get(switch, now) <= now:
+                if next_hop is None and not lane.adopted and lane.held_down_until.get(switch, now) <= now:
                     missing += 1
                 elif next_hop != port:  # another way, or barred
                     break
@@ -117,7 +104,7 @@ class Lanes:
             lane.users[switch] -= 1
             if not lane.users[switch]:
                 del lane.users[switch], lane.next_hops[switch]
-                lane.barred_until[switch] = now + COOLING_TIME
+                lane.held_down_until[switch] = now + HOLD_DOWN_TIME
                 self._switches[switch].remove(lane.key, cause)
                 self.rules -= 1
                 if self._failover_groups and switch in lane.failover_groups:

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 from obsta_ryu.base.groups import group_mac
 from obsta_ryu.forwarding import addresses
-from obsta_ryu.forwarding.failover_groups import FailoverGroup
-from obsta_ryu.forwarding.lanes import Lane
 from obsta_ryu.forwarding.pipeline import SAMPLE, Channel
 from obsta_ryu.forwarding.route import Route, Tunnel
 from obsta_ryu.forwarding.rules import PROTECTED, Flow, FlowKey, Group, MeterKey, Output, Port
+from obsta_ryu.forwarding.shared_rules import FailoverGroup, Lane
 from obsta_ryu.forwarding.switch import Switch
 
 ROOT = 0  # the root's replica is matched by its port, and needs no id

@@ -8,12 +8,12 @@ from obsta_ryu.control.topology import Topology
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import IdPool
 from obsta_ryu.forwarding.fabric import Fabric
-from obsta_ryu.forwarding.failover_groups import Bypass, FailoverGroup
-from obsta_ryu.forwarding.lanes import Lane, Lanes
+from obsta_ryu.forwarding.lanes import Lanes
 from obsta_ryu.forwarding.pipeline import Channel
 from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, host_output, tunnel_output
 from obsta_ryu.forwarding.route import Hop, Route
 from obsta_ryu.forwarding.rules import Flow, Group, Key, Output
+from obsta_ryu.forwarding.shared_rules import Bypass, FailoverGroup, Lane
 from obsta_ryu.forwarding.snapshot import FoundReplica, SwitchSnapshot, id_in
 from obsta_ryu.forwarding.switch import Switch
 

@@ -11,10 +11,10 @@ import networkx as nx
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.streams.reach import may_carry
 from obsta_ryu.control.topology import Link
-from obsta_ryu.forwarding.failover_groups import Bypass, FailoverGroup
 from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.route import Hop, Tunnel, tunnel_along
 from obsta_ryu.forwarding.rules import Group, Output
+from obsta_ryu.forwarding.shared_rules import Bypass, FailoverGroup
 from obsta_ryu.forwarding.switch import Switch
 
 BATCH = 16  # searches between two looks at the switches' messages
