@@ -13,14 +13,15 @@ from obsta_ryu.routing.trees import prune
 from obsta_ryu.simulation.drawing import COLOURS
 from tests.manual import ROOT, blocks, program
 from tests.model.world import World, host, ring
+from tools import command_reference
 
-PAGES = [ROOT / "README.md", ROOT / "topologies" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "topologies" / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_the_library_examples(monkeypatch, capsys):
     """Each line that prints says in a comment what it prints."""
     monkeypatch.chdir(ROOT)
-    code, expected = program("library.md")
+    code, expected = program("guides/library.md")
     exec(code, {})
     assert len(expected) >= 4
     assert capsys.readouterr().out.splitlines() == expected
@@ -29,7 +30,7 @@ def test_the_library_examples(monkeypatch, capsys):
 def commands(page):
     text = "".join(blocks(page, "sh") + re.findall(r"(?m)^\$ (.*\n)", "".join(blocks(page, "console"))))
     lines = text.replace("\\\n", "").splitlines()
-    found = (re.match(r"(?:sudo )?(?:\./run|obsta) (?!test|lint|lock)(.*)", line) for line in lines)
+    found = (re.match(r"(?:sudo )?(?:\./run|obsta) (?!test|lint|lock|docs)(.*)", line) for line in lines)
     return [shlex.split(each[1], comments=True) for each in found if each]
 
 
@@ -44,14 +45,19 @@ def test_commands_parse_and_simulations_run(obsta, tmp_path, monkeypatch):
             assert obsta(*words)[0] == 0, words
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / file if file else page
-        assert target.exists()
+        assert target.exists(), file
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
+def test_the_command_reference_is_current():
+    remedy = "run `.venv/bin/python -m tools.command_reference`, and commit the page"
+    assert command_reference.PAGE.read_text(encoding="utf-8") == command_reference.render(), remedy
 
 
 def test_the_library_examples_of_the_last_release(release, monkeypatch, capsys):

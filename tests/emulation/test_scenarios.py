@@ -17,14 +17,14 @@ from tests.network.support import aside
 
 @aside
 def test_the_examples_of_the_manual(ovs):
-    code, expected = program("scenarios.md")
+    code, expected = program("guides/scenarios.md")
     result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, timeout=200)
     assert len(expected) >= 8
     assert (result.returncode, result.stdout.splitlines(), result.stderr) == (0, expected, "")
 
 
 def test_every_public_name_is_documented():
-    page = (ROOT / "docs" / "scenarios.md").read_text()
+    page = "".join((ROOT / "docs" / name).read_text() for name in ("guides/scenarios.md", "reference/emulation.md"))
     names = [*emulation.__all__, *(name for name in vars(Emulation) if not name.startswith("_"))]
     assert [name for name in names if not any(mark + name in page for mark in "`.")] == []
 
