@@ -58,6 +58,12 @@ def parse_source(text: str, group: str) -> str:
     return address
 
 
+def parse_join(group: str, source: str | None) -> tuple[str, str | None]:
+    """Returns a static join's group, and its source if it has one, each in its one spelling."""
+    group = parse_group(group)
+    return group, None if source is None else parse_source(source, group)
+
+
 def group_mac(group: str) -> int:
     (_, family), _, packed = parts_of(group)
     return family.group_mac(packed)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from obsta_ryu.base.vlans import split_tags, vlan_of
 from obsta_ryu.control import events, frames
+from obsta_ryu.control.clock import Clock
 from obsta_ryu.control.cluster_status import ALONE, LEADER, STANDBY, ClusterStatus
 from obsta_ryu.control.feature import Arrival, Context, Features
 from obsta_ryu.control.inventory import Inventory
@@ -19,7 +20,7 @@ from obsta_ryu.control.network.stalls import Stalls
 from obsta_ryu.control.network.throttle import Throttle
 from obsta_ryu.control.network.vlans import Vlans
 from obsta_ryu.control.segment.flood import Flood
-from obsta_ryu.control.segment.gates import Gates
+from obsta_ryu.control.segment.host_ports import HostPorts
 from obsta_ryu.control.segment.hosts import Hosts
 from obsta_ryu.control.segment.paths import Paths
 from obsta_ryu.control.segment.relay import FirstFrames
@@ -75,7 +76,8 @@ class Controller:
         self.topology = Topology(inventory, settings)
         self.membership: Membership[Port] = Membership(settings.igmp, addresses.mac_bytes(addresses.OWN))
         self.features = Features()
-        context = Context(settings, self.topology, self.fabric, self.journal, self.features)
+        self.clock = Clock(settings)
+        context = Context(settings, self.topology, self.fabric, self.journal, self.clock, self.features)
 
         ports = Ports(context)
         former_links = FormerLinks(context)
@@ -93,13 +95,12 @@ class Controller:
         self.routers = Routers(context, self.membership, self.sources, self.slots)
         self.recorder = TraceRecorder(context, self.slots) if settings.record_trace else None
         self.failover = Failover(context) if settings.fast_failover else None
-        self.gates = Gates(context, self._throttle, self.recovery, secret[:-3])
-        self.flood = Flood(context, self.gates, self.recovery)
+        self.host_ports = HostPorts(context, self._throttle, self.recovery, secret[:-3])
+        self.flood = Flood(context, self.host_ports, self.recovery)
         self.paths = Paths(context, self.recovery)
-        self.hosts = Hosts(context, self.gates, self.paths)
-        self._first_frames = FirstFrames(context, self.gates, self.flood, self.hosts, self.paths)
-        self.features += [
-            # What finds changes of the network comes first, and `ports` then works them into the graph.
+        self.hosts = Hosts(context, self.host_ports, self.paths)
+        self._first_frames = FirstFrames(context, self.host_ports, self.flood, self.hosts, self.paths)
+        self.features.add(
             Liveness(context, ports),
             Stalls(context, self._connections),
             *([LiveWeights(context)] if settings.live_weights else []),
@@ -109,7 +110,6 @@ class Controller:
             self._connections,
             ports,
             self.vlans,
-            # What asks for new trees comes next, and `slots` then makes them.
             self.admission,
             self.recovery,
             UnseenRoots(context, self.sources, self.recovery),
@@ -124,11 +124,10 @@ class Controller:
             self.slots,
             *([self.failover] if self.failover else []),
             *([self.recorder] if self.recorder else []),
-            # Streams are repaired before the rest of the traffic.
-            self.gates,
+            self.host_ports,
             self.flood,
             *([self.hosts, self._first_frames, self.paths] if settings.unicast else []),
-        ]
+        )
 
     @property
     def now(self) -> float:
@@ -140,9 +139,8 @@ class Controller:
 
     @property
     def next_deadline(self) -> float:
-        return min(
-            self.fabric.next_deadline, *[feature.next_deadline for feature in self.features.having("next_deadline")]
-        )
+        deadlines = [feature.next_deadline for feature in self.features.having("next_deadline")]
+        return min(self.fabric.next_deadline, self.clock.next_deadline, *deadlines)
 
     @property
     def pressing(self) -> bool:
@@ -189,10 +187,21 @@ class Controller:
     def advance(self, now: float) -> Outbox:
         """Do what is due, and hand over everything that is to be sent or logged."""
         self.fabric.now = self.journal.now = now
+        if now >= self.clock.next_deadline:
+            self._next_turn()
         for feature in self.features.having("advance"):
             feature.advance()
         self.fabric.collect()
         return Outbox(self.fabric.take_output(), self.journal.take())
+
+    def _next_turn(self) -> None:
+        self.clock.start_turn(self.now)
+        for feature in self.features.having("next_turn"):
+            feature.next_turn()
+        if self.clock.turn == 0:
+            self.clock.start_round()
+            for feature in self.features:
+                feature.next_round()
 
     def _packet_in(self, port: Port, frame: bytes, cookie: int) -> None:
         frame, tag = split_tags(frame)

@@ -1,11 +1,12 @@
 """The hooks by which the parts of the controller hear of switches, ports, links, packets and time."""
 
 import math
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from enum import Enum
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, get_type_hints
 
 from obsta_ryu.control import frames
+from obsta_ryu.control.clock import Clock
 from obsta_ryu.control.journal import Journal
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.control.topology import Link, Topology
@@ -24,6 +25,7 @@ class Context(NamedTuple):
     topology: Topology
     fabric: Fabric
     journal: Journal
+    clock: Clock
     features: "Features"
 
 
@@ -80,10 +82,19 @@ class Feature:
     """One part of the controller. It overrides the hooks that it needs, and is listed in `Controller`.
 
     Whoever notices a change first brings `Topology` or `Fabric` up to date, and then calls the hook of every feature.
+
+    A feature *needs* the features that its constructor takes, and may call no others. It *follows* those whose hooks
+    must run before its own. They are given by name, since it need not be able to import them.
     """
 
+    follows: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def needs(cls) -> list[type["Feature"]]:
+        return [kind for kind in get_type_hints(cls.__init__).values() if kind in Feature.__subclasses__()]
+
     def __init__(self, context: Context) -> None:
-        self._settings, self._topology, self._fabric, self._journal, self._features = context
+        self._settings, self._topology, self._fabric, self._journal, self._clock, self._features = context
 
     def settings_changed(self, settings: Settings) -> None:
         """Only those of `CHANGED_IN_PLACE` differ. For any other, a new controller takes over."""
@@ -111,7 +122,7 @@ class Feature:
     def port_changed(self, change: PortChange) -> None:
         """A port has come up or gone down, or has become or ceased to be the end of a link."""
 
-    def gate_changed(self, port: Port, is_open: bool) -> None:
+    def forwarding_changed(self, port: Port, forwarding: bool) -> None:
         """A host port has joined the flood, or left it. Whatever lets its frames in must go at once."""
 
     def reports_missed(self, port: Port) -> None:
@@ -142,8 +153,11 @@ class Feature:
 
     # Time
 
+    def next_turn(self) -> None:
+        """The clock has begun a turn, of which each round has a few."""
+
     def next_round(self) -> None:
-        """Once per `probe_interval`. To count rounds in place of seconds blames no pause of ours on a switch."""
+        """The clock has begun a round, right after that round's first turn."""
 
     def advance(self) -> None:
         """After each batch of events, and at `next_deadline` at the latest."""
@@ -171,15 +185,34 @@ class Feature:
         return False
 
 
-class Features(list[Feature]):
-    """All of them, in the order in which they hear of things. More may be added, but none taken away."""
+class Features:
+    """All of a controller's features, in the order in which their hooks are called."""
 
     def __init__(self) -> None:
-        self._having: dict[tuple[str, int], list[Feature]] = {}
+        self._features: list[Feature] = []
+        self._having: dict[str, list[Feature]] = {}
+
+    def __iter__(self) -> Iterator[Feature]:
+        return iter(self._features)
+
+    def add(self, *features: Feature) -> None:
+        """Append features. Raises `TypeError` if one lacks a feature that it needs, or precedes one that it follows."""
+        self._features += features
+        self._having.clear()
+        names = [type(feature).__name__ for feature in self._features]
+        known = {kind.__name__ for kind in Feature.__subclasses__()}
+        for place, (name, feature) in enumerate(zip(names, self._features, strict=True)):
+            for needed in feature.needs():
+                if needed.__name__ not in names:
+                    raise TypeError(f"{name} needs {needed.__name__}, which is not listed")
+            for earlier in feature.follows:
+                if earlier not in known:
+                    raise TypeError(f"{name} follows {earlier}, which is no feature")
+                if earlier in names[place:]:
+                    raise TypeError(f"{name} must be listed after {earlier}")
 
     def having(self, hook: str) -> list[Feature]:
-        """Those that override a hook. For the hooks of each join, the calls that do nothing would add up."""
-        if (found := self._having.get((hook, len(self)))) is None:
-            found = [each for each in self if getattr(type(each), hook) is not getattr(Feature, hook)]
-            self._having[hook, len(self)] = found
+        """Returns those that override a hook. For the hooks of each join, the calls that do nothing would add up."""
+        if (found := self._having.get(hook)) is None:
+            found = self._having[hook] = [f for f in self if getattr(type(f), hook) is not getattr(Feature, hook)]
         return found

@@ -4,13 +4,13 @@ import dataclasses
 import difflib
 import math
 import re
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
-from obsta_ryu.base.groups import parse_group, parse_source
+from obsta_ryu.base.groups import parse_join
+from obsta_ryu.base.settings import check_limits, setting
 from obsta_ryu.base.vlans import parse_vlans, split_vlan
 from obsta_ryu.control.profiles import StreamProfiles
 from obsta_ryu.errors import InputError
@@ -35,10 +35,6 @@ CHANGED_BY_RESTART = {
 }
 
 
-def _setting(default: Any, help: str, least: float | None = None, most: float = math.inf) -> Any:
-    return field(default=default, metadata={"help": help, "least": least, "most": most})
-
-
 class StaticJoin(NamedTuple):
     switch: str
     port: int
@@ -50,70 +46,64 @@ class StaticJoin(NamedTuple):
 class Settings:
     """Times are in seconds. The fields of `routing` and `igmp` are settings under their own names."""
 
-    algorithm: str = _setting("obsta", f"the routing algorithm: {', '.join(ALGORITHMS)}")
+    algorithm: str = setting("obsta", f"the routing algorithm: {', '.join(ALGORITHMS)}")
     routing: Parameters = field(default_factory=Parameters)
-    slot: float = _setting(1.0, "the length of a time slot", 0.001)
-    gather: float = _setting(0.0, "how long a join or leave waits for others before it ends the slot", 0)
-    topology: str = _setting("", "a topology file or name, for link weights, capacities, labels and coordinates")
-    branch_costs: tuple[str, ...] = _setting((), "SWITCH=COST for switches whose branch cost is not 1")
+    slot: float = setting(1.0, "the length of a time slot", 0.001)
+    gather: float = setting(0.0, "how long a join or leave waits for others before it ends the slot", 0)
+    topology: str = setting("", "a topology file or name, for link weights, capacities, labels and coordinates")
+    branch_costs: tuple[str, ...] = setting((), "SWITCH=COST for switches whose branch cost is not 1")
     igmp: IgmpSettings = field(default_factory=IgmpSettings)
-    static_joins: tuple[str, ...] = _setting((), "[SOURCE/]GROUP@SWITCH:PORT for receivers that do not report")
-    source_timeout: int = _setting(210, "how long a silent source keeps its tree", 1, 0xFFFF)
-    probe_interval: float = _setting(1.0, "the time between checks of a link; twice that while it answers", 0.01)
-    live_weights: bool = _setting(False, "weigh links by their measured delay and loss, not by the topology file")
-    listed_links_only: bool = _setting(False, "accept only the links that the topology file has")
-    barrier_timeout: float = _setting(3.0, "how long a switch may take to answer", 0.01)
-    audit_interval: float = _setting(30.0, "the least time between routine checks of a switch's tables", 0.1)
-    drain_time: float = _setting(1.0, "how long replaced rules stay, for packets on their way", 0)
-    recovery_timeout: float = _setting(20.0, "how long a restart waits for the switches to connect", 0)
-    max_trees: int = _setting(50_000, "the most (source, group) pairs in the network", 1)
-    max_trees_per_port: int = _setting(4096, "the most (source, group) pairs sent from one port", 1)
-    packet_in_rate: int = _setting(1000, "the most packets a second, of one kind, taken from one port", 1)
-    table: int = _setting(1, "the flow table for tunnels and replicas", 1, 253)
-    first_group_id: int = _setting(0x0B570000, "the first id that the app may use for a group entry", 0, 0xFFFFFF00)
-    group_id_count: int = _setting(0x10000, "how many such ids the app owns on each switch", 1)
-    api: str = _setting(DEFAULT_API, "where the HTTP API listens: HOST:PORT, unix:PATH or off")
-    api_token: str = _setting("", "the API's bearer token: needed for writes, and for any address but loopback")
-    unicast: bool = _setting(False, "forward unicast and broadcast too")
-    host_timeout: float = _setting(300.0, "how long a host that neither sends nor answers stays known", 4)
-    max_unicast_hosts: int = _setting(4096, "the most MAC addresses learnt in the network", 1)
-    max_unicast_hosts_per_port: int = _setting(256, "the most MAC addresses learnt on one port", 1)
-    router_ports: tuple[str, ...] = _setting((), "SWITCH:PORT for multicast routers, besides those that are learnt")
-    learn_routers: bool = _setting(True, "take a port for a router's when a query or a PIM hello comes from it")
-    port_vlans: tuple[str, ...] = _setting(
-        (), "SWITCH:PORT=VLANS for host ports that may use only some; * for the rest"
-    )
-    max_vlans: int = _setting(256, "the most tagged VLANs in use in the network", 0)
-    max_vlans_per_port: int = _setting(64, "the most of them that one port brings into use", 0)
-    link_capacity: float = _setting(0.0, "Mbit/s for links that have none in the file; 0 for their ports' speed", 0)
-    host_port_capacity: float = _setting(0.0, "Mbit/s that a host port can take; 0 for its own speed", 0)
-    stream_rates: tuple[str, ...] = _setting((), "RANGE=MBPS, reserved for each stream to these groups")
-    stream_priorities: tuple[str, ...] = _setting((), "RANGE=N; where room is short, the higher wins. Others have 0")
-    max_stretch: float = _setting(0.0, "how many times its shortest path a receiver's may weigh; 0 for any")
-    keep_order: tuple[str, ...] = _setting((), "the ranges of groups whose receivers are moved only when they must be")
-    first_meter_id: int = _setting(0xB57, "the first id that the app may use for a meter", 1, 0xFFFF0000)
-    meter_id_count: int = _setting(4096, "how many such ids the app owns on each switch; 0 polices nothing", 0)
-    fast_failover: bool = _setting(False, "have the switches go round a failed link by themselves")
-    record_trace: str = _setting("", "a CSV file for the streams' joins and leaves, which the simulator can replay")
-    state: str = _setting("", "an SQLite file that keeps the operator's static joins, weights and drains")
-    cluster: tuple[str, ...] = _setting((), "etcd's URLs, to elect a leader among controllers and keep those writes")
-    cluster_prefix: str = _setting("/obsta", "what this network's keys in etcd start with")
-    cluster_name: str = _setting("", "what this controller is called among them; the host's name by default")
-    cluster_lease: int = _setting(2, "how long a silent leader keeps its place", 2, 3600)
-    cluster_ca: str = _setting("", "the certificate of etcd's authority, in place of the system's")
-    cluster_cert: str = _setting("", "the certificate that this controller shows to etcd")
-    cluster_key: str = _setting("", "that certificate's private key")
-    cluster_user: str = _setting("", "a user of etcd")
-    cluster_password: str = _setting("", "that user's password")
+    static_joins: tuple[str, ...] = setting((), "[SOURCE/]GROUP@SWITCH:PORT for receivers that do not report")
+    source_timeout: int = setting(210, "how long a silent source keeps its tree", 1, 0xFFFF)
+    probe_interval: float = setting(1.0, "the time between checks of a link; twice that while it answers", 0.01)
+    live_weights: bool = setting(False, "weigh links by their measured delay and loss, not by the topology file")
+    listed_links_only: bool = setting(False, "accept only the links that the topology file has")
+    barrier_timeout: float = setting(3.0, "how long a switch may take to answer", 0.01)
+    audit_interval: float = setting(30.0, "the least time between routine checks of a switch's tables", 0.1)
+    drain_time: float = setting(1.0, "how long replaced rules stay, for packets on their way", 0)
+    recovery_timeout: float = setting(20.0, "how long a restart waits for the switches to connect", 0)
+    max_trees: int = setting(50_000, "the most (source, group) pairs in the network", 1)
+    max_trees_per_port: int = setting(4096, "the most (source, group) pairs sent from one port", 1)
+    packet_in_rate: int = setting(1000, "the most packets a second, of one kind, taken from one port", 1)
+    table: int = setting(1, "the flow table for tunnels and replicas", 1, 253)
+    first_group_id: int = setting(0x0B570000, "the first id that the app may use for a group entry", 0, 0xFFFFFF00)
+    group_id_count: int = setting(0x10000, "how many such ids the app owns on each switch", 1)
+    api: str = setting(DEFAULT_API, "where the HTTP API listens: HOST:PORT, unix:PATH or off")
+    api_token: str = setting("", "the API's bearer token: needed for writes, and for any address but loopback")
+    unicast: bool = setting(False, "forward unicast and broadcast too")
+    host_timeout: float = setting(300.0, "how long a host that neither sends nor answers stays known", 4)
+    max_unicast_hosts: int = setting(4096, "the most MAC addresses learnt in the network", 1)
+    max_unicast_hosts_per_port: int = setting(256, "the most MAC addresses learnt on one port", 1)
+    router_ports: tuple[str, ...] = setting((), "SWITCH:PORT for multicast routers, besides those that are learnt")
+    learn_routers: bool = setting(True, "take a port for a router's when a query or a PIM hello comes from it")
+    port_vlans: tuple[str, ...] = setting((), "SWITCH:PORT=VLANS for host ports that may use only some; * for the rest")
+    max_vlans: int = setting(256, "the most tagged VLANs in use in the network", 0)
+    max_vlans_per_port: int = setting(64, "the most of them that one port brings into use", 0)
+    link_capacity: float = setting(0.0, "Mbit/s for links that have none in the file; 0 for their ports' speed", 0)
+    host_port_capacity: float = setting(0.0, "Mbit/s that a host port can take; 0 for its own speed", 0)
+    stream_rates: tuple[str, ...] = setting((), "RANGE=MBPS, reserved for each stream to these groups")
+    stream_priorities: tuple[str, ...] = setting((), "RANGE=N; where room is short, the higher wins. Others have 0")
+    max_stretch: float = setting(0.0, "how many times its shortest path a receiver's may weigh; 0 for any")
+    keep_order: tuple[str, ...] = setting((), "the ranges of groups whose receivers are moved only when they must be")
+    first_meter_id: int = setting(0xB57, "the first id that the app may use for a meter", 1, 0xFFFF0000)
+    meter_id_count: int = setting(4096, "how many such ids the app owns on each switch; 0 polices nothing", 0)
+    fast_failover: bool = setting(False, "have the switches go round a failed link by themselves")
+    record_trace: str = setting("", "a CSV file for the streams' joins and leaves, which the simulator can replay")
+    state: str = setting("", "an SQLite file that keeps the operator's static joins, weights and drains")
+    cluster: tuple[str, ...] = setting((), "etcd's URLs, to elect a leader among controllers and keep those writes")
+    cluster_prefix: str = setting("/obsta", "what this network's keys in etcd start with")
+    cluster_name: str = setting("", "what this controller is called among them; the host's name by default")
+    cluster_lease: int = setting(2, "how long a silent leader keeps its place", 2, 3600)
+    cluster_ca: str = setting("", "the certificate of etcd's authority, in place of the system's")
+    cluster_cert: str = setting("", "the certificate that this controller shows to etcd")
+    cluster_key: str = setting("", "that certificate's private key")
+    cluster_user: str = setting("", "a user of etcd")
+    cluster_password: str = setting("", "that user's password")
 
     def __post_init__(self) -> None:
         if self.algorithm not in ALGORITHMS:
             raise InputError(f"algorithm must be one of {', '.join(ALGORITHMS)}, not {self.algorithm!r}")
-        for each in dataclasses.fields(self):
-            value, least, most = (getattr(self, each.name), each.metadata.get("least"), each.metadata.get("most", 0))
-            if least is not None and not least <= value <= min(most, sys.maxsize):
-                limits = f"at least {least}" if most == math.inf else f"from {least} to {most}"
-                raise InputError(f"{each.name} must be {limits}, not {value}")
+        check_limits(self)
         if self.first_group_id + self.group_id_count - 1 > 0xFFFFFF00:
             raise InputError("group_id_count runs past OpenFlow's last group id, 0xffffff00")
         if self.first_meter_id + self.meter_id_count - 1 > 0xFFFF0000:
@@ -218,8 +208,7 @@ class Settings:
 
     def check_join(self, port: int, group: str, source: str | None) -> tuple[str, str | None]:
         """Returns the group and the source in their one spelling."""
-        group = parse_group(group)
-        source = None if source is None else parse_source(source, group)
+        group, source = parse_join(group, source)
         if why := self.igmp.why_not_routed(group):
             raise InputError(f"{why}, so it may not be routed")
         if not is_port(port):
@@ -268,8 +257,8 @@ def parse_settings(texts: Mapping[str, str]) -> Settings:
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
-def _convert(setting: Description, text: str) -> Any:
-    kind = type(setting.default)
+def _convert(description: Description, text: str) -> Any:
+    kind = type(description.default)
     try:
         if kind is tuple:
             return tuple(item.strip() for item in re.split(r"[,\n]", text) if item.strip())
@@ -280,4 +269,4 @@ def _convert(setting: Description, text: str) -> Any:
         return kind(text)
     except (KeyError, ValueError):
         expected = {bool: "true or false", int: "a whole number", float: "a number"}[kind]
-        raise InputError(f"{setting.name} must be {expected}, not {text!r}") from None
+        raise InputError(f"{description.name} must be {expected}, not {text!r}") from None

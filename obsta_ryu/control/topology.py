@@ -1,11 +1,13 @@
 """The picture of the network: its ports and links, and the weighted graph that routing sees."""
 
 import math
+from collections.abc import Iterable, Set
 from typing import NamedTuple
 
 import networkx as nx
 
 from obsta_ryu.base.groups import Subnet
+from obsta_ryu.base.vlans import vlan_title
 from obsta_ryu.control.inventory import Inventory
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.forwarding.route import Hop
@@ -48,6 +50,7 @@ class Topology:
         self.suspects: set[Port] = set()  # they have led to a switch or may do so, and no host has been heard since
         self.revision = 0  # counts the changes after which a plan may no longer be safe
         self.router_ports: dict[Subnet, set[Port]] = {}
+        self.vlans: Set[int] = {0}  # those in use, oldest first. 0 is for untagged frames.
         self.port_vlans: dict[Port | None, frozenset[int]] = {}  # the setting. None is for all other ports.
         self.weights: dict[tuple[int, int], float] = {}  # an operator's, by pair of switches, lower first
         self.measured: dict[Link, float] = {}
@@ -98,12 +101,20 @@ class Topology:
         vlans = self.vlans_of(port)
         return vlans is None or vlan in vlans
 
+    def why_not_allowed(self, port: Port, vlan: int) -> str | None:
+        if self.allows(port, vlan):
+            return None
+        return f"port_vlans does not allow {vlan_title(vlan)} at {self.inventory.port_title(port)}"
+
     def host_ports(self, dpid: int) -> list[Port]:
         ports = (Port(dpid, number) for number in sorted(self.ports.get(dpid, ())))
         return [port for port in ports if port not in self.link_at]
 
     def carries(self, hop: Hop) -> bool:
         return Link.between(*hop) in self.up
+
+    def carries_all(self, hops: Iterable[Hop]) -> bool:
+        return all(map(self.carries, hops))
 
     def offers(self, hop: Hop) -> bool:
         """Whether a route may go on using a hop, if only on a cable beside the one that new routes get."""

@@ -36,7 +36,7 @@ class Priority(IntEnum):
     HOST_DETAIL = 4
     KNOWN_SENDER = 3
     BLOCK_NEW_HOST = 2
-    GATE = 1
+    PORT_STATE = 1
     # The second table
     REPLICA = 60010
     LANE = 60000

@@ -1,6 +1,6 @@
 """The flows that make the switches one Ethernet segment: the flood, and unicast between hosts.
 
-In table 0, each port's gate says whether frames from it may enter the flood. With unicast, a host's frames enter only
+In table 0, each port's state says whether frames from it may enter the flood. With unicast, a host's frames enter only
 under its own MAC address, so a frame that comes back by another host port goes no further.
 """
 
@@ -26,7 +26,7 @@ _PIM = {
 
 
 class VlanMac(NamedTuple):
-    """What unicast knows a host by. One machine may have the same MAC address in many VLANs."""
+    """The key by which unicast knows a host. One machine may have the same MAC address in many VLANs."""
 
     vlan: int
     mac: int
@@ -35,15 +35,18 @@ class VlanMac(NamedTuple):
         return name_in(self.vlan, addresses.mac_text(self.mac))
 
 
-class Gate(Enum):
-    HOSTS = auto()  # a host port in the flood
-    TREE = auto()  # an end of a link of the flood tree
-    SHUT = auto()
-    LISTENING = auto()  # shut, and we wait for the sign of a host
+class PortState(Enum):
+    """A port's part in the flood, in the words of IEEE 802.1D. Only a forwarding port sends or takes in its frames."""
+
+    DISABLED = auto()  # it is down
+    LISTENING = auto()  # it has just come up, and is being tested for a loop
+    BLOCKING = auto()  # it could close a loop
+    LEARNING = auto()  # its frames go to the controller alone, which waits to hear a host
+    FORWARDING = auto()
 
 
 def unicast_flows(layout: Layout) -> list[Flow]:
-    """What every switch holds with the setting `unicast`."""
+    """Returns the flows that every switch holds with the setting `unicast`."""
     if not layout.unicast:
         return []
     table = layout.table
@@ -58,25 +61,29 @@ def _link_local(layout: Layout) -> list[Match]:
     return [_LINK_LOCAL[family] for family in layout.families]
 
 
-def gate_flows(layout: Layout, port: int, gate: Gate) -> list[Flow]:
+def port_state_flows(layout: Layout, port: int, state: PortState, to_hosts: bool) -> list[Flow]:
+    """Returns the flows that drop a port's frames, or let them into the flood. `to_hosts` is false for a link."""
     matches = [Match()] if layout.unicast else _link_local(layout)
-    keys = [FlowKey(0, Priority.GATE, layout.any_vlan(match._replace(in_port=port))) for match in matches]
-    if gate is Gate.SHUT:
-        return [Flow(key) for key in keys]
-    if gate is Gate.LISTENING:
+    keys = [FlowKey(0, Priority.PORT_STATE, layout.any_vlan(match._replace(in_port=port))) for match in matches]
+    if state is PortState.LEARNING:
         return [Flow(key, TO_US_ALONE, cookie=COPY_COOKIE) for key in keys]
-    if gate is Gate.HOSTS and layout.unicast:
+    if state is not PortState.FORWARDING:
+        return [Flow(key) for key in keys]
+    if to_hosts and layout.unicast:
         return [Flow(key, TO_CONTROLLER, cookie=NEW_HOST_COOKIE) for key in keys]
     return [Flow(key, goto=layout.table) for key in keys]
 
 
-def lets_in(gate: Flow) -> bool:
-    """Whether a gate's flow is that of a port in the flood."""
-    return gate.goto is not None or gate.cookie == NEW_HOST_COOKIE
+def is_forwarding(flow: Flow) -> bool:
+    """Whether one of `port_state_flows` is that of a forwarding port."""
+    return flow.goto is not None or flow.cookie == NEW_HOST_COOKIE
 
 
 def flood_flows(layout: Layout, ports: Mapping[int, frozenset[int] | None]) -> list[Flow]:
-    """`ports` has the VLANs that each may use, or None for all. A switch leaves out the port by which a frame came."""
+    """Returns the flows that copy a frame to these ports, each with the VLANs that it may use or None for all.
+
+    A switch leaves out the port by which the frame came.
+    """
     trunks = [number for number, vlans in ports.items() if vlans is None]
     limited = tuple((number, vlans) for number, vlans in ports.items() if vlans is not None)
     flows = []
@@ -95,7 +102,7 @@ def is_flood(key: FlowKey) -> bool:
 
 
 def link_flow(layout: Layout, port: int) -> Flow:
-    """Let unicast in from a link, whether or not it is on the flood tree."""
+    """Returns the flow that lets unicast in from a link, whether or not it is on the flood tree."""
     match = layout.any_vlan(Match(in_port=port, to_many=False))
     return Flow(FlowKey(0, Priority.KNOWN_SENDER, match), goto=layout.table)
 
@@ -112,7 +119,7 @@ def _let_in(table: int, priority: Priority, match: Match, copied: bool) -> Flow:
 def host_flows(
     layout: Layout, port: int, host: VlanMac, address: str | None, copy_all: bool, copy_arp: bool
 ) -> list[Flow]:
-    """Let a host's frames in. The flow with its IPv4 address is there only to tell the next controller."""
+    """Returns the flows that let a host's frames in. The one with its IPv4 address only tells the next controller."""
     table, sender = layout.table, layout.in_vlan(host.vlan, Match(in_port=port, eth_src=host.mac))
     flows = [_let_in(table, Priority.KNOWN_SENDER, sender, copy_all)]
     if address:
@@ -124,7 +131,7 @@ def host_flows(
 
 
 def pim_flows(layout: Layout, port: int, heard: bool) -> list[Flow]:
-    """Flood PIM from a host port and copy it to the controller, or else drop it."""
+    """Returns the flows that flood PIM from a host port and copy it to the controller, or unless `heard` drop it."""
     matches = [layout.any_vlan(_PIM[family]._replace(in_port=port)) for family in layout.families]
     flows = [_let_in(layout.table, Priority.PIM, match, True) for match in matches]
     return flows if heard else [Flow(flow.key) for flow in flows]

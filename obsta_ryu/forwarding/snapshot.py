@@ -41,8 +41,8 @@ class SwitchSnapshot:
     lanes: dict[int, Flow] = field(default_factory=dict)  # by id
     groups: dict[int, Group] = field(default_factory=dict)
     # The segment
-    flood: list[Flow] = field(default_factory=list)  # the gates, and the flows that they lead to
-    gates: dict[int, bool] = field(default_factory=dict)  # whether each port is in the flood
+    flood: list[Flow] = field(default_factory=list)  # the flows of the ports' states, and those they lead to
+    forwarding: dict[int, bool] = field(default_factory=dict)  # whether each port is in that state
     hosts: dict[int, dict[VlanMac, str | None]] = field(default_factory=dict)  # by port, with their IPv4 addresses
     paths: list[tuple[VlanMac, Flow]] = field(default_factory=list)
     routers: list[tuple[int, Subnet, int]] = field(default_factory=list)  # port, subnet and IGMP version
@@ -50,7 +50,7 @@ class SwitchSnapshot:
 
     @classmethod
     def decode(cls, entries: list[Entry], table: int) -> "SwitchSnapshot":
-        """`table` is the second table of this run."""
+        """Sort a switch's entries by what they are for. `table` is the second table of this run."""
         found = cls(groups={entry.key: entry for entry in entries if isinstance(entry, Group)})
         flows = [entry for entry in entries if isinstance(entry, Flow)]
         for flow in sorted(flows, key=lambda flow: -flow.key.priority):
@@ -69,9 +69,9 @@ class SwitchSnapshot:
             self.link_ports.add(port)
         elif priority == Priority.ROOT and (channel := channel_of(flow.key)):
             self.roots.append((port, FoundReplica(channel, flow, outputs_of(flow, self.groups))))
-        elif priority == Priority.GATE:
+        elif priority == Priority.PORT_STATE:
             self.flood.append(flow)
-            self.gates[port] = self.gates.get(port) or segment.lets_in(flow)
+            self.forwarding[port] = self.forwarding.get(port) or segment.is_forwarding(flow)
         elif priority in (Priority.KNOWN_SENDER, Priority.HOST_DETAIL) and match.eth_src:
             hosts, name = self.hosts.setdefault(port, {}), VlanMac(match.vlan, match.eth_src)
             hosts[name] = match.ip_src or hosts.get(name)
@@ -93,19 +93,19 @@ class SwitchSnapshot:
         return [*(root for _, root in self.roots), *self.replicas.values()]
 
     def stream_keys(self) -> Iterator[Key]:
-        """Those of the flows and groups that trees are made of."""
+        """Yields the keys of the flows and groups that trees are made of."""
         yield from (replica.flow.key for replica in self.all_replicas())
         yield from (flow.key for flow in self.lanes.values())
         yield from self.groups
 
 
 def id_in(address: int | None) -> int:
-    """The lane or the replica that a MAC address names."""
+    """Returns the id of the lane or the replica that a MAC address names."""
     return (address or 0) & addresses.ID_MASK
 
 
 def outputs_of(flow: Flow, groups: Mapping[int, Entry] | Mapping[Key, Entry]) -> tuple[Output, ...]:
-    """What a flow of a tree sends on, by itself or by its group. A lane's guard is one output, as a replica's is."""
+    """Returns the outputs of a tree's flow, or of its group. A fast-failover group counts as one output."""
     if flow.group is None:
         return tuple([output for output in flow.outputs if output != SAMPLE])
     if not isinstance(group := groups.get(flow.group), Group):

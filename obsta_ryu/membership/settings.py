@@ -1,11 +1,11 @@
 """The timers of IGMP and MLD (RFC 3376, section 8), and which groups and how many are served."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from obsta_ryu.base.families import FAMILIES, V4, V6, Family, family_of, parse_address
 from obsta_ryu.base.groups import GroupRange, Subnet, has_wide_scope, parts_of
+from obsta_ryu.base.settings import check_limits, setting
 from obsta_ryu.errors import InputError
 from obsta_ryu.membership.datagrams import is_link_address
 from obsta_ryu.membership.dialects import DIALECTS, MLD
@@ -13,42 +13,26 @@ from obsta_ryu.membership.dialects import DIALECTS, MLD
 V1_RESPONSE_TIME = 10.0  # seconds; an IGMPv1 host ignores the time in a query
 LATE_ANSWER = 2.0  # seconds by which a host may miss that time
 
-_LIMITS = {
-    "robustness": (1, 7),
-    "query_interval": (1, 31744),
-    "query_response_interval": (0.1, 3174.4),
-    "last_member_interval": (0.1, 25.5),
-    "max_groups_per_port": (1, 10**7),
-    "max_sources_per_group": (1, 10**7),
-    "max_hosts_per_port": (0, 10**7),
-}
-
-
-def _setting(default: Any, help: str) -> Any:
-    return field(default=default, metadata={"help": help})
-
 
 @dataclass(frozen=True)
 class IgmpSettings:
-    ipv6: bool = _setting(True, "route IPv6 groups and speak MLD; false leaves them to other apps")
-    vlans: bool = _setting(True, "make each VLAN a segment; false leaves tagged frames to other apps")
-    querier_address: str = _setting("0.0.0.0", "the source of our queries; with 0.0.0.0, any real querier wins")
-    mld_querier_address: str = _setting(MLD.stand_in, "the same for MLD; the default loses to any real querier")
-    robustness: int = _setting(2, "one more than the number of lost reports or queries that is tolerated")
-    query_interval: float = _setting(125.0, "the time between general queries")
-    query_response_interval: float = _setting(10.0, "how long hosts may take to answer a general query")
-    last_member_interval: float = _setting(1.0, "the time between the queries that follow a leave")
-    allowed_groups: tuple[str, ...] = _setting((V4.multicast, V6.multicast), "the ranges of groups that are routed")
-    denied_groups: tuple[str, ...] = _setting((), "the ranges of groups that are not routed, even if allowed")
-    ssm_range: tuple[str, ...] = _setting(("232.0.0.0/8", "ff3x::/32"), "ranges in which a join must name its sources")
-    max_groups_per_port: int = _setting(4096, "the most groups joined on one port")
-    max_sources_per_group: int = _setting(256, "the most senders to a group, and in one port's filter for it")
-    max_hosts_per_port: int = _setting(256, "the most hosts tracked for a group on one port")
+    ipv6: bool = setting(True, "route IPv6 groups and speak MLD; false leaves them to other apps")
+    vlans: bool = setting(True, "make each VLAN a segment; false leaves tagged frames to other apps")
+    querier_address: str = setting("0.0.0.0", "the source of our queries; with 0.0.0.0, any real querier wins")
+    mld_querier_address: str = setting(MLD.stand_in, "the same for MLD; the default loses to any real querier")
+    robustness: int = setting(2, "one more than the number of lost reports or queries that is tolerated", 1, 7)
+    query_interval: float = setting(125.0, "the time between general queries", 1, 31744)
+    query_response_interval: float = setting(10.0, "how long hosts may take to answer a general query", 0.1, 3174.4)
+    last_member_interval: float = setting(1.0, "the time between the queries that follow a leave", 0.1, 25.5)
+    allowed_groups: tuple[str, ...] = setting((V4.multicast, V6.multicast), "the ranges of groups that are routed")
+    denied_groups: tuple[str, ...] = setting((), "the ranges of groups that are not routed, even if allowed")
+    ssm_range: tuple[str, ...] = setting(("232.0.0.0/8", "ff3x::/32"), "ranges in which a join must name its sources")
+    max_groups_per_port: int = setting(4096, "the most groups joined on one port", 1, 10**7)
+    max_sources_per_group: int = setting(256, "the most senders to a group, and in one port's filter for it", 1, 10**7)
+    max_hosts_per_port: int = setting(256, "the most hosts tracked for a group on one port", 0, 10**7)
 
     def __post_init__(self) -> None:
-        for name, (least, most) in _LIMITS.items():
-            if not least <= getattr(self, name) <= most:
-                raise InputError(f"{name} must be from {least} to {most}, not {getattr(self, name)}")
+        check_limits(self)
         if self.query_response_interval >= self.query_interval:
             raise InputError("query_response_interval must be less than query_interval")
         ours = parse_address(self.querier_address)

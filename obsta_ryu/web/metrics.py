@@ -86,7 +86,11 @@ class Snapshot:
         entries = [switch.count_entries() for switch in switches]
         rules = {"flow": sum(flows for flows, _ in entries), "group": sum(groups for _, groups in entries)}
         states = Counter(switch.state.value for switch in switches)
-        held = sum(not controller.gates.is_open(port) for dpid in topology.ports for port in topology.host_ports(dpid))
+        held = sum(
+            not controller.host_ports.is_forwarding(port)
+            for dpid in topology.ports
+            for port in topology.host_ports(dpid)
+        )
 
         def gauge(name: str, help: str, label: str) -> GaugeMetricFamily:
             return GaugeMetricFamily(f"obsta_{name}", help, labels=[label])

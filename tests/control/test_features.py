@@ -8,9 +8,9 @@ from tests.model.world import World, host, ring
 
 def add(world, kind):
     controller = world.controller
-    parts = controller.settings, controller.topology, controller.fabric, controller.journal, controller.features
-    controller.features.append(kind(Context(*parts)))
-    return controller.features[-1]
+    feature = kind(Context(*[getattr(controller, name) for name in Context._fields]))
+    controller.features.add(feature)
+    return feature
 
 
 class Listener(Feature):

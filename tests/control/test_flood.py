@@ -116,7 +116,7 @@ def test_a_cable_that_may_be_no_link_is_used_by_one_port_at_most():
         assert world.reached(host(2), MDNS) == others(world, host(2))
         world.send(ends[0], MDNS)  # as from a host on that cable
         world.run(0.1)
-    assert sum(map(world.controller.gates.is_open, ends)) == 1
+    assert sum(map(world.controller.host_ports.is_forwarding, ends)) == 1
     assert world.logged("is kept out of the flood: it leads to s1 port 4")
 
 
@@ -124,7 +124,7 @@ def test_two_open_ports_that_turn_out_to_be_joined_are_parted():
     world = World(line(1))
     world.cables |= {host(1): host(1, 2), host(1, 2): host(1)}
     world.run(11)
-    assert sum(world.controller.gates.is_open(host(1, n)) for n in HOST_PORTS) == 1
+    assert sum(world.controller.host_ports.is_forwarding(host(1, n)) for n in HOST_PORTS) == 1
 
 
 def test_recorded_probes_shut_no_port():

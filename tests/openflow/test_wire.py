@@ -179,7 +179,8 @@ def flows_of(layout):
     return [
         *pipeline.fixed_flows(layout),
         *segment.unicast_flows(layout),
-        *(flow for gate in segment.Gate for flow in segment.gate_flows(layout, LOCAL, gate)),
+        *(flow for state in segment.PortState for flow in segment.port_state_flows(layout, LOCAL, state, True)),
+        *segment.port_state_flows(layout, LOCAL, segment.PortState.FORWARDING, False),
         *segment.flood_flows(layout, {1: None, LOCAL: frozenset([0, 10, *range(20, 30)])}),
         *segment.host_flows(layout, 2, segment.VlanMac(7, 0x020000_000001), "10.0.0.1", copy_all=True, copy_arp=True),
         *pipeline.block_flows(layout, Trap.UNKNOWN_UNICAST, 2),

@@ -39,7 +39,6 @@ class Discovery(Feature):
         self._ports = ports
         self._former = former
         self._secret = secret
-        self._round = 0
         self._nonce = 0
         self._since: dict[Port, tuple[float, int]] = {}  # the time and round of each port's coming up
         self._host_heard: dict[Port, float] = {}
@@ -49,7 +48,7 @@ class Discovery(Feature):
     def port_changed(self, change: PortChange) -> None:
         port = change.port
         if change.before is PortKind.DOWN:
-            self._since[port] = (self._fabric.now, self._round)
+            self._since[port] = (self._fabric.now, self._clock.round)
             self.say_hello(port)
         elif change.after is PortKind.DOWN:
             self._since.pop(port, None)
@@ -92,12 +91,11 @@ class Discovery(Feature):
             self._former.give_up(end)
 
     def next_round(self) -> None:
-        self._round += 1
         self._challenges = {k: c for k, c in self._challenges.items() if c.deadline > self._fabric.now}
         broken = self._topology.suspects.union(*self._topology.down)
         for port, (_, first) in self._since.items():
-            turn = (self._round + port.switch) % SLOW_ROUNDS == 0
-            if (turn or self._round - first <= EAGER_ROUNDS or port in broken) and self._is_free(port):
+            turn = (self._clock.round + port.switch) % SLOW_ROUNDS == 0
+            if (turn or self._clock.round - first <= EAGER_ROUNDS or port in broken) and self._is_free(port):
                 self.say_hello(port)
                 self._send(Probe(port, 0, through_bridges=True))
 

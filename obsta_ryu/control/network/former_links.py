@@ -72,8 +72,8 @@ class FormerLinks(Feature):
             self._ends.pop(end, None)
             self._topology.set_unverified(end, False)
 
-    def gate_changed(self, port: Port, is_open: bool) -> None:
-        if is_open:
+    def forwarding_changed(self, port: Port, forwarding: bool) -> None:
+        if forwarding:
             self.give_up(port)
 
     def packet_in(self, arrival: Arrival) -> None:

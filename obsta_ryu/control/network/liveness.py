@@ -16,7 +16,6 @@ from obsta_ryu.forwarding.pipeline import echo_flows
 from obsta_ryu.forwarding.rules import PacketOut, Port, PortCounters
 from obsta_ryu.forwarding.switch import Switch
 
-TURNS = 5  # a round's echoes go out in this many batches, so that no join waits behind all of them
 HEALTHY_ROUNDS = 2  # between echoes on a link that answers; they are most of the work of a controller at rest
 LOST_ECHOES = 3  # rounds
 REPEATS = 4  # echoes from each end after a lost one. A direction that works delivers at least these, or is busy.
@@ -40,18 +39,11 @@ class _Watch:
 
 
 class Liveness(Feature):
-    """A round is one pass over all the links, so this feature also announces each round to the others."""
-
     def __init__(self, context: Context, ports: Ports) -> None:
         super().__init__(context)
-        measuring = self._settings.live_weights  # then all links get an echo in every round, and at the same time
-        self._turns = 1 if measuring else TURNS
-        self._healthy_rounds = 1 if measuring else HEALTHY_ROUNDS
+        self._healthy_rounds = 1 if self._settings.live_weights else HEALTHY_ROUNDS
         self._ports = ports
         self._echo_keys = [flow.key for flow in echo_flows(self._fabric.table)]
-        self._round = 0
-        self._turn = 0
-        self._next_turn = 0.0
         self._awaited: set[Link] = set()
         self._watches: dict[Link, _Watch] = {}
 
@@ -72,30 +64,15 @@ class Liveness(Feature):
         self._awaited.discard(link)
         self._watches.pop(link, None)
 
-    @property
-    def next_deadline(self) -> float:
-        return self._next_turn
-
-    def advance(self) -> None:
-        if self._fabric.now < self._next_turn:
-            return
-        self._next_turn = self._fabric.now + self._settings.probe_interval / self._turns
-        self._check_links()
-        if self._turn == 0:
-            self._round += 1
-            for feature in self._features:
-                feature.next_round()
-        self._turn = (self._turn + 1) % self._turns
-
     def _give_up(self, link: Link) -> None:
         self._ports.remove_link(link, "it does not return our probes")
 
-    def _check_links(self) -> None:
+    def next_turn(self) -> None:
         """Send the next echo over this turn's share of the links."""
         echoes: dict[Switch, list[int]] = {}
         confirmations: list[tuple[Switch, _Watch]] = []
         switches = self._fabric.switches
-        for link in [link for link in self._topology.up if link.a.switch % self._turns == self._turn]:
+        for link in [link for link in self._topology.up if link.a.switch % self._clock.turns == self._clock.turn]:
             if not self._can_echo(link):
                 self._forget(link)
                 continue
@@ -107,7 +84,7 @@ class Liveness(Feature):
                     self._judge(link, watch, [end for end in ends if end in watch.received])
                     continue
                 confirmations += [(switches[end.switch], watch) for end in ends]
-            elif ends and self._round % self._healthy_rounds == 0:
+            elif ends and self._clock.round % self._healthy_rounds == 0:
                 self._awaited.add(link)
                 del ends[1:]
             else:

@@ -17,12 +17,10 @@ class Stalls(Feature):
         super().__init__(context)
         self._connections = connections
         self._rounds = math.ceil(self._settings.barrier_timeout / self._settings.probe_interval)
-        self._round = 0
         self._overdue: Counter[tuple[Switch, int]] = Counter()  # rounds, by the number of the message
 
     def next_round(self) -> None:
         """Close the connections of the switches that have left a barrier unanswered for too long."""
-        self._round += 1
         before, self._overdue = self._overdue, Counter()
         stalled = []
         for switch in self._fabric.switches.values():
@@ -30,7 +28,7 @@ class Stalls(Feature):
             for sequence in filter(None, (barrier, *reads)):
                 self._overdue[switch, sequence] = before[switch, sequence] + 1
             if barrier is None:
-                if switch.in_doubt or (self._round + switch.dpid) % BARRIER_ROUNDS == 0:
+                if switch.in_doubt or (self._clock.round + switch.dpid) % BARRIER_ROUNDS == 0:
                     switch.request_barrier("probe")
             elif self._overdue[switch, barrier] > self._rounds:
                 stalled.append(switch)

@@ -3,11 +3,11 @@
 A VLAN comes into use with the first of its frames that reaches the controller, and is then queried on all ports.
 """
 
-from collections import Counter
 from dataclasses import dataclass
 
 from obsta_ryu.base.vlans import LAST_VLAN, TAG_SIZE, vlan_title
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
+from obsta_ryu.control.quota import Quota
 from obsta_ryu.forwarding import pipeline, tags
 from obsta_ryu.forwarding.pipeline import Trap
 from obsta_ryu.forwarding.rules import Port
@@ -26,7 +26,7 @@ class Vlans(Feature):
         super().__init__(context)
         self.in_use: dict[int, _Use] = {}
         self.refusals: dict[Port, tuple[int, str]] = {}  # each port's latest, so that a path walk can say why
-        self._per_port: Counter[Port] = Counter()
+        self._quota = Quota("max_vlans_per_port", "max_vlans")
         self._barring: set[Port] = set()
 
     def admit(self, arrival: Arrival) -> bool:
@@ -45,18 +45,13 @@ class Vlans(Feature):
         return not objection or trap is Trap.COPY or self._refuse("vlan-refused", arrival, objection)
 
     def _objection(self, port: Port, vlan: int) -> str | None:
-        settings = self._settings
         if vlan > LAST_VLAN:
             return "that id is reserved"
         if not self._topology.allows(port, vlan):
             return "port_vlans does not allow it there"
         if not vlan or vlan in self.in_use:
             return None
-        if len(self.in_use) >= settings.max_vlans:
-            return f"max_vlans ({settings.max_vlans}) is reached"
-        if self._per_port[port] >= settings.max_vlans_per_port:
-            return f"max_vlans_per_port ({settings.max_vlans_per_port}) is reached"
-        return None
+        return self._quota.why_full(self._settings, port, len(self.in_use))
 
     def _refuse(self, kind: str, arrival: Arrival, why: str) -> bool:
         port, vlan = arrival.port, arrival.vlan
@@ -74,19 +69,20 @@ class Vlans(Feature):
         use.heard_at = self._fabric.now
         if use.port is None:
             use.port = port
-            self._per_port[port] += 1
+            self._quota.add(port)
             note = pipeline.vlan_flow(self._fabric.layout, port.number, vlan)
             self._fabric.switches[port.switch].ensure(note, "vlan")
 
     def _discharge(self, vlan: int, use: _Use) -> None:
         if port := use.port:
             use.port = None
-            self._per_port -= {port: 1}
+            self._quota.remove(port)
             note = pipeline.vlan_flow(self._fabric.layout, port.number, vlan)
             self._fabric.switches[port.switch].remove(note.key, "vlan")
 
     def _announce(self, vlan: int, text: str) -> None:
         self._journal.note("vlan", f"{vlan_title(vlan)} {text}")
+        self._topology.vlans = dict.fromkeys([0, *self.in_use]).keys()
         for feature in self._features:
             feature.vlan_changed(vlan, vlan in self.in_use)
 
@@ -99,11 +95,11 @@ class Vlans(Feature):
     def port_changed(self, change: PortChange) -> None:
         if change.before is PortKind.HOST:
             self.refusals.pop(change.port, None)
-            for vlan, use in self.in_use.items() if change.port in self._per_port else ():
+            for vlan, use in self.in_use.items() if change.port in self._quota else ():
                 if use.port == change.port:
                     self._discharge(vlan, use)
 
-    def gate_changed(self, port: Port, is_open: bool) -> None:
+    def forwarding_changed(self, port: Port, forwarding: bool) -> None:
         """The flows that bar other VLANs come before the gate opens, and go after it has shut."""
         if not (flows := tags.barring_flows(port.number, self._topology.vlans_of(port))):
             return
@@ -113,7 +109,7 @@ class Vlans(Feature):
             if port not in self._barring:
                 switch.replace([flow for flow in flows if flow.key in switch.wanted], (), "vlan")
 
-        if is_open:
+        if forwarding:
             self._barring.add(port)
             switch.replace((), flows, "vlan")
             switch.fence("vlan")

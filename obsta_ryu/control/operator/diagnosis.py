@@ -74,8 +74,7 @@ def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosi
     port = port or name.ipv6_port(controller, subnet.vlan) or name.ipv6_port(controller, None)
     if port is None and (host := name.host(controller, subnet.vlan)):
         port = host.port
-    if port and port not in topology.link_at and not topology.allows(port, subnet.vlan):
-        text = f"port_vlans does not allow {vlan_title(subnet.vlan)} at {topology.inventory.port_title(port)}"
+    if port and port not in topology.link_at and (text := topology.why_not_allowed(port, subnet.vlan)):
         return [Diagnosis("filtered", text)]
     if is_link_local(group) and not controller.settings.igmp.why_left(subnet):
         return [_flooded(controller, name, port)]
@@ -193,8 +192,8 @@ def _closed(controller: Controller, port: Port) -> Diagnosis | None:
     title = controller.topology.inventory.port_title(port)
     if not controller.topology.is_host_port(port):
         return Diagnosis("unreachable", f"{title} is down, or is no host port")
-    if not controller.gates.is_open(port):
-        return Diagnosis("held", f"{title} is kept out of the flood: {controller.gates.explain(port)}")
+    if not controller.host_ports.is_forwarding(port):
+        return Diagnosis("held", f"{title} is kept out of the flood: {controller.host_ports.explain(port)}")
     return None
 
 

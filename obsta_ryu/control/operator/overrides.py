@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
-from obsta_ryu.base.groups import parse_group, parse_source
+from obsta_ryu.base.groups import parse_join
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.streams.static import PortJoin
 from obsta_ryu.errors import InputError
@@ -57,8 +57,7 @@ class Subject(NamedTuple):
 
 
 def _join(port: Port, group: str, source: str | None) -> PortJoin:
-    group = parse_group(group)
-    return PortJoin(port, group, None if source is None else parse_source(source, group))
+    return PortJoin(port, *parse_join(group, source))
 
 
 def is_valid(key: str, value: object) -> bool:

@@ -86,7 +86,7 @@ def _switch(controller: Controller, switch: Switch) -> View:
         "state": (State.SYNCING if switch.state is State.READING else switch.state).value,
         "host_ports": [port.number for port in ports],
         "router_ports": [port.number for port in ports if port in controller.routers.by_port],
-        "held_ports": [port.number for port in ports if not controller.gates.is_open(port)],
+        "held_ports": [port.number for port in ports if not controller.host_ports.is_forwarding(port)],
         "flows": flows,
         "groups": groups,
         "drained": switch.dpid in picture.drained_switches,

@@ -1,23 +1,26 @@
 """Flood along one spanning tree, by rules.
 
-A link carries the flood only if both its ends are in it. The links for which that may be so never form a cycle: the
-tree changes break-before-make, and a link counts until one of its switches has let it go.
+A link carries the flood only if both its ends are forwarding. The links for which that may be so never form a cycle:
+the tree changes break-before-make, and a link counts until one of its switches has confirmed that its end is blocking.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable, Set
+from functools import partial
 
 from networkx.utils import UnionFind
 
+from obsta_ryu.base.pending import Pending
 from obsta_ryu.control.feature import Arrival, Context, Feature
-from obsta_ryu.control.segment.gates import Gates
+from obsta_ryu.control.segment.host_ports import HostPorts
+from obsta_ryu.control.segment.port_states import BLOCKING, DISABLED, FORWARDING, LISTENING
 from obsta_ryu.control.segment.settling import Settling
 from obsta_ryu.control.streams.recovery import Recovery
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding import segment
 from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import Flow, Port
-from obsta_ryu.forwarding.segment import Gate
+from obsta_ryu.forwarding.segment import PortState
 from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
@@ -25,42 +28,47 @@ BREAK_TIME = 0.2  # seconds between a break's barrier and the next make
 
 
 class Flood(Feature):
-    def __init__(self, context: Context, gates: Gates, recovery: Recovery) -> None:
+    """Keeps the flood tree, and writes the flows for every port's state."""
+
+    follows = ("HostPorts",)  # whose changes of state it writes in the same batch
+
+    def __init__(self, context: Context, host_ports: HostPorts, recovery: Recovery) -> None:
         super().__init__(context)
         self.tree: set[Link] = set()
-        self.ports: defaultdict[int, set[int]] = defaultdict(set)  # those in the flood, by switch
-        self._gates = gates
+        self.ports: defaultdict[int, set[int]] = defaultdict(set)  # the forwarding ones, by switch
+        self._host_ports = host_ports
         self._recovery = recovery
         self._settling = Settling(self._fabric, BREAK_TIME, "flood")
         self._flows: dict[int, list[Flow]] = {}
-        self._unread: set[int] = set()  # switches with inherited rules, whose ports we have yet to hear of
+        self._changed: set[int] = set()  # switches whose flows are to be written
+        self._unready: set[int] = set()  # switches with inherited rules, whose ports we have yet to hear of
         self._inherited: set[Port] = set()  # ends of the earlier run's tree, whose links we have yet to find
         self._answering: set[Port] = set()  # such ends that have returned an echo
-        self._given_up: set[Port] = set()  # such ends that are closing, since their links seem dead
-        self._closing: dict[Port, object] = {}  # taken out of the flood, but perhaps still in it
-        self._leaving: set[Link] = set()  # both ends are closing
+        self._given_up: set[Port] = set()  # such ends that are leaving, since their links seem dead
+        self._leaving_ports: Pending[Port] = Pending()  # told to stop forwarding, but perhaps still at it
+        self._leaving_links: set[Link] = set()  # both ends are such ports
         self._missing: list[Link] = []  # what the tree should have and has not
         self._stale = False
         self._paused = False
 
     @property
     def settled(self) -> bool:
-        return self._gates.settled and not (self._stale or self._missing or self._gates.changed)
+        return self._host_ports.settled and not (self._stale or self._missing or self._changed)
 
     def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         dpid = switch.dpid
         self._flows[dpid] = found.flood
         switch.replace((), found.flood, "flood")
-        self.ports[dpid] = {number for number, flooded in found.gates.items() if flooded}
+        self.ports[dpid] = {number for number, forwarding in found.forwarding.items() if forwarding}
         self._inherited |= {Port(dpid, number) for number in self.ports[dpid] & found.link_ports}
-        self._unread.add(dpid)
+        self._unready.add(dpid)
 
     def switch_ready(self, switch: Switch) -> None:
-        self._unread.discard(switch.dpid)
-        self._gates.changed.add(switch.dpid)
+        self._unready.discard(switch.dpid)
+        self._changed.add(switch.dpid)
 
     def switch_abandoned(self, switch: Switch) -> None:
-        self._unread.discard(switch.dpid)
+        self._unready.discard(switch.dpid)
 
     def switch_opened(self, switch: Switch) -> None:
         self._stale = True
@@ -79,13 +87,13 @@ class Flood(Feature):
         elif not up:
             self._break(link)
         self._inherited.difference_update(link)
-        self._gates.changed.update(link.switches)
+        self._changed.update(link.switches)
 
     def _break(self, link: Link) -> None:
         if link in self.tree:
             self.tree.remove(link)
-            self._leaving.add(link)
-            self._gates.changed.update(link.switches)
+            self._leaving_links.add(link)
+            self._changed.update(link.switches)
 
     @property
     def next_deadline(self) -> float:
@@ -93,99 +101,112 @@ class Flood(Feature):
 
     def advance(self) -> None:
         self._settling.advance()
-        changed, paused = self._gates.changed, self._recovery.waiting
-        if not (self._stale or changed or paused != self._paused):
+        self._changed |= self._host_ports.take_changed_switches()
+        paused = self._recovery.waiting
+        if not (self._stale or self._changed or paused != self._paused):
             return
         if not paused:
             dead = self._inherited - self._topology.unverified
-            changed.update(port.switch for port in dead)
+            self._changed.update(port.switch for port in dead)
             self._inherited -= dead
             self._given_up |= dead
             if self._stale or self._paused or self._missing:
                 self._choose()
         self._stale, self._paused = False, paused
         self._write_changed()
-        self._given_up.intersection_update(self._closing)
+        self._given_up.intersection_update(self._leaving_ports)
         if self._missing and not paused:
             self._make()
             self._write_changed()
 
     def _choose(self) -> None:
-        """Keep the present links, unless they are drained and there is another way."""
+        """Choose the next tree. It keeps the present links, unless they are drained and there is another way."""
         topology, switches = self._topology, self._fabric.switches
         # A break could not be made good while we cannot tell which switches are joined out of our sight.
         kept = [link for link in self.tree if self._inherited or not topology.is_drained(link)]
-        parts, chosen = self._parts(kept), kept[:]
+        components, chosen = self._components(kept), kept[:]
         for link in sorted(
             topology.up, key=lambda k: (topology.is_drained(k), k not in self.tree, topology.weight(k), k)
         ):
             one, other = link.switches
-            if parts[one] != parts[other] and (link in self.tree or (switches[one].ready and switches[other].ready)):
-                parts.union(one, other)
+            usable = link in self.tree or (switches[one].ready and switches[other].ready)
+            if components[one] != components[other] and usable:
+                components.union(one, other)
                 chosen.append(link)
         self._missing = [link for link in chosen if link not in self.tree]
         for link in self.tree.difference(chosen):
             self._break(link)
 
-    def _parts(self, links: Iterable[Link]) -> UnionFind:
-        """The switches that these links join. All inherited ends whose links we have not found may be joined too."""
-        parts = UnionFind()
-        parts.union(*[port.switch for port in self._inherited])
+    def _components(self, links: Iterable[Link]) -> UnionFind:
+        """Returns the sets of switches that these links join. Inherited ends without a link count as all joined."""
+        components = UnionFind()
+        components.union(*[port.switch for port in self._inherited])
         for link in links:
-            parts.union(*link.switches)
-        return parts
+            components.union(*link.switches)
+        return components
 
     def _make(self) -> None:
-        """A switch without a connection cannot confirm a break, so its links are judged by their other ends."""
+        """Add the missing links that cannot close a cycle, once the breaks are confirmed.
+
+        A switch without a connection cannot confirm a break, so its links are judged by their other ends.
+        """
         switches = self._fabric.switches
-        if any(self._topology.is_up(port) and switches[port.switch].ready for port in self._closing):
+        if any(self._topology.is_up(port) and switches[port.switch].ready for port in self._leaving_ports):
             return
         # A silent link may return at any moment, to a switch that has lost its rules and takes it for a host's.
         if any(switches[port.switch].ready for port in self._inherited - self._answering):
             return
-        parts = self._parts(self.tree | self._leaving)
-        parts.union(*[port.switch for port in self._inherited | self._given_up])
+        components = self._components(self.tree | self._leaving_links)
+        components.union(*[port.switch for port in self._inherited | self._given_up])
         for link in self._missing[:]:
             one, other = link.switches
-            if parts[one] != parts[other] and not any(map(self._gates.is_new, link)):
-                parts.union(one, other)
+            if components[one] != components[other] and not any(map(self._host_ports.is_new, link)):
+                components.union(one, other)
                 self._missing.remove(link)
                 self.tree.add(link)
-                self._gates.changed.update(link.switches)
+                self._changed.update(link.switches)
 
-    def _gate(self, port: Port) -> Gate | None:
-        link = self._topology.link_at.get(port)
-        if link in self.tree or port in self._inherited:
-            return Gate.TREE
-        if link is None:
-            return self._gates.of.get(port)
-        return None if self._gates.is_new(port) else Gate.SHUT
+    def _is_on_tree(self, port: Port) -> bool:
+        return self._topology.link_at.get(port) in self.tree or port in self._inherited
+
+    def _state(self, port: Port) -> PortState:
+        """Returns the state of any port. That of a link's end follows from the tree."""
+        if self._is_on_tree(port):
+            return FORWARDING
+        if port not in self._topology.link_at:
+            return self._host_ports.state(port)
+        return LISTENING if self._host_ports.is_new(port) else BLOCKING
 
     def _write_changed(self) -> None:
-        for dpid in sorted(self._gates.changed):
+        for dpid in sorted(self._changed):
             switch = self._fabric.switches.get(dpid)
-            if switch is not None and dpid not in self._unread:
+            if switch is not None and dpid not in self._unready:
                 self._write(switch)
-        self._gates.changed.clear()
+        self._changed.clear()
 
     def _write(self, switch: Switch) -> None:
-        dpid, layout = switch.dpid, self._fabric.layout
-        gates = {n: gate for n in sorted(self._topology.ports[dpid]) if (gate := self._gate(Port(dpid, n)))}
-        gates = {port.number: Gate.SHUT for port in self._topology.suspects if port.switch == dpid} | gates
-        flooded = {number for number, gate in gates.items() if gate in (Gate.HOSTS, Gate.TREE)}
-        vlans = {n: self._topology.vlans_of(Port(dpid, n)) if gates[n] is Gate.HOSTS else None for n in sorted(flooded)}
-        flows = segment.flood_flows(layout, vlans) if flooded else []
-        flows += [flow for gate in gates.items() for flow in segment.gate_flows(layout, *gate)]
+        dpid, layout, topology = switch.dpid, self._fabric.layout, self._topology
+        states = {port: BLOCKING for port in topology.suspects if port.switch == dpid}
+        for port in (Port(dpid, number) for number in sorted(topology.ports[dpid])):
+            if (state := self._state(port)) not in (DISABLED, LISTENING):
+                states[port] = state
+        forwarding = sorted(port for port, state in states.items() if state is FORWARDING)
+        vlans = {port.number: None if self._is_on_tree(port) else topology.vlans_of(port) for port in forwarding}
+        flows = segment.flood_flows(layout, vlans) if vlans else []
+        for port, state in states.items():
+            flows += segment.port_state_flows(layout, port.number, state, to_hosts=not self._is_on_tree(port))
         switch.replace(self._flows.get(dpid, ()), flows, "flood")
-        closed = {Port(dpid, number): object() for number in self.ports[dpid] - flooded}
-        self._flows[dpid], self.ports[dpid] = flows, flooded
-        if closed:
-            self._closing |= closed
-            self._settling.after(switch, [flow.key for flow in flows], lambda: self._closed(closed))
+        leaving = [Port(dpid, number) for number in self.ports[dpid] - vlans.keys()]
+        self._flows[dpid], self.ports[dpid] = flows, set(vlans)
+        callbacks = [self._leaving_ports.expect(port, partial(self._left, port)) for port in leaving]
 
-    def _closed(self, ports: dict[Port, object]) -> None:
-        gone = {port for port, token in ports.items() if self._closing.get(port) is token}
-        for port in gone:
-            del self._closing[port]
-        self._leaving = {link for link in self._leaving if gone.isdisjoint(link)}
-        self._stale = True
+        def settled() -> None:
+            for callback in callbacks:
+                callback()
+            self._stale = True
+
+        if leaving:
+            self._settling.after(switch, [flow.key for flow in flows], settled)
+
+    def _left(self, port: Port) -> None:
+        self._leaving_links = {link for link in self._leaving_links if port not in link}

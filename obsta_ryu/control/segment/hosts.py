@@ -5,16 +5,17 @@ asks it a question, and if that gets no answer, it has the host's frames copied 
 keeps its address against any other port that claims it.
 """
 
-from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from obsta_ryu.base.groups import Subnet
+from obsta_ryu.base.pending import Pending
 from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.base.vlans import tag_for, with_tag
 from obsta_ryu.control.feature import Arrival, Context, Feature
+from obsta_ryu.control.quota import Quota
 from obsta_ryu.control.segment import headers
-from obsta_ryu.control.segment.gates import Gates
+from obsta_ryu.control.segment.host_ports import HostPorts
 from obsta_ryu.control.segment.paths import Paths
 from obsta_ryu.forwarding import addresses, segment
 from obsta_ryu.forwarding.pipeline import Trap
@@ -42,7 +43,6 @@ class Host:
     asked: int = 0  # questions since it was last heard
     claimed: bool = False  # by another port, since then
     copied: bool = False
-    check: object = None  # stands for the step that waits for a barrier
     flows: list[Flow] = field(default_factory=list)
 
 
@@ -54,13 +54,16 @@ class RefusedHost(NamedTuple):
 
 
 class Hosts(Feature):
-    def __init__(self, context: Context, gates: Gates, paths: Paths) -> None:
+    follows = ("Vlans",)  # whose flows must bar a port's other VLANs before ours let its hosts in
+
+    def __init__(self, context: Context, host_ports: HostPorts, paths: Paths) -> None:
         super().__init__(context)
         self.by_mac: dict[VlanMac, Host] = {}
         self.refusals: dict[tuple[Port, VlanMac], RefusedHost] = {}
-        self._gates = gates
+        self._host_ports = host_ports
         self._paths = paths
-        self._per_port: Counter[Port] = Counter()
+        self._quota = Quota("max_unicast_hosts_per_port", "max_unicast_hosts")
+        self._barriers: Pending[Host] = Pending()
         self._timers: TimerQueue[Host] = TimerQueue()
         self._inherited: dict[Port, dict[VlanMac, str | None]] = {}
 
@@ -69,7 +72,7 @@ class Hosts(Feature):
         return host if host and host.port == port else None
 
     def has_hosts(self, port: Port) -> bool:
-        return port in self._per_port
+        return port in self._quota
 
     def needs_vlan(self, vlan: int) -> bool:
         return any(name.vlan == vlan for name in self.by_mac)
@@ -85,19 +88,19 @@ class Hosts(Feature):
     def switch_ready(self, switch: Switch) -> None:
         self._inherited = {port: found for port, found in self._inherited.items() if port.switch != switch.dpid}
 
-    def gate_changed(self, port: Port, is_open: bool) -> None:
-        if is_open:
+    def forwarding_changed(self, port: Port, forwarding: bool) -> None:
+        if forwarding:
             for name, address in self._inherited.pop(port, {}).items():
                 welcome = self._topology.allows(port, name.vlan) and not self._objection(port, name)
                 if welcome and name not in self.by_mac:
                     self._add(port, name, address)
-        elif port in self._per_port:
+        elif port in self._quota:
             for host in [host for host in self.by_mac.values() if host.port == port]:
                 self._forget(host, "its port is gone")
 
     def packet_in(self, arrival: Arrival) -> None:
         port, frame, trap = arrival.port, arrival.frame, arrival.trap
-        if trap not in (Trap.NEW_HOST, Trap.UNKNOWN_UNICAST, Trap.COPY) or not self._gates.is_open(port):
+        if trap not in (Trap.NEW_HOST, Trap.UNKNOWN_UNICAST, Trap.COPY) or not self._host_ports.is_forwarding(port):
             return
         name = VlanMac(arrival.vlan, headers.sender(frame))
         if host := self.at(port, name):
@@ -128,16 +131,11 @@ class Hosts(Feature):
         return not (self._fabric.switches[dpid].ready or self._paths.connected(dpid, port.switch))
 
     def _objection(self, port: Port, name: VlanMac) -> str | None:
-        settings = self._settings
         if addresses.is_ours(name.mac):
             return "that address is the controller's"
         if name.mac & addresses.GROUP_BIT or not name.mac:
             return "no host can have that address"
-        if self._per_port[port] >= settings.max_unicast_hosts_per_port:
-            return f"max_unicast_hosts_per_port ({settings.max_unicast_hosts_per_port}) is reached"
-        if len(self.by_mac) >= settings.max_unicast_hosts and name not in self.by_mac:
-            return f"max_unicast_hosts ({settings.max_unicast_hosts}) is reached"
-        return None
+        return self._quota.why_full(self._settings, port, 0 if name in self.by_mac else len(self.by_mac))
 
     def _refuse(self, kind: str, refused: RefusedHost) -> None:
         self.refusals[refused.port, refused.name] = refused
@@ -148,7 +146,7 @@ class Hosts(Feature):
 
     def _add(self, port: Port, name: VlanMac, address: str | None) -> Host:
         host = self.by_mac[name] = Host(name, port, address, self._fabric.now, 0 if address else ARP_COPIES)
-        self._per_port[port] += 1
+        self._quota.add(port)
         self.refusals.pop((port, name), None)
         self._rest(host)
         self._paths.lead_to(name, port)
@@ -156,10 +154,8 @@ class Hosts(Feature):
 
     def _forget(self, host: Host, why: str) -> None:
         del self.by_mac[host.name]
-        self._per_port[host.port] -= 1
-        if not self._per_port[host.port]:
-            del self._per_port[host.port]
-        host.check = None
+        self._quota.remove(host.port)
+        self._barriers.cancel(host)
         self._timers.discard(host)
         self._fabric.switches[host.port.switch].replace(host.flows, (), "unicast")
         self._paths.lead_to(host.name, None)
@@ -195,21 +191,24 @@ class Hosts(Feature):
         self._rest(host)
 
     def _rest(self, host: Host) -> None:
-        host.asked, host.claimed, host.copied, host.check = 0, False, False, None
+        host.asked, host.claimed, host.copied = 0, False, False
+        self._barriers.cancel(host)
         self._timers.set(host, host.heard_at + self._settings.host_timeout / 2)
         self._write(host)
 
     def _claim(self, host: Host, port: Port) -> None:
         if not host.claimed:
-            host.claimed, host.asked, host.check = True, 0, None
+            host.claimed, host.asked = True, 0
+            self._barriers.cancel(host)
             self._timers.set(host, host.heard_at + CLAIM_PAUSE)
-            self._gates.test(port)  # the frame may have come back by a cable that we do not know
+            self._host_ports.test(port)  # the frame may have come back by a cable that we do not know
 
     def switch_lost(self, switch: Switch) -> None:
         """Silence counts only while the switch can tell us otherwise."""
         for host in self.by_mac.values():
             if host.port.switch == switch.dpid and host.asked:
-                host.asked, host.check = 0, None
+                host.asked = 0
+                self._barriers.cancel(host)
                 self._timers.set(host, self._fabric.now)
 
     @property
@@ -225,11 +224,9 @@ class Hosts(Feature):
                 self._timers.set(host, self._fabric.now + CLAIM_PAUSE)
 
     def _step(self, host: Host, switch: Switch) -> None:
-        check, last = object(), host.asked == QUESTIONS
+        last = host.asked == QUESTIONS
 
         def confirmed() -> None:
-            if host.check is not check:
-                return
             if last:
                 self._forget(host, "it has gone from its port" if host.claimed else "it is silent")
             elif host.asked < QUESTIONS or host.claimed:
@@ -246,5 +243,4 @@ class Hosts(Feature):
                 self._send(host, headers.arp_question(host.name.mac, host.address))
             if host.copied:
                 self._send(host, headers.ipv6_question(host.name.mac))
-        host.check = check
-        switch.when_confirmed(confirmed, "unicast")
+        switch.when_confirmed(self._barriers.expect(host, confirmed), "unicast")

@@ -34,6 +34,8 @@ class _Destination:
 
 
 class Paths(Feature):
+    follows = ("Slots",)  # so that streams are repaired before the rest of the traffic
+
     def __init__(self, context: Context, recovery: Recovery) -> None:
         super().__init__(context)
         self._recovery = recovery

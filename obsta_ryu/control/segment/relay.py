@@ -5,7 +5,7 @@ from obsta_ryu.control import frames
 from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.control.segment import headers
 from obsta_ryu.control.segment.flood import Flood
-from obsta_ryu.control.segment.gates import Gates
+from obsta_ryu.control.segment.host_ports import HostPorts
 from obsta_ryu.control.segment.hosts import Hosts
 from obsta_ryu.control.segment.paths import Paths
 from obsta_ryu.control.streams.sources import RELAY_SHARE
@@ -24,9 +24,11 @@ def _ends(arrival: Arrival) -> tuple[VlanMac, VlanMac]:
 class FirstFrames(Feature):
     """Unknown unicast is not flooded by rules: where some switches know the host and others do not, it could loop."""
 
-    def __init__(self, context: Context, gates: Gates, flood: Flood, hosts: Hosts, paths: Paths) -> None:
+    follows = ("Hosts",)  # which must have learnt a frame's sender, or the frame is lost
+
+    def __init__(self, context: Context, host_ports: HostPorts, flood: Flood, hosts: Hosts, paths: Paths) -> None:
         super().__init__(context)
-        self._gates = gates
+        self._host_ports = host_ports
         self._flood = flood
         self._hosts = hosts
         self._paths = paths
@@ -66,7 +68,7 @@ class FirstFrames(Feature):
 
     def _flooded(self, dpid: int, vlan: int) -> set[Port]:
         ports = (Port(dpid, number) for number in self._flood.ports[dpid])
-        return {port for port in ports if self._topology.allows(port, vlan) or not self._gates.is_open(port)}
+        return {port for port in ports if self._topology.allows(port, vlan) or not self._host_ports.is_forwarding(port)}
 
     def _search(self, arrival: Arrival, target: VlanMac, frame: bytes) -> None:
         """Hand a frame to every host port. A question goes along, so that even a host that only listens is learnt."""
@@ -74,7 +76,11 @@ class FirstFrames(Feature):
         if address:
             copies.append(with_tag(headers.arp_question(target.mac, address), tag_for(target.vlan)))
         for dpid in (origin.switch, *self._paths.next_hops(origin.switch)):
-            numbers = {port.number for port in self._flooded(dpid, target.vlan) - {origin} if self._gates.is_open(port)}
+            numbers = {
+                port.number
+                for port in self._flooded(dpid, target.vlan) - {origin}
+                if self._host_ports.is_forwarding(port)
+            }
             for copy in copies:
                 self._send(dpid, numbers, copy)
 

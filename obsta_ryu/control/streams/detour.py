@@ -52,7 +52,7 @@ class Detour:
         return route
 
     def _is_whole(self, switch: int) -> bool:
-        return all(map(self.topology.carries, self.installed.path_to(switch)))
+        return self.topology.carries_all(self.installed.path_to(switch))
 
     def _changed(self, cut_off: Set[int]) -> Route:
         route = self.installed
@@ -74,7 +74,7 @@ class Detour:
             return
         distances, paths = nx.single_source_dijkstra(topology.graph, switch, weight=weight)
         for node in sorted(on_tree & distances.keys(), key=lambda node: (distances[node], node)):
-            if all(map(topology.carries, route.path_to(node))):
+            if topology.carries_all(route.path_to(node)):
                 branch = {child: topology.hops[parent, child] for child, parent in pairwise(paths[node])}
                 yield Route(
                     route.ingress, {**route.uplinks, **branch}, {**route.receivers, switch: self.wanted[switch]}

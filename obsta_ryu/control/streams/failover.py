@@ -8,6 +8,7 @@ from typing import Any
 
 import networkx as nx
 
+from obsta_ryu.base.pending import Pending
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.streams.reach import may_carry
 from obsta_ryu.control.topology import Link
@@ -22,6 +23,9 @@ CAUSE = "failover"
 
 
 class Failover(Feature):
+    # `FormerLinks` says which dead links may have returned, and `Slots` makes the groups that need a bypass.
+    follows = ("FormerLinks", "Slots")
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         assert self._fabric.failover_groups
@@ -34,7 +38,7 @@ class Failover(Feature):
         ] = {}  # not to be edited yet, or an update could miss that they are refused
         self._due: dict[FailoverGroup, None] = {}
         self._building: dict[FailoverGroup, Bypass] = {}
-        self._writing: dict[FailoverGroup, object] = {}  # a token for the latest change of the group entry
+        self._writing: Pending[FailoverGroup] = Pending()  # their switches have yet to confirm an edit
         self._hindered: dict[
             FailoverGroup, None
         ] = {}  # a switch that takes no flows may have kept them from their best bypass
@@ -255,18 +259,13 @@ class Failover(Feature):
         failover_group.pinned = self._is_to_be_pinned(failover_group)
         if switch.wanted[failover_group.group] != failover_group.entry:
             switch.put(failover_group.entry, CAUSE)
-            token = self._writing[failover_group] = object()
-            switch.when_confirmed(lambda: self._written(failover_group, token), CAUSE)
-
-    def _written(self, failover_group: FailoverGroup, token: object) -> None:
-        if self._writing.get(failover_group) is token:
-            del self._writing[failover_group]
+            switch.when_confirmed(self._writing.expect(failover_group), CAUSE)
 
     def switch_lost(self, switch: Switch) -> None:
         for failover_group in [
             failover_group for failover_group in self._writing if failover_group.out.switch == switch.dpid
         ]:
-            del self._writing[failover_group]
+            self._writing.cancel(failover_group)
             if failover_group.users:
                 switch.withdraw(failover_group.group)
         for failover_group, bypass in self._building.items():

@@ -39,7 +39,7 @@ class Fallback:
         local_repair = plan.route is stream.tree.route and plan.detoured
         return (
             self._builds_on_links(stream, plan)
-            and bool(local_repair or all(map(self._topology.carries, plan.route.uplinks.values())))
+            and bool(local_repair or self._topology.carries_all(plan.route.uplinks.values()))
             and not (self._drops_unseen(stream, plan) or self._stranded(stream, plan.route, keeps=not plan.renews))
         )
 
@@ -77,7 +77,7 @@ class Fallback:
             return False
         served = reach.ports.intersection(self._listeners.to_serve(stream))
         return all(
-            route.serves(port) and not tree.detoured and all(map(self._topology.carries, route.path_to(port.switch)))
+            route.serves(port) and not tree.detoured and self._topology.carries_all(route.path_to(port.switch))
             for port in served.difference(tree.inherited.receivers if tree.inherited else ())
         )
 

@@ -12,6 +12,10 @@ from obsta_ryu.membership import Membership
 
 
 class Members(Feature):
+    follows = (
+        "Discovery",
+    )  # which turns a link into a host port if a report shows that it crosses a bridge with hosts
+
     def __init__(
         self, context: Context, membership: Membership[Port], sources: Sources, slots: Slots, listeners: Listeners
     ) -> None:
@@ -20,7 +24,6 @@ class Members(Feature):
         self._sources = sources
         self._slots = slots
         self._listeners = listeners
-        self._subnets = self._subnets_of(0)
 
     def _subnets_of(self, vlan: int) -> list[Subnet]:
         return [Subnet(vlan, family) for family in self._settings.igmp.families]
@@ -29,11 +32,9 @@ class Members(Feature):
         """Hosts may have joined long ago, and a first stream may just have started, so they are asked in haste."""
         for subnet in self._subnets_of(vlan):
             if in_use:
-                self._subnets.append(subnet)
                 for port in sorted(port for port in self._topology.edge if self._topology.allows(port, vlan)):
                     self._membership.start(port, subnet, self._fabric.now, hurry=True)
             else:
-                self._subnets.remove(subnet)
                 self._membership.stop(subnet)
 
     def needs_vlan(self, vlan: int) -> bool:
@@ -45,7 +46,8 @@ class Members(Feature):
     def port_changed(self, change: PortChange) -> None:
         port, now = change.port, self._fabric.now
         if change.after is PortKind.HOST:
-            subnets = [subnet for subnet in self._subnets if self._topology.allows(port, subnet.vlan)]
+            vlans = [vlan for vlan in self._topology.vlans if self._topology.allows(port, vlan)]
+            subnets = [subnet for vlan in vlans for subnet in self._subnets_of(vlan)]
             # A new leader is in a hurry too, to hear of the joins that were made while nobody led.
             self._membership.port_up(port, subnets, now, change.just_plugged or bool(self._settings.cluster))
             for group in self._membership.groups_at(port):

@@ -33,6 +33,8 @@ LATE_TIME = 1.0  # seconds in which the links of a switch that comes at the end 
 class Recovery(Feature):
     """A switch that connects late starts another round of claiming, after a short wait."""
 
+    follows = ("Ports",)  # which works the links that are found into the graph
+
     def __init__(
         self, context: Context, sources: Sources, slots: Slots, listeners: Listeners, admission: Admission
     ) -> None:

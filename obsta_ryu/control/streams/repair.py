@@ -19,6 +19,8 @@ SLOT_EFFORT = 8  # in patches
 
 
 class Repair(Feature):
+    follows = ("Ports",)  # which works the changes of links into the graph
+
     def __init__(self, context: Context, sources: Sources, slots: Slots, admission: Admission) -> None:
         super().__init__(context)
         self._sources = sources
@@ -37,7 +39,7 @@ class Repair(Feature):
             self._slots.retry_hindered()
             return
         gone = {(hop.into.switch, hop) for hop in lost}
-        failed = not all(map(self._topology.carries, lost))
+        failed = not self._topology.carries_all(lost)
         waiting, urgent = set(self._cut), []
         for stream in self._sources:
             if stream.router is None:

@@ -43,6 +43,8 @@ class RouterPort:
 
 
 class Routers(Feature):
+    follows = ("Vlans",)  # whose flows must bar a port's other VLANs before ours let its PIM in
+
     def __init__(self, context: Context, membership: Membership[Port], sources: Sources, slots: Slots) -> None:
         super().__init__(context)
         self.by_port: dict[Port, dict[Subnet, RouterPort]] = {}
@@ -52,13 +54,11 @@ class Routers(Feature):
         self._timers: TimerQueue[RouterPort] = TimerQueue()
         self._pim_copies: dict[Port, int] = {}
         self._open: set[Port] = set()
-        self._vlans = {0}  # those in use
         self._unheard: set[str] = set()  # groups that we report for receivers whom we cannot hear
         for switch, number, vlan in self._settings.parsed_router_ports():
             port = Port(self._topology.inventory.find_for("router_ports", switch), number)
-            if not self._topology.allows(port, vlan):
-                where = self._topology.inventory.port_title(port)
-                raise InputError(f"router_ports: port_vlans does not allow {vlan_title(vlan)} at {where}")
+            if why := self._topology.why_not_allowed(port, vlan):
+                raise InputError(f"router_ports: {why}")
             for family in self._settings.igmp.families:
                 self._add(port, Subnet(vlan, family)).static = True
 
@@ -134,7 +134,7 @@ class Routers(Feature):
         if (
             (is_pim or arrival.trap is Trap.IGMP)
             and not arrival.link
-            and arrival.vlan in self._vlans
+            and arrival.vlan in self._topology.vlans
             and (sign := read_router_message(frame, arrival.vlan, is_pim, self._settings.igmp))
         ):
             self._heard(port, Subnet(arrival.vlan, packets.dialect_of(frame).family), sign)
@@ -199,16 +199,13 @@ class Routers(Feature):
     def has_hosts(self, port: Port) -> bool:
         return port in self.by_port
 
-    def vlan_changed(self, vlan: int, in_use: bool) -> None:
-        (self._vlans.add if in_use else self._vlans.discard)(vlan)
-
     def needs_vlan(self, vlan: int) -> bool:
         return any(subnet.vlan == vlan for subnet in self._topology.router_ports)
 
     # PIM
 
-    def gate_changed(self, port: Port, is_open: bool) -> None:
-        (self._open.add if is_open else self._open.discard)(port)
+    def forwarding_changed(self, port: Port, forwarding: bool) -> None:
+        (self._open.add if forwarding else self._open.discard)(port)
         self._write_pim(port)
 
     def _write_pim(self, port: Port) -> None:

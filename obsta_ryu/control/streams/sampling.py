@@ -6,6 +6,7 @@ so it would remove the root of a running stream. Instead the root copies packets
 
 from collections.abc import Callable
 
+from obsta_ryu.base.pending import Pending
 from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding.fabric import Fabric
@@ -21,8 +22,8 @@ class Sampling:
         self._fabric = fabric
         self._silent = silent
         self._timers: TimerQueue[Stream] = TimerQueue()
-        # The watched streams. While one is sampled, it has a token that stands for this request.
-        self._requests: dict[Stream, object | None] = {}
+        self._requests: dict[Stream, bool] = {}  # the watched streams, and whether a sample of each is awaited
+        self._barriers: Pending[Stream] = Pending()
         self._epochs: dict[Stream, int] = {}  # of the connection on which its switch confirmed the request
 
     @property
@@ -36,6 +37,7 @@ class Sampling:
     def release(self, stream: Stream) -> None:
         self._requests.pop(stream, None)
         self._epochs.pop(stream, None)
+        self._barriers.cancel(stream)
         self._timers.discard(stream)
         self._set_sampled(stream, False)
 
@@ -43,7 +45,8 @@ class Sampling:
         """One of the stream's packets has reached the controller."""
         self._set_sampled(stream, False)
         if self._requests.get(stream):
-            self._requests[stream] = None
+            self._requests[stream] = False
+            self._barriers.cancel(stream)
             self._timers.set(stream, self._fabric.now + max(PAUSE, len(self._requests) / SAMPLES_PER_SECOND))
 
     def advance(self) -> None:
@@ -54,7 +57,7 @@ class Sampling:
                 self._request(stream)
 
     def _request(self, stream: Stream) -> None:
-        self._requests[stream] = object()
+        self._requests[stream] = True
         self._set_sampled(stream, True)
         self._after_barrier(stream, self._listen)
 
@@ -72,12 +75,7 @@ class Sampling:
             self._silent(stream)
 
     def _after_barrier(self, stream: Stream, step: Callable[[Stream], None]) -> None:
-        request = self._requests[stream]
-
-        def confirmed() -> None:
-            if self._requests.get(stream) is request:
-                step(stream)
-
+        confirmed = self._barriers.expect(stream, lambda: step(stream))
         self._fabric.switches[stream.ingress.switch].when_confirmed(confirmed, "source")
 
     def _set_sampled(self, stream: Stream, sampled: bool) -> bool:

@@ -48,6 +48,8 @@ def _move(stream: Stream, trigger: Trigger) -> None:
 class Slots(Feature):
     """It keeps each stream's `state`. A stream is looked at only when something has changed or its algorithm asks."""
 
+    follows = ("Ports", "Recovery", "Sources", "Members", "Repair")  # the graph, and whatever asks for new trees
+
     def __init__(self, context: Context, listeners: Listeners, admission: Admission) -> None:
         super().__init__(context)
         self._listeners = listeners

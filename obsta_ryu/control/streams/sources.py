@@ -1,11 +1,11 @@
 """Which sources are sending, and from where."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 from obsta_ryu.base.vlans import with_tag
 from obsta_ryu.control import frames
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
+from obsta_ryu.control.quota import Quota
 from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.listeners import Listeners
 from obsta_ryu.control.streams.sampling import Sampling
@@ -33,6 +33,10 @@ class Sources(Feature):
     another port cannot loop.
     """
 
+    follows = (
+        "Discovery",
+    )  # which turns a link into a host port if a packet shows that it crosses a bridge with hosts
+
     def __init__(self, context: Context, slots: Slots, listeners: Listeners, admission: Admission) -> None:
         super().__init__(context)
         self._slots = slots
@@ -40,7 +44,7 @@ class Sources(Feature):
         self._admission = admission
         self.by_group: dict[str, dict[str, Stream]] = {}
         self._rivals: dict[Channel, list[Port]] = {}
-        self._per_port: Counter[Port] = Counter()  # streams and rivals
+        self._quota = Quota("max_trees_per_port", "max_trees")  # streams and duplicate sources
         self._count = 0
         self._sampling = Sampling(self._fabric, self._fell_silent)
         self.pressing = False  # a starting stream's rules are waiting to be sent
@@ -127,11 +131,11 @@ class Sources(Feature):
         if port in self._rivals.get(channel, ()):
             return None
         title = self._topology.inventory.port_title(port)
-        if limit := self._limit_reached(channel, port):
-            text = f"{channel} from {title} is refused: {limit} is reached"
+        if why := self._why_full(channel, port):
+            text = f"{channel} from {title} is refused: {why}"
             self._journal.warn("refused", port, text, channel.group)
             return None
-        self._per_port[port] += 1
+        self._quota.add(port)
         self._count += 1
         if stream is None:
             return self._add(channel, port, reason)
@@ -143,14 +147,12 @@ class Sources(Feature):
         self._journal.warn("rival", channel, text, channel.group)
         return None
 
-    def _limit_reached(self, channel: Channel, port: Port) -> str | None:
-        settings, others = self._settings, self.by_group.get(channel.group, {})
-        if self._per_port[port] >= settings.max_trees_per_port:
-            return f"max_trees_per_port ({settings.max_trees_per_port})"
-        if self._count >= settings.max_trees:
-            return f"max_trees ({settings.max_trees})"
-        if channel.source not in others and len(others) >= settings.igmp.max_sources_per_group:
-            return f"max_sources_per_group ({settings.igmp.max_sources_per_group})"
+    def _why_full(self, channel: Channel, port: Port) -> str | None:
+        if why := self._quota.why_full(self._settings, port, self._count):
+            return why
+        others, most = self.by_group.get(channel.group, {}), self._settings.igmp.max_sources_per_group
+        if channel.source not in others and len(others) >= most:
+            return f"max_sources_per_group ({most}) is reached"
         return None
 
     def _add(self, channel: Channel, port: Port, reason: str) -> Stream:
@@ -176,7 +178,7 @@ class Sources(Feature):
 
     def port_changed(self, change: PortChange) -> None:
         port = change.port
-        if change.before is PortKind.HOST and port in self._per_port:
+        if change.before is PortKind.HOST and port in self._quota:
             rivalled = [channel for channel, ports in self._rivals.items() if port in ports]
             for channel in rivalled + [stream.channel for stream in self if stream.ingress == port]:
                 self._gone(channel, port, "its port is gone")
@@ -187,9 +189,7 @@ class Sources(Feature):
         if stream is None or (port != stream.ingress and port not in rivals):
             return
         self._count -= 1
-        self._per_port[port] -= 1
-        if not self._per_port[port]:
-            del self._per_port[port]
+        self._quota.remove(port)
         if port in rivals:
             self._fabric.switches[port.switch].remove(root_key(self._fabric.layout, channel, port.number), "source")
             rivals.remove(port)

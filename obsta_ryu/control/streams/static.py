@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from obsta_ryu.base.groups import parts_of
-from obsta_ryu.base.vlans import vlan_title
 from obsta_ryu.control.feature import Context, Feature
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.forwarding.rules import Port
@@ -58,6 +57,5 @@ class StaticJoins(Feature):
             self._membership.add_static(*join)
 
     def objection(self, join: PortJoin) -> str | None:
-        if not self._topology.allows(join.port, vlan := parts_of(join.group).subnet.vlan):
-            return f"port_vlans does not allow {vlan_title(vlan)} at {self._topology.inventory.port_title(join.port)}"
-        return self._settings.igmp.why_not_routed(join.group)
+        vlan = parts_of(join.group).subnet.vlan
+        return self._topology.why_not_allowed(join.port, vlan) or self._settings.igmp.why_not_routed(join.group)

@@ -1,0 +1,278 @@
+"""Test host ports for loops, and keep the state of each.
+
+Two host ports that lead to each other would close a loop, so each sends loop-detection probes before it forwards. Any
+switch of ours answers such a probe by rule, even without its controller.
+
+A port that has ever led to one of our switches may do so again with no change of carrier, as a dead link does when it
+returns. It forwards only after a host is heard there. It keeps its blocking flow even while it is down, which tells the
+next controller.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from obsta_ryu.base.timers import TimerQueue
+from obsta_ryu.control import frames
+from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
+from obsta_ryu.control.frames import Probe
+from obsta_ryu.control.network.throttle import Throttle
+from obsta_ryu.control.segment.port_states import (
+    BLOCKING,
+    DISABLED,
+    FORWARDING,
+    LEARNING,
+    LISTENING,
+    TRANSITIONS,
+    Event,
+)
+from obsta_ryu.control.streams.recovery import Recovery
+from obsta_ryu.control.topology import Link
+from obsta_ryu.forwarding.pipeline import Trap
+from obsta_ryu.forwarding.rules import PacketOut, Port
+from obsta_ryu.forwarding.segment import PortState
+from obsta_ryu.forwarding.snapshot import SwitchSnapshot
+from obsta_ryu.forwarding.switch import Switch
+
+PROBES = 3  # in one test
+PROBE_PAUSE = 0.15  # seconds
+MOST_STEPS = 10  # such pauses, for the switch that has answered to say which of its ports it was
+FAILURES_TO_WARN = 10  # in a row. By then a link has been found, and a switch has had time to reconnect.
+
+
+@dataclass(slots=True)
+class _LoopTest:
+    nonce: int
+    host_heard: bool
+    in_takeover: bool
+    steps: int = 0
+    answers: int = 0
+    arrivals: int = 0  # probes that a switch has reported. Each of those is answered too.
+    reached: set[Port] = field(default_factory=set)
+
+
+class HostPorts(Feature):
+    """Moves each host port between the states of `port_states.py`."""
+
+    follows = ("Slots",)  # so that streams are repaired before the rest of the traffic
+
+    def __init__(self, context: Context, throttle: Throttle, recovery: Recovery, secret: bytes) -> None:
+        super().__init__(context)
+        self._throttle = throttle
+        self._recovery = recovery
+        self._secret = secret
+        self._states: dict[Port, PortState] = {}  # the others are disabled
+        self._changed_switches: set[int] = set()
+        self._nonce = 0
+        self._tests: dict[Port, _LoopTest] = {}
+        self._timers: TimerQueue[Port] = TimerQueue()
+        self._inherited: dict[Port, Event] = {}  # how each port of an earlier run is to come up
+        self._neighbours: defaultdict[Port, set[Port]] = defaultdict(set)  # reached since the carrier came up
+        self._failures: dict[Port, int] = {}  # of each blocking port's tests
+
+    def state(self, port: Port) -> PortState:
+        return self._states.get(port, DISABLED)
+
+    def is_forwarding(self, port: Port) -> bool:
+        return self._states.get(port) is FORWARDING
+
+    def is_new(self, port: Port) -> bool:
+        """Whether a port's first test is under way. That goes on if the port proves to be the end of a link."""
+        return port in self._tests and self.state(port) in (LISTENING, DISABLED)
+
+    @property
+    def settled(self) -> bool:
+        testing = any(self.is_new(port) and self._fabric.switches[port.switch].ready for port in self._tests)
+        return not (testing or self._changed_switches)
+
+    def explain(self, port: Port) -> str:
+        """Returns why a host port is not forwarding."""
+        if self.state(port) is LISTENING:
+            return "it has only just come up, and is being tested"
+        if self.state(port) is LEARNING:
+            return "it has led to one of our switches or is not live, and forwards once a host sends there"
+        others = ", ".join(map(self._topology.inventory.port_title, sorted(self._neighbours.get(port, ()))))
+        return f"it leads to {others or 'a switch that holds our rules'} and is no link, so it could close a loop"
+
+    def take_changed_switches(self) -> set[int]:
+        """Returns the switches whose ports may need other flows, since the last call."""
+        changed, self._changed_switches = self._changed_switches, set()
+        return changed
+
+    def _move(self, port: Port, event: Event) -> None:
+        before = self.state(port)
+        after = self._states[port] = TRANSITIONS[before][event]
+        if after is DISABLED:
+            del self._states[port]
+        if after is FORWARDING:
+            self._topology.suspects.discard(port)
+        if after is BLOCKING:
+            self._failures.setdefault(port, 0)
+        else:
+            self._failures.pop(port, None)
+        self._changed_switches.add(port.switch)
+        if (before is FORWARDING) != (after is FORWARDING):
+            for feature in self._features:
+                feature.forwarding_changed(port, after is FORWARDING)
+
+    # Switches, ports and links
+
+    def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
+        for number in sorted(found.link_ports | found.forwarding.keys()):
+            port = Port(switch.dpid, number)
+            if found.forwarding.get(number) and number not in found.link_ports:
+                self._inherited[port] = Event.UP_AS_FORWARDING
+            else:
+                self._inherited[port] = Event.UP_AS_BLOCKING
+                self._topology.suspects.add(port)
+
+    def switch_ready(self, switch: Switch) -> None:
+        """Test all its host ports again, since cables may have moved while we could not hear the switch."""
+        self._inherited = {port: event for port, event in self._inherited.items() if port.switch != switch.dpid}
+        for port in self._topology.host_ports(switch.dpid):
+            self.test(port)
+
+    def switch_lost(self, switch: Switch) -> None:
+        for port in [port for port in self._tests if port.switch == switch.dpid]:
+            self._cancel(port)
+        self._changed_switches.add(switch.dpid)
+
+    def switch_abandoned(self, switch: Switch) -> None:
+        self._topology.suspects -= {port for port in self._topology.suspects if port.switch == switch.dpid}
+        self._changed_switches.add(switch.dpid)
+
+    def port_changed(self, change: PortChange) -> None:
+        port = change.port
+        if change.after is PortKind.HOST:
+            was_link = change.before is PortKind.LINK
+            self._move(port, Event.UP_AS_BLOCKING if was_link else self._inherited.pop(port, Event.UP))
+            self._cancel(port)
+            self.test(port)
+            return
+        if change.after is PortKind.DOWN or not self.is_new(port):
+            self._cancel(port)
+        self._move(port, Event.DOWN)
+        if change.after is PortKind.DOWN:
+            for other in self._neighbours.pop(port, set()) - {port}:
+                self._neighbours[other].discard(port)
+
+    def link_changed(self, link: Link, up: bool) -> None:
+        self._note_neighbours(*link)
+        self._topology.suspects.update(link)
+
+    def _note_neighbours(self, one: Port, other: Port) -> None:
+        for near, far in ((one, other), (other, one)):
+            self._neighbours[near].add(far)
+            if near in self._tests:
+                self._tests[near].reached.add(far)
+
+    # Loop tests
+
+    def test(self, port: Port, host_heard: bool = False) -> None:
+        """Start a loop test of a host port, unless one is under way."""
+        if port not in self._tests and self._topology.is_host_port(port) and self._fabric.switches[port.switch].ready:
+            self._nonce += 1
+            self._tests[port] = _LoopTest(self._nonce, host_heard, self._recovery.waiting)
+            self._timers.set(port, self._fabric.now)
+
+    def _cancel(self, port: Port) -> None:
+        self._tests.pop(port, None)
+        self._timers.discard(port)
+
+    def next_round(self) -> None:
+        for port in self._failures:
+            self.test(port)
+
+    def packet_in(self, arrival: Arrival) -> None:
+        port, frame, trap = arrival.port, arrival.frame, arrival.trap
+        if trap is not Trap.PROBE:
+            if self._states.get(port) is LEARNING and not (trap is Trap.IGMP and frames.is_query(frame)):
+                self._move(port, Event.HOST_HEARD)
+                self._cancel(port)
+                self.test(port, host_heard=True)
+        elif arrival.loop_probe:
+            if probe := Probe.decode_loop_probe(frame, self._secret):
+                self._probe_arrived(port, probe, frames.is_loop_probe_answer(frame))
+            else:
+                text = f"{self._topology.inventory.port_title(port)} sent a loop-detection probe that is not ours"
+                self._journal.warn("forged-probe", port, text)
+        elif self.is_forwarding(port):
+            hello = Probe.decode(frame, self._secret)
+            if hello and self.is_forwarding(hello.origin):
+                self.test(hello.origin)  # the hello may be a recording, so by itself it blocks nothing
+
+    def _probe_arrived(self, port: Port, probe: Probe, is_answer: bool) -> None:
+        if (test := self._tests.get(probe.origin)) is None or test.nonce != probe.nonce:
+            return
+        if not is_answer:
+            test.arrivals += 1
+            self._note_neighbours(probe.origin, port)
+        elif port == probe.origin:
+            test.answers += 1
+
+    @property
+    def next_deadline(self) -> float:
+        return self._timers.next_deadline
+
+    def advance(self) -> None:
+        while port := self._timers.pop_due(self._fabric.now):
+            self._step(port, self._tests[port])
+
+    def _step(self, port: Port, test: _LoopTest) -> None:
+        """Send a test's next probe, or end it.
+
+        Each step waits for a barrier, so that a slow switch or a pause of ours is not taken for silence.
+        """
+        switch = self._fabric.switches[port.switch]
+        explained = test.answers <= test.arrivals or port in self._topology.link_at
+        last = test.steps >= (PROBES if explained else MOST_STEPS)
+
+        def confirmed() -> None:
+            if self._tests.get(port) is not test:
+                return
+            if last:
+                del self._tests[port]
+                self._finish(port, test)
+            else:
+                self._timers.set(port, self._fabric.now + PROBE_PAUSE)
+
+        test.steps += 1
+        if test.steps <= PROBES and not (test.answers or test.arrivals):
+            switch.send(PacketOut((port.number,), Probe(port, test.nonce).encode_loop_probe(self._secret)), "probe")
+            if not self.is_forwarding(port):  # a cable may work in the other direction only
+                for other in filter(self.is_forwarding, self._neighbours.get(port, ())):
+                    self.test(other)
+        switch.when_confirmed(confirmed, "probe")
+
+    def _finish(self, port: Port, test: _LoopTest) -> None:
+        before, topology = self.state(port), self._topology
+        if before in (LISTENING, DISABLED) and port in topology.not_live:  # as is a link that BFD has found dead
+            topology.suspects.add(port)
+        if port in topology.link_at:  # the link may cross a bridge that has a third port of ours
+            self._changed_switches.add(port.switch)
+            for other in filter(self.is_forwarding, test.reached):
+                self._move(other, Event.LOOP)
+            return
+        self._move(port, result := self._result(port, test))
+        if result is Event.LOOP:
+            self._failures[port] += 1
+            if self._failures[port] == FAILURES_TO_WARN or before is FORWARDING:
+                text = f"{topology.inventory.port_title(port)} is kept out of the flood: {self.explain(port)}"
+                self._journal.warn("loop", port, text)
+
+    def _result(self, port: Port, test: _LoopTest) -> Event:
+        if self._could_loop(port, test):
+            return Event.LOOP
+        if test.host_heard:
+            return Event.HOST_CONFIRMED
+        if self.state(port) is LISTENING and not test.reached and port not in self._topology.suspects:
+            return Event.NEVER_A_LINK
+        return Event.NO_LOOP_IN_TAKEOVER if test.in_takeover or self._recovery.waiting else Event.NO_LOOP
+
+    def _could_loop(self, port: Port, test: _LoopTest) -> bool:
+        if test.answers > test.arrivals or port in test.reached:
+            return True
+        links, unverified = self._topology.link_at, self._topology.unverified  # those may be in an earlier run's flood
+        if any(self.is_forwarding(other) or other in links or other in unverified for other in test.reached):
+            return True
+        unheard = any(not self._fabric.switches[other.switch].ready for other in self._neighbours.get(port, ()))
+        return (unheard or self._throttle.blocks(port, Trap.PROBE)) and not self.is_forwarding(port)
