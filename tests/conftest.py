@@ -18,9 +18,9 @@ from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.standby import PrivateEtcd
 from obsta_ryu.errors import ObstaError
 from tests.network.support import controlling
+from tests.releases import RELEASES
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-RELEASE = "17e070a"
 
 
 @pytest.fixture(scope="session")
@@ -33,10 +33,11 @@ def shared():
 
 @pytest.fixture(scope="session")
 def files_of(tmp_path_factory):
-    """Returns a folder with the files of a commit."""
+    """Returns a folder with the files of a release."""
 
     @functools.cache
     def unpack(commit):
+        assert commit in RELEASES, "add it to tests/releases.py, so that the version is held against it"
         archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[1], capture_output=True)
         if archive.returncode:
             pytest.skip(f"this copy has no commit {commit}")
@@ -50,7 +51,7 @@ def files_of(tmp_path_factory):
 @pytest.fixture(scope="session")
 def release(files_of):
     """A folder with the files of the release that scripts and examples are held against."""
-    return files_of(RELEASE)
+    return files_of(RELEASES[0])
 
 
 @pytest.fixture(scope="session")
