@@ -15,7 +15,7 @@ from obsta_ryu.errors import InputError
 
 
 class Subnet(NamedTuple):
-    """One family in one VLAN. It has its own querier and its own routers."""
+    """One address family in one VLAN. It has its own querier and its own routers."""
 
     vlan: int = 0
     family: Family = V4
@@ -35,7 +35,7 @@ def parts_of(group: str) -> GroupParts:
 
 
 def parse_group(text: str) -> str:
-    """A group's name, in its one spelling."""
+    """Returns a group's name in its one spelling."""
     vlan, rest = split_vlan(text)
     address = parse_address(rest)
     if address is None or not family_of(address).is_group(family_of(address).packed(address)):
@@ -49,7 +49,7 @@ def looks_like_group(text: str) -> bool:
 
 
 def parse_source(text: str, group: str) -> str:
-    """A sender to this group."""
+    """Returns the address of a sender to this group, in its one spelling."""
     family, address = parts_of(group).subnet.family, parse_address(text)
     if address is None or family_of(address) is not family:
         raise InputError(f"the source {text} is not an {family} address, as {group} needs")
@@ -81,7 +81,7 @@ def is_link_local(group: str) -> bool:
 
 
 def solicited_group(vlan: int, address: str) -> str:
-    """What a host joins for each of its IPv6 addresses. It has their last 24 bits (RFC 4291, section 2.7.1)."""
+    """Returns the solicited-node group that a host joins for an IPv6 address (RFC 4291, section 2.7.1)."""
     return name_in(vlan, V6.text(V6.packed("ff02::1:ff00:0")[:13] + V6.packed(address)[13:]))
 
 
@@ -93,7 +93,7 @@ class GroupRange(NamedTuple):
 
     @classmethod
     def parse(cls, setting: str, text: str) -> "GroupRange":
-        """A prefix or one group, with a VLAN or without. As in the RFCs, the x of ff3x::/32 stands for any scope."""
+        """Read a prefix or a group, with a VLAN or without. As in the RFCs, the x of ff3x::/32 means any scope."""
         try:
             vlan, prefix = split_vlan(text)
             any_scope = bool(re.match(r"(?ai)ff[\da-f]x:", prefix))
@@ -115,5 +115,5 @@ class GroupRange(NamedTuple):
 
     @property
     def narrowness(self) -> tuple[bool, int]:
-        """One that names a VLAN counts above all that do not, and then the longer."""
+        """A key by which the narrower range is the greater: one that names a VLAN, and then the longer prefix."""
         return self.vlan is not None, self.mask.bit_count()

@@ -1,4 +1,4 @@
-"""The core's front: events and the time go in, messages and log records come out."""
+"""The entry to the core: events and the time go in, messages and log records come out."""
 
 from typing import NamedTuple
 
@@ -53,14 +53,17 @@ class Outbox(NamedTuple):
 
 
 class Controller:
-    """Call `handle` for each event, and `advance` after a batch of them and at `next_deadline`."""
+    """Holds the features, and hands them events and time.
+
+    Call `handle` for each event, and `advance` after a batch of them and at `next_deadline`.
+    """
 
     def __init__(self, settings: Settings, inventory: Inventory, secret: bytes, journal: Journal | None = None) -> None:
-        """`secret` is at least 16 random bytes. It signs the link probes and picks the first ids."""
+        """Build the features. `secret`, of 16 random bytes or more, signs the link probes and picks the first ids."""
         self.settings = settings
         self.journal = journal or Journal()
         self.cluster_status: ClusterStatus | None = None  # with the setting cluster
-        self.overrides: dict[str, bool | float] = {}  # the operator's, as `operator/overrides.py` has put them in force
+        self.overrides: dict[str, bool | float] = {}  # those in force, which `operator/overrides.py` keeps
         group_ids = range(settings.first_group_id, settings.first_group_id + settings.group_id_count)
         first_id = int.from_bytes(secret[-3:], "big")
         meters = settings.meter_id_count if settings.stream_rates else 0
@@ -148,11 +151,11 @@ class Controller:
         return self.sources.pressing
 
     def groups(self) -> set[str]:
-        """Those with a member or a source."""
+        """Returns the groups that have a member or a source."""
         return self.membership.groups() | self.sources.by_group.keys()
 
     def change_settings(self, settings: Settings) -> None:
-        """Only those of `CHANGED_IN_PLACE` may differ."""
+        """Put new settings in force. Only those of `CHANGED_IN_PLACE` may differ."""
         self.settings = settings
         self.topology.settings_changed(settings)
         for feature in self.features:
@@ -215,7 +218,7 @@ class Controller:
                 feature.packet_in(arrival)
 
     def _share(self, arrival: Arrival) -> float:
-        """The number of packets as which a frame counts against its port's rate."""
+        """Returns as how many packets a frame counts against its port's rate limit."""
         if arrival.trap in (Trap.NEW_HOST, Trap.UNKNOWN_UNICAST):
             return self._first_frames.share(arrival)
         expected = self.sources.sends(arrival.channel, arrival.port) if arrival.channel else arrival.loop_probe

@@ -1,4 +1,4 @@
-"""What the switches tell the controller."""
+"""The events by which switches reach the core."""
 
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -17,7 +17,7 @@ class Connected:
 
 @dataclass(slots=True)
 class Duplicate:
-    """Another connection claims a connected switch's id. It takes over if the present one proves dead."""
+    """A second connection has a connected switch's id. It takes over if the first proves dead."""
 
     dpid: int
     explanation: str

@@ -30,7 +30,7 @@ class Context(NamedTuple):
 
 
 class PortKind(Enum):
-    """A port that is up is a host port until it proves to be the end of a link."""
+    """What a port is for. One that is up is a host port until it proves to be the end of a link."""
 
     DOWN = "down"
     HOST = "host"
@@ -69,7 +69,7 @@ class Arrival(NamedTuple):
 
     @property
     def echoed(self) -> Link | None:
-        """The link, if this is the reply to its echo."""
+        """The link whose echo this frame answers, if any."""
         return self.link if self.probe_on_link and self.echo_reply else None
 
     @property
@@ -91,19 +91,20 @@ class Feature:
 
     @classmethod
     def needs(cls) -> list[type["Feature"]]:
+        """Returns the kinds of feature that its constructor takes."""
         return [kind for kind in get_type_hints(cls.__init__).values() if kind in Feature.__subclasses__()]
 
     def __init__(self, context: Context) -> None:
         self._settings, self._topology, self._fabric, self._journal, self._clock, self._features = context
 
     def settings_changed(self, settings: Settings) -> None:
-        """Only those of `CHANGED_IN_PLACE` differ. For any other, a new controller takes over."""
+        """The settings have been reloaded. Only those of `CHANGED_IN_PLACE` differ."""
         self._settings = settings
 
     # Switches
 
     def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
-        """A switch that connects for the first time holds these rules of an earlier run. What nobody adopts will go."""
+        """A switch that connects for the first time holds rules of an earlier run. What no feature adopts will go."""
 
     def switch_ready(self, switch: Switch) -> None:
         """A switch has connected, holds the rules that we want, and has had its ports announced."""
@@ -123,7 +124,7 @@ class Feature:
         """A port has come up or gone down, or has become or ceased to be the end of a link."""
 
     def forwarding_changed(self, port: Port, forwarding: bool) -> None:
-        """A host port has joined the flood, or left it. Whatever lets its frames in must go at once."""
+        """A host port has begun or ceased to forward the flood. When it ceases, all that lets its frames in must go."""
 
     def reports_missed(self, port: Port) -> None:
         """A host port's reports reach us again, after a time in which they did not."""
@@ -135,7 +136,10 @@ class Feature:
         """A link can now carry tunnels, or has been given up."""
 
     def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
-        """Routes may no longer use the hops in `lost`. `renewed` means that `Topology.network` is a new one."""
+        """The graph has been worked out anew, and routes may no longer use the hops in `lost`.
+
+        `renewed` says that `Topology.network` is a new object.
+        """
 
     # Messages
 
@@ -143,13 +147,16 @@ class Feature:
         """What the hosts want of these groups may have changed."""
 
     def packet_in(self, arrival: Arrival) -> None:
-        """Only for a port that is up and within its rate, and but for copies, in a VLAN that it may use."""
+        """A frame has come from a port that is up and within its rate limit.
+
+        Its VLAN is one that the port may use, unless the frame is a copy that a feature has asked for.
+        """
 
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
         """A switch reports that a flow of ours is gone, which we did not remove. `idle` means that it timed out."""
 
     def entry_refused(self, switch: Switch, entry: Entry) -> None:
-        """A switch has refused a flow, a group or a meter that we want, and not for lack of room."""
+        """A switch has refused a flow, a group or a meter that we want, and not because a table is full."""
 
     # Time
 
@@ -160,7 +167,7 @@ class Feature:
         """The clock has begun a round, right after that round's first turn."""
 
     def advance(self) -> None:
-        """After each batch of events, and at `next_deadline` at the latest."""
+        """Do what is due. Called after each batch of events, and at `next_deadline` at the latest."""
 
     @property
     def next_deadline(self) -> float:

@@ -33,13 +33,13 @@ _SAMPLED = mac_bytes(addresses.SAMPLED)
 _ETHERNET_END = 14
 _CHASSIS_ID, _PORT_ID, _TTL, _PORT_DESCRIPTION = 1, 2, 3, 4
 _LOCALLY_ASSIGNED = b"\x07"
-_CLAIM = struct.Struct("!QIQ")
+_PAYLOAD = struct.Struct("!QIQ")
 _SIGNATURE_SIZE = 16
-_SIGNED_LENGTH = len(base64.b64encode(bytes(_CLAIM.size + _SIGNATURE_SIZE)))
+_SIGNED_LENGTH = len(base64.b64encode(bytes(_PAYLOAD.size + _SIGNATURE_SIZE)))
 
 
 def classify(layout: Layout, frame: bytes, tag: bytes, cookie: int) -> Trap | None:
-    """None for a frame that another app asked for."""
+    """Returns why a frame was sent to the controller, or None if another app asked for it."""
     if frame[6:14] == _FROM_OUR_PROBE and cookie not in _BY_COOKIE:
         return Trap.PROBE
     if tag and not layout.vlans:
@@ -59,7 +59,7 @@ def classify(layout: Layout, frame: bytes, tag: bytes, cookie: int) -> Trap | No
 
 
 def channel_of(frame: bytes, vlan: int) -> Channel:
-    """Of a data frame."""
+    """Returns the source and group of a data frame."""
     family = packets.dialect_of(frame).family
     middle = family.source_at + family.size
     source, group = family.text(frame[family.source_at : middle]), family.text(frame[middle : family.header_end])
@@ -92,7 +92,7 @@ def reports_a_host(frame: bytes, vlan: int) -> bool:
 
 
 def for_hosts(frame: bytes, group: str) -> bytes:
-    """A data frame with the addresses that a leaf would give it."""
+    """Returns a data frame with the MAC addresses that a leaf would give it."""
     return mac_bytes(group_mac(group)) + mac_bytes(addresses.OWN) + frame[12:]
 
 
@@ -117,7 +117,7 @@ def is_echo_reply(frame: bytes) -> bool:
 
 
 def is_loop_probe(frame: bytes) -> bool:
-    """Whether a probe is a knock, or the answer to one."""
+    """Whether a probe is a loop-detection probe, or the answer to one."""
     return frame[:6] in (_LOOP_PROBE, _LOOP_PROBE_ANSWER)
 
 
@@ -126,7 +126,7 @@ def is_loop_probe_answer(frame: bytes) -> bool:
 
 
 class Probe(NamedTuple):
-    """Says which port it left by. A hello's nonce is 0, and a challenge's is used once.
+    """A signed LLDP frame that says which port it left by. A hello's nonce is 0, and a challenge's is used once.
 
     It has 108 bytes, since some switches cut a packet-in at 128 whatever they are told.
     """
@@ -136,16 +136,16 @@ class Probe(NamedTuple):
     through_bridges: bool = False
 
     def encode(self, secret: bytes) -> bytes:
-        claim = _CLAIM.pack(*self.origin, self.nonce)
-        signed = claim + hmac.digest(secret, claim, "sha256")[:_SIGNATURE_SIZE]
+        payload = _PAYLOAD.pack(*self.origin, self.nonce)
+        signed = payload + hmac.digest(secret, payload, "sha256")[:_SIGNATURE_SIZE]
         return _lldp(THROUGH_BRIDGES if self.through_bridges else NEAREST_BRIDGE, self.origin, base64.b64encode(signed))
 
     @classmethod
     def decode(cls, frame: bytes, secret: bytes) -> "Probe | None":
-        """None unless the frame is one that we made."""
+        """Returns the probe in a frame, or None unless we signed it."""
         text = frame[_DESCRIPTION_START : _DESCRIPTION_START + _SIGNED_LENGTH]
         try:
-            dpid, number, nonce = _CLAIM.unpack_from(base64.b64decode(text))
+            dpid, number, nonce = _PAYLOAD.unpack_from(base64.b64decode(text))
         except (ValueError, struct.error):
             return None
         probe = cls(Port(dpid, number), nonce, frame[:6] == mac_bytes(THROUGH_BRIDGES))
@@ -153,7 +153,7 @@ class Probe(NamedTuple):
         return probe if hmac.compare_digest(frame[: len(genuine)], genuine) else None
 
     def encode_loop_probe(self, secret: bytes) -> bytes:
-        """Under a key of its own, or a host could pass a knock off as a challenge."""
+        """Returns it as a loop-detection probe, under a key of its own so that it cannot pass for a challenge."""
         return _LOOP_PROBE + self.encode(secret + _LOOP_PROBE)[6:]
 
     @classmethod

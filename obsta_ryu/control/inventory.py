@@ -1,4 +1,4 @@
-"""What a topology file says about the switches, and what they are called."""
+"""What a topology file says about the switches and links, and what the switches are called."""
 
 import difflib
 import re
@@ -11,8 +11,10 @@ from obsta_ryu.forwarding.rules import Port, port_name
 
 
 class Inventory:
+    """The planned network, as opposed to the discovered one in `Topology`."""
+
     def __init__(self, graph: nx.Graph | None = None) -> None:
-        """The nodes are datapath ids, with a `name` and whatever other attributes the file gave them."""
+        """Take a graph whose nodes are datapath ids, each with a `name` and the other attributes of the file."""
         self.graph = nx.Graph() if graph is None else graph
         weights = [weight for *_, weight in self.graph.edges(data="weight")]
         self._usual_weight = fmean(weights) if weights else 1.0
@@ -22,20 +24,20 @@ class Inventory:
         self.connected: dict[int, str | None] = {}  # the switches that we know of, and their names in Mininet
 
     def weight(self, one: int, other: int) -> float:
-        """A link that the file lacks gets the mean weight of those that it has."""
+        """Returns a link's weight. One that the file lacks gets the mean of those that it has."""
         return float(self.graph.get_edge_data(one, other, {}).get("weight", self._usual_weight))
 
     def stated(self, measure: str, one: int, other: int) -> float | None:
-        """A link's `capacity_mbps` or `delay_ms`."""
+        """Returns a link's `capacity_mbps` or `delay_ms`, if the file states it."""
         value: float | None = self.graph.get_edge_data(one, other, {}).get(measure)
         return value
 
     def name(self, dpid: int) -> str:
-        """The switch's id in the file, if it has one."""
+        """Returns the switch's id in the file, or else a name made from its datapath id."""
         return self._names.get(dpid) or (f"{dpid:#018x}" if _numbered(dpid) in self._taken else _numbered(dpid))
 
     def switch_title(self, dpid: int) -> str:
-        """For people: the switch's name in Mininet, with its label."""
+        """Returns what logs call a switch: its name in Mininet, with its label."""
         return self._title(dpid, "")
 
     def short_port_title(self, port: Port) -> str:
@@ -50,7 +52,11 @@ class Inventory:
         return f"{self.switch_title(port.switch)} port {port_name(port.number)}"
 
     def find(self, text: str) -> int:
-        """By its id or label in the file; else by datapath id (`7`, `s7`, `0x7`), its name in Mininet or its title."""
+        """Returns the datapath id of the switch that a text names.
+
+        It is tried as an id or a label in the file, as a datapath id (`7`, `s7`, `0x7`), as a name in Mininet, and as a
+        title.
+        """
         for attribute in ("name", "label"):
             found: list[int] = [dpid for dpid, value in self.graph.nodes(data=attribute) if value == text]
             if len(found) > 1:
@@ -72,7 +78,7 @@ class Inventory:
         raise InputError(f"there is no switch {text!r}" + (f": did you mean {near[0]!r}?" if near else ""))
 
     def find_for(self, setting: str, text: str) -> int:
-        """As `find`, with an error or a doubt that names the setting."""
+        """Find a switch that a setting names, and note an ambiguous name in `doubts`."""
         try:
             dpid = self.find(text)
         except InputError as error:
@@ -85,7 +91,7 @@ class Inventory:
 
 
 def _dpid_in(text: str) -> int | None:
-    """16 digits are hexadecimal, as switches print them, if they start with 0 or have a letter."""
+    """Read a datapath id. 16 digits are hexadecimal, as switches print them, if they start with 0 or have a letter."""
     if found := re.fullmatch(r"(?i)0x([0-9a-f]{1,16})|(?=0|.*[a-f])([0-9a-f]{16})", text):
         return int(found[1] or found[2], 16)
     return int(found[1]) if (found := re.fullmatch(r"s?([0-9]{1,20})", text)) else None

@@ -22,7 +22,7 @@ class LogRecord(NamedTuple):
 
 
 class Histogram:
-    """Durations in seconds. `counts[i]` is the number above `BUCKETS[i - 1]` and up to `BUCKETS[i]`."""
+    """A histogram of durations in seconds. `counts[i]` has those above `BUCKETS[i - 1]` and up to `BUCKETS[i]`."""
 
     def __init__(self) -> None:
         self.counts = [0] * (len(BUCKETS) + 1)
@@ -34,7 +34,7 @@ class Histogram:
 
 
 class Journal:
-    """Every key of every counter comes from a fixed set of words."""
+    """The log and the counters. Each counter's keys come from a fixed set of words, so that memory is bounded."""
 
     def __init__(self) -> None:
         self.now = 0.0
@@ -61,7 +61,7 @@ class Journal:
         self._unread.append(record)
 
     def warn(self, kind: str, where: Hashable, text: str, group: str | None = None) -> None:
-        """Count a problem. Say so once per place and period, and for a bounded number of places."""
+        """Count a problem, and log it once per place and period, for a bounded number of places."""
         self.problems[kind] += 1
         if (kind, where) in self._warned or self._warnings[kind] >= WARNINGS_PER_PERIOD:
             self._withheld[kind] += 1
@@ -71,7 +71,7 @@ class Journal:
             self.note(kind, text, group, logging.WARNING)
 
     def take(self) -> list[LogRecord]:
-        """The records that have not been logged yet."""
+        """Returns the records that have not been logged yet."""
         if self.now >= self._period_end:
             for kind, count in self._withheld.items():
                 self.note(kind, f"{count} more warnings of the kind {kind!r}", level=logging.WARNING)

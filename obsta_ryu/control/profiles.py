@@ -1,4 +1,4 @@
-"""The settings that give groups a rate, a priority and order, by the longest range that holds them."""
+"""Each group's declared rate, priority and need for order, from the narrowest range of the settings that has it."""
 
 import math
 from collections.abc import Callable, Iterable

@@ -44,7 +44,7 @@ class StaticJoin(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    """Times are in seconds. The fields of `routing` and `igmp` are settings under their own names."""
+    """All the settings, with times in seconds. The fields of `routing` and `igmp` are settings by their own names."""
 
     algorithm: str = setting("obsta", f"the routing algorithm: {', '.join(ALGORITHMS)}")
     routing: Parameters = field(default_factory=Parameters)
@@ -60,16 +60,16 @@ class Settings:
     listed_links_only: bool = setting(False, "accept only the links that the topology file has")
     barrier_timeout: float = setting(3.0, "how long a switch may take to answer", 0.01)
     audit_interval: float = setting(30.0, "the least time between routine checks of a switch's tables", 0.1)
-    drain_time: float = setting(1.0, "how long replaced rules stay, for packets on their way", 0)
+    drain_time: float = setting(1.0, "the grace period for which replaced rules stay, for packets in flight", 0)
     recovery_timeout: float = setting(20.0, "how long a restart waits for the switches to connect", 0)
     max_trees: int = setting(50_000, "the most (source, group) pairs in the network", 1)
     max_trees_per_port: int = setting(4096, "the most (source, group) pairs sent from one port", 1)
     packet_in_rate: int = setting(1000, "the most packets a second, of one kind, taken from one port", 1)
     table: int = setting(1, "the flow table for tunnels and replicas", 1, 253)
     first_group_id: int = setting(0x0B570000, "the first id that the app may use for a group entry", 0, 0xFFFFFF00)
-    group_id_count: int = setting(0x10000, "how many such ids the app owns on each switch", 1)
+    group_id_count: int = setting(0x10000, "how many group ids the app owns on each switch", 1)
     api: str = setting(DEFAULT_API, "where the HTTP API listens: HOST:PORT, unix:PATH or off")
-    api_token: str = setting("", "the API's bearer token: needed for writes, and for any address but loopback")
+    api_token: str = setting("", "the API's bearer token: needed for overrides, and for any address but loopback")
     unicast: bool = setting(False, "forward unicast and broadcast too")
     host_timeout: float = setting(300.0, "how long a host that neither sends nor answers stays known", 4)
     max_unicast_hosts: int = setting(4096, "the most MAC addresses learnt in the network", 1)
@@ -78,22 +78,22 @@ class Settings:
     learn_routers: bool = setting(True, "take a port for a router's when a query or a PIM hello comes from it")
     port_vlans: tuple[str, ...] = setting((), "SWITCH:PORT=VLANS for host ports that may use only some; * for the rest")
     max_vlans: int = setting(256, "the most tagged VLANs in use in the network", 0)
-    max_vlans_per_port: int = setting(64, "the most of them that one port brings into use", 0)
+    max_vlans_per_port: int = setting(64, "the most tagged VLANs that one port may bring into use", 0)
     link_capacity: float = setting(0.0, "Mbit/s for links that have none in the file; 0 for their ports' speed", 0)
     host_port_capacity: float = setting(0.0, "Mbit/s that a host port can take; 0 for its own speed", 0)
     stream_rates: tuple[str, ...] = setting((), "RANGE=MBPS, reserved for each stream to these groups")
-    stream_priorities: tuple[str, ...] = setting((), "RANGE=N; where room is short, the higher wins. Others have 0")
-    max_stretch: float = setting(0.0, "how many times its shortest path a receiver's may weigh; 0 for any")
+    stream_priorities: tuple[str, ...] = setting((), "RANGE=N; a higher priority preempts a lower. The default is 0")
+    max_stretch: float = setting(0.0, "the limit on path stretch: weight over that of the shortest path; 0 for none")
     keep_order: tuple[str, ...] = setting((), "the ranges of groups whose receivers are moved only when they must be")
     first_meter_id: int = setting(0xB57, "the first id that the app may use for a meter", 1, 0xFFFF0000)
-    meter_id_count: int = setting(4096, "how many such ids the app owns on each switch; 0 polices nothing", 0)
+    meter_id_count: int = setting(4096, "how many meter ids the app owns on each switch; 0 polices nothing", 0)
     fast_failover: bool = setting(False, "have the switches go round a failed link by themselves")
     record_trace: str = setting("", "a CSV file for the streams' joins and leaves, which the simulator can replay")
     state: str = setting("", "an SQLite file that keeps the operator's static joins, weights and drains")
-    cluster: tuple[str, ...] = setting((), "etcd's URLs, to elect a leader among controllers and keep those writes")
+    cluster: tuple[str, ...] = setting((), "etcd's URLs, to elect a leader among controllers and keep the overrides")
     cluster_prefix: str = setting("/obsta", "what this network's keys in etcd start with")
     cluster_name: str = setting("", "what this controller is called among them; the host's name by default")
-    cluster_lease: int = setting(2, "how long a silent leader keeps its place", 2, 3600)
+    cluster_lease: int = setting(2, "the leader's lease: how long a silent leader keeps its place", 2, 3600)
     cluster_ca: str = setting("", "the certificate of etcd's authority, in place of the system's")
     cluster_cert: str = setting("", "the certificate that this controller shows to etcd")
     cluster_key: str = setting("", "that certificate's private key")
@@ -132,7 +132,7 @@ class Settings:
             raise InputError(f"cluster_prefix must be ASCII without spaces, not {self.cluster_prefix!r}")
 
     def parsed_cluster(self) -> list[tuple[str, Endpoint]]:
-        """Each URL's scheme, and the rest."""
+        """Returns the scheme and the endpoint of each of etcd's URLs."""
         urls = []
         for item in self.cluster:
             if "@" in item:
@@ -179,7 +179,7 @@ class Settings:
         return joins
 
     def parsed_router_ports(self) -> list[tuple[str, int, int]]:
-        """Each one's switch, port and VLAN."""
+        """Returns the switch, port and VLAN of each configured router port."""
         ports = []
         for item in self.router_ports:
             try:
@@ -192,7 +192,7 @@ class Settings:
         return ports
 
     def parsed_port_vlans(self) -> list[tuple[tuple[str, int] | None, frozenset[int]]]:
-        """None stands for all the ports that are not listed."""
+        """Returns each listed port with the VLANs that it may use. None stands for all the other ports."""
         if self.port_vlans and not self.igmp.vlans:
             raise InputError("port_vlans needs the setting vlans")
         limits = []
@@ -207,7 +207,7 @@ class Settings:
         return limits
 
     def check_join(self, port: int, group: str, source: str | None) -> tuple[str, str | None]:
-        """Returns the group and the source in their one spelling."""
+        """Check that a static join can be served. Returns its group and source, each in its one spelling."""
         group, source = parse_join(group, source)
         if why := self.igmp.why_not_routed(group):
             raise InputError(f"{why}, so it may not be routed")
@@ -233,7 +233,7 @@ _PARTS: dict[str, Any] = {"routing": Parameters, "igmp": IgmpSettings}
 
 
 def describe() -> dict[str, Description]:
-    """Every setting, by name."""
+    """Returns every setting's description, by name."""
     found = {}
     for outer in dataclasses.fields(Settings):
         part = outer.name if outer.name in _PARTS else None
@@ -243,7 +243,7 @@ def describe() -> dict[str, Description]:
 
 
 def parse_settings(texts: Mapping[str, str]) -> Settings:
-    """Settings from their text, as a config file or the command line gives it."""
+    """Read settings from their text, as a config file or the command line gives it."""
     known = describe()
     values: dict[str | None, dict[str, Any]] = {part: {} for part in (None, *_PARTS)}
     for name, text in texts.items():

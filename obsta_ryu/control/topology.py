@@ -1,4 +1,4 @@
-"""The picture of the network: its ports and links, and the weighted graph that routing sees."""
+"""The network as it was discovered: its ports and links, and the weighted graph that routing sees."""
 
 import math
 from collections.abc import Iterable, Set
@@ -16,7 +16,7 @@ from obsta_ryu.routing import Network
 
 
 class Link(NamedTuple):
-    """`a` is the lower end."""
+    """A cable between two switches, as its two ports. `a` is the lower."""
 
     a: Port
     b: Port
@@ -34,7 +34,10 @@ class Link(NamedTuple):
 
 
 class Topology:
-    """Set `stale` after any change. `refresh` then works out `network` and `hops`."""
+    """The ports and links, and what is known of each.
+
+    Set `stale` after any change. `refresh` then works out `network` and `hops`.
+    """
 
     def __init__(self, inventory: Inventory, settings: Settings) -> None:
         self.inventory = inventory
@@ -47,7 +50,7 @@ class Topology:
         self.peers: dict[Port, Port] = {}  # by their last link
         self.unverified: set[Port] = set()  # they admit tunnels and may be carrying some, but have no link that is up
         self.not_live: set[Port] = set()  # up and never yet live, on a switch that calls other ports live
-        self.suspects: set[Port] = set()  # they have led to a switch or may do so, and no host has been heard since
+        self.possible_links: set[Port] = set()  # have led to a switch or may do so, and no host was heard since
         self.revision = 0  # counts the changes after which a plan may no longer be safe
         self.router_ports: dict[Subnet, set[Port]] = {}
         self.vlans: Set[int] = {0}  # those in use, oldest first. 0 is for untagged frames.
@@ -57,7 +60,7 @@ class Topology:
         self.unmeasured_weight: float | None = None  # with live weights, in place of the file's
         self.drained_links: set[tuple[int, int]] = set()
         self.drained_switches: set[int] = set()
-        self.crowded: set[int] = set()  # switches with a full group table
+        self.out_of_groups: set[int] = set()  # switches with a full group table
         self.partial = False  # links of an earlier run have yet to be found, so no drained one is taken into use
         self.inherited_links: set[Link] = set()  # for the next `refresh`: those that an earlier run's trees use
         self.stale = False
@@ -86,7 +89,7 @@ class Topology:
             self.stale = True
 
     def far_end(self, port: Port) -> Port | None:
-        """The other end of a port's link, if that is up."""
+        """Returns the other end of a port's link, if that link is up."""
         link = self.link_at.get(port)
         return link.leaving(port.switch).into if link and link in self.up else None
 
@@ -94,7 +97,7 @@ class Topology:
         return port in self.edge
 
     def vlans_of(self, port: Port) -> frozenset[int] | None:
-        """Those that a host port may use, or None for all."""
+        """Returns the VLANs that a host port may use, or None for all."""
         return self.port_vlans.get(port) or self.port_vlans.get(None)
 
     def allows(self, port: Port, vlan: int) -> bool:
@@ -111,17 +114,18 @@ class Topology:
         return [port for port in ports if port not in self.link_at]
 
     def carries(self, hop: Hop) -> bool:
+        """Whether a hop's link is up."""
         return Link.between(*hop) in self.up
 
     def carries_all(self, hops: Iterable[Hop]) -> bool:
         return all(map(self.carries, hops))
 
     def offers(self, hop: Hop) -> bool:
-        """Whether a route may go on using a hop, if only on a cable beside the one that new routes get."""
+        """Whether a route may go on using a hop: its link is up, and the graph joins the same two switches."""
         return (hop.out.switch, hop.into.switch) in self.hops and self.carries(hop)
 
     def shortest_way(self, near: int, far: int) -> list[Hop] | None:
-        """The ways to one switch agree with each other wherever they meet."""
+        """Returns the hops of a shortest path. All such paths to one switch agree wherever they meet."""
         nodes, index = self.network.nodes, self.network.index
         toward, node, way = self.network.shortest_paths(index[far]).parents, index[near], []
         while node in toward:
@@ -141,7 +145,7 @@ class Topology:
             self.speeds[port], self.stale = speed, True
 
     def capacity(self, link: Link) -> float:
-        """In Mbit/s, for each direction."""
+        """Returns a link's capacity in each direction, in Mbit/s."""
         stated = self.inventory.stated("capacity_mbps", *link.switches) or self._settings.link_capacity
         return stated or min(self.speeds.get(end, math.inf) for end in link)
 
@@ -155,16 +159,16 @@ class Topology:
         return link.switches in self.drained_links or not self.drained_switches.isdisjoint(link.switches)
 
     def refresh(self) -> set[Hop]:
-        """Returns the hops that routes may no longer use."""
+        """Work out the graph from the links that are up. Returns the hops that routes may no longer use."""
         self.stale = False
         links = self._chosen_links()
         graph = nx.Graph()
         graph.add_nodes_from(sorted(self.ports))
         graph.add_weighted_edges_from((*link.switches, self.weight(link)) for link in sorted(links))
-        # Branching on a crowded switch costs more than the dearest detour.
-        crowded_cost = 1 + graph.size("weight") / (self._settings.routing.alpha or 1)
+        # Branching on a switch that takes no groups costs more than the dearest detour.
+        prohibitive_cost = 1 + graph.size("weight") / (self._settings.routing.alpha or 1)
         for dpid, node in graph.nodes.items():
-            node["branch_cost"] = crowded_cost if dpid in self.crowded else self.branch_cost(dpid)
+            node["branch_cost"] = prohibitive_cost if dpid in self.out_of_groups else self.branch_cost(dpid)
         if not nx.utils.graphs_equal(graph, self.graph):
             self.graph, self.network = graph, Network(graph)
         self.link_ends = {end for link in self.up for end in link}
@@ -175,10 +179,10 @@ class Topology:
         return before - set(self.hops.values())
 
     def _chosen_links(self) -> list[Link]:
-        """One link per pair of switches. A drained one only where nothing else joins its two sides."""
+        """Returns one link for each pair of switches, and a drained one only if nothing else joins its sides."""
 
         def rank(link: Link) -> tuple[bool, bool, float, bool, Link]:
-            """No weight moves the trees from one drained link to another."""
+            """Rank links, best first. A drained link that is in use goes before a lighter drained one."""
             inherited, drained = self.inherited_links, self.is_drained(link)
             idle = link not in inherited if inherited else self.hops.get(link.switches) != tuple(link)
             return drained, drained and idle, self.weight(link), idle, link

@@ -16,6 +16,8 @@ LATE_ANSWER = 2.0  # seconds by which a host may miss that time
 
 @dataclass(frozen=True)
 class IgmpSettings:
+    """The settings of IGMP and MLD alike. Times are in seconds."""
+
     ipv6: bool = setting(True, "route IPv6 groups and speak MLD; false leaves them to other apps")
     vlans: bool = setting(True, "make each VLAN a segment; false leaves tagged frames to other apps")
     querier_address: str = setting("0.0.0.0", "the source of our queries; with 0.0.0.0, any real querier wins")
@@ -53,7 +55,7 @@ class IgmpSettings:
         return {V4: self.querier_address, V6: V6.text(V6.packed(self.mld_querier_address))}
 
     def is_other_router(self, sender: str) -> bool:
-        """A query without an address is a snooping switch's."""
+        """Whether a query's sender is another router. One without an address is a snooping switch."""
         family = family_of(sender)
         return sender not in (family.unspecified, DIALECTS[family].stand_in, self.own_addresses[family])
 
@@ -67,14 +69,14 @@ class IgmpSettings:
 
     @property
     def longest_answer_time(self) -> float:
-        """How long after a query every member has answered, even if it is a little late."""
+        """The time after a query by which every member has answered, even if it is a little late."""
         return max(self.query_response_interval, V1_RESPONSE_TIME) + LATE_ANSWER
 
     def _within(self, name: str, group: str) -> bool:
         return any(each.holds(group) for each in self._ranges[name])
 
     def why_left(self, subnet: Subnet) -> str | None:
-        """None unless its traffic is other apps' business."""
+        """Returns why a subnet's traffic is left to other apps, or None if it is ours."""
         if subnet.family is V6 and not self.ipv6:
             return "the setting ipv6 is off"
         return "the setting vlans is off" if subnet.vlan and not self.vlans else None

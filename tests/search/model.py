@@ -1,6 +1,7 @@
 """Search for faults by random walks on the model switches: `python -m tests.search.model --seeds 0-1999`."""
 
 import argparse
+import contextlib
 import multiprocessing
 import os
 import sys
@@ -9,16 +10,18 @@ from collections import Counter
 from functools import partial
 
 from tests.search.breakages import BREAKAGES, break_controller
+from tests.search.orders import shuffled_features
 from tests.search.script import STEPS, write_script
 from tests.search.seeds import seeds_in
 from tests.search.tables import Finding
 from tests.search.walk import Walk
 
 
-def find(script):
+def find(script, shuffle):
     """Returns what a walk finds, or None."""
     try:
-        Walk(script).run()
+        with shuffled_features(script.seed) if shuffle else contextlib.nullcontext():
+            Walk(script).run()
     except Finding as finding:
         return finding
     except Exception as error:
@@ -26,12 +29,12 @@ def find(script):
     return None
 
 
-def shrink(script, finding):
+def shrink(script, finding, shuffle):
     """Leave out ever smaller runs of steps, and then settings and streams, while the same kind of fault is found."""
 
     def attempt(smaller):
         nonlocal script, finding
-        if still := (found := find(smaller)) is not None and found.kind == finding.kind:
+        if still := (found := find(smaller, shuffle)) is not None and found.kind == finding.kind:
             script, finding = smaller, found
         return still
 
@@ -49,14 +52,14 @@ def shrink(script, finding):
     return script, finding
 
 
-def search(seed, steps, shrinking):
+def search(seed, steps, shrinking, shuffle):
     """Returns the kind of one seed's finding and a report of it, or None."""
     script = write_script(seed, steps)
-    if (finding := find(script)) is None:
+    if (finding := find(script, shuffle)) is None:
         return None
     if not shrinking:
         return finding.kind, f"seed {seed}: {finding}"
-    return finding.kind, "{}\n{}\n".format(*shrink(script, finding))
+    return finding.kind, "{}\n{}\n".format(*shrink(script, finding, shuffle))
 
 
 def main():
@@ -67,10 +70,11 @@ def main():
     parser.add_argument("--no-shrink", action="store_true", help="print one line for each finding")
     parser.add_argument("--first", action="store_true", help="stop at the first finding")
     parser.add_argument("--break", dest="breakage", choices=BREAKAGES, help="break the controller on purpose")
+    parser.add_argument("--shuffle", action="store_true", help="put the features in any order that they allow")
     arguments = parser.parse_args()
     walks, kinds = 0, Counter()
     with multiprocessing.Pool(arguments.jobs, break_controller, [arguments.breakage]) as pool:
-        each = partial(search, steps=arguments.steps, shrinking=not arguments.no_shrink)
+        each = partial(search, steps=arguments.steps, shrinking=not arguments.no_shrink, shuffle=arguments.shuffle)
         for found in pool.imap_unordered(each, arguments.seeds):
             walks += 1
             if found:

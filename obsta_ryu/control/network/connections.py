@@ -13,7 +13,7 @@ from obsta_ryu.forwarding.switch import State, Switch
 
 FLOW_BACKOFF = 5.0  # seconds without new flows, after a switch has refused one; what it has refused is then sent again
 GROUP_BACKOFF = 300.0
-NO_ROOM = "TABLE_FULL", "OUT_OF_GROUPS", "OUT_OF_BUCKETS", "OUT_OF_METERS"  # OpenFlow's error codes
+OUT_OF_SPACE = "TABLE_FULL", "OUT_OF_GROUPS", "OUT_OF_BUCKETS", "OUT_OF_METERS"  # OpenFlow's error codes
 FORGET_TIME = 300.0  # without a connection or a link
 
 
@@ -28,7 +28,7 @@ class _Status:
     refused_at: float = 0.0  # an entry of any kind
 
     def note(self, number: int, up: bool, live: bool) -> bool:
-        """Returns whether the port is to count as up."""
+        """Record a port's reported status. Returns whether the port is to count as up."""
         if live:
             self.watched.add(number)
         up &= live or number not in self.watched
@@ -37,7 +37,10 @@ class _Status:
 
 
 class Connections(Feature):
-    """A switch without a connection is assumed to go on forwarding, for as long as its links answer."""
+    """Takes each switch from connecting to ready, and backs off when it refuses rules.
+
+    A switch without a connection is assumed to go on forwarding, for as long as its links answer.
+    """
 
     def __init__(self, context: Context, ports: Ports) -> None:
         super().__init__(context)
@@ -68,13 +71,13 @@ class Connections(Feature):
         self._synchronise(switch)
 
     def _note_not_live(self, dpid: int) -> None:
-        """BFD's verdict is only the absence of LIVE, which may be older than this controller."""
+        """Update `Topology.not_live`. BFD's verdict is only the absence of LIVE, and may be older than this controller."""
         status, topology = self._statuses[dpid], self._topology
         others = {port for port in topology.not_live if port.switch != dpid}
         topology.not_live = others | {Port(dpid, n) for n in status.ports - status.watched if status.watched}
 
     def duplicate(self, switch: Switch, explanation: str) -> None:
-        """A switch that reconnects leaves a dead connection behind, so this is a fault only if that one answers."""
+        """Warn of two switches with one id, if the first connection still answers and so is no leftover."""
         epoch = switch.epoch
 
         def answered() -> None:
@@ -161,7 +164,7 @@ class Connections(Feature):
             status.refused_at = self._fabric.now
         if isinstance(entry, Flow | Group) and not switch.refused.isdisjoint(entry.needs):
             return  # it follows from an earlier refusal
-        if entry and not any(code in reason for code in NO_ROOM):
+        if entry and not any(code in reason for code in OUT_OF_SPACE):
             for feature in self._features:
                 feature.entry_refused(switch, entry)
         if isinstance(entry, Group) and entry.failover:
@@ -170,7 +173,7 @@ class Connections(Feature):
             self._journal.warn("failover-refused", switch.dpid, f"{self._title(switch)} {text}")
         elif isinstance(entry, Group):
             switch.takes_groups, status.groups_refused_at = False, self._fabric.now
-            self._topology.crowded.add(switch.dpid)
+            self._topology.out_of_groups.add(switch.dpid)
             self._topology.stale = True
             text = f"refused a group ({reason}): trees avoid branching there, or copy by an action list"
             self._journal.warn("group-refused", switch.dpid, f"{self._title(switch)} {text}")
@@ -201,7 +204,7 @@ class Connections(Feature):
         status = self._statuses[switch.dpid]
         if not switch.takes_groups and until >= status.groups_refused_at + GROUP_BACKOFF:
             switch.takes_groups = True
-            self._topology.crowded.discard(switch.dpid)
+            self._topology.out_of_groups.discard(switch.dpid)
             self._topology.stale = True
         switch.takes_failover_groups |= until >= status.failover_refused_at + GROUP_BACKOFF
         if until >= status.refused_at + FLOW_BACKOFF:
@@ -212,7 +215,7 @@ class Connections(Feature):
                 self._retry_refused(switch)
 
     def _retry_refused(self, switch: Switch) -> None:
-        """While it lacked a flow that hands us reports, hosts may have joined unheard."""
+        """Send the refused entries again. If a trap for reports is among them, hosts may have joined unheard."""
         traps = [key for key in switch.refused if isinstance(key, FlowKey) and key.priority == Priority.SIGNALS]
 
         def confirmed() -> None:
@@ -238,7 +241,7 @@ class Connections(Feature):
             topology.speeds = {port: speed for port, speed in topology.speeds.items() if port.switch != dpid}
             topology.peers = {a: b for a, b in topology.peers.items() if dpid not in (a.switch, b.switch)}
             topology.not_live = {port for port in topology.not_live if port.switch != dpid}
-            topology.crowded.discard(dpid)
+            topology.out_of_groups.discard(dpid)
             self._fabric.closed.discard(dpid)
             topology.stale = True
             self._journal.note("switch", f"{self._title(switch)} is forgotten")

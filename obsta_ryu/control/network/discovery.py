@@ -1,7 +1,7 @@
 """Find the links.
 
-A hello from one port that arrives at another only suggests a link. It counts once a fresh challenge has
-crossed it in each direction, within a short time, so a recorded frame proves nothing.
+A hello from one port that arrives at another only suggests a link. It counts once a fresh challenge has crossed it in
+each direction, within a short time, so a recorded frame proves nothing.
 
 A plain bridge between two ports counts as a cable for as long as no host is heard on it.
 """
@@ -76,7 +76,7 @@ class Discovery(Feature):
         return any(feature.has_hosts(end) for end in link for feature in self._features)
 
     def _hear_host(self, port: Port, link: Link | None) -> None:
-        """A report or multicast data came in by this port. Neither crosses a link of ours."""
+        """Note that a report or multicast data came in by a port. Neither crosses a link of ours."""
         if link and port not in self._bridged:
             text = f"{self._topology.inventory.port_title(port)} is a link, so the hosts' multicast there is ignored"
             self._journal.warn("host-on-link", port, text)
@@ -92,7 +92,7 @@ class Discovery(Feature):
 
     def next_round(self) -> None:
         self._challenges = {k: c for k, c in self._challenges.items() if c.deadline > self._fabric.now}
-        broken = self._topology.suspects.union(*self._topology.down)
+        broken = self._topology.possible_links.union(*self._topology.down)
         for port, (_, first) in self._since.items():
             turn = (self._clock.round + port.switch) % SLOW_ROUNDS == 0
             if (turn or self._clock.round - first <= EAGER_ROUNDS or port in broken) and self._is_free(port):
@@ -107,7 +107,7 @@ class Discovery(Feature):
         self._fabric.switches[switch].send(PacketOut((number,), probe.encode(self._secret)), "probe")
 
     def _receive(self, port: Port, frame: bytes) -> Link | None:
-        """Returns a link when this probe completes its proof."""
+        """Handle a hello or a challenge. Returns a link if this probe completes its proof."""
         title = self._topology.inventory.port_title
         probe = Probe.decode(frame, self._secret)
         if probe is None:

@@ -29,7 +29,7 @@ class _End:
 
 
 class FormerLinks(Feature):
-    """Keeps `Topology.unverified`. Where the far switch cannot help to prove a link, its rules return echoes."""
+    """Keeps `Topology.unverified`. A far switch that cannot help to prove a link still returns echoes, by rule."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -49,7 +49,7 @@ class FormerLinks(Feature):
                 self._topology.set_unverified(port, False)
 
     def switch_lost(self, switch: Switch) -> None:
-        """It may return without the edits that were to end its use of a link."""
+        """Doubt again that its former links are unused: it may return without the edits that were to end their use."""
         for port, end in self._ends.items():
             if switch.dpid in (port.switch, self._topology.peers.get(port, port).switch):
                 self._ends[port] = _End(end.silent_rounds)

@@ -27,9 +27,9 @@ def weight_of(delay: float, loss: float) -> float:
 class Gauge:
     """One link's measurements, and the weight that they justify.
 
-    A queue that our own trees fill would follow them to any other path, so congestion counts only in
-    proportion to the traffic that is not ours. A link clears when a tree leaves it, so a weight that such
-    traffic has raised comes down only once that traffic has halved.
+    A queue that our own trees fill would follow them to any other path, so congestion counts only in proportion to the
+    traffic that is not ours. A link clears when a tree leaves it, so a weight that such traffic has raised comes down
+    only once that traffic has halved.
     """
 
     def __init__(self) -> None:
@@ -44,7 +44,7 @@ class Gauge:
         self._delays.append(max(seconds, 0))
 
     def add_counters(self, one: PortCounters, other: PortCounters) -> bool:
-        """Returns whether the weight has changed."""
+        """Add a reading of the two ends' counters. Returns whether the weight has changed."""
         self._counters.append((one, other))
         if len(self._counters) <= WINDOW or len(self._delays) < WINDOW:
             return False
@@ -71,7 +71,10 @@ class Gauge:
 
 
 class LiveWeights(Feature):
-    """The request for a switch's counters follows its echoes, so its answer times the control channel."""
+    """Measures every link once a round.
+
+    The request for a switch's counters follows its echoes, so its answer times the control channel.
+    """
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

@@ -23,7 +23,7 @@ REPEATS = 4  # echoes from each end after a lost one. A direction that works del
 
 @dataclass(slots=True)
 class _Watch:
-    """Exists from a link's first unanswered echo to its next answered one."""
+    """The state of a link from its first unanswered echo to its next answered one."""
 
     lost: int = 1
     sent: bool = False  # a switch has confirmed that it sent the latest one
@@ -56,7 +56,7 @@ class Liveness(Feature):
             self._forget(link)
 
     def switch_lost(self, switch: Switch) -> None:
-        """Echoes may have been lost with its connection."""
+        """Forget the echoes on its links, which may have been lost with its connection."""
         for link in [link for link in self._awaited if switch.dpid in link.switches]:
             self._forget(link)
 
@@ -99,7 +99,7 @@ class Liveness(Feature):
             switch.when_confirmed(watch.confirm, "probe")
 
     def _can_echo(self, link: Link) -> bool:
-        """Silence says nothing of a link if one of its switches has refused the rules for echoes."""
+        """Whether both switches have taken the rules for echoes. If not, silence says nothing of the link."""
         return all(self._fabric.switches[dpid].refused.isdisjoint(self._echo_keys) for dpid in link.switches)
 
     def _watch(self, link: Link, ends: list[Port]) -> _Watch:
@@ -109,7 +109,7 @@ class Liveness(Feature):
         return watch
 
     def _judge(self, link: Link, watch: _Watch, ends: list[Port]) -> None:
-        """The link lives if frames have arrived at each end that can tell us, and it does so within a round."""
+        """Give up a silent link, unless within a round each end that can tell us shows that frames have arrived."""
         if watch.reading is not None or not ends:
             self._give_up(link)
             return

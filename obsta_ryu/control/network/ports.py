@@ -25,7 +25,7 @@ class Ports(Feature):
             self._announce_port(PortChange(port, PortKind.HOST, PortKind.DOWN))
 
     def add_link(self, link: Link) -> None:
-        """Its ends stop being host ports now. It is up once both switches admit tunnels from it."""
+        """Make two host ports the ends of a link. It is up once both switches admit tunnels from it."""
         for end in link:
             self._topology.link_at[end] = link
             self._announce_port(PortChange(end, PortKind.HOST, PortKind.LINK))
@@ -53,14 +53,14 @@ class Ports(Feature):
             self._announce_link(link, up=True)
 
     def _check_listed(self, link: Link) -> None:
-        """A link that the file lacks is often the first sign that its datapath ids are not the switches'."""
+        """Warn of a link that the topology file lacks. Often the file's datapath ids are then not the switches'."""
         listed = self._topology.inventory.graph
         if listed.edges and not (listed.has_edge(*link.switches) or self._settings.live_weights):
             text = f"{self._topology.link_title(link)} is not in the topology file, and weighs the mean of its links"
             self._journal.warn("unlisted", link, text)
 
     def remove_link(self, link: Link, why: str) -> None:
-        """Its ends become host ports. They still admit tunnels, which `FormerLinks` ends."""
+        """Take a link down. Its ends become host ports, but admit tunnels until `FormerLinks` ends that."""
         topology = self._topology
         if link in self._rising:
             self._rising.remove(link)
@@ -84,7 +84,7 @@ class Ports(Feature):
             feature.link_changed(link, up)
 
     def advance(self) -> None:
-        """All the changes of a batch make one new graph."""
+        """Work all the changes of a batch into one new graph."""
         if self._topology.stale:
             network = self._topology.network
             lost = self._topology.refresh()

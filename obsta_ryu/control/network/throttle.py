@@ -11,7 +11,7 @@ BLOCK_TIME = 2.0  # seconds
 
 
 class Throttle(Feature):
-    """A token bucket per port and kind of frame. Past it, the switch itself drops that kind for a while."""
+    """Keeps a token bucket per port and kind of frame. Past it, the switch itself drops that kind for a while."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -20,7 +20,7 @@ class Throttle(Feature):
         self._blocked: dict[tuple[Port, Trap], float] = {}
 
     def admit(self, arrival: Arrival, share: float) -> bool:
-        """`share` is the number of packets as which this one counts."""
+        """Charge a frame to its bucket as `share` packets. Returns whether it is within the rate."""
         port, trap = arrival.port, arrival.trap
         if trap is Trap.COPY or arrival.sample or arrival.probe_on_link:
             return True  # we have asked for these
@@ -59,6 +59,6 @@ class Throttle(Feature):
                 self._fabric.switches[port.switch].when_confirmed(partial(self._heard_again, port), "limit")
 
     def _heard_again(self, port: Port) -> None:
-        """Only once the block is gone, or it could drop the answers to our query."""
+        """Announce missed reports. That waits until the block is gone, or it could drop the answers to our query."""
         for feature in self._features if self._topology.is_host_port(port) else ():
             feature.reports_missed(port)

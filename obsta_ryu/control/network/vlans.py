@@ -30,6 +30,7 @@ class Vlans(Feature):
         self._barring: set[Port] = set()
 
     def admit(self, arrival: Arrival) -> bool:
+        """Whether a frame is in a VLAN that its port may use, which is then in use. Other frames are counted."""
         port, vlan, trap = arrival.port, arrival.vlan, arrival.trap
         if not arrival.tag and (trap is Trap.PROBE or not self._topology.port_vlans):
             return True
@@ -73,7 +74,7 @@ class Vlans(Feature):
             note = pipeline.vlan_flow(self._fabric.layout, port.number, vlan)
             self._fabric.switches[port.switch].ensure(note, "vlan")
 
-    def _discharge(self, vlan: int, use: _Use) -> None:
+    def _release(self, vlan: int, use: _Use) -> None:
         if port := use.port:
             use.port = None
             self._quota.remove(port)
@@ -87,7 +88,7 @@ class Vlans(Feature):
             feature.vlan_changed(vlan, vlan in self.in_use)
 
     def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
-        """The limits refuse only newcomers."""
+        """Take the earlier run's VLANs into use. The quotas do not apply to them."""
         for number, vlan in found.vlans if self._settings.igmp.vlans else ():
             if self._topology.allows(port := Port(switch.dpid, number), vlan):
                 self._use(port, vlan)
@@ -97,15 +98,15 @@ class Vlans(Feature):
             self.refusals.pop(change.port, None)
             for vlan, use in self.in_use.items() if change.port in self._quota else ():
                 if use.port == change.port:
-                    self._discharge(vlan, use)
+                    self._release(vlan, use)
 
     def forwarding_changed(self, port: Port, forwarding: bool) -> None:
-        """The flows that bar other VLANs come before the gate opens, and go after it has shut."""
+        """Bar the VLANs that a port may not use: before it forwards, and until after it has ceased to."""
         if not (flows := tags.barring_flows(port.number, self._topology.vlans_of(port))):
             return
         switch = self._fabric.switches[port.switch]
 
-        def shut() -> None:
+        def blocked() -> None:
             if port not in self._barring:
                 switch.replace([flow for flow in flows if flow.key in switch.wanted], (), "vlan")
 
@@ -115,7 +116,7 @@ class Vlans(Feature):
             switch.fence("vlan")
         else:
             self._barring.discard(port)
-            switch.when_confirmed(shut, "vlan")
+            switch.when_confirmed(blocked, "vlan")
 
     def next_round(self) -> None:
         now, silence = self._fabric.now, self._settings.igmp.membership_interval
@@ -123,5 +124,5 @@ class Vlans(Feature):
             if any(feature.needs_vlan(vlan) for feature in self._features):
                 use.heard_at = now
             else:
-                self._discharge(vlan, self.in_use.pop(vlan))
+                self._release(vlan, self.in_use.pop(vlan))
                 self._announce(vlan, "is no longer in use")

@@ -186,7 +186,7 @@ class Flood(Feature):
 
     def _write(self, switch: Switch) -> None:
         dpid, layout, topology = switch.dpid, self._fabric.layout, self._topology
-        states = {port: BLOCKING for port in topology.suspects if port.switch == dpid}
+        states = {port: BLOCKING for port in topology.possible_links if port.switch == dpid}
         for port in (Port(dpid, number) for number in sorted(topology.ports[dpid])):
             if (state := self._state(port)) not in (DISABLED, LISTENING):
                 states[port] = state

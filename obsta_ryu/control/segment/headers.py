@@ -1,4 +1,4 @@
-"""What unicast reads of a host's frame, within fixed bounds, and the questions that it asks hosts."""
+"""What unicast reads of a host's frame, within fixed bounds, and the probes that it sends to hosts."""
 
 import struct
 from ipaddress import IPv4Address
@@ -28,21 +28,21 @@ def _host_address(packed: bytes) -> str | None:
 
 
 def stated_address(frame: bytes) -> str | None:
-    """The IPv4 address that an ARP frame's sender gives as its own."""
+    """Returns the IPv4 address that an ARP frame's sender gives as its own."""
     return _host_address(frame[28:32]) if frame[12:20] == _ARP_FOR_IPV4 and frame[22:28] == frame[6:12] else None
 
 
 def ipv4_addresses(frame: bytes) -> tuple[str | None, str | None]:
-    """The source and the destination. They are not those of the frame's hosts if one is a router."""
+    """Returns a frame's IPv4 source and destination. They are not those of its MAC addresses if one is a router's."""
     return (_host_address(frame[26:30]), _host_address(frame[30:34])) if frame[12:14] == _IPV4 else (None, None)
 
 
-def arp_question(mac: int, address: str) -> bytes:
-    """From 0.0.0.0, as in RFC 5227, so that the host answers without changing its ARP cache."""
+def arp_probe(mac: int, address: str) -> bytes:
+    """Returns an ARP probe (RFC 5227). It comes from 0.0.0.0, so the host answers without changing its ARP cache."""
     own = mac_bytes(OWN)
     return (mac_bytes(mac) + own + _ARP_FOR_IPV4 + b"\0\1" + own + bytes(10) + inet_aton(address)).ljust(60, b"\0")
 
 
-def ipv6_question(mac: int) -> bytes:
-    """A ping to all nodes, which only this host gets. To answer it, the host first has to ask for our address."""
+def ipv6_probe(mac: int) -> bytes:
+    """Returns a ping to all nodes that only this host gets. To answer, the host must first solicit our address."""
     return mac_bytes(mac) + _PING[6:]

@@ -104,7 +104,7 @@ class HostPorts(Feature):
         if after is DISABLED:
             del self._states[port]
         if after is FORWARDING:
-            self._topology.suspects.discard(port)
+            self._topology.possible_links.discard(port)
         if after is BLOCKING:
             self._failures.setdefault(port, 0)
         else:
@@ -123,7 +123,7 @@ class HostPorts(Feature):
                 self._inherited[port] = Event.UP_AS_FORWARDING
             else:
                 self._inherited[port] = Event.UP_AS_BLOCKING
-                self._topology.suspects.add(port)
+                self._topology.possible_links.add(port)
 
     def switch_ready(self, switch: Switch) -> None:
         """Test all its host ports again, since cables may have moved while we could not hear the switch."""
@@ -137,7 +137,7 @@ class HostPorts(Feature):
         self._changed_switches.add(switch.dpid)
 
     def switch_abandoned(self, switch: Switch) -> None:
-        self._topology.suspects -= {port for port in self._topology.suspects if port.switch == switch.dpid}
+        self._topology.possible_links -= {port for port in self._topology.possible_links if port.switch == switch.dpid}
         self._changed_switches.add(switch.dpid)
 
     def port_changed(self, change: PortChange) -> None:
@@ -157,7 +157,7 @@ class HostPorts(Feature):
 
     def link_changed(self, link: Link, up: bool) -> None:
         self._note_neighbours(*link)
-        self._topology.suspects.update(link)
+        self._topology.possible_links.update(link)
 
     def _note_neighbours(self, one: Port, other: Port) -> None:
         for near, far in ((one, other), (other, one)):
@@ -246,7 +246,7 @@ class HostPorts(Feature):
     def _finish(self, port: Port, test: _LoopTest) -> None:
         before, topology = self.state(port), self._topology
         if before in (LISTENING, DISABLED) and port in topology.not_live:  # as is a link that BFD has found dead
-            topology.suspects.add(port)
+            topology.possible_links.add(port)
         if port in topology.link_at:  # the link may cross a bridge that has a third port of ours
             self._changed_switches.add(port.switch)
             for other in filter(self.is_forwarding, test.reached):
@@ -264,7 +264,7 @@ class HostPorts(Feature):
             return Event.LOOP
         if test.host_heard:
             return Event.HOST_CONFIRMED
-        if self.state(port) is LISTENING and not test.reached and port not in self._topology.suspects:
+        if self.state(port) is LISTENING and not test.reached and port not in self._topology.possible_links:
             return Event.NEVER_A_LINK
         return Event.NO_LOOP_IN_TAKEOVER if test.in_takeover or self._recovery.waiting else Event.NO_LOOP
 

@@ -1,8 +1,8 @@
 """Learn where each MAC address is in each VLAN, and forget a host that has gone.
 
 No rule of a host times out, so hosts go on talking without the controller. Instead the controller checks a host: it
-asks it a question, and if that gets no answer, it has the host's frames copied until one arrives. A host that passes
-keeps its address against any other port that claims it.
+probes it, and if that gets no answer, it has the host's frames copied until one arrives. A host that passes keeps its
+address against any other port that uses it.
 """
 
 from dataclasses import dataclass, field
@@ -24,24 +24,22 @@ from obsta_ryu.forwarding.segment import VlanMac
 from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
-QUESTIONS = 4  # in one check
-QUESTION_PAUSE = 0.5  # seconds
-CLAIM_PAUSE = 1.0  # seconds from hearing a host to the check that another port's claim starts
+PROBES = 4  # in one check
+PROBE_PAUSE = 0.5  # seconds
+CONFLICT_PAUSE = 1.0  # seconds from hearing a host to the check that a conflict over its address starts
 ARP_COPIES = 20  # that we look at for a host's address, between two checks
 REFUSALS = 256  # remembered, so that a path walk can say why
 
 
 @dataclass(slots=True, eq=False)
 class Host:
-    """A host, in Ethernet's word."""
-
     name: VlanMac
     port: Port
     address: str | None
     heard_at: float
     arp_copies: int = 0  # still wanted
-    asked: int = 0  # questions since it was last heard
-    claimed: bool = False  # by another port, since then
+    probes_sent: int = 0  # since it was last heard
+    contested: bool = False  # another port has used its address since then
     copied: bool = False
     flows: list[Flow] = field(default_factory=list)
 
@@ -115,7 +113,7 @@ class Hosts(Feature):
             where = self._topology.inventory.port_title(owner.port)
             reason = f"that address is at {where}, and moves only if the host there has gone"
             self._refuse("address-in-use", RefusedHost(port, name, address or guess, reason))
-            self._claim(owner, port)
+            self._contest(owner, port)
         elif objection := self._objection(port, name):
             self._refuse("host-refused", RefusedHost(port, name, address or guess, objection))
         else:
@@ -124,7 +122,7 @@ class Hosts(Feature):
             host = self._add(port, name, address)
             self._journal.note("host", f"{self._title(host)} is at {self._topology.inventory.port_title(port)}")
             if guess:
-                self._send(host, headers.arp_question(name.mac, guess))
+                self._send(host, headers.arp_probe(name.mac, guess))
 
     def _is_cut_off(self, host: Host, port: Port) -> bool:
         dpid = host.port.switch
@@ -184,30 +182,32 @@ class Hosts(Feature):
         elif host.copied:  # it did not answer, so its address may have changed
             host.arp_copies = ARP_COPIES
             if guess := headers.ipv4_addresses(frame)[0]:
-                self._send(host, headers.arp_question(host.name.mac, guess))
+                self._send(host, headers.arp_probe(host.name.mac, guess))
         elif copy and host.arp_copies:
             host.arp_copies -= 1
         host.heard_at = self._fabric.now
         self._rest(host)
 
     def _rest(self, host: Host) -> None:
-        host.asked, host.claimed, host.copied = 0, False, False
+        """End a host's check, and schedule the next."""
+        host.probes_sent, host.contested, host.copied = 0, False, False
         self._barriers.cancel(host)
         self._timers.set(host, host.heard_at + self._settings.host_timeout / 2)
         self._write(host)
 
-    def _claim(self, host: Host, port: Port) -> None:
-        if not host.claimed:
-            host.claimed, host.asked = True, 0
+    def _contest(self, host: Host, port: Port) -> None:
+        """Check soon whether a host is still there, since another port uses its address."""
+        if not host.contested:
+            host.contested, host.probes_sent = True, 0
             self._barriers.cancel(host)
-            self._timers.set(host, host.heard_at + CLAIM_PAUSE)
+            self._timers.set(host, host.heard_at + CONFLICT_PAUSE)
             self._host_ports.test(port)  # the frame may have come back by a cable that we do not know
 
     def switch_lost(self, switch: Switch) -> None:
-        """Silence counts only while the switch can tell us otherwise."""
+        """Start its hosts' checks anew, since silence counts only while the switch could tell us otherwise."""
         for host in self.by_mac.values():
-            if host.port.switch == switch.dpid and host.asked:
-                host.asked = 0
+            if host.port.switch == switch.dpid and host.probes_sent:
+                host.probes_sent = 0
                 self._barriers.cancel(host)
                 self._timers.set(host, self._fabric.now)
 
@@ -221,26 +221,27 @@ class Hosts(Feature):
             if switch.ready:
                 self._step(host, switch)
             else:
-                self._timers.set(host, self._fabric.now + CLAIM_PAUSE)
+                self._timers.set(host, self._fabric.now + CONFLICT_PAUSE)
 
     def _step(self, host: Host, switch: Switch) -> None:
-        last = host.asked == QUESTIONS
+        """Send a check's next probe, or after the last one forget the host."""
+        last = host.probes_sent == PROBES
 
         def confirmed() -> None:
             if last:
-                self._forget(host, "it has gone from its port" if host.claimed else "it is silent")
-            elif host.asked < QUESTIONS or host.claimed:
-                self._timers.set(host, self._fabric.now + QUESTION_PAUSE)
+                self._forget(host, "it has gone from its port" if host.contested else "it is silent")
+            elif host.probes_sent < PROBES or host.contested:
+                self._timers.set(host, self._fabric.now + PROBE_PAUSE)
             else:
                 aged = host.heard_at + self._settings.host_timeout
-                self._timers.set(host, max(aged, self._fabric.now + QUESTION_PAUSE))
+                self._timers.set(host, max(aged, self._fabric.now + PROBE_PAUSE))
 
         if not last:
-            # Copies of a fast flow would crowd out other packet-ins, so the first question goes without them.
-            host.copied, host.asked = host.copied or host.asked > 0, host.asked + 1
+            # Copies of a fast flow would crowd out other packet-ins, so the first probe goes without them.
+            host.copied, host.probes_sent = host.copied or host.probes_sent > 0, host.probes_sent + 1
             self._write(host)
             if host.address:
-                self._send(host, headers.arp_question(host.name.mac, host.address))
+                self._send(host, headers.arp_probe(host.name.mac, host.address))
             if host.copied:
-                self._send(host, headers.ipv6_question(host.name.mac))
+                self._send(host, headers.ipv6_probe(host.name.mac))
         switch.when_confirmed(self._barriers.expect(host, confirmed), "unicast")

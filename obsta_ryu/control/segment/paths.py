@@ -49,11 +49,12 @@ class Paths(Feature):
         self._toward: dict[int, dict[int, int]] = {}  # by the last switch: each other switch's port, nearest first
 
     def lead_to(self, host: VlanMac, port: Port | None) -> None:
+        """Lead a host's unicast to a port, or with None remove its rules."""
         self._destinations.setdefault(host, _Destination()).port = port
         self._queue[host] = None
 
     def next_hops(self, last: int) -> dict[int, int]:
-        """Each switch's port toward a switch. Paths cross one that takes no rules only if there is no other way."""
+        """Returns each switch's port toward one switch. Crossing a switch that takes no rules is the last resort."""
         if last not in self._toward:
             graph, hops = self._topology.graph, self._topology.hops
             penalty = 1 + graph.size("weight") if self._avoided else 0
@@ -69,7 +70,7 @@ class Paths(Feature):
         return one == other or other in self.next_hops(one)
 
     def way(self, host: VlanMac, start: Port) -> list[tuple[Port, int]] | None:
-        """Each switch's port in and port out, by the present rules. None if they do not reach the host."""
+        """Returns each switch's port in and port out by the present rules, or None if they do not reach the host."""
         destination, into = self._destinations[host], start
         way: list[tuple[Port, int]] = []
         while (number := destination.outs.get(into.switch)) is not None and len(way) <= len(destination.outs):
@@ -83,7 +84,7 @@ class Paths(Feature):
         return None
 
     def leaving_by(self, ports: Set[Port]) -> set[VlanMac]:
-        """The hosts for which some switch may still use one of these ports."""
+        """Returns the hosts for which some switch may still use one of these ports."""
         return {
             host
             for host, each in self._destinations.items()
@@ -102,7 +103,7 @@ class Paths(Feature):
             self._inherit(switch, host, flow)
 
     def _inherit(self, switch: Switch, host: VlanMac, flow: Flow) -> None:
-        """The rule has another form if the setting `vlans` has changed."""
+        """Adopt an earlier run's rule. It is replaced if the setting `vlans` has changed, which changes its form."""
         key = segment.path_key(self._fabric.layout, host)
         self._destinations.setdefault(host, _Destination()).outs[switch.dpid] = flow.outputs[0].port
         switch.ensure(flow._replace(key=key), "unicast")

@@ -16,13 +16,15 @@ from obsta_ryu.forwarding.segment import VlanMac
 
 
 def _ends(arrival: Arrival) -> tuple[VlanMac, VlanMac]:
-    return VlanMac(arrival.vlan, headers.sender(arrival.frame)), VlanMac(
-        arrival.vlan, headers.destination(arrival.frame)
-    )
+    frame, vlan = arrival.frame, arrival.vlan
+    return VlanMac(vlan, headers.sender(frame)), VlanMac(vlan, headers.destination(frame))
 
 
 class FirstFrames(Feature):
-    """Unknown unicast is not flooded by rules: where some switches know the host and others do not, it could loop."""
+    """Relays such frames by packet-out.
+
+    Unknown unicast is not flooded by rules: where some switches know the host and others do not, it could loop.
+    """
 
     follows = ("Hosts",)  # which must have learnt a frame's sender, or the frame is lost
 
@@ -34,7 +36,7 @@ class FirstFrames(Feature):
         self._paths = paths
 
     def share(self, arrival: Arrival) -> float:
-        """How much a frame counts against its port's rate: by the messages that it takes."""
+        """Returns as how many packets a frame counts against its port's rate limit, by the messages that it takes."""
         sender, target = _ends(arrival)
         if not (arrival.link or self._hosts.at(arrival.port, sender)):
             return 1
@@ -71,10 +73,10 @@ class FirstFrames(Feature):
         return {port for port in ports if self._topology.allows(port, vlan) or not self._host_ports.is_forwarding(port)}
 
     def _search(self, arrival: Arrival, target: VlanMac, frame: bytes) -> None:
-        """Hand a frame to every host port. A question goes along, so that even a host that only listens is learnt."""
+        """Hand a frame to every host port. An ARP probe goes along, so that even a host that only listens is learnt."""
         origin, address, copies = arrival.port, headers.ipv4_addresses(arrival.frame)[1], [frame]
         if address:
-            copies.append(with_tag(headers.arp_question(target.mac, address), tag_for(target.vlan)))
+            copies.append(with_tag(headers.arp_probe(target.mac, address), tag_for(target.vlan)))
         for dpid in (origin.switch, *self._paths.next_hops(origin.switch)):
             numbers = {
                 port.number

@@ -10,7 +10,10 @@ from obsta_ryu.forwarding.switch import Switch
 
 
 class Settling:
-    """A barrier is not enough: frames are still on their way, and Open vSwitch corrects its cache only afterwards."""
+    """Calls back some time after a barrier reply.
+
+    The reply is not enough: frames are still in flight, and Open vSwitch corrects its cache only afterwards.
+    """
 
     def __init__(self, fabric: Fabric, delay: float, cause: str) -> None:
         self._fabric = fabric
