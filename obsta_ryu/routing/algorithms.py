@@ -14,14 +14,14 @@ from obsta_ryu.routing.trees import attach_greedily, prune
 
 
 class ShortestPathTree(Router):
-    """As PIM builds it."""
+    """The shortest-path tree, as PIM builds it."""
 
     def choose(self, destinations: frozenset[int]) -> Choice:
         return Choice(prune(self.ledger.shortest.parents, destinations))
 
 
 class SteinerTree(Router):
-    """Recomputed in every slot."""
+    """A Steiner tree, recomputed in every slot."""
 
     def choose(self, destinations: frozenset[int]) -> Choice:
         from obsta_ryu.routing.steiner import steiner_tree  # SciPy is slow to import
@@ -39,6 +39,8 @@ class Greedy(Router):
 
 
 class Obsta(Router):
+    """The paper's algorithm, whose four phases are in `obsta.py`."""
+
     uses_stability = True
     keeps_reserve = True
     plain = False  # set it to run the readable code in place of the kernels
@@ -48,23 +50,25 @@ class Obsta(Router):
         stability = {node: index(nodes[node]) for node in destinations}
         decide = decide_plainly if self.plain else ENGINE.decide
         tree, limited = decide(ledger, stability, self.outlook(destinations))
-        # A deposit that grows raises every score alike, so it matters only where it has been a limit.
+        # A larger deposit raises every score alike, so it can change the choice only if it has ruled a tree out.
         steady = not limited and destinations == ledger.destinations and tree == ledger.tree
         return Choice(tree, steady and ledger.deposit_after(tree, destinations) >= ledger.deposit - EPSILON)
 
     def outlook(self, destinations: frozenset[int]) -> Outlook | None:
-        """What the local search is to expect. None for no local search."""
+        """The forecast that guides the local search, or None for no local search."""
         return None
 
 
 class ObstaPlus(Obsta):
+    """OBSTA, followed by a local search."""
+
     def __init__(self, network: Network, source: Hashable, parameters: Parameters, slots: int | None) -> None:
         super().__init__(network, source, parameters, slots)
         self._forecast = Forecast(slots)
 
     def step(self, destinations: Set[Any]) -> Slot:
         for node in destinations:
-            self.ledger.network.number_of(node)  # refuses an unknown one before the forecast hears of it
+            self.ledger.network.number_of(node)  # refuse an unknown node before the forecast records it
         self._forecast.observe(self.stability.now, destinations)
         return super().step(destinations)
 

@@ -1,4 +1,4 @@
-"""What a slot costs, what it may cost, and what must be kept in reserve."""
+"""The paper's cost of a slot, its budget, and the deposit that must remain."""
 
 from collections.abc import Collection, Iterable, Set
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from obsta_ryu.routing.trees import Tree, prune
 
 
 class Costs(NamedTuple):
-    """The first three are unweighted, and `total = tree + α·branch + β·reroute`."""
+    """The costs of one slot or of many. The first three are unweighted: `total = tree + α·branch + β·reroute`."""
 
     tree: float = 0.0
     branch: float = 0.0
@@ -35,17 +35,17 @@ def branch_nodes(tree: Tree, source: int) -> set[int]:
 
 
 def difference(one: Tree, other: Tree) -> list[tuple[int, int]]:
-    """The links that only one of two trees has, whichever way it crosses them."""
+    """The symmetric difference: the links that only one of two trees has, in either direction."""
     return [
         (child, parent)
-        for tree, rival in ((one, other), (other, one))
-        for child, parent in tree.items()
-        if rival.get(child) != parent and rival.get(parent) != child
+        for first, second in ((one, other), (other, one))
+        for child, parent in first.items()
+        if second.get(child) != parent and second.get(parent) != child
     ]
 
 
 def potential_reroute(network: Network, shortest: ShortestPaths, tree: Tree, destinations: Iterable[int]) -> float:
-    """prc: the weight of the links in which some destination's path differs from its shortest one."""
+    """The potential rerouting cost, prc: the weight of the links in which paths differ from the shortest ones."""
     links = {
         (min(link), max(link))
         for node in destinations
@@ -85,9 +85,12 @@ class Ledger:
         return self.deposit + self.budget(destinations) - self.price(tree, destinations).total
 
     def reserve(self, tree: Tree, destinations: Set[int]) -> float:
-        """β·prc."""
+        """The deposit that a tree requires: β·prc."""
         return self.parameters.beta * potential_reroute(self.network, self.shortest, tree, destinations)
 
     def affords(self, tree: Tree, destinations: Set[int]) -> bool:
-        """The invariant, on which the competitive bound rests: deposit ≥ β·prc."""
+        """Whether a tree leaves a sufficient deposit: deposit ≥ β·prc.
+
+        The competitive ratio rests on this invariant.
+        """
         return self.deposit_after(tree, destinations) >= self.reserve(tree, destinations) - EPSILON

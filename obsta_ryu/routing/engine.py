@@ -12,7 +12,7 @@ Decide = Callable[[Ledger, Mapping[int, float], Outlook | None], tuple[Tree, boo
 
 
 def decide_plainly(ledger: Ledger, stability: Mapping[int, float], outlook: Outlook | None) -> tuple[Tree, bool]:
-    """A slot's tree, and whether a larger deposit could have changed it. With an outlook, that of `obsta+`."""
+    """A slot's tree, and whether a larger deposit could have changed it. With an outlook this is `obsta+`."""
     destinations = frozenset(stability)
     trees, limited = obsta.patched_candidates(ledger, stability)
     tree = obsta.select(ledger, trees, destinations)
@@ -37,7 +37,7 @@ class Engine:
         return self._decide not in (None, decide_plainly)
 
     def load(self) -> Decide:
-        """Takes about a second, or half a minute on first use, when Numba compiles."""
+        """Switch to the kernels. This takes about a second, or half a minute on first use, when Numba compiles."""
         from obsta_ryu.routing.compiled import workspace
 
         if self._decide is not workspace.decide:

@@ -19,7 +19,7 @@ class Outlook(NamedTuple):
 
 
 class Churn(NamedTuple):
-    """Sums in which older slots count for less. The constants that are added to them stand in for a history."""
+    """A group's joins and leaves, as sums that decay. The constants that are added to them act as a prior."""
 
     member_slots: float = 0.0
     absentee_slots: float = 0.0
@@ -37,7 +37,7 @@ class Churn(NamedTuple):
 
     @property
     def turnover_time(self) -> float:
-        """A leave counts for more than a join, since it takes links away."""
+        """The slots that the membership takes to change. A leave counts more than a join, since it removes links."""
         return (self.member_slots + 5) / (0.2 * self.joins + 2.5 * self.leaves + 1)
 
     @property
@@ -56,7 +56,10 @@ class Attendance(NamedTuple):
 
 
 class Forecast:
-    """It changes only at an event or at the end of a quiet spell, so a group at rest needs few slots."""
+    """One group's history, from which outlooks are made.
+
+    It changes only at a join or leave or at the end of a quiet spell, so a group at rest needs few slots.
+    """
 
     def __init__(self, slots: int | None) -> None:
         """`slots` is the length of a simulation, which no change outlasts."""
@@ -82,7 +85,7 @@ class Forecast:
         self._forget(keep=4 * len(members) + 8)
 
     def _forget(self, keep: int) -> None:
-        """Those who left in one slot go together, so that the order of a set decides nothing."""
+        """Keep only the latest absentees. Those who left in one slot go together, so a set's order decides nothing."""
         if len(self._absentees) > keep:
             last = list(self._absentees.values())[-keep - 1].since
             self._absentees = {node: viewer for node, viewer in self._absentees.items() if viewer.since > last}
@@ -91,7 +94,7 @@ class Forecast:
         return self._churn.after(slots, len(self._members), len(self._absentees))
 
     def outlook(self, now: int, ledger: Ledger, destinations: Iterable[int]) -> Outlook:
-        """The dearer rerouting is, the rarer it is, and the longer a change lasts."""
+        """The forecast for this slot. The dearer rerouting is, the rarer it is, and the longer a change lasts."""
         quiet = max((spell for spell in QUIET_SPELLS if now - self._last_event >= spell), default=0)
         churn, then = self._churn_after(quiet), self._last_event + quiet
         lifetime = 3.4 * math.sqrt(ledger.parameters.beta) * churn.turnover_time**0.6

@@ -1,8 +1,8 @@
 """What `obsta+` adds to OBSTA: moves to cheaper trees, paid for from the deposit.
 
-A move adds a bridge, a path between two nodes of the tree. That closes a cycle, and one segment of the cycle
-goes. One move exchanges a key path. A move that does not pay by itself (a kick), followed by those that then
-do, eliminates or inserts a branch node.
+A move adds a bridge, a path between two nodes of the tree. That closes a cycle, from which one key path is removed:
+a path with the source, a destination or a branch node only at its ends. A kick is a move that does not pay by itself.
+Followed by the moves that then do, it eliminates or inserts a branch node.
 """
 
 import math
@@ -18,7 +18,7 @@ from obsta_ryu.routing.trees import Tree, contract, path_back, prune
 
 REACH = 1.5  # a bridge is at most this many times as long as the longest key path
 TOLERANCE = 0.7  # a kick may lose this share of its bridge's length
-FRAILTY = 0.5  # the share of the lifetime that is lost by a link that nobody holds for long
+FRAILTY = 0.5  # the share of the lifetime that a link loses if its destinations leave soon
 BRANCH_LIFE = 0.8  # the share of the lifetime for which a branch node is expected to stay one
 CAUTION = 1.1  # rerouting counts this many times, since a move that waits may prove needless
 KICKS = 6  # in a slot, and one more for every two slots of the lifetime
@@ -68,17 +68,18 @@ class LocalSearch:
         later = costs.tree - FRAILTY * frail + BRANCH_LIFE * parameters.alpha * costs.branch + self._outlook.pull * away
         return now + (self._outlook.lifetime - 1) * later
 
-    def better(self, tree: Tree, rival: Tree) -> Tree:
+    def better(self, tree: Tree, other: Tree) -> Tree:
+        """The other tree if it has a lower outlay and keeps the invariant, or else the first."""
         least = self.outlay(tree)
-        return rival if self.outlay(rival) < least - EPSILON * (1 + least) and self._affords(rival) else tree
+        return other if self.outlay(other) < least - EPSILON * (1 + least) and self._affords(other) else tree
 
     def _affords(self, tree: Tree) -> bool:
         affords = self._ledger.affords(tree, self._destinations)
         self.limited |= not affords
         return affords
 
-    def postpone(self, target: Tree, *stopgaps: Tree) -> Tree:
-        """The target, or a tree from which it is cheaper to move there a slot later, if it is then still wanted.
+    def postpone(self, target: Tree, *interim_trees: Tree) -> Tree:
+        """The target, or an interim tree if it is cheaper to put off the move for a slot, when it may be needless.
 
         A joiner's path is free, but counts as rerouting if those who stay move onto it in the same slot.
         """
@@ -87,11 +88,11 @@ class LocalSearch:
         if costs.reroute <= EPSILON or destinations <= ledger.destinations:
             return target
         least, later = costs.total, ledger.parameters.beta * (1 - 1 / self._outlook.lifetime)
-        for stopgap in stopgaps:
-            cost = ledger.price(stopgap, destinations).total
-            cost += later * weight(ledger.network, difference(stopgap, target))
-            if cost < least - EPSILON * (1 + least) and self._affords(stopgap):
-                tree, least = stopgap, cost
+        for interim in interim_trees:
+            cost = ledger.price(interim, destinations).total
+            cost += later * weight(ledger.network, difference(interim, target))
+            if cost < least - EPSILON * (1 + least) and self._affords(interim):
+                tree, least = interim, cost
         return tree
 
     def improve(self, tree: Tree) -> Tree:
@@ -120,7 +121,7 @@ class LocalSearch:
         return {self._source, *self._destinations, *(node for node, links in degree.items() if links > 2)}
 
     def _crossings(self, tree: Tree) -> list[Crossing]:
-        """Give each node to its nearest tree node. The links between regions that promise a move, shortest first."""
+        """The links between the tree nodes' Voronoi regions that offer a move, shortest first."""
         network, distance = self._ledger.network, self._distance
         region: dict[int, int] = {}
         before: dict[int, int] = {}
@@ -143,7 +144,7 @@ class LocalSearch:
         return [crossing for crossing in crossings if any(self._moves(tree, crossing, TOLERANCE))]
 
     def _moves(self, tree: Tree, crossing: Crossing, tolerance: float) -> Iterator[Move]:
-        """The tree may have changed since the crossing was found, so its bridge ends wherever it meets it."""
+        """The moves that a crossing offers. The tree may have changed since, so the bridge ends where it meets it."""
         network, (a, b), halves = self._ledger.network, crossing.link, []
         for side in crossing.sides:
             met = [place for place, node in enumerate(side) if node in tree or node == self._source]

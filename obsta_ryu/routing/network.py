@@ -72,16 +72,16 @@ class Network:
         return self._shortest[source]
 
     def shortest_paths_along(self, source: int, tree: Mapping[int, int]) -> ShortestPaths:
-        """Where there are several shortest paths, those that leave a tree last."""
+        """A shortest-path tree that breaks ties in favour of the links of `tree`."""
         fixed = self.shortest_paths(source)
-        parents, distance, astray = {}, fixed.distance, {source: 0.0}
+        parents, distance, off_tree = {}, fixed.distance, {source: 0.0}
         for node, usual in fixed.parents.items():  # nearest first
             choices = [
-                (astray[other] + weight * (tree.get(node) != other), other != usual, other)
+                (off_tree[other] + weight * (tree.get(node) != other), other != usual, other)
                 for other, weight in self.links[node].items()
-                if other in astray and distance[other] + weight <= distance[node] + EPSILON
+                if other in off_tree and distance[other] + weight <= distance[node] + EPSILON
             ]
-            astray[node], _, parents[node] = min(choices)
+            off_tree[node], _, parents[node] = min(choices)
         return fixed if parents == fixed.parents else ShortestPaths(source, parents, distance)
 
 

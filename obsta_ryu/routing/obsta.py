@@ -29,7 +29,7 @@ def stable_destinations(ledger: Ledger, stability: Mapping[int, float]) -> list[
 
 
 def reference_tree(ledger: Ledger, stability: Mapping[int, float]) -> Reference:
-    """Phase 1: the shortest paths to the stable destinations."""
+    """Phase 1, the reference tree: the shortest paths to the stable destinations."""
     stable = stable_destinations(ledger, stability)
     return Reference(prune(ledger.shortest.parents, stable), stable)
 
@@ -39,14 +39,14 @@ def staying_by_distance(ledger: Ledger, destinations: Set[int]) -> list[int]:
 
 
 def generate_candidates(ledger: Ledger, destinations: Set[int]) -> Iterator[Candidate]:
-    """Phase 2: T⁰ … Tᵏ, which keep the present paths of the 0 … k nearest staying destinations."""
+    """Phase 2, the candidates T⁰ … Tᵏ, which keep the present paths of the 0 … k nearest staying destinations."""
     staying = staying_by_distance(ledger, destinations)
     for count, tree in enumerate(sprout(ledger.tree, staying)):
         yield Candidate(tree, frozenset(staying[:count]))
 
 
 def patch(ledger: Ledger, candidate: Candidate, reference: Reference, destinations: Set[int]) -> Patched:
-    """Phase 3: attach the other destinations, as far as the deposit allows.
+    """Phase 3, patching: attach the other destinations to a candidate, as far as the deposit allows.
 
     Stable ones go by the reference tree. The rest go by contraction and a spanning tree or, failing that, by
     their shortest paths.
@@ -64,7 +64,7 @@ def patch(ledger: Ledger, candidate: Candidate, reference: Reference, destinatio
 
 
 def select(ledger: Ledger, trees: list[Tree], destinations: Set[int]) -> Tree:
-    """Phase 4: the largest γ·deposit − (1 − γ)·β·prc, and of equals the first."""
+    """Phase 4, selection: the tree with the largest γ·deposit − (1 − γ)·β·prc, and of equals the first."""
     gamma = ledger.parameters.gamma
     best, best_score = prune(ledger.shortest.parents, destinations), -float("inf")  # this always qualifies
     for tree in trees:
@@ -75,7 +75,7 @@ def select(ledger: Ledger, trees: list[Tree], destinations: Set[int]) -> Tree:
 
 
 def patched_candidates(ledger: Ledger, stability: Mapping[int, float]) -> tuple[list[Tree], bool]:
-    """Phases 1 to 3, those that reroute least first. Also says whether the deposit limited any."""
+    """The trees of phases 1 to 3, those that reroute least first, and whether the deposit limited any."""
     destinations = frozenset(stability)
     reference = reference_tree(ledger, stability)
     patched = [patch(ledger, each, reference, destinations) for each in generate_candidates(ledger, destinations)]

@@ -27,7 +27,7 @@ class Choice(NamedTuple):
 
 
 class Router:
-    """A subclass says in `choose` which tree a slot gets."""
+    """One group's algorithm and history. A subclass says in `choose` which tree a slot gets."""
 
     uses_stability = False
     keeps_reserve = False  # after each slot, deposit ≥ β·prc
@@ -39,26 +39,26 @@ class Router:
         shortest = network.shortest_paths(network.number_of(source))
         self.ledger = Ledger(network, shortest, parameters, {}, frozenset(), 0.0)
         self._before = self.ledger, self.totals  # as the latest step found them
-        self._revised = False  # the latest step
-        self._spread = False  # some step, so that its ties may be its own
+        self._revised = False  # the latest step was given another tree
+        self._own_ties = False  # its shortest paths follow its tree, and not the network's fixed way to break ties
 
     def choose(self, destinations: frozenset[int]) -> Choice:
         raise NotImplementedError
 
     def inputs_unchanged_for(self) -> float:
-        """After a slot: for how many more `choose` is given the same, if nobody joins or leaves."""
+        """For how many more slots `choose` is given the same inputs, if nobody joins or leaves."""
         nodes = [self.ledger.network.nodes[number] for number in self.ledger.destinations]
         return self.stability.unchanged_for(nodes, self.ledger.parameters.stability_threshold)
 
     def step(self, destinations: Set[Any]) -> Slot:
-        """One time slot."""
+        """Run one time slot."""
         ledger, nodes = self.ledger, self.ledger.network.nodes
         numbers = frozenset(map(ledger.network.number_of, destinations))
         reachable = frozenset([number for number in sorted(numbers) if number in ledger.shortest.distance])
         tree, steady = self.choose(reachable) if reachable else Choice({})
         costs, budget = ledger.price(tree, reachable), ledger.budget(reachable)
         self._before, self._revised = (ledger, self.totals), False
-        self._close(tree, reachable, costs, budget, 1)
+        self._end_slots(tree, reachable, costs, budget, 1)
         steady_for = math.inf if steady else 0
         if steady and self.uses_stability:
             steady_for = self.inputs_unchanged_for()
@@ -74,8 +74,8 @@ class Router:
         ledger, tree, numbers = self._revision(parents, destinations)
         costs, budget = ledger.price(tree, numbers), ledger.budget(numbers)
         self.ledger, self.totals, self._revised = ledger, self._before[1], True
-        self._spread = True
-        self._book(tree, numbers, costs, budget, 1)
+        self._own_ties = True
+        self._update_ledger(tree, numbers, costs, budget, 1)
         return costs, budget
 
     def could_revise(self, parents: Mapping[Any, Any], destinations: Iterable[Any]) -> bool:
@@ -86,7 +86,10 @@ class Router:
         return ledger.affords(tree, numbers)
 
     def _revision(self, parents: Mapping[Any, Any], destinations: Iterable[Any]) -> tuple[Ledger, Tree, Set[int]]:
-        """The invariant may rest on any shortest-path tree, so the new tree gets the one that is most like it."""
+        """The ledger, tree and destinations of a revised step.
+
+        The invariant may rest on any shortest-path tree, so the ledger gets the one that is most like the new tree.
+        """
         ledger = self._before[0]
         index = ledger.network.index
         tree = {index[child]: index[parent] for child, parent in parents.items()}
@@ -96,14 +99,16 @@ class Router:
     def rest(self, slots: int) -> None:
         """Keep the tree and the destinations for some slots, in a time that does not depend on how many."""
         tree, destinations = self.ledger.tree, self.ledger.destinations
-        self._close(tree, destinations, self.ledger.price(tree, destinations), self.ledger.budget(destinations), slots)
+        self._end_slots(
+            tree, destinations, self.ledger.price(tree, destinations), self.ledger.budget(destinations), slots
+        )
 
-    def _close(self, tree: Tree, destinations: Set[int], costs: Costs, budget: float, slots: int) -> None:
-        self._book(tree, destinations, costs, budget, slots)
+    def _end_slots(self, tree: Tree, destinations: Set[int], costs: Costs, budget: float, slots: int) -> None:
+        self._update_ledger(tree, destinations, costs, budget, slots)
         if self.uses_stability:
             self.stability.record([self.ledger.network.nodes[number] for number in destinations], slots)
 
-    def _book(self, tree: Tree, destinations: Set[int], costs: Costs, budget: float, slots: int) -> None:
+    def _update_ledger(self, tree: Tree, destinations: Set[int], costs: Costs, budget: float, slots: int) -> None:
         old = self.ledger
         deposit = old.deposit + slots * (budget - costs.total)
         if self._revised and self.keeps_reserve:
@@ -130,13 +135,13 @@ class Router:
         old, index = self.ledger, self.ledger.network.index
         tree = {index[child]: index[parent] for child, parent in parents.items()}
         self.ledger = replace(old, tree=tree, destinations=frozenset([index[node] for node in destinations]))
-        self._spread = own_ties
+        self._own_ties = own_ties
         self.change_network(old.network)
 
     def change_network(self, network: Network) -> None:
-        """Keep what survives of the tree. The next slot attaches the other destinations as newcomers.
+        """Move to a changed network, and keep what survives of the tree.
 
-        A new ledger starts, with just the deposit that the invariant asks for.
+        The next slot attaches the other destinations anew. A new ledger starts, with a deposit of just β·prc.
         """
         old = self.ledger
         shortest = network.shortest_paths(network.number_of(self.source))
@@ -154,7 +159,7 @@ class Router:
 
         destinations = frozenset(filter(survives, (renumbered[node] for node in old.destinations)))
         tree = prune(tree, destinations)
-        if self._spread:
+        if self._own_ties:
             shortest = network.shortest_paths_along(shortest.source, tree)
         deposit = old.parameters.beta * potential_reroute(network, shortest, tree, destinations)
         self.ledger = Ledger(network, shortest, old.parameters, tree, destinations, deposit)

@@ -14,7 +14,7 @@ class Stability:
         self._duration: dict[Hashable, int] = {}
 
     def record(self, destinations: Iterable[Hashable], slots: int = 1) -> None:
-        """These were in the group for some slots, now completed."""
+        """Count some completed slots, in which these destinations were in the group."""
         for node in destinations:
             self._arrival.setdefault(node, self.now)
             self._duration[node] = self._duration.get(node, 0) + slots
@@ -26,12 +26,12 @@ class Stability:
         return span if (span := end - self._arrival[node]) > least else least
 
     def index(self, node: Hashable) -> float:
-        """SI(d)."""
+        """The stability index, SI(d)."""
         index = 2 * self._duration[node] / self._span(node) if node in self._duration else 0
         return index if index < 1 else 1
 
     def unchanged_for(self, destinations: Iterable[Hashable], threshold: float) -> float:
-        """For at least this many slots from `now`, none of these becomes stable that was not so a slot ago."""
+        """The least number of slots from `now` in which none of these destinations newly becomes stable."""
         slots = math.inf
         for node in destinations if threshold < 1 else ():
             shortfall = threshold * self._span(node) / 2 - self._duration[node]

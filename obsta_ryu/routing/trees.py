@@ -12,7 +12,7 @@ Tree: TypeAlias = dict[int, int]
 
 
 def graft(tree: Tree, other: Tree, destinations: Iterable[int]) -> Tree:
-    """A ⊕ B: join each destination to `tree` by its path in `other`, as far as the first node of `tree`."""
+    """Grafting, A ⊕ B: join each destination to `tree` by its path in `other`, as far as the first node of `tree`."""
     grafted = dict(tree)
     for node in destinations:
         while node in other and node not in grafted:
@@ -22,12 +22,12 @@ def graft(tree: Tree, other: Tree, destinations: Iterable[int]) -> Tree:
 
 
 def prune(tree: Tree, destinations: Iterable[int]) -> Tree:
-    """T ⊖ L, given those who remain and not those who leave."""
+    """Pruning, T ⊖ L: the subtree that reaches these destinations. The paper's L is those who leave instead."""
     return graft({}, tree, destinations)
 
 
 def sprout(tree: Tree, destinations: Iterable[int]) -> Iterator[Tree]:
-    """A ⊗ (a₁, …, aₖ): the subtrees that reach the first 0, 1, …, k destinations."""
+    """Sprouting, A ⊗ (a₁, …, aₖ): the subtrees that reach the first 0, 1, …, k destinations."""
     subtree: Tree = {}
     yield subtree
     for node in destinations:

@@ -1,6 +1,6 @@
 """`python -m obsta_ryu.routing.compiled` fills Numba's cache.
 
-With `--background` it gives way to all other work, and ends early if its standard input is closed.
+With `--background` it runs at the lowest priority, and ends early if its standard input is closed.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ from pathlib import Path
 LOWEST_PRIORITY = 19
 
 
-def _give_way() -> None:
+def _lower_priority() -> None:
     os.nice(LOWEST_PRIORITY)
     # Where Linux shares the processor among sessions first, niceness counts only within one.
     with contextlib.suppress(OSError):
@@ -27,7 +27,7 @@ def _end_with_input() -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["--background"]:
-        _give_way()
+        _lower_priority()
         threading.Thread(target=_end_with_input, daemon=True).start()
 
     from obsta_ryu.routing.compiled.workspace import warm_up

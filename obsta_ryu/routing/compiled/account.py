@@ -1,7 +1,7 @@
 """A tree's costs, updated from the links in which it differs from the tree that was priced before it.
 
-Rerouting and prc both compare two trees link by link. A link is rerouted if just one of the trees uses it for
-somebody who stays. It counts toward prc if the destinations that use it differ, as told by a 64-bit sum of tokens.
+Rerouting and prc both compare two trees link by link. A link is rerouted if just one of the trees uses it for a
+staying destination. It counts toward prc if the destinations that use it differ, as told by a 64-bit sum of hashes.
 """
 
 from typing import NamedTuple
@@ -11,19 +11,19 @@ from obsta_ryu.routing.compiled.trees import reset
 from obsta_ryu.routing.network import EPSILON
 
 PER_SLOT, REROUTE, PRC, BUDGET = SUMS = range(4)  # the first is the weight with α times the branch cost
-CHILDREN, INCLUDED, STAYING, OLD_STAYING, TOKENS, SHORTEST_TOKENS = COUNTS = range(6)
+CHILDREN, INCLUDED, STAYING, OLD_STAYING, HASHES, SHORTEST_HASHES = COUNTS = range(6)
 _GOLDEN = 0x1E3779B97F4A7C15
 
 
 class Account(NamedTuple):
     tree: Tree
     counts: Array  # a row for each node; the last four columns are of the destinations at or beneath it
-    sums: Array  # a row for each: its value, and what rounding has taken from that
+    sums: Array  # a row for each of SUMS: its value, and its rounding error
 
 
 @kernel
-def book(sums: Array, row: int, amount: float) -> None:
-    """Knuth's two-sum, so that a link which comes and goes leaves nothing behind, however heavy it is."""
+def add_to(sums: Array, row: int, amount: float) -> None:
+    """Add to a sum. This is Knuth's two-sum, so adding and removing even a heavy link leaves no rounding error."""
     before = sums[row, 0]
     sums[row, 0] = after = before + amount
     added = after - before
@@ -36,41 +36,41 @@ def balance(account: Account, row: int) -> float:
 
 
 @kernel
-def carry(account: Account, row: int, tree: Tree, mine: int, rival: Tree, theirs: int, node: int, load: int) -> None:
-    """Add a load from a node upward. `mine` and `theirs` are the two trees' columns."""
+def carry(account: Account, row: int, tree: Tree, mine: int, other: Tree, theirs: int, node: int, load: int) -> None:
+    """Add a load to each link from a node up to the source. `mine` and `theirs` are the two trees' columns."""
     counts = account.counts
     while load:
         before, up = counts[node, mine], tree.parent[node]
         counts[node, mine] = after = before + load
         if up < 0:
             break
-        other = counts[node, theirs] if rival.parent[node] == up else counts[up, theirs] * (rival.parent[up] == node)
+        there = counts[node, theirs] if other.parent[node] == up else counts[up, theirs] * (other.parent[up] == node)
         if row == REROUTE:
-            before, after, other = min(before, 1), min(after, 1), min(other, 1)
-        if (before == other) != (after == other):
-            book(account.sums, row, tree.weight[node] if before == other else -tree.weight[node])
+            before, after, there = min(before, 1), min(after, 1), min(there, 1)
+        if (before == there) != (after == there):
+            add_to(account.sums, row, tree.weight[node] if before == there else -tree.weight[node])
         node = up
 
 
 @kernel
-def carry_along(group: SlotState, account: Account, node: int, staying: int, tokens: int) -> None:
+def carry_along(group: SlotState, account: Account, node: int, staying: int, hashes: int) -> None:
     carry(account, REROUTE, account.tree, STAYING, group.old, OLD_STAYING, node, staying)
-    carry(account, PRC, account.tree, TOKENS, group.shortest, SHORTEST_TOKENS, node, tokens)
+    carry(account, PRC, account.tree, HASHES, group.shortest, SHORTEST_HASHES, node, hashes)
 
 
 @kernel
 def include(group: SlotState, account: Account, destination: int, wanted: bool) -> None:
-    """Count a destination, or cease to."""
+    """Include a destination in the account, or exclude it."""
     sign = int(wanted) - account.counts[destination, INCLUDED]
     if sign:
-        token = (destination + 1) * _GOLDEN
-        token = (token ^ token >> 29) * _GOLDEN
-        staying, tokens = sign * group.stayed[destination], sign * (token ^ token >> 32)
+        hashed = (destination + 1) * _GOLDEN
+        hashed = (hashed ^ hashed >> 29) * _GOLDEN
+        staying, hashes = sign * group.stayed[destination], sign * (hashed ^ hashed >> 32)
         account.counts[destination, INCLUDED] += sign
-        book(account.sums, BUDGET, sign * (group.distance[destination] + group.per_branch))
+        add_to(account.sums, BUDGET, sign * (group.distance[destination] + group.per_branch))
         carry(account, REROUTE, group.old, OLD_STAYING, account.tree, STAYING, destination, staying)
-        carry(account, PRC, group.shortest, SHORTEST_TOKENS, account.tree, TOKENS, destination, tokens)
-        carry_along(group, account, destination, staying, tokens)
+        carry(account, PRC, group.shortest, SHORTEST_HASHES, account.tree, HASHES, destination, hashes)
+        carry_along(group, account, destination, staying, hashes)
 
 
 @kernel
@@ -80,7 +80,7 @@ def begin(graph: Graph, group: SlotState, account: Account, destinations: Array)
     reset(account.tree, source)
     account.counts.fill(0)
     account.sums.fill(0.0)
-    book(account.sums, PER_SLOT, group.alpha * graph.branch_cost[source])
+    add_to(account.sums, PER_SLOT, group.alpha * graph.branch_cost[source])
     for node in destinations:
         include(group, account, node, True)
 
@@ -89,21 +89,21 @@ def begin(graph: Graph, group: SlotState, account: Account, destinations: Array)
 def relink(graph: Graph, group: SlotState, account: Account, node: int, up: int, sign: int) -> None:
     """Add the link from a node to its parent, or with a sign of −1 remove it. What is beneath the node stays there."""
     tree, counts, sums = account
-    staying, tokens = counts[node, STAYING], counts[node, TOKENS]
+    staying, hashes = counts[node, STAYING], counts[node, HASHES]
     if sign > 0:
-        tree.parent[node], counts[node, STAYING], counts[node, TOKENS] = up, 0, 0
-    carry_along(group, account, node, sign * staying, sign * tokens)
+        tree.parent[node], counts[node, STAYING], counts[node, HASHES] = up, 0, 0
+    carry_along(group, account, node, sign * staying, sign * hashes)
     if sign < 0:
-        tree.parent[node], counts[node, STAYING], counts[node, TOKENS] = OUTSIDE, staying, tokens
-    book(sums, PER_SLOT, sign * tree.weight[node])
+        tree.parent[node], counts[node, STAYING], counts[node, HASHES] = OUTSIDE, staying, hashes
+    add_to(sums, PER_SLOT, sign * tree.weight[node])
     if counts[up, CHILDREN] == (1 if sign > 0 else 2) and up != tree.nodes[0]:
-        book(sums, PER_SLOT, sign * group.alpha * graph.branch_cost[up])
+        add_to(sums, PER_SLOT, sign * group.alpha * graph.branch_cost[up])
     counts[up, CHILDREN] += sign
 
 
 @kernel
 def follow(graph: Graph, group: SlotState, account: Account, tree: Tree) -> bool:
-    """Make this the account's tree, and say whether that is a change. Links go first, so that no cycle forms."""
+    """Make this the account's tree, and return whether that is a change. Old links go first, so no cycle forms."""
     parent, weight, nodes, size = account.tree
     kept = 1
     for node in nodes[1 : size[0]]:

@@ -22,7 +22,7 @@ _entry_points: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 
 def kernel(function: Function) -> Function:
-    """A kernel cannot allocate. In return Numba does not count references to its arrays, which halves the time."""
+    """Compile a function with Numba. It cannot allocate: Numba counts no references, which halves the time."""
     function.__qualname__ += f"_{_SOURCES:08x}"  # which names its file in the cache
     options: dict[str, Any] = {"_nrt": False}
     try:
@@ -32,7 +32,7 @@ def kernel(function: Function) -> Function:
 
 
 def call(function: Callable[..., Result], *arguments: Any) -> Result:
-    """For a kernel whose arguments always have the same types. Numba would take longer to check them than to run it."""
+    """Call a kernel without checking its arguments' types, which takes longer than running it. They must never vary."""
     if function not in _entry_points:
         result = function(*arguments)
         signatures = getattr(function, "signatures", None)  # none with NUMBA_DISABLE_JIT
@@ -69,7 +69,7 @@ class SlotState(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Between uses, `best` holds infinity."""
+    """The working arrays of a search. Between uses, `best` holds infinity."""
 
     best: Array
     link: Array
@@ -96,7 +96,7 @@ class Balls(NamedTuple):
 
 @kernel
 def push(keys: Array, items: Array, size: int, key: float, item: int) -> int:
-    """Returns the new size. Of equal keys, the lower item comes first."""
+    """Add an item to a heap, and return the new size. Of equal keys, the lower item comes first."""
     place = size
     while place:
         above = (place - 1) >> 1
@@ -110,7 +110,7 @@ def push(keys: Array, items: Array, size: int, key: float, item: int) -> int:
 
 @kernel
 def pop(keys: Array, items: Array, size: int) -> int:
-    """Removes the first element, and returns the new size."""
+    """Remove a heap's first item, and return the new size."""
     size -= 1
     key, item, place = keys[size], items[size], 0
     while 2 * place + 1 < size:

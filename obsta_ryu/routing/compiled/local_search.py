@@ -23,7 +23,7 @@ from obsta_ryu.routing.network import EPSILON
 
 
 class Search(NamedTuple):
-    """Room to work in."""
+    """The working arrays of the local search."""
 
     shape: Shape
     regions: Regions
@@ -50,12 +50,12 @@ class Task(NamedTuple):
 
 
 @kernel
-def take_cheaper(task: Task, tree: Tree, least: float, rival: Tree, cost: float) -> float:
-    """Replace a tree that costs `least` by its rival, if that costs less and keeps the invariant. Returns the cost."""
+def take_cheaper(task: Task, tree: Tree, least: float, other: Tree, cost: float) -> float:
+    """Replace a tree that costs `least` by `other`, if that is cheaper and keeps the invariant. Returns the cost."""
     if cost < least - EPSILON * (1 + least):
-        follow(task.graph, task.group, task.account, rival)
+        follow(task.graph, task.group, task.account, other)
         if affords(task.group, task.account):
-            copy(tree, rival)
+            copy(tree, other)
             return cost
         task.search.limited[0] = True
     return least
@@ -93,12 +93,12 @@ def sweep(task: Task, crossings: int, tree: Tree) -> float:
 
 
 @kernel
-def improve(task: Task, kicks: int, tree: Tree, rival: Tree) -> None:
-    """Start from the better of `tree` and `rival`, and leave the result in `tree`."""
+def improve(task: Task, kicks: int, tree: Tree, other: Tree) -> None:
+    """Run the local search from the better of `tree` and `other`, and leave the result in `tree`."""
     graph, group, destinations, search = task.graph, task.group, task.prospect.destinations, task.search
     shape, regions, moves, kicked = search.shape, search.regions, search.moves, search.kicked
     keys, items = regions.keys, regions.items
-    least, previous = take_cheaper(task, tree, outlay(task, tree), rival, outlay(task, rival)), np.inf
+    least, previous = take_cheaper(task, tree, outlay(task, tree), other, outlay(task, other)), np.inf
     while least < previous:
         crossings = find_crossings(graph, group, tree, destinations, shape, regions, moves)
         previous, size = outlay(task, tree), EMPTY
@@ -124,7 +124,7 @@ def improve(task: Task, kicks: int, tree: Tree, rival: Tree) -> None:
 
 @kernel
 def postpone(task: Task, tree: Tree, greedy: Tree) -> None:
-    """Replace the tree by a stopgap, if it is cheaper to move there a slot later."""
+    """Replace the tree by an interim one, if it is cheaper to put off the move for a slot."""
     graph, _, _, group, account, prospect, search = task
     target, grafted, destinations = search.base, search.trial, prospect.destinations
     follow(graph, group, account, tree)
@@ -135,7 +135,7 @@ def postpone(task: Task, tree: Tree, greedy: Tree) -> None:
     copy(target, tree)
     copy(grafted, prospect.kept)
     graft(grafted, target, destinations)
-    for stopgap in (greedy, grafted):
-        follow(graph, group, account, stopgap)
-        cost = balance(account, PER_SLOT) + later * difference(stopgap, target)
-        least = take_cheaper(task, tree, least, stopgap, cost)
+    for interim in (greedy, grafted):
+        follow(graph, group, account, interim)
+        cost = balance(account, PER_SLOT) + later * difference(interim, target)
+        least = take_cheaper(task, tree, least, interim, cost)

@@ -10,7 +10,7 @@ from obsta_ryu.routing.network import EPSILON
 
 
 class Shape(NamedTuple):
-    """Of the tree that was last surveyed."""
+    """The structure of the tree that was last surveyed."""
 
     degree: Array
     key: Array  # whether a node is the source, a destination or a branch node
@@ -21,7 +21,7 @@ class Shape(NamedTuple):
 
 
 class Regions(NamedTuple):
-    """Each node near the tree belongs to its nearest tree node. A crossing is a link between two regions."""
+    """The Voronoi regions of the tree's nodes. A crossing is a link between two regions."""
 
     owner: Array
     distance: Array  # from the owner; infinity for a node that is not listed in `reached`
@@ -36,7 +36,7 @@ class Regions(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The bridge runs from `near_end` over `near` and `far` to `far_end`. The path from `bottom` to `top` goes."""
+    """An exchange of the path from `bottom` to `top` for the bridge `near_end` … `near`, `far` … `far_end`."""
 
     near: int
     near_end: int
@@ -49,7 +49,7 @@ class Move(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """Those that one crossing offers."""
+    """The moves that one crossing offers."""
 
     nodes: Array  # a row for each
     savings: Array
@@ -57,7 +57,7 @@ class Moves(NamedTuple):
 
 @kernel
 def survey(tree: Tree, destinations: Array, shape: Shape) -> float:
-    """Returns the length of the longest key path."""
+    """Fill in a tree's shape, and return the length of its longest key path."""
     parent, nodes = tree.parent, tree.nodes[: tree.size[0]]
     degree, key, depth, run, longest, stack = shape
     for node in nodes:
@@ -115,7 +115,7 @@ def find_crossings(
     regions: Regions,
     moves: Moves,
 ) -> int:
-    """List those that promise a move, shortest first, and return how many there are."""
+    """List the crossings that offer a move, shortest first, and return how many there are."""
     reach = REACH * survey(tree, destinations, shape) + 2 * group.per_branch - EPSILON
     find_regions(graph, tree, reach / 2, regions)
     distance, keys, items, size = regions.distance, regions.keys, regions.items, EMPTY

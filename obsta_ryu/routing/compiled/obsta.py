@@ -26,7 +26,7 @@ def decide(
     work: Array,
     chain: Array,
 ) -> bool:
-    """Leaves the choice in `best`, and returns whether the deposit was a limit.
+    """Choose the slot's tree, leave it in `best`, and return whether the deposit ruled a tree out.
 
     `partial` follows each candidate as far as its stable destinations, and `whole` to the end.
     If the balls run out of room it gives up, and leaves `balls.used` beyond their end.

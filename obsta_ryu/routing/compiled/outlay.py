@@ -49,7 +49,7 @@ def weigh(
     tree: Tree,
     loads: Loads,
 ) -> float:
-    """Returns the outlay, or infinity if the balls have run out of room."""
+    """Fill in a tree's loads and return its outlay, or infinity if the balls have run out of room."""
     if not contract(graph, balls, scratch, tree, group.distance, prospect.absentees, loads.anchors, loads.met):
         return np.inf
     follow(graph, group, account, tree)
@@ -104,7 +104,7 @@ def least_change(
     regions: Regions,
     move: Move,
 ) -> float:
-    """The change of the outlay. With absentees it is a lower bound, which overlooks that they may lose a near node."""
+    """How a move changes the outlay. With absentees it is a lower bound: they may also lose their nearest node."""
     parent, hold, staying = tree.parent, loads.hold[move.bottom], loads.staying[move.bottom]
     change = move.weight * link_outlay(prospect, beta, move.near, move.far, hold, staying)
     for node in (move.near, move.far):
@@ -114,7 +114,7 @@ def least_change(
             node = regions.before[node]
     one, other, turning, going = move.near_end, move.far_end, True, True
     while one != other:
-        if depth[one] > depth[other]:  # links turn round, then go, and then lose the moved destinations
+        if depth[one] > depth[other]:  # upward, links are reversed, then removed, then lose the moved destinations
             turning, going = turning and one != move.bottom, going and one != move.top
             node, one = one, parent[one]
             sign, stays = (-1 if turning else 1), turning or not going

@@ -1,4 +1,4 @@
-"""Contraction and the spanning tree, on searches that go no farther than the tree and are kept."""
+"""Contraction and the spanning tree. Each node's search goes no farther than the tree, and is cached as a ball."""
 
 import numpy as np
 
@@ -110,7 +110,10 @@ def span(
     work: Array,
     chain: Array,
 ) -> bool:
-    """`work` has four rows, by node, and `chain` one, by entry. False if the balls have run out of room."""
+    """Span the destinations from the tree, as `trees.span` does. False if the balls have run out of room.
+
+    `work` has four rows, indexed by node, and `chain` one, indexed by entry.
+    """
     waiting, via, met, incoming = work[0], work[1], work[2], work[3]
     count = 0
     for node in destinations:

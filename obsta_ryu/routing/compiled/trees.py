@@ -40,8 +40,8 @@ def has_link(tree: Tree, a: int, b: int) -> bool:
 def difference(one: Tree, other: Tree) -> float:
     """The weight of the links that only one of two trees has."""
     total = 0.0
-    for tree, rival in ((one, other), (other, one)):
-        for node in tree.nodes[1 : tree.size[0]]:
-            if not has_link(rival, node, tree.parent[node]):
-                total += tree.weight[node]
+    for first, second in ((one, other), (other, one)):
+        for node in first.nodes[1 : first.size[0]]:
+            if not has_link(second, node, first.parent[node]):
+                total += first.weight[node]
     return total

@@ -1,4 +1,4 @@
-"""Between the routers' dictionaries and the kernels' arrays."""
+"""Converts between the routers' dictionaries and the kernels' arrays, and runs the kernels."""
 
 import threading
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ from obsta_ryu.routing.network import CACHED_NODES, Network, ShortestPaths
 from obsta_ryu.routing.obsta import stable_destinations
 from obsta_ryu.routing.parameters import Parameters
 
-MOST_ENTRIES = 1 << 21  # of the kept searches, 36 bytes each; more only if a single slot needs them
+MOST_ENTRIES = 1 << 21  # of the balls, 36 bytes each; more only if a single slot needs them
 KICKS_PER_LINK = 32  # room to rank them; a crossing offers at most one for each key path on its cycle
 
 
@@ -79,7 +79,7 @@ def _array(*numbers: int) -> Array:
 
 @kernel
 def _fill(graph: Graph, tree: Tree, source: int, links: Array) -> None:
-    """`links` has the children, and then their parents."""
+    """Load a tree from `links`, which has the children and then their parents."""
     kernels.reset(tree, source)
     count = len(links) // 2
     for place in range(count):
@@ -184,7 +184,7 @@ class Workspace:
         stable: Array,
         outlook: Outlook | None,
     ) -> bool | None:
-        """None if the kept searches have run out of room."""
+        """Run the kernels. Returns whether the deposit ruled a tree out, or None if the balls ran out of room."""
         graph, balls, scratch, work, chain = self.graph, self.balls, self.scratch, self.work, self.chain
         best, trial, partial, whole = self.best, self.trial, self.partial, self.whole
         slot = group, gamma, destinations, staying, stable
