@@ -47,16 +47,19 @@ def check_count(text: Text, line: int | None, nodes: float) -> None:
 
 
 class GraphBuilder:
-    """Node ids are text. Self-loops are dropped, and of parallel links the lightest stays, or else the widest."""
+    """Checks a file's nodes and links, and makes a graph of them.
+
+    Node ids are text. Self-loops are dropped, and of parallel links the lightest stays, or else the widest.
+    """
 
     def __init__(
         self, text: Text, declared_nodes: bool, number: Callable[[int | None, str, object], float] | None = None
     ) -> None:
-        """`number` reads a link's numbers, if not as the text would."""
+        """Start an empty graph. `number` parses a link's numbers, in place of `text.number`."""
         self._text = text
         self._declared_nodes = declared_nodes
         self._links = LinkReader(text, number or text.number)
-        self._unequal = False
+        self._warned_of_weights = False
         self.graph = nx.Graph()
 
     def add_node(self, line: int | None, node: object, attributes: Mapping[str, Any]) -> None:
@@ -98,8 +101,8 @@ class GraphBuilder:
         if (known := self.graph.get_edge_data(*ends)) is None:
             self.graph.add_edge(*ends, **link)
             return
-        if known.get("weight") != link.get("weight") and not self._unequal:
-            self._unequal = True
+        if known.get("weight") != link.get("weight") and not self._warned_of_weights:
+            self._warned_of_weights = True
             self._text.warn(line, f"{' - '.join(ends)} has several weights; of each such link the lightest is kept")
         if _rank(link) < _rank(known):
             known.clear()

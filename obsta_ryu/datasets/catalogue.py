@@ -75,7 +75,7 @@ def locate(name: str) -> Path:
 
 
 def fetch_papers() -> list[Path]:
-    """The originals of the paper's two networks. Those that the cache has already are left as they are."""
+    """Download the originals of the paper's two networks, unless the cache has them."""
     return [path if (path := cache_folder() / f"{name}.graphml").is_file() else fetch(name) for name in SHA256]
 
 

@@ -25,8 +25,8 @@ from obsta_ryu.datasets.text import MAX_BYTES, Text, decode, read_limited
 from obsta_ryu.datasets.trace import Trace
 from obsta_ryu.errors import InputError
 
-MAX_FILES, MAX_TOTAL_BYTES = 5000, 512 << 20  # that are read
-MAX_LISTED, MAX_LISTED_BYTES = 500_000, 16 << 30  # among which a day is looked for
+MAX_FILES, MAX_TOTAL_BYTES = 5000, 512 << 20  # of the matrices that are read
+MAX_LISTED, MAX_LISTED_BYTES = 500_000, 16 << 30  # of a folder or archive in which a day is looked for
 
 _STAMP = re.compile(r"(?<!\d)((?:19|20)\d\d)-?(0[1-9]|1[0-2])-?([0-3]\d)(?:[-_T/]?(\d\d[-:]?\d\d)(?:\d\d)?)?(?!\d)")
 
@@ -51,7 +51,7 @@ def _is_matrix(name: str) -> bool:
 
 
 def _members(path: Path, stack: contextlib.ExitStack) -> Iterator[tuple[str, int, Callable[[], Any] | None]]:
-    """Each one's name and size, and how to open it if it is a file. Nothing is extracted to disk."""
+    """The name and size of each entry of a folder or archive, and how to open it if it is a file."""
     if path.is_dir():
         for file in path.rglob("*"):
             size, opener = (file.stat().st_size, functools.partial(file.open, "rb")) if file.is_file() else (0, None)
@@ -67,7 +67,7 @@ def _members(path: Path, stack: contextlib.ExitStack) -> Iterator[tuple[str, int
 
 
 def _listed(path: Path, stack: contextlib.ExitStack) -> list[Matrix]:
-    """A member's size is checked before it is unpacked or passed over."""
+    """The matrices in a folder or archive. Each size is checked before unpacking, and nothing goes to disk."""
     matrices, total = [], 0
     for number, (name, size, opener) in enumerate(_members(path, stack), 1):
         if number > MAX_LISTED or size > MAX_BYTES or (total := total + size) > MAX_LISTED_BYTES:
@@ -108,7 +108,7 @@ def _too_much(path: Path, matrices: list[Matrix]) -> InputError:
 
 
 def _received(text: Text) -> Counter[str]:
-    """By each of its nodes."""
+    """The demand that each node of a matrix receives."""
     instance = read_sndlib(text)
     received = Counter({node_name(node): 0 for _, node, *_ in instance.nodes})
     for line, target, value in instance.demands:
@@ -137,7 +137,7 @@ def read_demands(path: Path, slots: int, day: str | None) -> Audience:
     matrices.sort(key=lambda matrix: (dated and (matrix.day, matrix.time), natural_order(matrix.name)))
     series, text = [read[matrix.name] for matrix in matrices], Text(str(path), "")
     names = sorted(set().union(*series), key=natural_order)
-    _say_what_was_read(text, matrices, len(names), slots)
+    _log_summary(text, matrices, len(names), slots)
     means = {name: fmean(matrix[name] for matrix in series) * (1 + 1e-9) for name in names}
     busy = [[name for name in matrix if matrix[name] > means[name]] for matrix in series]
     sets = [busy[slot * len(busy) // slots] for slot in range(slots)]
@@ -149,7 +149,7 @@ def read_demands(path: Path, slots: int, day: str | None) -> Audience:
     )
 
 
-def _say_what_was_read(text: Text, matrices: list[Matrix], nodes: int, slots: int) -> None:
+def _log_summary(text: Text, matrices: list[Matrix], nodes: int, slots: int) -> None:
     said = f"read {len(matrices):,} matrices with {nodes} nodes, {_days(matrices)}, as {slots} slots"
     if len({matrix.day for matrix in matrices} - {""}) > 1:
         text.warn(None, f"{said}; --day chooses one day")

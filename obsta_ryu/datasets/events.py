@@ -13,7 +13,7 @@ from obsta_ryu.datasets.trace import MAX_SLOTS, Trace
 
 SLOT, NODE, EVENT, STREAM = Field("slot"), Field("node"), Field("event"), Field("stream")
 TIME, VERSION = Field("time", SECONDS), Field("obsta_version")
-# What a file of streams says of each, and what a recording repeats in its rows.
+# A stream's profile: the columns of a file of streams, which a recording repeats in each row.
 SOURCE, RATE = Field("source from src"), Field("mbps")
 PRIORITY, KEEP_ORDER = Field("priority"), Field("keep_order")
 
@@ -32,7 +32,7 @@ class Event(NamedTuple):
 
 class Events(NamedTuple):
     rows: list[Event]
-    terms: dict[str, tuple[int, dict[Field, str]]]  # in a recording: the row that has each stream's highest rate
+    profiles: dict[str, tuple[int, dict[Field, str]]]  # in a recording: the row that has each stream's highest rate
 
 
 def is_recording(table: Table) -> bool:
@@ -40,7 +40,7 @@ def is_recording(table: Table) -> bool:
 
 
 def read_events(table: Table, slot_seconds: float | None = None) -> Events:
-    """With `slot_seconds`, the slots are cut anew by the column of times."""
+    """Read a table's joins and leaves. With `slot_seconds`, the column of times decides their slots."""
     text, recording, events = table.text, is_recording(table), Events([], {})
     if slot_seconds and not table.column(TIME):
         raise text.error(None, "only sessions, and events with the column time, are cut into slots")
@@ -58,7 +58,7 @@ def read_events(table: Table, slot_seconds: float | None = None) -> Events:
             if sources.setdefault(stream, row[SOURCE]) != row[SOURCE]:
                 stream += f"@{row[SOURCE]}"  # a source that has moved starts another tree
             if (mbps := table.quantity(line, row, RATE) if row[RATE] else 0) > peaks.get(stream, -1):
-                peaks[stream], events.terms[stream] = mbps, (line, row)
+                peaks[stream], events.profiles[stream] = mbps, (line, row)
         if (event := row[EVENT].lower()) not in ("join", "leave"):
             raise text.error(line, f"event must be join or leave, not {row[EVENT]!r}")
         if slot_seconds:
@@ -84,7 +84,10 @@ def _slot(table: Table, line: int, row: Mapping[Field, str]) -> int:
 
 
 def trace_of(events: Iterable[Event], nodes: Mapping[str, str]) -> Trace:
-    """A node's events in one slot apply in their order. If the rows are not sorted, joins and leaves cancel."""
+    """The trace that these events make, with each name on its node.
+
+    A node's events in one slot apply in their order. If the rows are not sorted, joins and leaves cancel.
+    """
     rows = [(each.slot, nodes[each.name], each.joins) for each in events]
     changes: defaultdict[int, dict[str, bool]] = defaultdict(dict)
     balance: Counter[tuple[int, str]] = Counter()

@@ -1,4 +1,4 @@
-"""A running controller's network as a topology file."""
+"""Export a running controller's network as a topology file."""
 
 import json
 from collections.abc import Mapping

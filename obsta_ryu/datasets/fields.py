@@ -36,13 +36,13 @@ _WITH_UNIT = re.compile(r"(.*?[\d.])\s*(%|[^\W\d_]+(?:/s)?)")
 
 
 def plain(name: str) -> str:
-    """`Delay (µs)` becomes `delay_us`, and `Loss %` becomes `loss_percent`."""
+    """A name in its normal form: `Delay (µs)` becomes `delay_us`, and `Loss %` becomes `loss_percent`."""
     words = re.sub("[µμ]", "u", name.lower().lstrip("% ")).replace("%", " percent").replace("b/s", "bps")
     return re.sub(r"[\W_]+", "_", words).strip("_")
 
 
 def split_unit(value: str, units: Mapping[str, Fraction]) -> tuple[str, Fraction | None]:
-    """`5ms` as its number and its unit's factor."""
+    """Split a value such as `5ms` into its number and its unit's factor."""
     if units and not value[-1:].isdigit() and len(value) < 50 and (found := _WITH_UNIT.fullmatch(value)):
         unit = "percent" if found[2] == "%" else plain(found[2]).replace("_", "")
         if unit in units:
@@ -60,11 +60,10 @@ class Column(NamedTuple):
 
 
 class Field:
-    """Something that a file may give, under any of several names. The first is ours, and the earlier win."""
+    """A column or attribute that may have any of several names. The first is ours, and earlier ones win."""
 
     def __init__(self, names: str, units: Mapping[str, Fraction] | None = None, unit: str = "") -> None:
-        """`unit` is the one of `units` that our name ends in."""
-        self.name = f"{names.split()[0]}_{unit}".rstrip("_")
+        self.name = f"{names.split()[0]}_{unit}".rstrip("_")  # our name may end in one of `units`
         self.units = units or {}
         self._known: dict[str, tuple[int, Fraction | None]] = {}
         for rank, name in enumerate(names.replace("_", "").split()):
@@ -75,7 +74,7 @@ class Field:
                     self._known[spelling] = rank, factor
 
     def among(self, names: Iterable[str]) -> Column | None:
-        """The best of these `plain` names, if any is one of its own."""
+        """The column that best matches this field, among these `plain` names."""
         found: list[tuple[bool, int, bool, int, Column]] = []
         for name in names:
             stem, _, last = name.rpartition("_")
@@ -85,7 +84,7 @@ class Field:
         return min(found)[-1] if found else None
 
     def called(self, name: str) -> "Field":
-        """Under a name of the user's, and no other. A word of it may be a unit."""
+        """This field under a name that the user gives, and no other. The name may end in a unit."""
         field, words = Field(self.name, self.units), plain(name).split("_")
         own = self.among([plain(name)])
         factor = own.factor if own else self.units.get(words[-1])

@@ -22,7 +22,7 @@ def _barabasi_albert(seed: int, nodes: int, links_per_node: int = 2) -> nx.Graph
 
 
 def _waxman(seed: int, nodes: int) -> nx.Graph:
-    """A mean degree of about four, with the components joined in a chain."""
+    """A Waxman graph with a mean degree of about four. Its components are joined in a chain."""
     if not 2 <= nodes <= MAX_WAXMAN_NODES:
         raise ValueError
     graph = nx.waxman_graph(nodes, beta=0.4, alpha=min(1.1 / math.sqrt(nodes), 1), seed=seed)
@@ -44,7 +44,7 @@ def _fat_tree(seed: int, ports: int) -> nx.Graph:
 
 
 def _random(seed: int, nodes: int, links: int = 0) -> nx.Graph:
-    """A random tree, and then links between random pairs."""
+    """A random tree, with further links between random pairs."""
     pairs = nodes * (nodes - 1) // 2
     links = links or min(2 * nodes, pairs)
     if not (2 <= nodes <= MAX_NODES and nodes - 1 <= links <= min(pairs, MAX_LINKS)):

@@ -1,4 +1,4 @@
-"""Where nodes are."""
+"""Nodes' coordinates: the lengths of links, and positions for drawing."""
 
 import math
 from collections.abc import Iterable
@@ -27,7 +27,7 @@ def link_lengths(graph: nx.Graph, links: Iterable[tuple[Any, Any]]) -> dict[tupl
 
 
 def _great_circle(a: tuple[float, float], b: tuple[float, float]) -> float:
-    """In degrees."""
+    """The distance between two points on the globe, in degrees."""
     x1, y1, x2, y2 = map(math.radians, (*a, *b))
     haversine = math.sin((y2 - y1) / 2) ** 2 + math.cos(y1) * math.cos(y2) * math.sin((x2 - x1) / 2) ** 2
     return math.degrees(2 * math.asin(min(math.sqrt(haversine), 1)))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from obsta_ryu.datasets.fields import MBPS, MILLISECONDS, SHARES, Column, Field, scaled, split_unit
-from obsta_ryu.datasets.table import say_ignored
+from obsta_ryu.datasets.table import describe_ignored
 from obsta_ryu.datasets.text import Text
 from obsta_ryu.datasets.weights import weight_from
 from obsta_ryu.errors import InputError
@@ -24,7 +24,7 @@ _NUMERIC = re.compile(r"[-+]?[.,]?\d")
 
 
 class LinkReader:
-    """It remembers the numbers that it did not use, and the units that it assumed, for `report`."""
+    """Reads links' attributes, and remembers for `report` the numbers that it ignored and the units that it assumed."""
 
     def __init__(self, text: Text, number: Callable[[int | None, str, object], float]) -> None:
         self._text = text
@@ -35,7 +35,7 @@ class LinkReader:
         self._assumed: dict[str, None] = {}
 
     def read(self, line: int | None, ends: tuple[str, str], given: dict[str, Any]) -> dict[str, float]:
-        """`given` has `plain` names, and is used up."""
+        """A link's weight, delay and capacity. They are removed from `given`, whose keys are `plain` names."""
         if _ZOO_SPEED in given:
             given["capacity_bps"] = given.pop(_ZOO_SPEED)
         if (columns := self._columns.get(names := tuple(given))) is None:
@@ -43,7 +43,10 @@ class LinkReader:
         link: dict[str, float] = {}
 
         def take(field: Field) -> float | None:
-            """Under another name than ours, what is no number is an error only if the link's weight needs it."""
+            """Take a field's number out of `given`.
+
+            Under another name than ours, a value that is no number is an error only if the link's weight needs it.
+            """
             if (column := columns.get(field)) is None:
                 return None
             try:
@@ -91,7 +94,7 @@ class LinkReader:
         return scaled(number, factor)
 
     def _check_alike(self, line: int | None, ends: tuple[str, str], columns: Mapping[Field, Column]) -> None:
-        """Weights that come from a cost on one link and from a latency on another cannot be compared."""
+        """Refuse weights that come from a cost on one link and from a latency on another: they cannot be compared."""
         name = (columns.get(WEIGHT) or columns[DELAY]).name if columns else "none"
         name = WEIGHT.name if name == DELAY.name else name
         if self._weighed_by not in (None, name):
@@ -100,11 +103,11 @@ class LinkReader:
         self._weighed_by = name
 
     def report(self, kind: str) -> None:
-        """`kind` is the file's word for what a link has."""
+        """Warn of what was ignored or assumed. `kind` is "column" or "attribute"."""
         if self._ignored:
             advice = "; a capacity needs a unit, as in capacity_mbps" if CAPACITY.among(self._ignored) else ""
             if self._weighed_by == "none":
                 advice += "; weights are read from weight, cost, metric, delay or latency"
-            self._text.warn(None, say_ignored(list(self._ignored), kind) + advice)
+            self._text.warn(None, describe_ignored(list(self._ignored), kind) + advice)
         for assumption in self._assumed:
             self._text.warn(None, assumption)

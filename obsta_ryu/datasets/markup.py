@@ -1,4 +1,4 @@
-"""XML without entity expansion, namespaces or surprises, and with line numbers."""
+"""An XML parser that refuses entities, drops namespaces and keeps line numbers."""
 
 import re
 from typing import Any

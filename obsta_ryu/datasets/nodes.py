@@ -1,4 +1,4 @@
-"""Naming nodes."""
+"""Find and sort nodes by their names."""
 
 import difflib
 import logging
@@ -19,13 +19,13 @@ def natural_order(name: str) -> tuple[list[tuple[int, str]], str]:
 
 
 class NodeFinder:
-    """By id, then by label, then by either in any letter case."""
+    """Finds a node by its id, then by its label, then by either in any letter case."""
 
     def __init__(self, graph: nx.Graph) -> None:
         self._graph = graph
         self._labelled: defaultdict[str, set[str]] = defaultdict(set)
         self._folded: defaultdict[str, set[str]] = defaultdict(set)
-        self._doubted = False
+        self._warned = False
         for node, label in graph.nodes(data="label"):
             self._folded[node.casefold()].add(node)
             if label:
@@ -36,21 +36,21 @@ class NodeFinder:
         """Whether it names any node, or several."""
         return text.casefold() in self._folded
 
-    def is_one(self, text: str) -> bool:
-        return text in self._graph or len(self._meanings(text)) == 1
+    def is_unambiguous(self, text: str) -> bool:
+        return text in self._graph or len(self._matches(text)) == 1
 
-    def _meanings(self, text: str) -> set[str]:
+    def _matches(self, text: str) -> set[str]:
         return self._labelled.get(text) or self._folded.get(text.casefold(), set())
 
     def find(self, text: str) -> str:
         labelled = self._labelled.get(text)
         if text in self._graph:
-            if labelled and text not in labelled and not self._doubted:
-                self._doubted = True
+            if labelled and text not in labelled and not self._warned:
+                self._warned = True
                 words = "%r is one node's id and the label of node %s: every such name is taken as an id"
                 log.warning(words, text, min(labelled))
             return text
-        found = sorted(self._meanings(text), key=natural_order)
+        found = sorted(self._matches(text), key=natural_order)
         if len(found) > 1:
             raise InputError(f"{text!r} could be any of the nodes {', '.join(found[:8])}: name one by its id")
         if found:
@@ -58,8 +58,8 @@ class NodeFinder:
         near = self.nearest(text)
         raise InputError(f"there is no node {text!r}" + (f": did you mean {near!r}?" if near else ""))
 
-    def nearest(self, text: str, likeness: float = 0.6) -> str | None:
-        return next(iter(difflib.get_close_matches(text, [*self._graph, *self._labelled], 1, likeness)), None)
+    def nearest(self, text: str, similarity: float = 0.6) -> str | None:
+        return next(iter(difflib.get_close_matches(text, [*self._graph, *self._labelled], 1, similarity)), None)
 
 
 def find_node(graph: nx.Graph, text: str) -> str:

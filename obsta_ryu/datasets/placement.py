@@ -1,4 +1,4 @@
-"""Put those whom a trace names on a network's nodes."""
+"""Place the viewers or places that a trace names on a network's nodes."""
 
 import random
 from collections.abc import Callable, Collection, Mapping
@@ -12,7 +12,7 @@ from obsta_ryu.datasets.trace import Trace
 from obsta_ryu.errors import InputError
 
 PLACEMENTS = ("names", "random", "order")
-TYPO = 0.8  # the likeness to a node's name at which another is taken for a slip
+TYPO = 0.8  # a name that is this similar to a node's is taken for a typing error
 
 
 class Names(Enum):
@@ -49,18 +49,18 @@ class Destinations(NamedTuple):
 
 
 def place(
-    audience: Audience, destinations: Destinations, placement: str | None, seed: int, announce: bool = True
+    audience: Audience, destinations: Destinations, placement: str | None, seed: int, warn: bool = True
 ) -> dict[str, str]:
-    """Each name's node."""
+    """The node for each of a trace's names."""
     if placement not in (None, *PLACEMENTS):
         raise InputError(f"placement must be one of {', '.join(PLACEMENTS)}, not {placement!r}")
     text, kind, lines, _ = audience
-    strangers = _strangers(audience, destinations.finder, placement)
+    moved = _names_to_move(audience, destinations.finder, placement)
     advice = " (`--placement names` puts such names on random nodes)" * (kind is not Names.NODES)
-    nodes = {name: destinations.find(text, line, name, advice) for name, line in lines.items() if name not in strangers}
-    if not strangers:
+    nodes = {name: destinations.find(text, line, name, advice) for name, line in lines.items() if name not in moved}
+    if not moved:
         return nodes
-    names, ours = sorted(strangers, key=natural_order), sorted(destinations.reachable, key=natural_order)
+    names, ours = sorted(moved, key=natural_order), sorted(destinations.reachable, key=natural_order)
     if placement == "order":
         nodes, how = dict(zip(names, cycle(ours))), "on the network's first nodes, in order"
     else:
@@ -69,13 +69,13 @@ def place(
         same = {name: name if kind is Names.VIEWERS else name.casefold() for name in names}
         drawn = dict(zip(dict.fromkeys(same.values()), cycle(ours)))
         nodes, how = nodes | {name: drawn[same[name]] for name in names}, "on nodes at random, by the seed"
-    if announce:
+    if warn:
         text.warn(None, f"{len(names)} of the {len(lines)} that it names, such as {names[0]!r}, are placed {how}")
     return nodes
 
 
-def _strangers(audience: Audience, finder: NodeFinder, placement: str | None) -> Collection[str]:
-    """The names that do not stay on the nodes that they name."""
+def _names_to_move(audience: Audience, finder: NodeFinder, placement: str | None) -> Collection[str]:
+    """The names that get a node by the placement, and not the node of that name."""
     names, kind = audience.lines, audience.kind
     unknown = {name for name in names if name not in finder}
     if placement == "names":
@@ -83,6 +83,6 @@ def _strangers(audience: Audience, finder: NodeFinder, placement: str | None) ->
     if placement == "random" or kind is Names.VIEWERS:
         return names
     if placement == "order" or kind is Names.DEMANDS:
-        return names if unknown or not all(map(finder.is_one, names)) else ()
+        return names if unknown or not all(map(finder.is_unambiguous, names)) else ()
     foreign = kind is Names.PLACES and len(unknown) == len(names) and not finder.nearest(next(iter(names)), TYPO)
     return names if foreign else ()

@@ -28,7 +28,7 @@ def check_folder(path: str) -> None:
 
 
 class Recording:
-    """Nothing is overwritten: after `evening.csv` comes `evening-2.csv`."""
+    """A CSV file of joins and leaves. It overwrites nothing: after `evening.csv` comes `evening-2.csv`."""
 
     def __init__(self, path: str) -> None:
         first = native_path(path)
@@ -47,7 +47,7 @@ class Recording:
         self._file.close()
 
     def write(self, rows: Sequence[Mapping[str, Any]]) -> None:
-        """A trace with a gap would be wrong from there on, so the first failure ends it, after its last whole row."""
+        """Append rows. A gap would falsify the trace, so the first failure ends the file after its last whole row."""
         if not rows or self._file.closed:
             return
         writer = csv.DictWriter(lines := io.StringIO(), _COLUMNS, lineterminator="\n")
@@ -67,7 +67,7 @@ class Recording:
 
 
 def _is_free(path: Path) -> bool:
-    """A recording without a row is used again, so that a controller that keeps restarting leaves no heap of them."""
+    """Whether a file is missing or has no row. Reusing those keeps a crash loop from leaving many empty ones."""
     if not os.path.lexists(path):
         return True
     return path.is_file() and path.stat().st_size <= len(_HEADER) and path.read_bytes() in (b"", _HEADER)

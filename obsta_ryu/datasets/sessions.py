@@ -1,4 +1,4 @@
-"""A log of viewings as a trace."""
+"""Read a log of viewing sessions as a trace."""
 
 import math
 from collections import Counter, defaultdict
@@ -30,7 +30,7 @@ class Log(NamedTuple):
 
 
 def find_log(text: Text, columns: Mapping[str, str]) -> tuple[Table, list[Field], Names] | None:
-    """The table, its fields for who, start and end or duration, and what the first of those holds."""
+    """Find a log's table, its fields (who, start, and end or duration), and what kind of names it has."""
     for role in columns.keys() - Log._fields:
         raise InputError(f"columns: {role!r} is none of {', '.join(Log._fields)}")
     log = Log(**{role: getattr(Log(), role).called(name) for role, name in columns.items()})
@@ -53,7 +53,7 @@ def find_log(text: Text, columns: Mapping[str, str]) -> tuple[Table, list[Field]
 def read_sessions(
     table: Table, fields: list[Field], kind: Names, slots: int, seconds: float | None, events: int | None
 ) -> Audience:
-    """A session with no end lasts to the end of the trace."""
+    """Read a log's rows. A session with no end lasts to the end of the trace."""
     text, (who, begin, until) = table.text, fields
     lasting, lines = until.name == "duration", dict[str, int | None]()
     rows: list[tuple[str, float, float]] = []  # with the end or the duration
@@ -86,7 +86,7 @@ def read_sessions(
         text.warn(None, "its durations are taken as seconds; a column's name can give another unit, as in duration_min")
 
     def seconds_of(time: float) -> float:
-        """A spreadsheet's days are rounded, and would otherwise reach into the next slot."""
+        """Convert a time. A spreadsheet's days are rounded to seconds, or they could reach into the next slot."""
         return round(time * unit, 0) if unit > 1 else time * unit
 
     sessions = [
@@ -104,7 +104,7 @@ def read_sessions(
 
 
 def _cut(text: Text, sessions: list[Session], slots: int, seconds: float | None) -> Trace:
-    """A node is a member in every slot that one of its sessions touches."""
+    """Cut sessions into slots. A node is a member in every slot that one of its sessions touches."""
     moments = [time for _, *span in sessions for time in span if time < math.inf]
     first, whole = min(moments), max(moments) - min(moments)
     length = seconds or whole / slots or 1
@@ -125,7 +125,7 @@ def _cut(text: Text, sessions: list[Session], slots: int, seconds: float | None)
 
 
 def _joins_and_leaves(sessions: list[Session]) -> list[tuple[float, tuple[str, bool]]]:
-    """In order of time. Sessions of one node that overlap or touch are one."""
+    """The sessions' joins and leaves, in order of time. A node's sessions merge if they overlap or touch."""
     edges = [(start, False, node) for node, start, _ in sessions]
     edges += [(end, True, node) for node, _, end in sessions if end < math.inf]
     running: Counter[str] = Counter()

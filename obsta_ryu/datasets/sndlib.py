@@ -9,7 +9,7 @@ from obsta_ryu.datasets.text import Text
 
 
 class Instance(NamedTuple):
-    """Each item starts with its line number."""
+    """The content of an SNDlib file. Each item starts with its line number."""
 
     nodes: list[tuple[int, str | None, str | None, str | None]]  # id, x, y
     links: list[tuple[int, str | None, str | None, str | None, list[str]]]  # ends, capacity, and that of each module

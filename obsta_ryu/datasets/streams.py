@@ -56,14 +56,14 @@ def load_streams(
     slots: int | None = None,
     slot_seconds: float | None = None,
 ) -> dict[str, Programme]:
-    """By name. Without the file `trace` they have no members. A recording can be either file, or both."""
+    """Read streams, by name, and their members from the file `trace`. A recording can be either file, or both."""
     table, finder = _table(path, (STREAM, SOURCE, RATE)), NodeFinder(graph)
     if is_recording(table):
-        events, terms = read_events(table, slot_seconds)
-        if unrated := [name for name, (line, row) in terms.items() if not row[RATE]]:
-            doubt = f"{len(unrated)} of its streams, such as {unrated[0]}, have no rate"
-            table.text.warn(None, f"{doubt}, and count with {UNKNOWN_RATE:g} Mbit/s")
-        streams = {name: _programme(table, line, row, finder) for name, (line, row) in terms.items()}
+        events, profiles = read_events(table, slot_seconds)
+        if unrated := [name for name, (line, row) in profiles.items() if not row[RATE]]:
+            warning = f"{len(unrated)} of its streams, such as {unrated[0]}, have no rate"
+            table.text.warn(None, f"{warning}, and count with {UNKNOWN_RATE:g} Mbit/s")
+        streams = {name: _programme(table, line, row, finder) for name, (line, row) in profiles.items()}
         if trace is not None and Path(trace) == Path(path):
             return _with_traces(streams, table.text, events, graph, finder, slots)
     else:
@@ -140,11 +140,12 @@ def with_generated_traces(
 
 
 def generate_streams(graph: nx.Graph, count: int, *, slots: int = PAPER_SLOTS, seed: int = 0) -> dict[str, Programme]:
-    """With random sources and rates, and members that come and go. A larger count adds to the same streams."""
-    nodes, choose = (
-        sorted(nx.node_connected_component(graph, default_source(graph)), key=natural_order),
-        random.Random(seed),
-    )
+    """Make up streams with random sources and rates, and members that come and go.
+
+    A larger count adds to the same streams.
+    """
+    nodes = sorted(nx.node_connected_component(graph, default_source(graph)), key=natural_order)
+    choose = random.Random(seed)
     streams = {
         f"tv{number}": Programme(choose.choice(nodes), choose.choice(RATES), (), int(choose.random() < URGENT_SHARE))
         for number in range(count)

@@ -22,11 +22,11 @@ log = logging.getLogger("obsta")
 
 class Numbering(NamedTuple):
     dpids: dict[str, int]
-    doubt: str | None  # what was guessed
+    warning: str | None  # what was guessed
 
 
-def _spelled(name: str, decimal: bool) -> int | None:
-    """`s7`, `0x7`, 16 hex digits in pairs or not, or the id as ONOS or OpenDaylight writes it.
+def _parse_dpid(name: str, decimal: bool) -> int | None:
+    """The datapath id in `s7`, `0x7`, 16 hex digits in pairs or not, or a name as ONOS or OpenDaylight writes it.
 
     With `decimal`, 16 digits that could be a decimal number are left to the caller.
     """
@@ -43,7 +43,7 @@ def _read(names: Mapping[str, str], plain_numbers: bool) -> dict[str, int]:
     decimal = any(len(name) != 16 and _DECIMAL.fullmatch(name) for name in names.values())
     found = {}
     for node, name in names.items():
-        if (dpid := _spelled(name, decimal)) is None and plain_numbers and _DECIMAL.fullmatch(name):
+        if (dpid := _parse_dpid(name, decimal)) is None and plain_numbers and _DECIMAL.fullmatch(name):
             dpid = int(name)
         if dpid is not None and dpid < 1 << 64:
             found[node] = dpid
@@ -58,14 +58,14 @@ def hosts_in(graph: nx.Graph) -> set[Any]:
 
     hosts = {n for n in graph if "dpid" not in graph.nodes[n] and any(map(_HOST.fullmatch, names(n)))}
     others = graph.nodes - hosts if hosts else set()
-    if any("dpid" in graph.nodes[n] or any(_spelled(name, False) is not None for name in names(n)) for n in others):
+    if any("dpid" in graph.nodes[n] or any(_parse_dpid(name, False) is not None for name in names(n)) for n in others):
         return hosts
     named = all(_HOST.fullmatch(str(node)) for node in hosts)
     return hosts if named and others and all(_DECIMAL.fullmatch(str(node)) for node in others) else set()
 
 
 def without_hosts(graph: nx.Graph) -> nx.Graph:
-    """The graph itself, if it has none."""
+    """A copy without the hosts, or the graph itself if it has none."""
     if hosts := hosts_in(graph):
         graph = graph.copy()
         graph.remove_nodes_from(hosts)
@@ -83,7 +83,7 @@ def switch_of(graph: nx.Graph, node: Any) -> Any:
 
 
 def pick_nodes(graph: nx.Graph, count: int, source: str | None = None, seed: int = 0) -> list[str]:
-    """The source, and then `count` switches at random that it can reach. They repeat only if there are too few."""
+    """The source, and `count` random switches that it can reach. They repeat only if there are too few."""
     if source is not None and all(isinstance(node, str) for node in graph):
         source = switch_of(graph, find_node(graph, source))
     graph = without_hosts(graph)
@@ -104,18 +104,18 @@ def number_switches(graph: nx.Graph) -> Numbering:
     for names in (ids, labels):
         if not stated and len(numbers := _read(names, True)) == len(graph):
             stated = numbers
-    claims = Counter(stated.values())
-    dpids = {node: dpid for node, dpid in stated.items() if claims[dpid] == 1}
-    doubt = _digits_doubt(ids)
+    uses = Counter(stated.values())
+    dpids = {node: dpid for node, dpid in stated.items() if uses[dpid] == 1}
+    warning = _digits_warning(ids)
     if guessed := sorted(graph.nodes - dpids.keys(), key=natural_order):
-        first = max(claims, default=0) + 1
-        free = (dpid for dpid in count(first if first + len(guessed) < 1 << 64 else 1) if dpid not in claims)
+        first = max(uses, default=0) + 1
+        free = (dpid for dpid in count(first if first + len(guessed) < 1 << 64 else 1) if dpid not in uses)
         dpids |= dict(zip(guessed, free, strict=False))
         examples = ", ".join(f"{node!r} is {dpids[node]}" for node in guessed[:3]) + ", …" * (len(guessed) > 3)
-        doubt = f"the datapath ids of {len(guessed)} of its {len(graph)} switches are guessed: {examples}"
-    elif 0 in claims:
-        doubt = f"{min(dpids, key=dpids.__getitem__)!r} has the datapath id 0, for which Open vSwitch picks another"
-    return Numbering({node: dpids[node] for node in graph}, doubt)
+        warning = f"the datapath ids of {len(guessed)} of its {len(graph)} switches are guessed: {examples}"
+    elif 0 in uses:
+        warning = f"{min(dpids, key=dpids.__getitem__)!r} has the datapath id 0, for which Open vSwitch picks another"
+    return Numbering({node: dpids[node] for node in graph}, warning)
 
 
 def _given(graph: nx.Graph, given: Mapping[str, object]) -> Numbering:
@@ -127,10 +127,10 @@ def _given(graph: nx.Graph, given: Mapping[str, object]) -> Numbering:
             raise InputError(f"node {node!r} needs a dpid, {forms}, not {given.get(node)!r}")
     if len(set(dpids.values())) < len(dpids):
         raise InputError("two nodes have the same dpid")
-    return Numbering(dpids, _digits_doubt(names))
+    return Numbering(dpids, _digits_warning(names))
 
 
-def _digits_doubt(names: Mapping[str, str]) -> str | None:
+def _digits_warning(names: Mapping[str, str]) -> str | None:
     if all(len(name) == 16 and _DECIMAL.fullmatch(name) for name in names.values()):
         return "its datapath ids have 16 digits, and are taken as hexadecimal"
     return None
@@ -142,8 +142,8 @@ def datapath_ids(graph: nx.Graph) -> dict[str, int]:
 
 
 def announced_ids(graph: nx.Graph) -> dict[str, int]:
-    """For switches that somebody else has numbered, so that a guess may be wrong."""
-    dpids, doubt = number_switches(graph)
-    if doubt:
-        log.warning("%s: %s; `obsta topology export` writes a file with the real ones", graph.name, doubt)
+    """The datapath ids, with a warning if any is guessed: for switches that somebody else has numbered."""
+    dpids, warning = number_switches(graph)
+    if warning:
+        log.warning("%s: %s; `obsta topology export` writes a file with the real ones", graph.name, warning)
     return dpids

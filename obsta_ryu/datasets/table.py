@@ -28,17 +28,17 @@ class Table:
         return self._found[field]
 
     def rows(self, fields: Sequence[Field]) -> Iterator[tuple[int, dict[Field, str]]]:
-        """Each row's line number, and its cells for the fields that the table has. Other columns are announced."""
+        """Each row's line number, and its cells for the fields that the table has. Warns of other columns."""
         names = {field: column.name for field in fields if (column := self.column(field))}
         if ignored := [name for name in self.columns if name and name not in names.values()]:
-            self.text.warn(None, say_ignored(ignored))
+            self.text.warn(None, describe_ignored(ignored))
         places = {field: self.columns.index(name) for field, name in names.items()}
         for line, cells in self.cells(list(names.values())):
             yield line, {field: cells[place] for field, place in places.items()}
 
     def cells(self, needed: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
         """Each row's line number and cells, which reach as far as the needed columns."""
-        text, doubted = self.text, False
+        text, warned = self.text, False
         for name in needed:
             if self.columns.count(name) > 1:
                 raise text.error(self.header_line, f"there are two columns named {name}")
@@ -55,9 +55,9 @@ class Table:
                     and list(map(plain, cells[: len(self.columns)])) == self.columns[: len(cells)]
                 ):
                     continue  # the header again, as in files that were joined
-                if not doubted and (doubt := self._doubt(cells, line - before)):
-                    text.warn(before + 1, doubt)
-                    doubted = True
+                if not warned and (warning := self._warning(cells, line - before)):
+                    text.warn(before + 1, warning)
+                    warned = True
                 if any(cells[len(self.columns) :]):
                     raise text.error(line, "more cells than the header has: is a decimal comma unquoted?")
                 if len(cells) <= last:
@@ -66,7 +66,7 @@ class Table:
         except csv.Error as error:
             raise text.error(self.header_line + reader.line_num, str(error)) from None
 
-    def _doubt(self, cells: list[str], lines: int) -> str | None:
+    def _warning(self, cells: list[str], lines: int) -> str | None:
         if cells[0][:1] == "#":
             return f"{cells[0]!r} is read as a value: a comment has a space after its #"
         if lines > 1 and any(self._separator in cell.partition("\n")[2] for cell in cells):
@@ -74,7 +74,7 @@ class Table:
         return None
 
     def number(self, line: int | None, what: str, value: object, least: float = 0) -> float:
-        """As a text's, but a comma is the decimal mark, except where it could as well separate thousands."""
+        """Parse a number. A comma is the decimal mark, except where it could as well separate thousands."""
         cell = str(value)
         marks = self._decimal_marks | (set(cell) & {".", ","})
         if len(marks) > 1:
@@ -88,13 +88,13 @@ class Table:
         return number
 
     def quantity(self, line: int, row: Mapping[Field, str], field: Field, least: float = 0) -> float:
-        """A number, by the unit that follows it or else by that of its column."""
+        """A cell's number, scaled by the unit that follows it or else by that of its column."""
         column, (cell, factor) = self.column(field), split_unit(row[field], field.units)
         assert column
         return scaled(self.number(line, column.name, cell, least), factor or column.factor)
 
 
-def say_ignored(columns: Sequence[str], kind: str = "column") -> str:
+def describe_ignored(columns: Sequence[str], kind: str = "column") -> str:
     names = ", ".join(map(repr, columns[:12])) + (", …" if columns[12:] else "")
     return f"the {kind}s {names} are ignored" if columns[1:] else f"the {kind} {names} is ignored"
 

@@ -35,15 +35,15 @@ class Text(NamedTuple):
     def error(self, line: int | None, cause: str) -> InputError:
         return InputError(self._at(line, cause))
 
-    def warn(self, line: int | None, doubt: str) -> None:
+    def warn(self, line: int | None, warning: str) -> None:
         """Say how something was read that could have been meant otherwise."""
-        log.warning("%s", self._at(line, doubt))
+        log.warning("%s", self._at(line, warning))
 
     def _at(self, line: int | None, words: str) -> str:
         return f"{self.name}{f', line {line}' if line else ''}: {' '.join(words.split())[:300]}"
 
     def lines(self) -> Iterator[tuple[int, str]]:
-        """Numbered and stripped, without empty lines and `#` comments."""
+        """The lines, numbered and stripped, without empty ones and `#` comments."""
         for number, line in enumerate(io.StringIO(self.content), 1):
             if line := line.partition("#")[0].strip():
                 yield number, line

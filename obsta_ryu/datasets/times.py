@@ -18,7 +18,7 @@ _DAY_FIRST = re.compile(r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})")
 
 
 def read_time(table: Table, line: int, row: Mapping[Field, str], field: Field) -> tuple[float, str]:
-    """Seconds, and the notation that they were in."""
+    """A cell's time in seconds, and the notation that it was in."""
     cell = row[field]
     if clock := _CLOCK.fullmatch(cell):
         return int(clock[1]) * 3600 + int(clock[2]) * 60 + float(clock[3] or 0), "times of day"
@@ -33,7 +33,7 @@ def read_time(table: Table, line: int, row: Mapping[Field, str], field: Field) -
 
 
 def _as_iso(cell: str) -> str:
-    """Also from 2025/3/1 and 1.3.2025. In 1/3/2025 the day cannot be told from the month."""
+    """A timestamp in ISO 8601, also from 2025/3/1 and 1.3.2025. In 1/3/2025 the day cannot be told from the month."""
     cell = re.sub(r" ?(Z|UTC)$", "+00:00", cell.upper())
     if date := _YEAR_FIRST.match(cell) or _DAY_FIRST.match(cell):
         clock = re.sub(r"^,? +(?=\d:)", " 0", cell[date.end() :])
@@ -54,7 +54,7 @@ def has_unit(table: Table, row: Mapping[Field, str], field: Field) -> bool:
 
 
 def unit_of(table: Table, starts: Sequence[float], lengths: Sequence[float]) -> float:
-    """What bare numbers count, in seconds. Viewings hardly last under a second, or start after the year 17,000."""
+    """Guess the unit of bare times, in seconds. Sessions hardly last under a second, or start after the year 17,000."""
     first, last = min(starts), max(starts)
     brief = median(lengths) < 1 if lengths else last - first < 366
     fractions = any(number % 1 for number in (*starts, *lengths))

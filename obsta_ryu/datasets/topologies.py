@@ -1,4 +1,4 @@
-"""The one way in for topologies."""
+"""Load a topology from a file, by its name, or from a generator."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from obsta_ryu.datasets.weights import assign_weights
 
 
 def load_topology(topology: str | Path, *, weights: str | None = None, seed: int = 0) -> nx.Graph:
-    """A file, a name or a generator, as a graph whose nodes are text and whose links all have a `weight`.
+    """Load a file, a name or a generator as a graph, whose nodes are text and whose links all have a `weight`.
 
     `weights` is file, distance, hops or paper. Nodes and links are sorted, so that no result depends on the
     order in which a file lists them.

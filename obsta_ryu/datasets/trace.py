@@ -10,7 +10,7 @@ MAX_SLOTS = 1_000_000
 
 @dataclass(frozen=True)
 class Trace:
-    """Iterates over the slots' sets of destinations."""
+    """Joins and leaves over time. Iterating over it gives each slot's set of destinations."""
 
     changes: dict[int, dict[str, bool]]  # by slot, from 1: whether each node that it names is then a member
     slots: int

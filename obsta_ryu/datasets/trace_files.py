@@ -1,4 +1,4 @@
-"""The one way in for traces: CSV events, CSV sessions, or SNDlib demand matrices."""
+"""Load a trace from CSV events, CSV sessions, or SNDlib demand matrices."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,7 +17,7 @@ from obsta_ryu.errors import InputError
 
 
 class TraceFile:
-    """Read once, and then put on any network, with any seed."""
+    """A trace that is read once, and can then be placed on any network with any seed."""
 
     def __init__(
         self,
@@ -31,9 +31,9 @@ class TraceFile:
         stream: str | None = None,
     ) -> None:
         self.source: str | None = None  # the node that a recording names
-        self.streams = 1  # that a recording has
+        self.streams = 1  # how many a recording has
         self._slots = slots
-        self._announced = False
+        self._warned = False
 
         def refuse(kind: str, **options: object) -> None:
             for name in filter(options.get, options):
@@ -57,7 +57,7 @@ class TraceFile:
             raise text.error(1, f"found no header with the columns {forms}")
 
     def _events(self, table: Table, slot_seconds: float | None, stream: str | None) -> Audience:
-        rows, terms = events.read_events(table, slot_seconds)
+        rows, profiles = events.read_events(table, slot_seconds)
         names = list(dict.fromkeys(row.stream for row in rows))
         if stream is not None:
             chosen = [stream] if stream in names else [name for name in names if name.partition("/")[2] == stream]
@@ -68,8 +68,8 @@ class TraceFile:
                 raise table.text.error(None, cause)
             self._slots = self._slots or max(row.slot for row in rows)
             rows, names = [row for row in rows if row.stream == chosen[0]], chosen
-        if terms:
-            self.source, self.streams = terms[names[0]][1][events.SOURCE], len(names)
+        if profiles:
+            self.source, self.streams = profiles[names[0]][1][events.SOURCE], len(names)
         elif len(names) > 1:
             table.text.warn(None, "without a file of streams, all its rows are taken as those of one")
         lines: dict[str, int | None] = {}
@@ -83,8 +83,8 @@ class TraceFile:
         if self._audience.kind is Names.NODES and placement:
             raise self._audience.text.error(None, "placement is for sessions and demands, and not for events")
         destinations = Destinations(source, NodeFinder(graph), nx.node_connected_component(graph, source))
-        nodes = place(self._audience, destinations, placement, seed, announce=not self._announced)
-        trace, self._announced = self._audience.trace(nodes), True
+        nodes = place(self._audience, destinations, placement, seed, warn=not self._warned)
+        trace, self._warned = self._audience.trace(nodes), True
         return Trace(trace.changes, self._slots or trace.slots)
 
 
@@ -102,7 +102,10 @@ def load_trace(
     placement: str | None = None,
     seed: int = 0,
 ) -> Trace:
-    """`slots` cuts a trace short or lets its last group stay. The others are the flags of `obsta simulate`."""
+    """Read a trace, and place it on a graph.
+
+    `slots` cuts it short or lets its last group stay. The other keywords are the flags of `obsta simulate`.
+    """
     file = TraceFile(
         path, slots=slots, slot_seconds=slot_seconds, slot_events=slot_events, day=day, columns=columns, stream=stream
     )

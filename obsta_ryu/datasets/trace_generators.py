@@ -14,7 +14,7 @@ from obsta_ryu.errors import InputError
 
 class Pattern(NamedTuple):
     size: Callable[[float], float]  # the share of the full size, by the share of the time that has passed
-    turnover: float  # the chance that a restless member leaves in a slot
+    turnover: float  # the chance that a member that is not loyal leaves in a slot
     audience: int | None = None  # members come from this many times the full size, and not from all nodes
 
 
@@ -37,7 +37,10 @@ def generate_trace(
     size: int | None = None,
     seed: int = 0,
 ) -> Trace:
-    """The group reaches `size`: by default a quarter of the nodes that the source can reach, and at most 200."""
+    """Make up a trace whose group grows to `size`.
+
+    The default is a quarter of the nodes that the source can reach, and at most 200.
+    """
     if pattern not in PATTERNS:
         raise InputError(f"the pattern must be one of {', '.join(PATTERNS)}, not {pattern!r}")
     nodes = sorted(nx.node_connected_component(graph, source) - {source}, key=natural_order)

@@ -17,7 +17,7 @@ def weight_from(delay_ms: float, loss: float) -> float:
 
 
 def assign_weights(graph: nx.Graph, model: str | None, seed: int) -> None:
-    """Without a model: the file's weights, or else distance, or else hops."""
+    """Give each link a weight. The default model is the file's weights, or else distance, or else hops."""
     name = graph.graph["name"]
     in_file = all(weight is not None for *_, weight in graph.edges(data="weight"))
     measurable = [link for link in graph.edges if all(located(graph, end) for end in link)]

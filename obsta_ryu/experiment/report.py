@@ -30,7 +30,7 @@ PAPER_SECONDS = {  # Table I: OBSTA's, by destinations, for 1,000 to 5,000 nodes
 
 
 def _figure(summary: Summary, panels: list[tuple[str, str, dict[str, str]]]) -> Figure:
-    """A row of four plots for each (study, x label, selection). Bands are 95% confidence intervals."""
+    """Draw a row of four plots for each (study, x label, selection). Bands are 95% confidence intervals."""
     figure = Figure(figsize=(14, 0.5 + 3.2 * len(panels)), layout="constrained")
     for row, (study, label, where) in zip(figure.subplots(len(panels), 4, squeeze=False), panels, strict=True):
         for axes, (metric, title) in zip(row, (LOAD_TITLES if study == "load" else TITLES).items(), strict=True):

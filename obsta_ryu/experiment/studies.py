@@ -44,7 +44,7 @@ class Real(NamedTuple):
     place: Callable[..., Trace] | None = None  # makes each sample's trace, given its `source` and `seed`
 
     def drawn(self, seed: int) -> "Real":
-        """A sample's key covers its trace, so samples with different placements are never taken for each other."""
+        """This network with one seed's placement of the trace. A sample's key covers it, so placements never mix."""
         return Real(self.graph, self.place(source=_source(self.graph, seed), seed=seed)) if self.place else self
 
 
@@ -68,7 +68,7 @@ class Sample:
     real: Real | None = None
 
     def key(self) -> str:
-        """Equal for two samples only if they give the same result."""
+        """A hash that is equal for two samples only if they give the same result."""
         real = self.real and (list(self.real.graph), list(self.real.graph.edges), self.real.trace)
         described = repr((__version__, list(ALGORITHMS), replace(self, real=None), real))
         return hashlib.sha256(described.encode()).hexdigest()[:24]
@@ -77,7 +77,7 @@ class Sample:
 def plan(
     studies: Sequence[str], reals: Sequence[Real], scale: Scale, seeds: range, parameters: Parameters, pattern: str
 ) -> Iterator[Sample]:
-    """Seed by seed, so that a sweep that is cut short has whole samples of everything."""
+    """The samples to measure. They come seed by seed, so that a sweep that is cut short covers every study."""
     largest = f"ba:{scale.sizes[-1]}"
     for seed in seeds:
         base = Sample("", "", 0, seed, parameters, pattern, scale.slots, scale.group)
@@ -133,7 +133,7 @@ def measure(sample: Sample) -> dict[str, dict[str, Any]]:
 
 
 def _measure_load(sample: Sample, graph: nx.Graph) -> dict[str, dict[str, Any]]:
-    """Mbit/s, summed over the members, in the mean slot; and the shares that are served."""
+    """For each algorithm: the members' Mbit/s in the mean slot, the shares that are served, and the total cost."""
     nx.set_edge_attributes(graph, CAPACITY, "capacity_mbps")
     streams = generate_streams(graph, int(sample.x), slots=sample.slots, seed=sample.seed)
     runs = {name: simulate_streams(graph, streams, name, sample.parameters) for name in ALGORITHMS}

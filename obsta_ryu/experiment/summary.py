@@ -26,7 +26,7 @@ class Row(NamedTuple):
 
 
 def _interval(values: Any) -> tuple[Any, Any]:
-    """Along the first axis."""
+    """The mean along the first axis, and half the width of its 95% confidence interval."""
     array = np.asarray(values)
     if len(array) < 2:
         return array[0], np.full_like(array[0], np.nan)
@@ -34,7 +34,7 @@ def _interval(values: Any) -> tuple[Any, Any]:
 
 
 class Summary:
-    """In the study `over-time`, x is the slot, and the rerouting cost is the sum so far."""
+    """The means over the samples. In the study `over-time`, x is the slot, and rerouting is the sum so far."""
 
     def __init__(self, samples: Sequence[Sample], results: Sequence[Any]) -> None:
         values: defaultdict[tuple[str, str, float, str, str], list[Any]] = defaultdict(list)
@@ -65,7 +65,7 @@ class Summary:
         return sum(row.mean for row in self.select(study, algorithm=algorithm, metric=metric, **wanted))
 
     def write(self, folder: Path) -> None:
-        """Running times go apart, since they alone differ from one run to the next."""
+        """Write the CSV files. Running times have their own, since they alone differ from one run to the next."""
         own_file = {"over-time": "over-time.csv", "time": "running-time.csv"}
         for name in ("results.csv", *own_file.values()):
             write_csv(
@@ -74,7 +74,7 @@ class Summary:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """A name that a spreadsheet would take for a formula gets an apostrophe."""
+    """Write a CSV file. A name that a spreadsheet would take for a formula gets an apostrophe."""
 
     def cell(value: object) -> object:
         if isinstance(value, float):

@@ -21,7 +21,7 @@ log = logging.getLogger("obsta")
 
 
 def _stored(path: Path) -> dict[str, Any]:
-    """A line that an interruption has cut off is passed over."""
+    """The results in the file, by key. A line that an interruption has cut off is skipped."""
     results = {}
     for number, line in enumerate(path.read_text(errors="replace").splitlines(), 1):
         try:
@@ -74,7 +74,7 @@ def sweep(samples: Sequence[Sample], folder: Path, scheduler: str | None = None,
             ENGINE.load()  # once, and not in every worker at the same time
             with _workers(scheduler, jobs) as parallel:
                 yield from parallel(delayed(_measured)(*item) for item in missing.items() if item[1].study != "time")
-            # Here and one at a time, with nothing else of ours running.
+            # Timed samples run in this process, one at a time, when the workers have finished.
             yield from (_measured(*item) for item in missing.items() if item[1].study == "time")
 
         for key, result in progress(measure_missing(), len(missing), "samples") if missing else ():

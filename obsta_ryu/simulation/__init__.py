@@ -1,4 +1,4 @@
-"""Runs of the algorithms on a trace, and what is made of them."""
+"""Run the algorithms on traces, without switches. Also the lower bound, and pictures."""
 
 from obsta_ryu.simulation.run import Run, simulate
 from obsta_ryu.simulation.streams import SharedRun, simulate_streams

@@ -17,7 +17,7 @@ MAX_PAIRED_DEGREE = 8
 
 
 def lower_bounds(graph: nx.Graph, source: Hashable, trace: Collection[Set[Any]], alpha: float) -> Iterator[float]:
-    """One for each slot, as they become known. Uses all cores."""
+    """Yield a lower bound for each slot, as they become known. Uses all cores."""
     if graph.number_of_edges() > MAX_LINKS:
         raise InputError(f"the lower bound is limited to networks of {MAX_LINKS} links")
     sets = list(map(frozenset, trace))
@@ -31,24 +31,27 @@ def lower_bounds(graph: nx.Graph, source: Hashable, trace: Collection[Set[Any]],
 
 
 def _reduce(graph: nx.Graph, terminals: Set[Any]) -> nx.Graph:
-    """Without the nodes at which no tree can end or branch."""
+    """The graph without the nodes at which no tree can end or branch."""
     reduced = nx.Graph()
     reduced.add_nodes_from(graph.nodes.items())
     reduced.add_weighted_edges_from(link for link in graph.edges(data="weight", default=1) if link[0] != link[1])
-    suspects = list(reduced)
-    while suspects:
-        node = suspects.pop()
+    unchecked = list(reduced)
+    while unchecked:
+        node = unchecked.pop()
         if node in reduced and node not in terminals and reduced.degree(node) <= 2:
             ends, through = list(reduced[node]), reduced.degree(node, "weight")
             reduced.remove_node(node)
             if len(ends) == 2 and through < reduced.get_edge_data(*ends, {"weight": np.inf})["weight"]:
                 reduced.add_edge(*ends, weight=through)
-            suspects += ends
+            unchecked += ends
     return reduced
 
 
 def _slot_bound(graph: nx.Graph, source: Hashable, destinations: Set[Any], alpha: float) -> float:
-    """Variables: x, the use of each arc; y, whether each node branches; and a unit flow to each destination."""
+    """Solve one slot's linear program.
+
+    Its variables are x, the use of each arc; y, whether each node branches; and a unit flow to each destination.
+    """
     at_source = alpha * float(graph.nodes[source].get("branch_cost", 1)) if destinations else 0.0
     if not (targets := destinations - {source}):
         return at_source

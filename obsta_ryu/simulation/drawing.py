@@ -1,7 +1,6 @@
 """Pictures of networks, trees and costs. Matplotlib is slow to import, so import this module late."""
 
 import math
-from collections import Counter
 from collections.abc import Collection, Mapping
 from itertools import accumulate
 from pathlib import Path
@@ -14,6 +13,7 @@ from matplotlib.figure import Figure
 from obsta_ryu.datasets import positions
 from obsta_ryu.errors import InputError
 from obsta_ryu.machine.files import replacing
+from obsta_ryu.routing.costs import branch_nodes
 from obsta_ryu.simulation.run import Run
 
 COLOURS = {"obsta+": "#d55e00", "obsta": "#0072b2", "spt": "#555555", "st": "#009e73", "greedy": "#cc79a7"}
@@ -37,8 +37,8 @@ def draw_network(
     receivers: Collection[Any] = (),
     title: str = "",
 ) -> None:
-    """The network on its map and, given a source, a tree on it."""
-    places, tree = positions(graph), parents or {}
+    """Draw the network on its map and, given a source, a tree on it."""
+    places, tree = positions(graph), dict(parents or {})
     figure = Figure(figsize=(9, 9), layout="constrained")
     axes = figure.subplots()
 
@@ -51,7 +51,7 @@ def draw_network(
     links(graph.edges, color="#c4c8cc", linewidth=0.8)
     nodes(graph, s=12, color="#9aa0a6", label=f"switch ({len(graph)})")
     if source is not None:
-        branches = {node for node, children in Counter(tree.values()).items() if children > 1} | {source}
+        branches = branch_nodes(tree, source)
         transit = tree.keys() - branches - set(receivers)
         links(tree.items(), color="#0072b2", linewidth=2.4, label=f"tunnel ({len(tree) - len(transit)})")
         nodes(transit, s=24, color="white", edgecolor="#0072b2", label=f"transit, no state ({len(transit)})")

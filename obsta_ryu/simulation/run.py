@@ -28,7 +28,7 @@ def simulate(
     *,
     max_stretch: float = math.inf,
 ) -> Run:
-    """`trace` has a set of destinations for each slot."""
+    """Run an algorithm over a trace, which has a set of destinations for each slot."""
     prepare(algorithm)
     started = time.perf_counter()
     network = Network(graph)
@@ -39,9 +39,8 @@ def simulate(
         if max_stretch == math.inf:
             slots.append(router.step(frozenset(destinations)))
         else:
-            slots.append(
-                planner.step(reservation, {node: node for node in sorted(destinations, key=network.number_of)})
-            )
+            members = {node: node for node in sorted(destinations, key=network.number_of)}
+            slots.append(planner.step(reservation, members))
             planner.confirm(reservation, reservation.tree)
         for node in slots[-1].unreachable:
             raise InputError(f"slot {len(slots)}: {node!r} cannot be reached from the source, {source!r}")
@@ -49,7 +48,7 @@ def simulate(
 
 
 def stretch_of(network: Network, source: Hashable, parents: Mapping[Any, Any], members: Iterable[Any]) -> float:
-    """The most that a member's path in a tree weighs, over its shortest path. 1 if there is no such path."""
+    """The largest ratio of a member's path in a tree to its shortest path, by weight. 1 if there is no path."""
     index, most = network.index, 1.0
     distance = network.shortest_paths(index[source]).distance
     for member in members:

@@ -25,7 +25,7 @@ class SharedRun(NamedTuple):
     served: float  # the share of that which they get
     served_top_priority: float
     peak_load: float  # Mbit/s, on one direction of one link
-    stretch: float  # the most that a member's path weighs, over its shortest
+    stretch: float  # the largest ratio of a member's path to its shortest path
 
 
 def simulate_streams(
@@ -37,7 +37,7 @@ def simulate_streams(
     capacity: float = math.inf,
     max_stretch: float = math.inf,
 ) -> SharedRun:
-    """`capacity` is in Mbit/s per direction, for the links that have no `capacity_mbps`."""
+    """Run an algorithm on many streams. `capacity` is in Mbit/s each way, for the links without `capacity_mbps`."""
     prepare(algorithm)
     started, network = time.perf_counter(), Network(graph)
     length = max((len(stream.trace) for stream in streams.values()), default=0)
@@ -46,7 +46,7 @@ def simulate_streams(
     reservations = {name: planner.add(_reservation(name, stream, network)) for name, stream in streams.items()}
     slots: list[dict[str, Slot]] = []
     wanted, got = defaultdict[int, float](float), defaultdict[int, float](float)  # by priority
-    peak = stretch = unpaid = 0.0
+    peak = stretch = measuring_time = 0.0
     for groups in zip_longest(*(stream.trace for stream in streams.values()), fillvalue=()):
         members = [{node: node for node in sorted(group, key=network.number_of)} for group in groups]
         ended = _end_slot(planner, dict(zip(reservations.values(), members, strict=True)))
@@ -59,11 +59,11 @@ def simulate_streams(
             got[reservation.priority] += reservation.rate * len(reservation.served())
             stretch = max(stretch, stretch_of(network, reservation.source, reservation.tree, reservation.served()))
         peak = max([peak, *planner.loads.load.values()])
-        unpaid += time.perf_counter() - measured
+        measuring_time += time.perf_counter() - measured
     totals = Costs()
     for reservation in reservations.values():
         totals = totals.plus(reservation.router.totals) if reservation.router else totals
-    seconds = (time.perf_counter() - started - unpaid) / max(length, 1)
+    seconds = (time.perf_counter() - started - measuring_time) / max(length, 1)
     demand, top = sum(wanted.values()), max((priority for priority in wanted if wanted[priority]), default=0)
     served, served_top = (sum(got.values()) / demand, got[top] / wanted[top]) if demand else (1.0, 1.0)
     return SharedRun(slots, totals, seconds, demand / max(length, 1), served, served_top, round(peak, 6), stretch)
@@ -86,7 +86,7 @@ def _reservation(name: str, stream: Programme, network: Network) -> Reservation:
 
 
 def _end_slot(planner: Planner, members: Mapping[Reservation, Mapping[object, object]]) -> dict[Reservation, Slot]:
-    """Leaves come first, and then each stream's slot, by priority. A simulated network takes a tree at once."""
+    """Run one slot: all leaves first, then each stream by priority. A simulated network deploys a tree at once."""
     slots: dict[Reservation, Slot] = {}
     changed: set[Reservation] = set()
 

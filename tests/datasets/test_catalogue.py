@@ -22,7 +22,7 @@ USER = 54321
 
 @pytest.fixture
 def zoo_server(tmp_path, monkeypatch):
-    """The folder of its GraphML files. It is a process, since importing Ryu puts this one's on green threads."""
+    """Serve a folder of GraphML files, in another process, since importing Ryu puts this one on green threads."""
     (tmp_path / "zoo" / "graphml").mkdir(parents=True)
     command = [sys.executable, "-um", "http.server", "--bind=127.0.0.1", "0"]
     with subprocess.Popen(command, cwd=tmp_path / "zoo", stdout=subprocess.PIPE, text=True) as server:
@@ -37,7 +37,7 @@ def zoo_server(tmp_path, monkeypatch):
 
 @pytest.fixture
 def set_up(tmp_path):
-    """The real script, with a Python whose venv holds what is installed here already. Returns what it has said."""
+    """Run the real script, with a Python whose venv holds what is installed here already. Returns its output."""
     for name in ("run", "requirements.lock", "setup.cfg"):
         shutil.copy(ROOT / name, tmp_path)
     scripts = {
@@ -78,7 +78,7 @@ def test_the_set_up_goes_on_quietly_without_them(zoo_server, set_up, monkeypatch
 
 @pytest.fixture
 def sudo(zoo_server, tmp_path, monkeypatch):
-    """As under sudo. Returns the home of the user who has called it."""
+    """Pretend to run under sudo. Returns the home of the user who has called it."""
     if os.geteuid():
         pytest.skip("needs root")
     with tempfile.TemporaryDirectory(dir="/tmp") as home:

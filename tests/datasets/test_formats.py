@@ -85,7 +85,7 @@ def test_units_in_a_header(network, header, row, link):
 
 
 @pytest.mark.parametrize(
-    ("content", "doubt"),
+    ("content", "warning"),
     [
         ("source,target,latency\np,q,4\n", "latency is taken as milliseconds"),
         ("source,target,delay_ms,loss\np,q,4,0.5\n", "loss is taken as a fraction"),
@@ -100,9 +100,9 @@ def test_units_in_a_header(network, header, row, link):
         ("Oslo 709\nBergen 291\nBodo 291\n", "no node in common"),
     ],
 )
-def test_what_could_be_meant_otherwise_is_said(network, caplog, content, doubt):
+def test_what_could_be_meant_otherwise_gives_a_warning(network, caplog, content, warning):
     network(content)
-    assert doubt in caplog.text
+    assert warning in caplog.text
 
 
 @pytest.mark.parametrize(

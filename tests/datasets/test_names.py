@@ -27,7 +27,7 @@ def test_gml_as_networkx_writes_it_costs_what_its_csv_does(obsta, saved):
         assert json.loads(output)["obsta"]["tree"] == 40
 
 
-def test_a_name_that_is_one_nodes_id_and_anothers_label_is_announced(network, caplog):
+def test_a_name_that_is_one_nodes_id_and_anothers_label_gives_a_warning(network, caplog):
     graph = network(labelled(["Oslo", "0", "2"]))
     assert (find_node(graph, "2"), caplog.messages) == ("2", [])
     assert find_node(graph, "0") == "0"
@@ -37,7 +37,7 @@ def test_a_name_that_is_one_nodes_id_and_anothers_label_is_announced(network, ca
 
 
 @pytest.mark.parametrize(
-    ("dpids", "doubt"),
+    ("dpids", "warning"),
     [
         ({"s7": 7, "S2": 2}, None),
         ({"000000000000001f": 31, "0000000000000010": 16}, None),
@@ -51,10 +51,10 @@ def test_a_name_that_is_one_nodes_id_and_anothers_label_is_announced(network, ca
         ({"h1": 1, "h2": 2, "hub": 3}, "guessed"),
     ],
 )
-def test_datapath_ids_from_names(dpids, doubt):
+def test_datapath_ids_from_names(dpids, warning):
     found = number_switches(nx.path_graph(dpids))
     assert found.dpids == dpids
-    assert found.doubt is None if doubt is None else doubt in found.doubt
+    assert found.warning is None if warning is None else warning in found.warning
 
 
 @pytest.mark.parametrize(

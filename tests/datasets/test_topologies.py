@@ -72,7 +72,7 @@ def test_the_same_network_however_it_is_saved(load, content):
     assert (list(graph), weights(graph)) == (["Zürich", "b", "c"], EXPECTED)
 
 
-def test_guesses_are_announced(load, caplog, monkeypatch):
+def test_guesses_give_warnings(load, caplog, monkeypatch):
     content = "source,target\nЮж,hub\nHub,c\n".encode("cp1251")
     load(content)
     assert "line 2: not UTF-8, so read as Windows-1252" in caplog.text

@@ -1,4 +1,4 @@
-"""Which format a topology file has. Its content says so, and not its name."""
+"""Choose the reader for a topology file, by its content and not by its name."""
 
 import re
 from collections.abc import Callable

@@ -63,7 +63,10 @@ def read_gml(text: Text) -> nx.Graph:
 
 
 def _named_by_labels(text: Text, graph: nx.Graph) -> nx.Graph:
-    """GML's ids only count the nodes, so networkx writes their names as labels. Numbers there are the real names."""
+    """Rename the nodes to their labels, if those are numbers that clash with the ids.
+
+    GML's ids only count the nodes, so networkx writes the real names as labels.
+    """
     labels = nx.get_node_attributes(graph, "label")
     numbers = [(node, label) for node, label in labels.items() if label.isdecimal()]
     clash = next(((node, label) for node, label in numbers if label != node and label in graph), None)
@@ -108,7 +111,7 @@ def _node_link(text: Text, data: dict[str, Any]) -> nx.Graph:
 
 
 def _ryu_links(text: Text, links: list[Any]) -> nx.Graph:
-    """A node's id is its datapath id, and its label the name that Mininet's ports give away."""
+    """Read Ryu's list of links. A node's id is its datapath id, and its label comes from Mininet's port names."""
     builder = GraphBuilder(text, declared_nodes=True)
     for link in links:
         ports: list[Any] = [link.pop(end, None) if isinstance(link, dict) else None for end in ("src", "dst")]

@@ -1,4 +1,4 @@
-"""Lists of links: CSV, and the edge list, as which almost any text would parse."""
+"""Lists of links: CSV and edge lists. Almost any text would parse as an edge list, so that reader checks much."""
 
 import ast
 import io
@@ -49,17 +49,17 @@ def read_edge_list(text: Text) -> nx.Graph:
     nodes = {name for _, words in rows if not _is_header(words) for name in words[:2]}
     if headers := [words for _, words in rows if _is_header(words) and nodes.isdisjoint(words[:2])]:
         header, rows = headers[0], [(line, words) for line, words in rows if words != headers[0]]
-    elif len(rows) > 1 and _heads_numbers(text, rows):
+    elif len(rows) > 1 and _starts_with_header(text, rows):
         rows.pop(0)
     names = [plain(word) for word in header[2:]] or [WEIGHT.name]
     if len(names) == 1 and not any(field.among(names) for field in FIELDS):
         text.warn(None, f"the column {names[0]!r} is taken as the weight")
         names = [WEIGHT.name]
-    _doubt_ends(text, rows)
+    _warn_if_disjoint(text, rows)
     builder = GraphBuilder(text, declared_nodes=False)
     for line, (one, other, *values) in rows:
         if values and values[0].startswith("{"):
-            attributes = _as_networkx_writes(text, line, " ".join(values))
+            attributes = _networkx_attributes(text, line, " ".join(values))
         elif len(values) in (0, len(names)):
             attributes = dict(zip(names, values, strict=False))
         else:
@@ -86,7 +86,7 @@ def _rows(text: Text) -> Iterator[tuple[int, list[str]]]:
 
 
 def _is_header(words: Sequence[str]) -> bool:
-    """It may still be a link between nodes that are called src and dst."""
+    """Whether a row looks like a header. It may still be a link between nodes that are called src and dst."""
     if words[0][-1].isdigit() or not (SOURCE.among([words[0].lower()]) and TARGET.among([words[1].lower()])):
         return False
     return not any(word[0].isdigit() or word[0] == "{" for word in words[2:])
@@ -101,7 +101,7 @@ def _commented_header(text: Text, rows: Rows) -> list[str]:
     return header
 
 
-def _heads_numbers(text: Text, rows: Rows) -> bool:
+def _starts_with_header(text: Text, rows: Rows) -> bool:
     """Whether the first row is a header: two counts, or names of its own above nodes that are all numbers."""
     (line, first), links = rows[0], len(rows) - 1
     nodes = {name for _, words in rows[1:] for name in words[:2]}
@@ -125,7 +125,7 @@ def _heads_numbers(text: Text, rows: Rows) -> bool:
 
 
 def _refuse_other_text(text: Text, rows: Rows) -> None:
-    """Settings, arrows, and lists with both ends in one column. A name may have a comma, as Rocketfuel's do."""
+    """Refuse settings, arrows, and lists with both ends in one column. A name may have a comma, as Rocketfuel's do."""
     for line, words in rows:
         for word in filter(_NO_NAME.fullmatch, words[:2]):
             raise text.error(line, f"{word!r} is no node's name: {_NO_LIST}")
@@ -134,8 +134,8 @@ def _refuse_other_text(text: Text, rows: Rows) -> None:
         raise text.error(body[0][0], f"its first column holds pairs, such as {body[0][1][0]!r}: {_NO_LIST}")
 
 
-def _doubt_ends(text: Text, rows: Rows) -> None:
-    """A table of names and values, or of numbered things, parses as a list of links that do not meet."""
+def _warn_if_disjoint(text: Text, rows: Rows) -> None:
+    """Warn if the first two columns share no node, as when a table of names and values is read as links."""
     sources, targets = ({words[end] for _, words in rows} for end in (0, 1))
     if len(rows) > 1 and sources.isdisjoint(targets):
         numeric = [all(re.fullmatch(r"[-+]?[\d.,]+", name) for name in names) for names in (sources, targets)]
@@ -143,7 +143,7 @@ def _doubt_ends(text: Text, rows: Rows) -> None:
             text.warn(None, "it is read as an edge list, but its first two columns have no node in common")
 
 
-def _as_networkx_writes(text: Text, line: int, written: str) -> dict[str, Any]:
+def _networkx_attributes(text: Text, line: int, written: str) -> dict[str, Any]:
     try:
         return {str(name): value for name, value in ast.literal_eval(written).items()}
     except (AttributeError, MemoryError, RecursionError, SyntaxError, TypeError, ValueError):

@@ -58,7 +58,7 @@ def read_steinlib(text: Text) -> nx.Graph:
 
 
 def is_inet(text: Text) -> bool:
-    """Two counts, and then rows of three that are numbered from 0 and are not just as many as the links."""
+    """Whether it starts with two counts and rows of three numbered from 0, and is no edge list of that many links."""
     lines = text.lines()
     counts = re.fullmatch(r"([0-9]{1,9})\s+([0-9]{1,9})", next(lines, (0, ""))[1])
     if not counts:
@@ -72,7 +72,7 @@ def is_inet(text: Text) -> bool:
 
 
 def read_inet(text: Text) -> nx.Graph:
-    """A link's third number is its length, and is taken as its weight."""
+    """Read Inet's format. A link's third number is its length, and is taken as its weight."""
     line, counts = next(lines := text.lines())
     node_count, link_count = map(int, counts.split())
     check_count(text, line, node_count)
@@ -87,7 +87,7 @@ def read_inet(text: Text) -> nx.Graph:
 
 
 def read_brite(text: Text) -> nx.Graph:
-    """Delays are in ms and bandwidths in Mbit/s. Links between autonomous systems have -1 for a delay."""
+    """Read BRITE's format, in ms and Mbit/s. Links between autonomous systems have -1 for a delay."""
     (nodes, node_count), (links, link_count) = _sections(text, r"(nodes|edges):\s*\(\s*([0-9]{1,9})\s*\):?")
     _check_rows(text, nodes, node_count, "nodes", "ID X Y")
     _check_rows(text, links, link_count, "links", "ID SOURCE TARGET LENGTH DELAY BANDWIDTH")
@@ -108,7 +108,7 @@ def read_brite(text: Text) -> nx.Graph:
 
 
 def read_repetita(text: Text) -> nx.Graph:
-    """Links name nodes by their places, from 0. Bandwidths are in kbit/s and delays in microseconds."""
+    """Read REPETITA's format, in microseconds and kbit/s. Links name nodes by their positions, from 0."""
     (nodes, node_count), (links, link_count) = _sections(text, r"(nodes|edges)(?:\s+([0-9]{1,9}))?")
     for rows, count, kind, header in (
         (nodes, node_count, "nodes", "label x y"),
