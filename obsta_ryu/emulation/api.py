@@ -32,7 +32,7 @@ class DeployedTree(NamedTuple):
 
 
 class Emulation:
-    """Use it in a `with` statement, or call `start` and `stop`.
+    """An emulated network with its controller. Use it in a `with` statement, or call `start` and `stop`.
 
     Wherever it takes a switch, that is a node of the graph, its label, or the switch's name in Mininet.
     """
@@ -50,8 +50,9 @@ class Emulation:
         bfd: int | None = None,
         standby: bool = False,
     ) -> None:
-        """`hosts` names a switch once for each host on it. The default is one host on every switch.
+        """Check the arguments, and start nothing yet.
 
+        `hosts` names a switch once for each host on it. The default is one host on every switch.
         Without `controller` it starts its own, with `settings`, and publishes that one's API at `api` if given.
         With `shape`, the links have their `delay_ms` and `capacity_mbps`.
         With `bfd`, the switches watch their links by BFD, at that interval in milliseconds.
@@ -72,13 +73,13 @@ class Emulation:
     def from_flags(
         cls, flags: argparse.Namespace, graph: nx.Graph, hosts: Iterable[Hashable] | None = None
     ) -> "Emulation":
-        """With the choices that a `script_parser` has read. It turns `unicast` on, unless they say otherwise."""
+        """An emulation that obeys the flags of a `script_parser`. It turns `unicast` on, unless they say otherwise."""
         emulation = cls(graph, hosts)
         emulation._setup = setup_from_flags(flags, graph, unicast=True)
         return emulation
 
     def start(self) -> None:
-        """Returns once the controller has found every switch and link."""
+        """Start the network, and wait until the controller has found every switch and link."""
         if self._running:
             raise ObstaError("the emulation is running already")
         self._running = self._stack.enter_context(running(self._setup, self._host_nodes))
@@ -108,11 +109,11 @@ class Emulation:
 
     @property
     def hosts(self) -> list[Host]:
-        """In the order in which they were given."""
+        """The hosts, in the order in which they were given."""
         return self._network.hosts_as_given()
 
     def host(self, name: Hashable) -> Host:
-        """By its own name, or the first one on a switch."""
+        """A host by its own name, or the first one on a switch."""
         if host := self._network.hosts.get(str(name)):
             return host
         try:
@@ -163,7 +164,7 @@ class Emulation:
         )
 
     def print_trees(self, group: str = GROUP) -> None:
-        """As `obsta show tree` does."""
+        """Print a group's trees, as `obsta show tree` does."""
         print_trees(self.api, group)
 
     @property
@@ -174,11 +175,11 @@ class Emulation:
         return self._own("its log").log()
 
     def stop_controller(self) -> None:
-        """Kill it. The switches go on by their rules, and a standby takes over."""
+        """Kill the controller. The switches keep forwarding by their rules, and a standby takes over."""
         self._own("stopping it").kill()
 
     def start_controller(self) -> None:
-        """Start a new one in place of the last. Returns once it has taken over, or stands by."""
+        """Start a new controller in place of the last, and wait until it has taken over or stands by."""
         self._own("starting it").revive()
 
     def _own(self, what: str) -> ControllerProcess | ControllerPair:
@@ -189,7 +190,7 @@ class Emulation:
     # The switches
 
     def flows(self, switch: Hashable) -> list[FlowEntry]:
-        """From the switch's own tables."""
+        """A switch's flow entries, read from its own tables."""
         return self._network.flows(find_switch(self.graph, switch))
 
     def group_entries(self, switch: Hashable) -> list[GroupEntry]:
@@ -201,12 +202,12 @@ class Emulation:
         return self._network.mininet
 
     def entered(self) -> contextlib.AbstractContextManager[None]:
-        """Within this, programs such as `ip`, `tc` and `ovs-ofctl` see the emulated switches."""
+        """A context within which programs such as `ip`, `tc` and `ovs-ofctl` see the emulated switches."""
         return self._network.entered()
 
     @property
     def folder(self) -> Path:
-        """For files that may go when the emulation stops."""
+        """A folder that is removed when the emulation stops."""
         return self._network.folder
 
 

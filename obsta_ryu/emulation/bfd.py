@@ -15,7 +15,7 @@ def check_interval(milliseconds: object, name: str = "bfd") -> None:
 
 
 def start_bfd(network: EmulatedNetwork, milliseconds: int) -> None:
-    """Returns once every session is up. A port is then not live after three intervals of silence."""
+    """Start BFD on every link, and wait until all sessions are up. A port is not live after three silent intervals."""
     options = "bfd:enable=true", f"bfd:min_tx={milliseconds}", f"bfd:min_rx={milliseconds}"
     ends = [end.interface for cable in network.links for end in cable]
     if ends:

@@ -33,13 +33,13 @@ class Observer:
         return self._api
 
     def _poll(self, path: str, **query: object) -> Any:
-        """None if the controller does not answer."""
+        """The API's answer, or None if the controller does not answer."""
         with contextlib.suppress(ObstaError):
             return self.api.get(path, **query)
         return None
 
     def wait_ready(self) -> None:
-        """Until it has every switch and every host's port, and knows which links are up."""
+        """Wait until the controller has every switch and every host's port, and knows which links are up."""
         network = self.network
         wanted = {frozenset((end.switch, end.port) for end in link): link not in network.down for link in network.links}
         ports = {(host.switch, host.port) for host in network.hosts.values()}
@@ -61,7 +61,7 @@ class Observer:
         return any(tree["source"] == source.address_for(group) for tree in trees)
 
     def wait_tree(self, source: Host, group: str, receivers: Iterable[Host], *, cache: bool = True) -> dict[str, Any]:
-        """The tree, once it is in place for just these receivers, so that the next packet takes it.
+        """Wait until a tree to just these receivers is in place, so that the next packet takes it, and return it.
 
         Without `cache` this returns as soon as the switches have confirmed the rules. Open vSwitch may then treat
         packets as it did before for some milliseconds more.
@@ -96,6 +96,8 @@ class Observer:
 
 
 class UserController(Observer):
+    """A controller that the user has started, outside the network's namespace."""
+
     def __init__(self, network: EmulatedNetwork, openflow: Endpoint, api: Endpoint) -> None:
         super().__init__(network, Client(api, os.environ.get("OBSTA_API_TOKEN", "")))
         with network.entered():
@@ -105,8 +107,8 @@ class UserController(Observer):
         network.reconnect()
 
 
-class Seat(NamedTuple):
-    """Of one controller among several."""
+class ClusterMember(NamedTuple):
+    """The name, OpenFlow port and API token of one controller among several."""
 
     name: str
     port: int
@@ -114,7 +116,7 @@ class Seat(NamedTuple):
 
 
 class ControllerProcess(Observer):
-    """Runs in the network's namespace, with its weights, capacities and labels, and ends with it."""
+    """A controller in the network's namespace, with its weights, capacities and labels. It ends with the network."""
 
     def __init__(
         self,
@@ -122,11 +124,11 @@ class ControllerProcess(Observer):
         settings: Mapping[str, object] | None = None,
         command: Sequence[str] = (),
         *,
-        seat: Seat | None = None,
+        member: ClusterMember | None = None,
     ) -> None:
-        """`command` stands in for `obsta controller`, and is given `--config-file FILE`."""
-        self.name, self.port, token = seat or Seat("controller", OPENFLOW_PORT, secrets.token_hex(12))
-        api = network.folder / (f"{self.name}.sock" if seat else "api.sock")
+        """Write its files. `command` replaces `obsta controller`, and is given `--config-file FILE`."""
+        self.name, self.port, token = member or ClusterMember("controller", OPENFLOW_PORT, secrets.token_hex(12))
+        api = network.folder / (f"{self.name}.sock" if member else "api.sock")
         super().__init__(network, Client(Endpoint(str(api), None), token))
         self._command = command or module_command("obsta_ryu", "controller")
         self.log_file = network.folder / f"{self.name}.log"
@@ -147,7 +149,7 @@ class ControllerProcess(Observer):
         inventory.write_text(json.dumps({"nodes": nodes, "edges": edges}))
         ours = {"topology": inventory, "api": self.api.address, "api_token": self.api.token}
         lines = [f"{name} = {value}" for name, value in {**ours, **(settings or {})}.items()]
-        framework = ["[DEFAULT]", f"ofp_tcp_listen_port = {self.port}"] if seat else []
+        framework = ["[DEFAULT]", f"ofp_tcp_listen_port = {self.port}"] if member else []
         self.config_file.write_text("\n".join([*framework, "[obsta]", *lines, ""]))
         network.cleanup.callback(self.kill)
 
@@ -169,7 +171,7 @@ class ControllerProcess(Observer):
         return self.process is not None and self.process.poll() is None
 
     def revive(self) -> None:
-        """Start a new one in place of the last. Returns once it has taken over."""
+        """Start a new process in place of the last, and wait until it has taken over."""
         self.kill()
         self.start()
         self.wait_ready()

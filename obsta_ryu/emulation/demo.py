@@ -45,7 +45,7 @@ class Viewer(NamedTuple):
 
 
 def choose_viewers(graph: nx.Graph, source: str, count: int, seed: int) -> list[Viewer]:
-    """A third of them come and go. A small network gets several on a switch."""
+    """Choose the receivers, a third of which come and go. A small network gets several on a switch."""
     _, *nodes = pick_nodes(graph, count, source, seed)
     visits = [(0.0, 1.0)] * (count - count // 3) + [VISITS[n % len(VISITS)] for n in range(count // 3)]
     return [Viewer(node, *visit) for node, visit in zip(nodes, visits, strict=True)]
@@ -115,7 +115,7 @@ def run_demo(
 def _stream(
     controller: Observer, origin: str, viewers: list[Viewer], clip: Path, seconds: float, rtp: bool, group: str
 ) -> tuple[list[Path], dict[str, Any], Rules, float]:
-    """Returns the recordings, the last tree, its rules, and the longest time that a packet was in flight."""
+    """Stream the clip. Returns the recordings, the last tree, its rules, and the longest delay of a packet."""
     network = controller.network
     source, *hosts = network.hosts_as_given()
     recordings = [clip.with_name(f"{host}.ts") for host in hosts]
@@ -150,9 +150,9 @@ def _stream(
     for tick in progress(range(TICKS), TICKS, "streaming"):
         follow(tick / TICKS)
         time.sleep(max(started + seconds * (tick + 1) / TICKS - time.monotonic(), 0))
-    complaint = sender.communicate()[1]
+    errors = sender.communicate()[1]
     if sender.returncode:
-        raise ObstaError(f"ffmpeg could not stream: {last_line(complaint)}")
+        raise ObstaError(f"ffmpeg could not stream: {last_line(errors)}")
     _await_clock(clock, clocks)  # and so the last of the video
     clock.stop()
     tree, rules = _count(controller, source, group, [hosts[number] for number in watching])
@@ -168,14 +168,14 @@ def _await_clock(clock: Sender, receivers: list[Receiver]) -> None:
 
 
 def _count(controller: Observer, source: Host, group: str, receivers: list[Host]) -> tuple[dict[str, Any], Rules]:
-    """The tree, and what the switches hold for it. Replaced rules get some time to go, and are otherwise counted."""
+    """The tree, and the rules that the switches hold for it. Waits up to 10 s for replaced rules to be removed."""
     deadline = time.monotonic() + 10
     while True:
         tree, rules = controller.wait_tree(source, group, receivers, cache=False), count_rules(controller.network)
         transit = sum(len(tunnel) - 2 for tunnel in tree["tunnels"])
         transit += (controller.api.get("topology").get("failover") or {}).get("flows", 0)
-        drained = (rules.tree_flows, rules.tunnel_flows) == (len(tree["tunnels"]) + 1, transit)
-        if (drained and rules.groups == len(tree["branch_nodes"])) or time.monotonic() > deadline:
+        only_ours = (rules.tree_flows, rules.tunnel_flows) == (len(tree["tunnels"]) + 1, transit)
+        if (only_ours and rules.groups == len(tree["branch_nodes"])) or time.monotonic() > deadline:
             return tree, rules
         time.sleep(0.2)
 

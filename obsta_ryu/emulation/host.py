@@ -12,7 +12,7 @@ from obsta_ryu.base.families import V4, V6
 from obsta_ryu.base.groups import parse_group, parse_source, parts_of
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.rtp import JitterBuffer
-from obsta_ryu.emulation.traffic import PORT, SOCKETS, Receiver, Sender, Tap, Traffic
+from obsta_ryu.emulation.traffic import PORT, SOCKETS, Receiver, Sender, Tap, Traffic, least_size
 from obsta_ryu.emulation.vlans import VlanInterface, packet_socket
 from obsta_ryu.errors import InputError, UnavailableError
 from obsta_ryu.machine import processes
@@ -21,7 +21,7 @@ _FIRST_IN_VLANS = ipaddress.IPv4Address("100.0.0.0")
 
 
 def check_group(group: str) -> str:
-    """Returns its name in the controller's spelling."""
+    """Check a group's name, and return it in the controller's spelling."""
     return parse_group(str(group))
 
 
@@ -33,7 +33,7 @@ def tap(namespace: NetworkNamespace, traffic: Traffic) -> Tap:
 
 
 class Host:
-    """It is plugged into port `port` of the switch with datapath id `switch`, which is the graph's `node`."""
+    """A host on port `port` of the switch with datapath id `switch`, which is the graph's `node`."""
 
     def __init__(self, shell: Any, node: Hashable, traffic: Traffic) -> None:
         far_end = shell.defaultIntf().link.intf2
@@ -79,7 +79,7 @@ class Host:
         name = self._vlans[vlan].name if vlan else self.interface
         if ipv6 and name not in self._with_ipv6:
             if vlan:
-                self.interface_in(0, ipv6)  # whose routes are to come first
+                self.interface_in(0, ipv6)  # so that the untagged interface's routes come first
             for setting in ("accept_dad", "router_solicitations", "disable_ipv6"):
                 try:
                     self.namespace.sysctl(f"net.ipv6.conf.{name}.{setting}", 0)
@@ -90,14 +90,14 @@ class Host:
         return name
 
     def address_in(self, vlan: int, ipv6: bool = False) -> str:
-        """Each VLAN has a subnet of its own: in VLAN 10, h5 is 100.10.0.5 and fd00:10::5."""
+        """Its address in a VLAN. Each VLAN has a subnet: in VLAN 10, h5 is 100.10.0.5 and fd00:10::5."""
         if ipv6:
             return str(ipaddress.IPv6Address(f"fd00:{vlan}::") + self._number)
         own = self._number if self._number <= 0xFFFF else 0xFFFF - self._serial  # for a switch's further hosts
         return str(_FIRST_IN_VLANS + (vlan << 16) + own) if vlan else self.address
 
     def address_for(self, group: str) -> str:
-        """The one from which it sends to a group."""
+        """The address from which it sends to a group."""
         vlan, family = parts_of(group).subnet
         return self.address_in(vlan, family is V6)
 
@@ -141,7 +141,7 @@ class Host:
         return connection
 
     def _socket(self, group: str) -> tuple[socket.socket, int]:
-        """On the interface in the group's VLAN, and that one's index."""
+        """A UDP socket on the interface in the group's VLAN, and that interface's index."""
         vlan, family = parts_of(group).subnet
         name = self.interface_in(vlan, family is V6)
         with self.namespace.entered():
@@ -165,13 +165,11 @@ class Host:
 
         They are IP packets of `size` bytes, unless `payloads` gives what follows each one's number.
         """
-        family = parts_of(check_group(group)).subnet.family
-        if not (rate > 0 and size >= Sender.least_size(family)):
-            raise InputError(
-                f"rate must be above 0 and size at least {Sender.least_size(family)}, not {rate} and {size}"
-            )
+        least = least_size(parts_of(check_group(group)).subnet.family)
+        if not (rate > 0 and size >= least):
+            raise InputError(f"rate must be above 0 and size at least {least}, not {rate} and {size}")
         if payloads is None:
-            payloads = itertools.repeat(Sender.padding(size, family), round(300 * rate) if count is None else count)
+            payloads = itertools.repeat(bytes(size - least), round(300 * rate) if count is None else count)
         sender = Sender(self.connect(group, port, ttl), rate, payloads)
         self._traffic.senders.append(sender)
         return sender

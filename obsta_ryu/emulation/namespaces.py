@@ -48,7 +48,7 @@ def _returning(kind: str) -> Iterator[None]:
 
 class NetworkNamespace:
     def __init__(self, pid: int | None = None) -> None:
-        """The namespace of a process, or a new one. It lasts until it is closed and nothing runs in it."""
+        """Open a process's namespace, or a new one. It lasts until it is closed and nothing runs in it."""
         with _returning("net"):
             if pid is None:
                 _call("unshare", _NEWNET)
@@ -107,7 +107,7 @@ def isolated(function: Callable[[], Result], *, interactive: bool = False) -> Re
 
 
 def _be_init(function: Callable[[], object], writer: int, interactive: bool) -> NoReturn:
-    """Process 1 only reaps orphans. The work is its child's, to which signals behave as usual."""
+    """Run as process 1, which only reaps orphans. A child calls the function, so that signals behave as usual."""
     try:
         _libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         orphaned = select.poll()

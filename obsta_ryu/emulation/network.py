@@ -63,17 +63,16 @@ class _Mininet(Mininet):  # type: ignore[misc]
 
 class _Controller(RemoteController):  # type: ignore[misc]
     def checkListening(self) -> None:
-        """The switches retry until there is one."""
+        """Skip Mininet's check, since the switches retry until there is a controller."""
 
 
 class EmulatedNetwork:
-    """A context manager. Switches and hosts are addressed by the graph's nodes.
+    """An emulated network, as a context manager. Switches and hosts are addressed by the graph's nodes.
 
-    The switches connect to 127.0.0.1:6653 in the network's namespace: see `ControllerProcess`.
+    `hosts` is as for `GraphTopo`. The switches connect to 127.0.0.1:6653 in the network's namespace.
     """
 
     def __init__(self, graph: nx.Graph, hosts: Iterable[Hashable] | None = None, *, datapath: str = "user") -> None:
-        """`hosts` names a node once for each host on its switch. The default is one on every switch."""
         self.graph = without_hosts(graph)
         self._given = list(self.graph if hosts is None else hosts)
         self._topo = GraphTopo(self.graph, self._given)
@@ -84,7 +83,7 @@ class EmulatedNetwork:
         self.hosts: dict[str, Host] = {}
         self.links: list[Cable] = []
         self.down: set[Cable] = set()
-        self.queues: dict[Cable, list[str]] = {}  # those that shape a link, in the words of tc
+        self.queues: dict[Cable, list[str]] = {}  # the queues that shape a link, as arguments of tc
         self._silenced: set[Cable] = set()
 
     def __enter__(self) -> "EmulatedNetwork":
@@ -141,7 +140,7 @@ class EmulatedNetwork:
         return End(self.nodes[dpid], dpid, interface.node.ports[interface], interface.name)
 
     def _end_shells(self) -> None:
-        """The links vanish with the namespaces, far sooner than Mininet would delete them one by one."""
+        """Kill the nodes' shells. The links vanish with their namespaces, far sooner than Mininet would delete them."""
         shells = [node for node in self.mininet.nameToNode.values() if node.shell]
         for node in shells:
             with contextlib.suppress(ProcessLookupError):
@@ -151,7 +150,7 @@ class EmulatedNetwork:
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
-        """Within this, sockets and programs see the switches' network, and Open vSwitch's tools see ours."""
+        """A context in which sockets, programs and Open vSwitch's tools see this network."""
         before = dict(os.environ)
         os.environ.update(self.ovs.environment)
         try:
@@ -171,14 +170,14 @@ class EmulatedNetwork:
         return self.hosts[self._topo.host_names[node][index]]
 
     def hosts_as_given(self) -> list[Host]:
-        """In the order of the constructor's `hosts`."""
+        """The hosts, in the order of the constructor's `hosts`."""
         remaining = {node: iter(names) for node, names in self._topo.host_names.items()}
         return [self.hosts[next(remaining[node])] for node in self._given]
 
     def reconnect(self, port: int = OPENFLOW_PORT) -> None:
-        """Have the switches call this controller now, and not after their back-off of up to 8 s.
+        """Have the switches connect to this controller now, and not after their back-off of up to 8 s.
 
-        Only a new address is called at once, so this spells its port in another way. The tables stay as they are.
+        Open vSwitch connects at once only to a new address, so this spells the port in another way. The tables stay.
         """
         changes: list[str] = []
         usual, other = f":{port}", "" if port == OPENFLOW_PORT else f":0{port}"
@@ -195,7 +194,7 @@ class EmulatedNetwork:
         )
 
     def set_control(self, node: Hashable, *, connected: bool) -> None:
-        """Take a switch's control connection away, or give it back. Its tables stay, as `del-controller`'s do not."""
+        """Cut or restore a switch's control connection. Its tables stay, which they do not after `del-controller`."""
         port = OPENFLOW_PORT if connected else UNUSED_PORT
         self.ovs.vsctl("set-controller", self.bridges[node], f"tcp:127.0.0.1:{port}")
 
@@ -210,7 +209,7 @@ class EmulatedNetwork:
         self.ovs.vsctl("--", *create, "--", "set", "bridge", bridge, f"flow_tables:{table}=@table")
 
     def empty_switch(self, node: Hashable) -> None:
-        """Remove all its flows, group entries and meters."""
+        """Remove all of a switch's flows, group entries and meters."""
         for command in ("del-flows", "del-groups", "del-meters"):
             self.ovs.ofctl(command, self.bridges[node])
 
@@ -254,7 +253,7 @@ class EmulatedNetwork:
         return {int(number): bands for number, bands in re.findall(r"meter=(\d+) .*bands=\s*(.*)", dump)}
 
     def each_switch(self, read: Callable[[Hashable], Result]) -> dict[Hashable, Result]:
-        """For example `network.each_switch(network.flows)`."""
+        """Read all switches in parallel, as in `network.each_switch(network.flows)`."""
         with ThreadPoolExecutor(16) as pool:
             return dict(zip(self.bridges, pool.map(read, self.bridges), strict=True))
 

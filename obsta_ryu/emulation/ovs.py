@@ -59,7 +59,7 @@ _NOT_MATCH = re.compile(
 
 
 def parse_groups(dump: str) -> list[GroupEntry]:
-    """By id. The switch lists them in the order of a hash table, which depends on how they were added."""
+    """The group entries in a dump, sorted by id. The switch's own order depends on how they were added."""
     return sorted(
         GroupEntry(int(number), kind, rest.split(",bucket=")[1:])
         for number, kind, rest in re.findall(r"^ *group_id=(\d+),type=(\w+)(.*)$", dump, re.MULTILINE)
@@ -67,13 +67,16 @@ def parse_groups(dump: str) -> list[GroupEntry]:
 
 
 def _fast_allocator() -> dict[str, str]:
-    """The userspace datapath allocates buffers each time it polls a port. tcmalloc halves a packet's delay."""
+    """The environment that preloads tcmalloc, if it is installed.
+
+    The userspace datapath allocates buffers each time it polls a port, so this halves a packet's delay.
+    """
     library = ctypes.util.find_library("tcmalloc_minimal")
     return {"LD_PRELOAD": library} if library else {}
 
 
 def close_together(closables: Iterable[Any]) -> None:
-    """The kernel takes 10 ms to close a packet socket, but can do so for many at once."""
+    """Close many sockets in parallel, since the kernel takes 10 ms to close a packet socket."""
     with ThreadPoolExecutor(64) as pool:
         list(pool.map(lambda each: each.close(), closables))
 
@@ -145,7 +148,10 @@ class OpenVSwitch:
         return self._run("ovs-appctl", "--timeout=120", *arguments)
 
     def wait_cache(self) -> None:
-        """Until the datapath's cache agrees with the tables, which a barrier does not ensure. Takes up to 0.5 s."""
+        """Wait until the datapath's cache agrees with the tables, which a barrier does not ensure.
+
+        Takes up to 0.5 s.
+        """
         self.appctl("revalidator/wait")
 
     def enlarge_port_buffers(self) -> None:

@@ -28,7 +28,7 @@ def _is_address(word: str) -> bool:
 
 
 def _command(function: Command) -> Callable[["Prompt", str], None]:
-    """Splits the line into a group, wherever it stands, and the other words. Prints errors in one line."""
+    """Make a command of a method, which gets the line's group and its other words. Errors print as one line."""
 
     @functools.wraps(function)
     def run(prompt: "Prompt", line: str) -> None:
@@ -54,7 +54,7 @@ def _no_words(words: list[str]) -> None:
 
 
 class Prompt(CLI):  # type: ignore[misc]
-    """As with Mininet's `CLI(net)`, making one runs it until the user exits."""
+    """The interactive prompt. As with Mininet's `CLI(net)`, making one runs it until the user exits."""
 
     prompt = "obsta> "
 
@@ -71,7 +71,7 @@ class Prompt(CLI):  # type: ignore[misc]
         super().__init__(emulation.mininet)
 
     def onecmd(self, line: str) -> Any:
-        """Mininet's own commands run beside the switches. Ours may have to reach the user's controller."""
+        """Run a command: Mininet's in the network's namespace, and ours outside, to reach the user's controller."""
         if hasattr(getattr(self, f"do_{self.parseline(line)[0]}", None), "__wrapped__"):
             return super().onecmd(line)
         with self._emulation.entered():

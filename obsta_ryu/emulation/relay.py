@@ -10,7 +10,7 @@ from obsta_ryu.machine import sockets
 
 
 class Relay:
-    """Passes each connection to a listening socket on to an address, as seen from the creating thread."""
+    """Relays each connection from a listening socket to an address in the creating thread's namespace."""
 
     def __init__(self, listener: socket.socket, target: Callable[[], Endpoint]) -> None:
         self._listener = listener

@@ -14,7 +14,7 @@ DEPTH = 256  # packets that wait for an earlier one
 
 
 def packets(payloads: Iterable[bytes]) -> Iterator[bytes]:
-    """Each is stamped with the time at which it is asked for."""
+    """Wrap payloads in RTP. Each is stamped with the time at which it is asked for."""
     source, first = random.getrandbits(32), random.getrandbits(16)
     for number, payload in enumerate(payloads, first):
         stamp = int(time.monotonic() * CLOCK_RATE)
@@ -22,7 +22,7 @@ def packets(payloads: Iterable[bytes]) -> Iterator[bytes]:
 
 
 class JitterBuffer:
-    """Whatever is not RTP is left out, as is a packet that comes twice, or after `DEPTH` later ones."""
+    """Writes RTP payloads to a file in order. It drops what is not RTP, comes twice, or is `DEPTH` packets late."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file

@@ -1,4 +1,4 @@
-"""What every emulation shares: its choices, a network with its controller, and the wait for a source."""
+"""What every emulation shares: its options, a network with its controller, and the wait for a source."""
 
 import argparse
 import contextlib
@@ -55,7 +55,7 @@ def make_setup(
     bfd: int | None = None,
     standby: bool = False,
 ) -> Setup:
-    """Checks all that can be checked before anything is started. With `flags`, the errors name flags."""
+    """Check all that can be checked before anything starts. With `flags`, the errors name flags."""
     dashes = "--" * flags
     if not len(graph):
         raise InputError("the topology has no node")
@@ -90,7 +90,7 @@ def setup_from_flags(arguments: argparse.Namespace, graph: nx.Graph, unicast: bo
 
 
 def read_setup(arguments: argparse.Namespace, *tools: str) -> Setup:
-    """With the topology that the arguments name, on a machine that is known to have these further tools."""
+    """The setup and topology that the flags name. Fails if the machine cannot emulate, or lacks these tools."""
     setup = setup_from_flags(arguments, options.read_topology(arguments))
     requirements.require(*tools)
     return setup
@@ -122,7 +122,7 @@ def running(setup: Setup, hosts: Iterable[Hashable] | None = None) -> Iterator[O
 
 
 def announce(controller: Observer, source: Host, group: str) -> None:
-    """Let the controller find a source, so that the stream proper runs on its tree from the first packet."""
+    """Send null packets until the controller knows a source, so that its stream has a tree from the first packet."""
     with source.connect(group) as connection:
 
         def found() -> bool:
@@ -133,7 +133,7 @@ def announce(controller: Observer, source: Host, group: str) -> None:
 
 
 def warn_of_lag(seconds: float, datapath: str, remedy: str) -> None:
-    """`seconds` is the longest time that a packet was in flight."""
+    """Warn if `seconds`, the longest delay of a packet, shows that Open vSwitch cannot keep up."""
     if seconds > IN_FLIGHT:
         if datapath == "user" and requirements.has_kernel_datapath():
             remedy = f"use --datapath kernel, or {remedy}"
@@ -149,11 +149,10 @@ class Rules(NamedTuple):
 
 
 def count_rules(network: EmulatedNetwork) -> Rules:
-    """From the switches' own tables."""
+    """Count the entries in the switches' own tables."""
     flows = [flow for flows in network.each_switch(network.flows).values() for flow in flows]
     own = sum(flow.priority in (Priority.ROOT, Priority.REPLICA) for flow in flows)
     tunnels = sum(flow.priority == Priority.LANE and flow.actions.startswith(("output:", "group:")) for flow in flows)
-    failover_groups = [
-        group.type == "ff" for groups in network.each_switch(network.groups).values() for group in groups
-    ]
-    return Rules(failover_groups.count(False), own, tunnels, len(flows) - own - tunnels, failover_groups.count(True))
+    types = [group.type for groups in network.each_switch(network.groups).values() for group in groups]
+    failover_groups = types.count("ff")
+    return Rules(len(types) - failover_groups, own, tunnels, len(flows) - own - tunnels, failover_groups)

@@ -12,7 +12,7 @@ from obsta_ryu.terminal.program import Parser, run_program
 
 
 def script_parser(description: str | None = None) -> argparse.ArgumentParser:
-    """It has `--weights` and `--seed` for `load_topology`, and the flags that `Emulation.from_flags` reads."""
+    """A parser with `--weights` and `--seed` for `load_topology`, and the flags that `Emulation.from_flags` reads."""
     parser = Parser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     options.add_weights(parser)
     options.add_emulation(parser)

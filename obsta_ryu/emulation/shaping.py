@@ -16,7 +16,7 @@ def check_shapeable(graph: nx.Graph, capacity: float) -> None:
 
 
 def shape_links(network: EmulatedNetwork, capacity: float = 0.0, queue_ms: int = QUEUE_TIME) -> None:
-    """In both directions. `capacity` is in Mbit/s, for the links that have no `capacity_mbps`."""
+    """Shape every link in both directions. `capacity` is in Mbit/s, for the links that have no `capacity_mbps`."""
     for cable in network.links:
         stated = network.graph.get_edge_data(cable.a.node, cable.b.node)
         queues = []

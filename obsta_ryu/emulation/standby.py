@@ -10,7 +10,7 @@ from typing import Any
 
 from obsta_ryu.control.cluster_status import LEADER
 from obsta_ryu.control.settings import ETCD_PORT
-from obsta_ryu.emulation.controller import ControllerProcess, Observer, Seat
+from obsta_ryu.emulation.controller import ClusterMember, ControllerProcess, Observer
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.network import OPENFLOW_PORT, EmulatedNetwork
 from obsta_ryu.errors import ObstaError
@@ -24,7 +24,7 @@ log = logging.getLogger("obsta")
 
 
 class PrivateEtcd:
-    """One member, on every loopback address of a network namespace."""
+    """An etcd of one member, on every loopback address of a network namespace."""
 
     def __init__(self, namespace: NetworkNamespace, folder: Path) -> None:
         self.data = folder / "etcd"
@@ -52,7 +52,7 @@ class PrivateEtcd:
 
 
 class ControllerPair(Observer):
-    """Whatever is asked of it goes to the one that leads."""
+    """A leader and a standby. Requests go to the one that leads."""
 
     def __init__(self, network: EmulatedNetwork, settings: Mapping[str, object]) -> None:
         self.etcd = PrivateEtcd(network.namespace, network.folder)
@@ -61,10 +61,10 @@ class ControllerPair(Observer):
         self._environment: dict[str, str] = {}
         self.controllers = []
         for number in (1, 2):
-            seat = Seat(f"c{number}", OPENFLOW_PORT + number - 1, token)
+            member = ClusterMember(f"c{number}", OPENFLOW_PORT + number - 1, token)
             # Each has its own address for etcd, so that a route can cut off one of them.
-            own = {"cluster": f"http://127.0.1.{number}:{ETCD_PORT}", "cluster_name": seat.name}
-            self.controllers.append(ControllerProcess(network, own | dict(settings), seat=seat))
+            own = {"cluster": f"http://127.0.1.{number}:{ETCD_PORT}", "cluster_name": member.name}
+            self.controllers.append(ControllerProcess(network, own | dict(settings), member=member))
         super().__init__(network, self.controllers[0].api)
 
     def start(self, **environment: str) -> None:
@@ -86,10 +86,10 @@ class ControllerPair(Observer):
             views = [view for view in map(cluster_status, self.controllers) if view and view["leader"]]
             return [[each["switches"] for each in view["controllers"]] for view in views] == [[switches] * 2] * 2
 
-        processes.wait_until(listed, "both controllers to stand for leader")
+        processes.wait_until(listed, "both controllers to join the election")
 
     def leader(self) -> ControllerProcess:
-        """Waits for one. Of two that think they lead, it is the one that was elected later."""
+        """Wait for a leader, and return it. Of two that think they lead, it is the one that was elected later."""
 
         def found() -> ControllerProcess | None:
             views = {each: cluster_status(each) for each in self.controllers if each.running}
@@ -111,7 +111,7 @@ class ControllerPair(Observer):
         log.info("%s, the leader, is killed", leader.name)
 
     def revive(self) -> None:
-        """Start those that have stopped."""
+        """Start the controllers that have stopped."""
         for controller in self.controllers:
             if not controller.running:
                 controller.start(**self._environment)
@@ -119,7 +119,7 @@ class ControllerPair(Observer):
         self.wait_ready()
 
     def log(self) -> str:
-        """Both logs, by the time that starts each line."""
+        """Both logs, merged by the time that starts each line."""
         lines = []
         for controller in self.controllers:
             time = ""

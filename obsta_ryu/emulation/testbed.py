@@ -30,7 +30,7 @@ class Scenario(NamedTuple):
 
 
 def make_scenario(graph: nx.Graph, source: str, seconds: float, seed: int) -> Scenario:
-    """Joins outnumber leaves until about ten receivers watch."""
+    """Draw the receivers and their changes. Joins outnumber leaves until about ten receivers watch."""
     choose, reachable = random.Random(seed), nx.node_connected_component(graph, source)
     nodes = [node for node in graph if node in reachable and node != source] or [source]
     choose.shuffle(nodes)
@@ -54,7 +54,7 @@ class Clip:
         self._starts, self._keys = zip(*video.frame_starts(path), strict=True)
 
     def damaged_frames(self, lost: Iterable[int]) -> int:
-        """A frame is damaged if it, or an earlier one since the last key frame, lacks a datagram."""
+        """Count the frames that lack a datagram, or follow such a frame before the next key frame."""
         damaged = set()
         for number in lost:
             loop, place = divmod(number, len(self.datagrams))
@@ -121,9 +121,10 @@ def _counters(controller: Observer) -> dict[tuple[str, str], Any]:
 
 
 def _delivery(sender: Sender, sessions: list[Receiver], clip: Clip, datapath: str = "user") -> dict[str, float]:
-    """A joiner is owed everything from its first packet on, or from a second after its join if that is sooner.
+    """Count the packets that the receivers were owed, lost and got twice, and the damaged frames.
 
-    What may still have been in flight at its leave is not owed.
+    A joiner is owed everything from its first packet on, or from a second after its join if that is sooner. What may
+    still have been in flight at its leave is not owed.
     """
     totals = dict.fromkeys(("packets owed", "packets lost", "packets twice", "frames damaged"), 0.0)
     slowest = 0.0

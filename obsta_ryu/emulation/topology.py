@@ -28,14 +28,14 @@ class MulticastHost(Host):  # type: ignore[misc]
 
 
 class GraphTopo(Topo):  # type: ignore[misc]
-    """The switch with datapath id N is sN. Its hosts are hN (10.0.0.N), hN_2 (10.1.0.N) and so on.
+    """A graph's switches and links, with hosts. `hosts` names a node once for each host on its switch.
 
+    The switch with datapath id N is sN. Its hosts are hN (10.0.0.N), hN_2 (10.1.0.N) and so on, by default just hN.
     Hosts take a switch's first ports. Where ids are too long for names, N counts the switches instead.
     Nodes that the graph has as hosts are left out.
     """
 
     def build(self, graph: nx.Graph, hosts: Iterable[Hashable] | None = None) -> None:
-        """`hosts` names a node once for each host on its switch. The default is one on every switch."""
         whole, graph = graph, without_hosts(graph)
         if hosts is not None and graph is not whole:
             hosts = [node if node in graph else switch_of(whole, node) for node in hosts]

@@ -25,10 +25,10 @@ from obsta_ryu.membership.datagrams import stated_length
 
 PORT = 5004
 BUFFER = 64 << 20
-IP_AND_UDP = 28
 SOCKETS = {V4: (socket.AF_INET, socket.IPPROTO_IP), V6: (socket.AF_INET6, socket.IPPROTO_IPV6)}  # kind, and level
 MAX_BURST = 0.1  # seconds; after a longer pause of the machine, a sender does not try to catch up
 
+_ETHERNET, _UDP = 14, 8  # the sizes of their headers
 _HEADER = struct.Struct("!4sII")  # the mark, the sender's id, the packet's number
 _MARK = b"obst"
 _TIMESPEC = struct.Struct("@ll")
@@ -39,10 +39,13 @@ _MULTICAST_ALL = {V4: 49, V6: 29}
 _sender_ids = itertools.count()
 
 
+def least_size(family: Family) -> int:
+    """The size of a numbered IP packet with no payload."""
+    return family.header_end - _ETHERNET + _UDP + _HEADER.size
+
+
 class Sender:
     """Sends one packet for each payload, evenly paced, in the background. Packets count from 0."""
-
-    LEAST_SIZE = IP_AND_UDP + _HEADER.size
 
     def __init__(self, connection: socket.socket, rate: float, payloads: Iterable[bytes]) -> None:
         self.id = next(_sender_ids)
@@ -52,15 +55,6 @@ class Sender:
         self._error: OSError | None = None
         self._thread = threading.Thread(target=self._send, args=(rate, payloads), daemon=True)
         self._thread.start()
-
-    @staticmethod
-    def least_size(family: Family) -> int:
-        return Sender.LEAST_SIZE + family.header_end - V4.header_end
-
-    @staticmethod
-    def padding(size: int, family: Family = V4) -> bytes:
-        """The payload that makes an IP packet of this size."""
-        return bytes(size - Sender.least_size(family))
 
     @property
     def sent(self) -> int:
@@ -91,7 +85,7 @@ class Sender:
                 self.times.append(now)
 
     def wait(self) -> None:
-        """Until every packet has left."""
+        """Wait until every packet has left."""
         self._thread.join()
         if self._error:
             raise ObstaError(f"sending failed at packet {self.sent}: {self._error.strerror}")
@@ -119,7 +113,7 @@ class Delivery(NamedTuple):
 
 
 class Recorder:
-    """Empties a socket now and then. The kernel stamps the arrival times, so they do not depend on when."""
+    """Reads a socket now and then. The kernel stamps the arrival times, so they do not depend on when."""
 
     def __init__(self, connection: socket.socket, length: int) -> None:
         self._socket = connection
@@ -133,7 +127,7 @@ class Recorder:
     def _record(self, data: bytes, arrival: float, address: Sequence[object], tag: bytes) -> None:
         raise NotImplementedError
 
-    def drain(self) -> None:
+    def read(self) -> None:
         with self._lock:
             if self._socket.fileno() < 0:
                 return
@@ -147,21 +141,20 @@ class Recorder:
             self._overflow = struct.unpack("9I", self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8]
 
     def _catch_up(self) -> None:
-        self.drain()
+        self.read()
         if self._overflow:
             raise ObstaError(f"a host dropped {self._overflow} packets that the network had delivered")
 
     def close(self) -> None:
-        self.drain()
+        self.read()
         with self._lock:
             self._socket.close()
 
 
 def _socket_address(address: str) -> bytes:
     family = family_of(address)
-    return (struct.pack("@H2x" if family is V4 else "@H6x", SOCKETS[family][0]) + family.packed(address)).ljust(
-        128, b"\0"
-    )
+    head = struct.pack("@H2x" if family is V4 else "@H6x", SOCKETS[family][0])
+    return (head + family.packed(address)).ljust(128, b"\0")
 
 
 class Receiver(Recorder):
@@ -218,12 +211,12 @@ class Receiver(Recorder):
 
     @property
     def datagrams(self) -> int:
-        """How many have arrived, numbered or not."""
-        self.drain()
+        """How many datagrams have arrived, numbered or not."""
+        self.read()
         return self._datagrams
 
     def wait_quiet(self, seconds: float = 0.5) -> None:
-        """Until nothing has arrived for this long: for the end of a stream whose packets have no numbers."""
+        """Wait until nothing has arrived for this long: for the end of a stream whose packets have no numbers."""
 
         def quiet() -> bool:
             before = self.datagrams
@@ -250,7 +243,7 @@ class Receiver(Recorder):
         ]
 
     def wait_for(self, sender: Sender, timeout: float = 30) -> None:
-        """Until a packet arrives that is sent from now on, or the last one of a sender that has finished."""
+        """Wait for a packet that is sent from now on, or for the last one of a sender that has finished."""
         wanted = sender.sent
 
         def arrived() -> bool:
@@ -286,19 +279,19 @@ class Frame(NamedTuple):
 
 
 class Tap(Recorder):
-    """Every numbered packet that arrives at a namespace's interfaces, wanted there or not."""
+    """Records every numbered packet that arrives at a namespace's interfaces, wanted there or not."""
 
     def __init__(self, connection: socket.socket) -> None:
-        super().__init__(connection, 14 + Sender.least_size(V6))
+        super().__init__(connection, _ETHERNET + least_size(V6))
         self._frames: dict[int, list[Frame]] = defaultdict(list)
 
     def _record(self, data: bytes, arrival: float, address: Sequence[object], tag: bytes) -> None:
         if (family := family_in(data)) is None:
             return
-        start = family.header_end + 8
+        start = family.header_end + _UDP
         if data.startswith(_MARK, start) and len(data) >= start + _HEADER.size:
             _, sender, number = _HEADER.unpack_from(data, start)
-            size, ttl = stated_length(data, family) - 14, data[22 if family is V4 else 21]
+            size, ttl = stated_length(data, family) - _ETHERNET, data[22 if family is V4 else 21]
             frame = Frame(str(address[0]), number, arrival, size, ttl, data[:6].hex(":"), data[6:12].hex(":"))
             self._frames[sender].append(frame._replace(vlan=vlan_of(tag), priority=tag[2] >> 5) if tag else frame)
 
@@ -314,13 +307,13 @@ class Traffic:
         self.senders: list[Sender] = []
         self.recorders: list[Recorder] = []
         self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._drain, daemon=True)
+        self._thread = threading.Thread(target=self._read, daemon=True)
         self._thread.start()
 
-    def _drain(self) -> None:
+    def _read(self) -> None:
         while not self._closing.wait(0.1):
             for recorder in self.recorders[:]:
-                recorder.drain()
+                recorder.read()
 
     def clear(self) -> None:
         """Stop every sender, and leave every group."""

@@ -24,7 +24,7 @@ NULL_PACKET = b"\x47\x1f\xff\x10" + b"\xff" * 184  # which every decoder skips
 
 
 def make_clip(path: Path, seconds: float, video: str | None = None, bits_per_second: int | None = None) -> float:
-    """H.264 in MPEG-TS with a key frame each second, from a file or a test pattern. Returns its length."""
+    """Encode a file or a test pattern as H.264 in MPEG-TS, with a key frame each second. Returns its length."""
     requirements.require_installed({"ffmpeg": "ffmpeg"})
     source = ("-i", f"file:{Path(video).resolve()}") if video else ("-f", "lavfi", "-i", "testsrc2=640x360:25")
     rate: tuple[object, ...] = ("-maxrate", "8M", "-bufsize", "4M")
@@ -64,7 +64,7 @@ def stream(host: Host, clip: Path, group: str, loop: bool = False, rtp: bool = F
 
 
 def _send(descriptor: int, connection: socket.socket, rtp: bool) -> None:
-    """If sending fails, the pipe closes, and FFmpeg reports that."""
+    """Send what FFmpeg writes to a pipe. If sending fails, the pipe closes, and FFmpeg reports that."""
     with open(descriptor, "rb") as pipe, connection, contextlib.suppress(OSError):
         pieces: Iterable[bytes] = iter(lambda: pipe.read(DATAGRAM), b"")
         for packet in packets(pieces) if rtp else pieces:
@@ -72,7 +72,7 @@ def _send(descriptor: int, connection: socket.socket, rtp: bool) -> None:
 
 
 def _picture_hashes(path: Path) -> list[str]:
-    # Renumbered, no picture is dropped for its time. The option for that has no name that FFmpeg 4 and 9 share.
+    # New timestamps keep FFmpeg from dropping pictures. Its own option for that differs between versions 4 and 9.
     listing = processes.run([*FFMPEG, "-f", "mpegts", "-i", path, "-vf", "setpts=N/TB", "-f", "framemd5", "-"])
     return [line.rpartition(",")[2].strip() for line in listing.splitlines() if not line.startswith("#")]
 

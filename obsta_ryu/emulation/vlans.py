@@ -23,7 +23,7 @@ TAG_SPACE = socket.CMSG_SPACE(_TAG_DATA.size)
 
 
 def packet_socket() -> socket.socket:
-    """For all arriving frames. Linux takes their tags off, and `tag_in` finds them again."""
+    """A socket for all arriving frames. Linux takes their tags off, and `tag_in` finds them again."""
     connection = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_ALL))
     connection.setsockopt(_SOL_PACKET, _AUXDATA, 1)
     connection.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
@@ -39,7 +39,7 @@ def tag_in(ancillary: Iterable[tuple[int, int, bytes]]) -> bytes:
 
 
 class VlanInterface:
-    """Make it within the host's namespace. Where the kernel cannot tag, a thread does so behind a TAP device."""
+    """A VLAN's interface in the current namespace. Where the kernel cannot tag, a thread does so behind a TAP."""
 
     def __init__(self, parent: str, vlan: int) -> None:
         self.name = f"vlan{vlan}"

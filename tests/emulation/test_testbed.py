@@ -28,7 +28,7 @@ def test_damaged_frames_are_those_that_a_decoder_gets_wrong(ovs, tmp_path):
 
 def test_a_backlog_that_is_still_arriving_gives_a_warning(ovs, caplog):
     class Behind(traffic.Receiver):
-        """Has one more packet at each look."""
+        """A receiver that has one more packet each time that it is asked."""
 
         count = 0
 
