@@ -16,7 +16,7 @@ CONTROL_NETWORK = ipaddress.IPv4Network("10.255.0.0/16")
 
 
 class SwitchesApart(EmulatedNetwork):
-    """Hosts, `set_link` and a controller work as usual. The switches' tables cannot be read."""
+    """A network with a daemon for each switch. All works as usual, but the switches' tables cannot be read."""
 
     def __enter__(self):
         self._homes = {}  # by interface
@@ -64,6 +64,6 @@ class SwitchesApart(EmulatedNetwork):
         ovs.enlarge_port_buffers()
 
     def run(self, *command):
-        """Beside the interface that the command names, if it names one."""
+        """Run a command in the namespace of the interface that it names, if it names one."""
         with next(filter(None, map(self._homes.get, command)), self.namespace).entered():
             return processes.run(command)

@@ -1,4 +1,4 @@
-"""The floor: a Ryu app that thinks about nothing, and only exchanges as many messages for a change as ours does.
+"""The baseline: a Ryu app that computes nothing, and only exchanges as many messages for a change as ours does.
 
 MESSAGES_PER_CHANGE gives their mean numbers by OpenFlow type, as JSON. Like ours, it sends ready-made bytes, writes to
 each switch once for a batch, and waits for one round of barriers before it edits the root's flow.

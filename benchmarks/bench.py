@@ -43,7 +43,7 @@ class Bench:
         return int((self.process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
 
     def settle(self):
-        """Until every change is committed, and the replaced rules have gone."""
+        """Wait until every change is committed, and the replaced rules have gone."""
         generator = self.generator
         generator.run_until(lambda: not generator.pending, "changes were not committed")
         generator.run_for(Settings().drain_time + 0.3)
@@ -70,7 +70,7 @@ class Bench:
         return self.generator.change(group, SIZE)
 
     def saturate(self, count):
-        """Changes a second, and the controller's processor time for each, with a window kept full."""
+        """Keep a window of changes full. Returns the changes a second, and the controller's processor time for each."""
         generator, started, used = self.generator, time.monotonic(), self.cpu_seconds()
         window = min(WINDOW, len(self.groups) // 2)
         for _ in range(count):
@@ -80,7 +80,7 @@ class Bench:
         return count / (time.monotonic() - started), (self.cpu_seconds() - used) / count
 
     def latencies(self, rate, seconds):
-        """From report to last barrier, with changes arriving at random times whatever the controller does."""
+        """The times from report to last barrier, with changes arriving at random whatever the controller does."""
         generator, changes, due = self.generator, [], time.monotonic()
         for _ in range(int(rate * seconds)):
             due += generator.random.expovariate(rate)
@@ -99,7 +99,7 @@ class Bench:
 
 @contextmanager
 def connected(graph, command, **options):
-    """`command` gives a process's arguments to Python for the port that it is to listen on."""
+    """Start a process, and connect the stand-in switches to it. `command(port)` gives Python's arguments."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     process, deadline = subprocess.Popen([sys.executable, *command(port)], **options), time.monotonic() + 60
@@ -126,17 +126,8 @@ def bench(topology, algorithm, *flags, folder=None):
     def command(port):
         listen = ["--listen-host=127.0.0.1", f"--listen-port={port}", "--api=off"]
         prompt = "--query-response-interval=0.1"  # no leave is immediate until the first query has been answered
-        return [
-            "-m",
-            "obsta_ryu",
-            "controller",
-            *listen,
-            prompt,
-            "--topology",
-            topology,
-            f"--algorithm={algorithm}",
-            *flags,
-        ]
+        settings = [prompt, "--topology", topology, f"--algorithm={algorithm}", *flags]
+        return ["-m", "obsta_ryu", "controller", *listen, *settings]
 
     graph = load_inventory(topology).graph
     with tempfile.NamedTemporaryFile() as log, connected(graph, command, stderr=log, cwd=folder) as it:

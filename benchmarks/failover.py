@@ -13,16 +13,14 @@ import time
 from functools import partial
 from itertools import chain, cycle, islice
 
-import networkx as nx
-
 from benchmarks.apart import SwitchesApart
+from benchmarks.emulated import host_nodes, join_streams, redundant_links
 from benchmarks.spread import spread
-from obsta_ryu.datasets import default_source, load_topology
+from obsta_ryu.datasets import load_topology
 from obsta_ryu.emulation.bfd import start_bfd
 from obsta_ryu.emulation.controller import ControllerProcess
 from obsta_ryu.emulation.namespaces import isolated
 from obsta_ryu.emulation.network import EmulatedNetwork
-from obsta_ryu.emulation.scenario import announce
 from obsta_ryu.terminal.output import print_table
 
 FAST, SLOW = 500, 2  # packets a second; the first is the resolution
@@ -31,28 +29,20 @@ RECEIVERS, BFD_MS, SIZE = 10, 20, 200
 
 def measure(topology, kind, silent, streams, trials):
     graph, choose = load_topology(topology, weights="paper"), random.Random(0)
-    origin = default_source(graph)
-    nodes = sorted(nx.node_connected_component(graph, origin) - {origin})
-    choose.shuffle(nodes)
-    with kind(graph, [origin, *nodes[:RECEIVERS]]) as network:
+    with kind(graph, host_nodes(graph, RECEIVERS, choose)) as network:
         if silent:
             start_bfd(network, BFD_MS)
         controller = ControllerProcess(network, {"fast_failover": "true"})
         controller.start()
         controller.wait_ready()
         source, *hosts = network.hosts_as_given()
-        fast, *slow = (f"239.1.{number >> 8}.{number & 255}" for number in range(1, streams + 1))
-        members = {fast: hosts} | {group: choose.sample(hosts, min(3, len(hosts))) for group in slow}
-        receivers = {group: [host.join(group) for host in chosen] for group, chosen in members.items()}
-        for group in members:
-            announce(controller, source, group)
+        members, receivers = join_streams(controller, source, hosts, streams, choose)
+        fast, *slow = members
         trees = {group: controller.wait_tree(source, group, chosen, cache=False) for group, chosen in members.items()}
         time.sleep(3)  # until the replaced rules have gone
         entries = controller.api.get("topology")["failover"]
         controller.kill()
-        bridges = set(map(frozenset, nx.bridges(network.graph)))
-        links = [[network.nodes[dpid] for dpid in link] for link in trees[fast]["edges"]]
-        links = [link for link in links if frozenset(link) not in bridges]
+        links = redundant_links(network, trees[fast])
         choose.shuffle(links)
         background = {}
         for group in slow:
@@ -105,8 +95,8 @@ def main(argv=None):
     ):
         for streams in (1, arguments.streams):
             rows.append([case, streams, *figures(*isolated(partial(measure, *how, streams, arguments.trials)))])
-    heads = "ms of longest gap", "ms of lost packets", "the others lose", "duplicates", "guards", "bypass flows"
-    print_table(["cut", "streams", *heads], rows)
+    heads = "ms of longest gap", "ms of lost packets", "the others lose", "duplicates", "failover groups"
+    print_table(["cut", "streams", *heads, "bypass flows"], rows)
 
 
 if __name__ == "__main__":

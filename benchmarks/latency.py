@@ -9,10 +9,9 @@ import time
 from itertools import cycle, islice
 from statistics import median
 
-import networkx as nx
-
+from benchmarks.emulated import host_nodes, redundant_links
 from obsta_ryu.control.settings import Settings
-from obsta_ryu.datasets import default_source, load_topology
+from obsta_ryu.datasets import load_topology
 from obsta_ryu.emulation.namespaces import isolated
 from obsta_ryu.emulation.scenario import GROUP, Setup, announce, running
 from obsta_ryu.machine.processes import wait_until
@@ -24,11 +23,7 @@ STAYING = 10
 
 def with_stream(topology, algorithm, measure, trials):
     graph, choose = load_topology(topology, weights="paper"), random.Random(0)
-    origin = default_source(graph)
-    nodes = sorted(nx.node_connected_component(graph, origin) - {origin})
-    choose.shuffle(nodes)
-    # Hosts only where they are used: Open vSwitch's userspace datapath slows down with every port.
-    with running(Setup(graph, {"algorithm": algorithm}), [origin, *nodes[: STAYING + trials]]) as controller:
+    with running(Setup(graph, {"algorithm": algorithm}), host_nodes(graph, STAYING + trials, choose)) as controller:
         if algorithm.startswith("obsta"):
             wait_until(lambda: "compiled kernels" in controller.log(), "the kernels", 120)
         source, *hosts = controller.network.hosts_as_given()
@@ -53,10 +48,8 @@ def join(controller, source, staying, newcomer, choose):
 def outage(controller, source, staying, newcomer, choose):
     """The longest gap at any receiver, when a link of the tree that has a way around it goes down."""
     network = controller.network
-    bridges = set(map(frozenset, nx.bridges(network.graph)))
     tree = controller.wait_tree(source, GROUP, staying, cache=False)
-    links = [[network.nodes[dpid] for dpid in link] for link in tree["edges"]]
-    link = choose.choice([link for link in links if frozenset(link) not in bridges])
+    link = choose.choice(redundant_links(network, tree))
     sender = source.send(GROUP, rate=RATE)
     time.sleep(choose.uniform(0.1, 0.3))
     network.set_link(*link, up=False)

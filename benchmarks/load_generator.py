@@ -70,7 +70,7 @@ class Switch:
 
 class LoadGenerator:
     def __init__(self, graph: nx.Graph, port: int, seed: int = 0):
-        """The graph's nodes are datapath ids."""
+        """Connect a switch for each of the graph's nodes, which are datapath ids."""
         self.random = random.Random(seed)
         self.selector = selectors.DefaultSelector()
         self.switches = {}
@@ -176,7 +176,7 @@ class LoadGenerator:
                 self.send(switch, kind + 1, xid, head + b"".join(items[start : start + ITEMS_PER_REPLY]))
 
     def listing(self, switch, subject, first_field):
-        """Of the fields that a request for flows may match, only the port is heeded."""
+        """The items of a multipart reply. Of the fields that a request for flows may match, only the port counts."""
         if subject == FLOW_STATS:
             port = first_field if first_field[:4] == IN_PORT_FIELD else b""
             return [flow_stats(body) for body in switch.flows.values() if body.startswith(port, 44)]
@@ -199,7 +199,10 @@ class LoadGenerator:
         switch.flows[key] = body
 
     def edited(self, switch, group):
-        """Building adds entries. Only a commit edits one, or writes the root's flow."""
+        """Note that a change is committed.
+
+        Building only adds entries: a commit edits one, or writes the root's flow.
+        """
         change = self.latest.get(group)
         if change and (change.first_barrier is None or time.monotonic() < change.first_barrier + SAME_COMMIT):
             switch.committed.append((group, change))
@@ -232,8 +235,10 @@ class LoadGenerator:
         return change
 
     def _choose(self, group, switches):
-        """If possible, not one that has just changed. A commit's late barrier can pass for that of the next change,
-        and if we then undid that change before the controller had acted on it, no commit would ever come.
+        """Choose a switch, if possible not one that has just changed.
+
+        A commit's late barrier can pass for that of the next change, and if we then undid that change before the
+        controller had acted on it, no commit would ever come.
         """
         resting = self.resting[group]
         resting.append(self.random.choice([switch for switch in switches if switch not in resting] or switches))
@@ -259,7 +264,7 @@ class LoadGenerator:
         self._expect(group)
 
     def change(self, group, size):
-        """One join or leave, such that the group keeps about this size."""
+        """Make one join or leave, such that the group keeps about this size."""
         receivers = self.receivers[group]
         if len(receivers) < size or (len(receivers) == size and self.random.random() < 0.5):
             self._join(group)
@@ -297,10 +302,10 @@ class LoadGenerator:
         }
 
     def failover_rules(self):
-        """With fast failover, the only lanes that end in a plain output are the bypasses."""
+        """Count the fast-failover groups and the bypasses, which are the only lanes that end in a plain output."""
         lane, switches = struct.pack("!BH", 1, Priority.LANE), self.switches.values()
         lanes = [body for switch in switches for key, body in switch.flows.items() if key.startswith(lane)]
         return {
-            "guards": sum(body[2] == FAST_FAILOVER for switch in switches for body in switch.buckets.values()),
+            "failover_groups": sum(body[2] == FAST_FAILOVER for each in switches for body in each.buckets.values()),
             "bypass_flows": sum(body[-16:-10] == b"\0\0\0\x10\0\0" for body in lanes),
         }

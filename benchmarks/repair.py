@@ -84,7 +84,10 @@ class TableCopy:
 
 
 def cut_busiest_link(generator, graph):
-    """Of those with a way round. Returns the seconds until each broken tree was whole, and until the last edit."""
+    """Cut the busiest link that has a way round.
+
+    Returns the seconds until each broken tree was whole, and until the last edit.
+    """
     tables, bridges = TableCopy(generator), set(map(frozenset, nx.bridges(graph)))
     uses, ends = Counter(), {}
     for group in generator.sources:

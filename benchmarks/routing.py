@@ -58,7 +58,7 @@ def instance(folder, case):
 
 
 def print_ratios(cases):
-    """Each case is a lower bound, and each algorithm's costs. Rerouting and branch nodes are summed over the cases."""
+    """Print each algorithm's costs over the lower bounds. Rerouting and branch nodes are summed over the cases."""
     rows = []
     for name in ALGORITHMS:
         shares = [
@@ -151,7 +151,7 @@ def speed(arguments):
 
 
 def peak_megabytes(topology):
-    """Of `obsta simulate`, by its own account: `getrusage` would count this process, from which it is forked."""
+    """The peak memory of `obsta simulate`, from /proc: `getrusage` would count this process, which forks it."""
     arguments = ["simulate", topology, *(f"--algorithm={name}" for name in OURS)]
     code = f"from obsta_ryu.cli.main import main; assert not main({arguments}); print(open('/proc/self/status').read())"
     output = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout

@@ -60,7 +60,7 @@ def growth(arguments):
 
 
 def endurance(arguments):
-    """The first step turns fresh trees into ones that have grown by joins. Nothing should grow after it."""
+    """Memory and rules after many changes. The first step ages fresh trees, and nothing should grow after it."""
     rows, step = [], (50 if arguments.patience == 1 else 5) * arguments.groups
     with bench(arguments.topology, arguments.algorithm) as it:
         fixed = it.generator.rules()["flows"]

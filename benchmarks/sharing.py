@@ -21,9 +21,9 @@ TIGHT = 0.6  # of the capacity at which the plain router serves everybody
 
 
 def plain_router(graph, streams, capacity):
-    """Each joiner takes its cheapest path with room, at prices that grow with load. Nobody is moved or displaced.
+    """The baseline: each joiner takes its cheapest path with enough residual bandwidth. Nobody is moved or preempted.
 
-    Returns the share that is served, and the total cost.
+    Prices grow with load. Returns the share that is served, and the total cost.
     """
     load, trees, wanted, served, total = Counter(), defaultdict(dict), 0, 0, 0
     for groups in zip(*(stream.trace for stream in streams.values()), strict=True):

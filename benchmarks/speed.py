@@ -29,7 +29,7 @@ TURNS = 8
 
 
 def controllers(arguments, topology, graph, folders):
-    """Returns each one's figures, and the first one's messages for each change. Only one runs at a time."""
+    """Measure controllers in turns. Returns the first one's messages for each change, and each one's figures."""
     with ExitStack() as stack:
         benches, turn = [], 2 * arguments.groups
         for folder in folders:
@@ -69,15 +69,10 @@ def rest_and_repair(arguments, it, graph):
     }
 
 
-def floor(arguments, graph, messages):
+def bare_app(arguments, graph, messages):
     def command(port):
-        return [
-            "-m",
-            "ryu.cmd.manager",
-            "--ofp-listen-host=127.0.0.1",
-            f"--ofp-tcp-listen-port={port}",
-            "benchmarks.bare_app",
-        ]
+        listen = ["--ofp-listen-host=127.0.0.1", f"--ofp-tcp-listen-port={port}"]
+        return ["-m", "ryu.cmd.manager", *listen, "benchmarks.bare_app"]
 
     environment = os.environ | {"MESSAGES_PER_CHANGE": json.dumps(messages)}
     with connected(
@@ -106,7 +101,7 @@ def check_out(commit, folder):
 
 
 def save(graph, path):
-    """So that both commits see the same network, whatever each makes of its name."""
+    """Write the network to a file, so that both commits see the same one, whatever each makes of its name."""
     Path(path).write_text(
         "source,target,weight\n" + "".join(f"s{a},s{b},{w!r}\n" for a, b, w in graph.edges(data="weight"))
     )
@@ -131,7 +126,7 @@ def main(argv=None):
             for theirs in others:
                 run[arguments.beside] = theirs
                 run["ratio"] = {name: ours[name] / theirs[name] for name in ours if theirs[name]}
-            bare = run["bare app"] = floor(arguments, graph, messages)
+            bare = run["bare app"] = bare_app(arguments, graph, messages)
             run["ratio to it"] = {name: ours[name] / bare[name] for name in bare if bare[name]}
             runs.append(run)
 

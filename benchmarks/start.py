@@ -20,7 +20,7 @@ SECONDS = 0.2  # of each stream
 
 
 def start(controller, source, hosts, group, rate):
-    """The most packets that any receiver lost."""
+    """Start a stream, and return the most packets that any receiver lost."""
     receivers = [host.join(group) for host in hosts]
     wait_until(lambda: [len(g["members"]) for g in controller.api.get("groups", group=group)] == [len(hosts)], "joins")
     sender = source.send(group, rate=rate, count=round(rate * SECONDS), size=200)

@@ -4,7 +4,7 @@ sudo python -m benchmarks.takeover [--on UsSignal] [--streams 100] [--trials 10]
 
 One stream is fast, and goes to ten receivers. The others are slow, and go to three of those each. The leader is sent a
 signal, and a further host joins the fast stream once the process has gone. The time is from the signal to that host's
-first packet. A lone controller is started again at once, as a service would be, and the switches call it in their time.
+first packet. A lone controller is restarted at once, as a service would be, and the switches reconnect by themselves.
 With --kill-etcd, etcd has three members, and its leader is killed at the same moment as ours.
 """
 
@@ -16,15 +16,14 @@ import subprocess
 import time
 from functools import partial
 
-import networkx as nx
 import requests
 
+from benchmarks.emulated import host_nodes, join_streams
 from benchmarks.spread import spread
-from obsta_ryu.datasets import default_source, load_topology
+from obsta_ryu.datasets import load_topology
 from obsta_ryu.emulation.controller import ControllerProcess
 from obsta_ryu.emulation.namespaces import isolated
 from obsta_ryu.emulation.network import EmulatedNetwork
-from obsta_ryu.emulation.scenario import announce
 from obsta_ryu.emulation.standby import ControllerPair
 from obsta_ryu.machine import processes
 from obsta_ryu.machine.processes import wait_until
@@ -43,7 +42,7 @@ class EtcdTrio:
         network.cleanup.callback(lambda: [processes.end(each) for each in self._running.values()])
 
     def revive(self):
-        """Start those that do not run, and return the process of the leader once all know it."""
+        """Start the members that have stopped, and return the leader's process once all know it."""
         peers = {url: url[:-2] + "80" for url in self.urls}
         for url in peers.keys() - {url for url, process in self._running.items() if process.poll() is None}:
             flags = {"name": url[-4:], "data-dir": self._network.folder / f"etcd-{url[-4:]}"}
@@ -69,10 +68,7 @@ class EtcdTrio:
 def measure(arguments, standby):
     """For each signal: the seconds of each trial, and what the staying receivers got."""
     graph, choose = load_topology(arguments.on, weights="paper"), random.Random(0)
-    origin = default_source(graph)
-    nodes = sorted(nx.node_connected_component(graph, origin) - {origin})
-    choose.shuffle(nodes)
-    with EmulatedNetwork(graph, [origin, *nodes[: RECEIVERS + 1]]) as network:
+    with EmulatedNetwork(graph, host_nodes(graph, RECEIVERS + 1, choose)) as network:
         settings, trio = {"algorithm": arguments.algorithm}, None
         if standby and arguments.kill_etcd:
             (trio := EtcdTrio(network, arguments.kill_etcd)).revive()
@@ -81,11 +77,8 @@ def measure(arguments, standby):
         controller.start(OBSTA_FRAMEWORK=arguments.framework)
         controller.wait_ready()
         source, visitor, *hosts = network.hosts_as_given()
-        fast, *slow = (f"239.1.{number >> 8}.{number & 255}" for number in range(1, arguments.streams + 1))
-        members = {fast: hosts} | {group: choose.sample(hosts, min(3, len(hosts))) for group in slow}
-        receivers = {group: [host.join(group) for host in chosen] for group, chosen in members.items()}
-        for group in members:
-            announce(controller, source, group)
+        members, receivers = join_streams(controller, source, hosts, arguments.streams, choose)
+        fast, *slow = members
         for group, chosen in members.items():
             controller.wait_tree(source, group, chosen, cache=group == fast or group == slow[-1])
         results = {}
