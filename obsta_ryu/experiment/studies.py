@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
-from obsta_ryu import __version__
 from obsta_ryu.datasets import Trace, default_source, generate_streams, generate_trace, load_topology
 from obsta_ryu.datasets.trace import PAPER_SLOTS
 from obsta_ryu.datasets.weights import assign_weights
 from obsta_ryu.routing import ALGORITHMS, Parameters
 from obsta_ryu.simulation import simulate, simulate_streams
 
+# Part of every stored sample's key. Set it to the release in which a sample's result changes, and in no other.
+RESULTS_VERSION = "0.1.0"
 BETAS = (0.2, 0.4, 0.6, 0.8, 1.0)
 EVENTS_PER_SLOT = (10, 20, 30, 40)
 TIMED_SAMPLES = 3
@@ -70,7 +71,7 @@ class Sample:
     def key(self) -> str:
         """A hash that is equal for two samples only if they give the same result."""
         real = self.real and (list(self.real.graph), list(self.real.graph.edges), self.real.trace)
-        described = repr((__version__, list(ALGORITHMS), replace(self, real=None), real))
+        described = repr((RESULTS_VERSION, list(ALGORITHMS), replace(self, real=None), real))
         return hashlib.sha256(described.encode()).hexdigest()[:24]
 
 
