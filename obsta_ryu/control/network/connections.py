@@ -71,7 +71,7 @@ class Connections(Feature):
         self._synchronise(switch)
 
     def _note_not_live(self, dpid: int) -> None:
-        """Update `Topology.not_live`. BFD's verdict is only the absence of LIVE, and may be older than this controller."""
+        """Update `Topology.not_live`. BFD's verdict is only the absence of LIVE, and may predate this controller."""
         status, topology = self._statuses[dpid], self._topology
         others = {port for port in topology.not_live if port.switch != dpid}
         topology.not_live = others | {Port(dpid, n) for n in status.ports - status.watched if status.watched}
