@@ -28,6 +28,7 @@ class Endpoint(NamedTuple):
 
     @property
     def local(self) -> bool:
+        """Whether only this machine can reach it."""
         return self.port is None or is_loopback(self.host)
 
 

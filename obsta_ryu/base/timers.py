@@ -1,4 +1,4 @@
-"""Things to do, each at its own time."""
+"""A queue of timers."""
 
 import heapq
 import math
@@ -10,7 +10,7 @@ Item = TypeVar("Item", bound=Hashable)
 
 
 class TimerQueue(Generic[Item]):
-    """An item is in it once at most, and memory stays in proportion to the items."""
+    """Items in the order of their deadlines. Each has one at most, and memory stays in proportion to the items."""
 
     def __init__(self) -> None:
         self._entries: dict[Item, tuple[float, int, Item]] = {}
@@ -24,6 +24,7 @@ class TimerQueue(Generic[Item]):
             self._heap = sorted(self._entries.values())
 
     def bring_forward(self, item: Item, time: float) -> None:
+        """Set an item's deadline, unless it has one that is no later."""
         if time < self._entries.get(item, (math.inf,))[0]:
             self.set(item, time)
 

@@ -1,11 +1,11 @@
-"""VLANs in frames (IEEE 802.1Q) and in names. VLAN 0 is that of untagged frames, and of tags with only a priority."""
+"""VLANs in frames (IEEE 802.1Q) and in names. VLAN 0 stands for untagged and priority-tagged frames."""
 
 import re
 
 from obsta_ryu.errors import InputError
 
 LAST_VLAN = 4094
-TAG_TYPES = 0x8100, 0x88A8  # a customer's and a provider's, which OpenFlow does not tell apart
+TAG_TYPES = 0x8100, 0x88A8  # C-tag and S-tag, which OpenFlow does not tell apart
 TAG_SIZE = 4
 
 _TAG_TYPES = tuple(each.to_bytes(2, "big") for each in TAG_TYPES)
@@ -13,7 +13,7 @@ _PREFIX = re.compile(r"(?ai)vlan(\d{1,9}):")
 
 
 def split_tags(frame: bytes) -> tuple[bytes, bytes]:
-    """The frame without its first two tags, and those."""
+    """Take up to two tags off a frame. Returns the frame and the tags."""
     if frame[12:14] not in _TAG_TYPES or len(frame) < 18:
         return frame, b""
     end = 20 if frame[16:18] in _TAG_TYPES else 16
@@ -33,12 +33,12 @@ def vlan_of(tag: bytes) -> int:
 
 
 def name_in(vlan: int, name: str) -> str:
-    """What a group, a host or a port is called in a VLAN."""
+    """The name of a group, a host or a port in a VLAN, such as `vlan10:239.1.1.1`."""
     return f"vlan{vlan}:{name}" if vlan else name
 
 
 def split_vlan(text: str) -> tuple[int | None, str]:
-    """The reverse of `name_in`. None if the text names no VLAN."""
+    """Split a name into its VLAN, or None if it names none, and the rest."""
     if not (found := _PREFIX.match(text)):
         return None, text
     if int(found[1]) > LAST_VLAN:
@@ -51,7 +51,7 @@ def vlan_title(vlan: int) -> str:
 
 
 def parse_vlans(text: str) -> frozenset[int]:
-    """From a list such as `untagged+10+20-29`."""
+    """Parse a list such as `untagged+10+20-29`."""
     vlans: set[int] = set()
     for word in re.split(r"[+\s]+", text.strip()):
         found = re.fullmatch(r"(\d{1,4})(?:-(\d{1,4}))?", "0" if word.lower() == "untagged" else word, re.ASCII)

@@ -1,7 +1,7 @@
-"""The MAC addresses and other names that the app gives out.
+"""The MAC addresses and cookies that the app uses, and a pool for its ids.
 
 A restarted controller reads them back from the switches, so they are a stored format. Its version is the low
-part of the cookie. Version 2 adds the flood, hosts, routers, meters, guards, VLANs and IPv6 to version 1.
+part of the cookie. Version 2 adds the flood, hosts, routers, meters, fast failover, VLANs and IPv6 to version 1.
 """
 
 COOKIE = 0x0B57A_000_0000_0002
@@ -23,9 +23,9 @@ ECHO = TUNNEL | 1
 ECHO_REPLY = TUNNEL | 2
 FIRST_LANE = 16
 
-OWN = 0x0EB57C_000001  # the source of everything that hosts get from us
-MUTED = 0x0EB57C_000002
-SAMPLED = 0x0EB57C_000003  # on a copy, for the controller, of a packet that its tree has taken
+OWN = 0x0EB57C_000001  # the source of every frame that we send to hosts
+MUTED = 0x0EB57C_000002  # as both addresses of a packet-in, so that other apps do not forward it
+SAMPLED = 0x0EB57C_000003  # on the controller's copy of a packet that its tree forwards as well
 LOOP_PROBE = 0x0FB57C_000002  # a group address, so that plain bridges pass it on
 LOOP_PROBE_ANSWER = 0x0FB57C_000003
 
@@ -61,6 +61,7 @@ class IdPool:
         return len(self.used) >= len(self.ids)
 
     def take(self) -> int:
+        """Return a free id, and mark it as used."""
         if self.exhausted:
             raise OverflowError(f"all ids in {self.ids} are in use")
         while (chosen := self.ids[self._position % len(self.ids)]) in self.used:

@@ -1,4 +1,4 @@
-"""The switches as a whole, and what the trees on them share: lanes, ids and entries waiting to be removed."""
+"""All switches, and what the trees on them share: lanes, ids, and entries in their grace period."""
 
 import math
 from collections import deque
@@ -13,17 +13,17 @@ from obsta_ryu.forwarding.pipeline import Layout, fixed_flows, replica_key
 from obsta_ryu.forwarding.plan import Plan
 from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, Retired, host_output, tunnel_output
 from obsta_ryu.forwarding.route import Tunnel
-from obsta_ryu.forwarding.rules import IN_PORT, FlowKey, Outgoing, Port
+from obsta_ryu.forwarding.rules import IN_PORT, Outgoing, Port
 from obsta_ryu.forwarding.segment import unicast_flows
 from obsta_ryu.forwarding.shared_rules import FailoverGroup, Lane
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.tags import stacked_flows
 
 
-def _present_way(
+def _installed_way(
     tree: InstalledTree, plan: Plan, near: int, tunnel: Tunnel
 ) -> tuple[Lane | None, FailoverGroup | None]:
-    """The lane and the guard of a tunnel that the tree has already. It keeps them, since a bypass may be in use."""
+    """The lane and fast-failover group of a tunnel that the tree has. It keeps them, since a bypass may be in use."""
     replica = tree.replicas.get(near)
     if plan.renews or replica is None or tunnel not in replica.tunnels:
         return None, None
@@ -69,12 +69,13 @@ class Fabric:
         return dpid in self.switches and self.switches[dpid].ready
 
     def take_output(self) -> dict[int, list[Outgoing]]:
+        """Return the messages to send, by switch, and forget them."""
         output = {switch.dpid: switch.take_output() for switch in tuple(self._has_output)}
         self._has_output.clear()
         return output
 
     def when_confirmed(self, switches: Iterable[Switch], callback: Callable[[], None], cause: str) -> None:
-        """As `Switch.when_confirmed`, for all of these."""
+        """Call back once all these switches have confirmed every change so far."""
         waiting = set(switches)
 
         def confirmed(switch: Switch) -> None:
@@ -96,15 +97,16 @@ class Fabric:
                 found.add(dpid)  # a full table still lets an entry be replaced
             for tunnel in tunnels:
                 if crossed := closed.intersection([hop.switch for hop in tunnel.transit]):
-                    lane = _present_way(tree, plan, dpid, tunnel)[0] or self.lanes.find(tunnel, self.now)
+                    lane = _installed_way(tree, plan, dpid, tunnel)[0] or self.lanes.find(tunnel, self.now)
                     found.update([each for each in crossed if not (lane and self.switches[each].holds(lane.key))])
-        for dpid, doubt in () if plan.renews else tree.in_doubt.items():  # they would get the packets of both versions
+        # A receiver that returns, and that a switch in doubt may still serve, would get the packets of both versions.
+        for dpid, doubt in () if plan.renews else tree.in_doubt.items():
             if plan.keeps(tree, dpid) and any(plan.route.serves(p) and not tree.route.serves(p) for p in doubt.ports):
                 found.add(dpid)
         return found
 
     def allot(self, tree: InstalledTree, plan: Plan, cause: str) -> dict[int, Replica]:
-        """Give ids and lanes to the replicas that a plan changes."""
+        """Return the new version of each replica that a plan changes, with its ids, lanes and groups acquired."""
         replicas: dict[int, Replica] = {}
         root, lagging = plan.route.ingress.switch, tree.lagging()
         for dpid, tunnels in plan.changed.items():
@@ -112,37 +114,35 @@ class Fabric:
             lanes, failover_groups = [], []
             outputs = list(tree.inherited.outputs) if tree.inherited and dpid == root and not plan.renews else []
             for tunnel in tunnels:
-                lane, failover_group = _present_way(tree, plan, dpid, tunnel)
+                lane, failover = _installed_way(tree, plan, dpid, tunnel)
                 lanes.append(self.lanes.acquire(tunnel, self.now, cause, lane))
-                if failover_group and failover_group.group not in self.switches[dpid].refused:
-                    failover_group.users += 1
+                if failover and failover.group not in self.switches[dpid].refused:
+                    failover.users += 1
+                elif self.failover_groups:
+                    failover = self.failover_groups.acquire(Port(dpid, tunnel.port), tunnel.far, cause)
                 else:
-                    failover_group = (
-                        self.failover_groups.acquire(Port(dpid, tunnel.port), tunnel.far, cause)
-                        if self.failover_groups
-                        else None
-                    )
-                failover_groups.append(failover_group)
-                way = failover_group or (
-                    IN_PORT if plan.detoured and tunnel.port == plan.entrance(dpid) else tunnel.port
-                )
+                    failover = None
+                failover_groups.append(failover)
+                way = failover or (IN_PORT if plan.detoured and tunnel.port == plan.entrance(dpid) else tunnel.port)
                 outputs.append(tunnel_output(way, lanes[-1], replicas.get(tunnel.far) or tree.replicas[tunnel.far]))
             for number in plan.route.receivers.get(dpid, ()):
                 outputs.append(host_output(number, tree.channel.group))
             branches = bool(outputs) if dpid == root else len(tunnels) > 1
-            # A lagging flow may lead to any earlier group. With a new one, the flow's edit alone turns the packets.
+            # A lagging flow may point to any earlier group. With a new group, the flow's edit alone is the switchover.
             group = self._group_for(self.switches[dpid], None if lagging else kept) if branches else None
-            number, key = (kept.id, kept.key) if kept else (ROOT, tree.root_key) if dpid == root else self._name(tree)
+            if kept:
+                number, key = kept.id, kept.key
+            elif dpid == root:
+                number, key = ROOT, tree.root_key
+            else:
+                number = self.replica_ids.take()
+                key = replica_key(self.table, tree.channel, number)
             replicas[dpid] = Replica(number, key, group, tuple(outputs), tunnels, tuple(lanes), tuple(failover_groups))
         return replicas
 
-    def _name(self, tree: InstalledTree) -> tuple[int, FlowKey]:
-        number = self.replica_ids.take()
-        return number, replica_key(self.table, tree.channel, number)
-
     @staticmethod
     def _group_for(switch: Switch, kept: Replica | None) -> int | None:
-        """Without a group, a branch node copies packets by a plain action list."""
+        """A branch node's group id. With None, it copies packets by a plain action list."""
         if not switch.takes_groups:
             return None
         if kept and kept.group is not None:
@@ -150,7 +150,7 @@ class Fabric:
         return None if switch.group_ids.exhausted else switch.group_ids.take()
 
     def retire(self, retired: list[Retired], cause: str) -> None:
-        """Discard versions once the packets that are on their way to them have passed."""
+        """Discard versions of replicas after the grace period, in which packets on their way to them pass."""
         if retired:
             self.after_grace_period(partial(self.discard, retired, cause))
 
@@ -158,14 +158,14 @@ class Fabric:
         self._retiring.append((self.now + self._grace_period, callback))
 
     def discard(self, retired: list[Retired], cause: str) -> None:
-        """Remove what only these versions use. The root's flow is left to the tree's owner."""
+        """Remove the entries that only these versions use. The root's flow is left to the tree's owner."""
         for switch, replica, successor in retired:
             if replica.id != ROOT and (successor is None or successor.id != replica.id):
                 switch.remove(replica.key, cause)
                 self.replica_ids.release(replica.id)
             if replica.group is not None and (successor is None or successor.group != replica.group):
                 switch.remove(replica.group, cause)
-        for _, replica, _ in retired:  # a later version's group may still have had an earlier one's outputs
+        for _, replica, _ in retired:  # only now: until its removal, a group may have had an earlier version's outputs
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
                 self.lanes.release(tunnel, lane, self.now, cause)
             for failover_group in filter(None, replica.failover_groups):
@@ -177,5 +177,6 @@ class Fabric:
         return self._retiring[0][0] if self._retiring else math.inf
 
     def collect(self) -> None:
+        """Run the callbacks whose grace period has ended."""
         while self._retiring and self._retiring[0][0] <= self.now:
             self._retiring.popleft()[1]()

@@ -1,7 +1,7 @@
-"""The tunnel rules that all groups share.
+"""Share out the lanes, which carry the tunnels of all trees.
 
-A lane is a set of next hops toward one switch, under one MAC address. Any tunnel that agrees with it at every
-hop may use it, so a tunnel follows exactly the path that the algorithm chose, shortest or not.
+Any tunnel that agrees with a lane at every hop may use it, so a tunnel follows exactly the path that the algorithm
+chose, shortest or not.
 """
 
 from collections.abc import Mapping
@@ -20,6 +20,8 @@ HOLD_DOWN_TIME = 12.0  # seconds
 
 
 class Lanes:
+    """A set of lanes, and their flows on the switches. With `failover_groups`, each new hop is protected."""
+
     def __init__(
         self, switches: Mapping[int, Switch], table: int, ids: IdPool, failover_groups: FailoverGroups | None = None
     ) -> None:
@@ -29,10 +31,10 @@ class Lanes:
         self._direct = Lane(DIRECT_LANE, lane_key(table, DIRECT_LANE))
         self._failover_groups = failover_groups
         self.ids = ids
-        self.rules = 0
+        self.rules = 0  # how many flows the lanes have
 
     def find(self, tunnel: Tunnel, now: float) -> Lane | None:
-        """Of the lanes that agree with a tunnel, the first that lacks fewest of its hops."""
+        """Return the lane that a tunnel can use with the fewest new flows. Of equals, the oldest."""
         if not tunnel.transit:
             return self._direct
         best, fewest = None, len(tunnel.transit) + 1
@@ -44,7 +46,7 @@ class Lanes:
                 next_hop = lane.next_hops.get(switch)
                 if next_hop is None and not lane.adopted and lane.held_down_until.get(switch, now) <= now:
                     missing += 1
-                elif next_hop != port:  # another way, or barred
+                elif next_hop != port:  # it leads another way, or may get no flow here
                     break
             else:
                 if missing == 0:
@@ -54,22 +56,18 @@ class Lanes:
         return best
 
     def acquire(self, tunnel: Tunnel, now: float, cause: str, lane: Lane | None = None) -> Lane:
-        """A lane for a tunnel: the one that is given, the best that there is, or a new one."""
+        """Put a tunnel on the given lane, or else the best or a new one, and install the flows that it lacks."""
         lane = lane or self.find(tunnel, now) or self._open(self.ids.take(), tunnel.far)
         for hop in tunnel.transit:
             if hop.switch in lane.users:
                 lane.users[hop.switch] += 1
             else:
-                self._extend(
-                    lane,
-                    hop,
-                    self._failover_groups.acquire(hop, tunnel.far, cause) if self._failover_groups else None,
-                    cause,
-                )
+                failover = self._failover_groups.acquire(hop, tunnel.far, cause) if self._failover_groups else None
+                self._extend(lane, hop, failover, cause)
         return lane
 
     def adopt(self, lane_id: int, tunnel: Tunnel, failover_groups: Mapping[int, FailoverGroup], cause: str) -> Lane:
-        """As `acquire`, for a lane that the switches hold already, with these guards."""
+        """Put a tunnel on a lane that an earlier run has installed, with these fast-failover groups by switch."""
         if not tunnel.transit:
             return self._direct
         lane = next((each for each in self._toward.get(tunnel.far, ()) if each.id == lane_id), None)
@@ -82,7 +80,7 @@ class Lanes:
             if failover_group := failover_groups.get(hop.switch):
                 failover_group.users += 1
             elif self._failover_groups:
-                lane.offered = False
+                lane.offered = False  # it has an unprotected hop
             self._extend(lane, hop, failover_group, cause)
         return lane
 
@@ -100,6 +98,7 @@ class Lanes:
         self._switches[hop.switch].ensure(flow, cause)
 
     def release(self, tunnel: Tunnel, lane: Lane, now: float, cause: str) -> None:
+        """Take a tunnel off its lane, and remove the flows that no other tunnel uses."""
         for switch, _ in tunnel.transit:
             lane.users[switch] -= 1
             if not lane.users[switch]:

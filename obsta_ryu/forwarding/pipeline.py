@@ -1,7 +1,7 @@
-"""How all the app's flows rank, and the flows of its trees and probes. `segment.py` has the others.
+"""The priorities of all the app's flows, and the flows of its trees and probes. `segment.py` has the others.
 
-Table 0 sorts arriving frames, and a second table sends them on. There is no table-miss entry: what we do not match is
-left to other apps.
+Table 0 classifies arriving frames, and a second table forwards them. There is no table-miss entry: what we do not match
+is left to other apps.
 """
 
 from enum import Enum, IntEnum, auto
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from obsta_ryu.base.families import FAMILIES, V4, V6, Family
 from obsta_ryu.base.groups import Subnet, parts_of
+from obsta_ryu.base.protocols import ICMPV6_PROTOCOL, IGMP_PROTOCOL, MLD_TYPES
 from obsta_ryu.base.vlans import name_in
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import LLDP
@@ -25,7 +26,7 @@ class Priority(IntEnum):
     LOOP_PROBE = 60065
     VLAN_IN_USE = 60064
     ROUTER_V3, ROUTER_V2, ROUTER_V1 = 60063, 60062, 60061
-    SIGNALS = 60060  # above ROOT, since an older report is addressed to its group
+    SIGNALS = 60060  # IGMP, MLD and link probes. Above ROOT, since an older report is addressed to its group.
     BLOCK_BARRED_VLAN, BARRED_VLAN = 60056, 60055  # below SIGNALS, since probes have no tag
     ROOT = 60050
     BLOCK_DATA = 60040
@@ -51,7 +52,7 @@ class Channel(NamedTuple):
     """What one source sends to one group (RFC 4607)."""
 
     source: str
-    group: str  # its name, which has its VLAN
+    group: str  # the group's name, which includes its VLAN
 
     def __str__(self) -> str:
         return f"({self.source}, {self.group})"
@@ -65,8 +66,8 @@ class Trap(Enum):
     DATA = auto()
     NEW_HOST = auto()  # its sender is not known on its port
     UNKNOWN_UNICAST = auto()  # the switch has no path to its unicast destination
-    COPY = auto()  # we asked to see it, and need not pass it on
-    WRONG_TAG = auto()  # it has two, or one that its port may not use
+    COPY = auto()  # we asked to see it, and need not forward it
+    WRONG_TAG = auto()  # it has two tags, or one that its port may not use
 
 
 class Layout(NamedTuple):
@@ -78,11 +79,11 @@ class Layout(NamedTuple):
     vlans: bool = True
 
     def any_vlan(self, match: Match) -> Match:
-        """Of those that are ours."""
+        """Restrict a match to the VLANs that we serve: all of them or, without `vlans`, untagged frames."""
         return match if self.vlans else match._replace(vlan_vid=0)
 
     def in_vlan(self, vlan: int, match: Match) -> Match:
-        """For VLAN 0, a mask takes in the tags that only carry a priority."""
+        """Restrict a match to one VLAN. With `vlans`, VLAN 0 includes priority-tagged frames."""
         if vlan:
             return match._replace(vlan_vid=TAGGED | vlan)
         return match._replace(vlan_vid=0, vlan_mask=VLAN_ID if self.vlans else None)
@@ -90,16 +91,15 @@ class Layout(NamedTuple):
 
 TUNNELLED = Match(eth_dst=addresses.TUNNEL, eth_dst_bits=48 - addresses.ID_BITS)
 _PROBE = Match(eth_src=addresses.OWN, eth_type=LLDP)
-_LOOP_PROBE, _ANSWER = (
-    _PROBE._replace(eth_dst=addresses.LOOP_PROBE),
-    Output(IN_PORT, eth_dst=addresses.LOOP_PROBE_ANSWER),
-)
-# All of IGMP. Of ICMPv6, the types of MLD, the query first, and the advertisement of a multicast router.
+_LOOP_PROBE = _PROBE._replace(eth_dst=addresses.LOOP_PROBE)
+_ANSWER = Output(IN_PORT, eth_dst=addresses.LOOP_PROBE_ANSWER)
+# IGMP and MLD. A marker flow uses a family's first match, which for MLD is the query's.
 _SIGNALS = {
-    V4: [Match(eth_type=V4.eth_type, ip_proto=2)],
-    V6: [Match(eth_type=V6.eth_type, ip_proto=58, icmpv6_type=kind) for kind in (130, 131, 132, 143, 151)],
+    V4: [Match(eth_type=V4.eth_type, ip_proto=IGMP_PROTOCOL)],
+    V6: [Match(eth_type=V6.eth_type, ip_proto=ICMPV6_PROTOCOL, icmpv6_type=kind) for kind in sorted(MLD_TYPES)],
 }
-# A flow cannot hand a frame on to those below it, so it takes all these to leave link-local groups to other apps.
+# All groups but the link-local ones, which are left to other apps. That takes many matches, since a flow cannot
+# hand a frame on to a flow of lower priority.
 _ROUTED = {
     V4: [
         Match(eth_type=V4.eth_type, ip_dst=str(prefix.network_address), ip_dst_mask=str(prefix.netmask))
@@ -118,24 +118,25 @@ SAMPLE = Output(CONTROLLER, addresses.SAMPLED, addresses.SAMPLED)
 ROUTER_PRIORITIES = {1: Priority.ROUTER_V1, 2: Priority.ROUTER_V2, 3: Priority.ROUTER_V3}
 
 
-def _ours(layout: Layout, matches: dict[Family, list[Match]]) -> list[Match]:
+def _in_layout(layout: Layout, matches: dict[Family, list[Match]]) -> list[Match]:
+    """The matches of the families that we serve, in the VLANs that we serve."""
     return [layout.any_vlan(match) for family in layout.families for match in matches[family]]
 
 
 def fixed_flows(layout: Layout) -> list[Flow]:
-    """What every switch holds, whatever the groups."""
+    """The flows that every switch holds, whatever the streams."""
     return [
         Flow(FlowKey(0, Priority.DROP_TUNNEL, TUNNELLED)),
         Flow(FlowKey(0, Priority.LOOP_PROBE, _LOOP_PROBE), (*TO_CONTROLLER, _ANSWER)),
         Flow(FlowKey(0, Priority.SIGNALS, _PROBE), TO_CONTROLLER),
-        *(Flow(FlowKey(0, Priority.SIGNALS, match), TO_US_ALONE) for match in _ours(layout, _SIGNALS)),
-        *(Flow(FlowKey(0, Priority.NEW_SOURCE, match), TO_US_ALONE) for match in _ours(layout, _ROUTED)),
+        *(Flow(FlowKey(0, Priority.SIGNALS, match), TO_US_ALONE) for match in _in_layout(layout, _SIGNALS)),
+        *(Flow(FlowKey(0, Priority.NEW_SOURCE, match), TO_US_ALONE) for match in _in_layout(layout, _ROUTED)),
         *echo_flows(layout.table),
     ]
 
 
 def echo_flows(table: int) -> tuple[Flow, Flow]:
-    """One sends a link's echo back, and the other hands the reply to the controller."""
+    """The flow that sends a link's echo back, and the one that hands the reply to the controller."""
     bounce = (Output(IN_PORT, eth_dst=addresses.ECHO_REPLY),)
     return (
         Flow(FlowKey(table, Priority.LANE, Match(eth_dst=addresses.ECHO)), bounce),
@@ -144,16 +145,16 @@ def echo_flows(table: int) -> tuple[Flow, Flow]:
 
 
 def admit_flow(table: int, port: int) -> Flow:
-    """Let tunnelled frames in from a link."""
+    """The flow that lets tunnelled frames in from a link."""
     return Flow(FlowKey(0, Priority.ADMIT_TUNNEL, TUNNELLED._replace(in_port=port)), goto=table)
 
 
 def block_flows(layout: Layout, trap: Trap, port: int) -> list[Flow]:
-    """Keep one kind of frame from one port away from the controller. Knocks are still answered."""
+    """The flows that keep one kind of frame from one port off the controller. Loop probes are still answered."""
     where, priority, matches = {
         Trap.PROBE: (0, Priority.BLOCK_SIGNALS, [_PROBE]),
-        Trap.IGMP: (0, Priority.BLOCK_SIGNALS, _ours(layout, _SIGNALS)),
-        Trap.DATA: (0, Priority.BLOCK_DATA, _ours(layout, _ROUTED)),
+        Trap.IGMP: (0, Priority.BLOCK_SIGNALS, _in_layout(layout, _SIGNALS)),
+        Trap.DATA: (0, Priority.BLOCK_DATA, _in_layout(layout, _ROUTED)),
         Trap.NEW_HOST: (0, Priority.BLOCK_NEW_HOST, [layout.any_vlan(Match())]),
         Trap.UNKNOWN_UNICAST: (layout.table, Priority.BLOCK_UNKNOWN_UNICAST, [Match(to_many=False)]),
     }[trap]
@@ -163,18 +164,20 @@ def block_flows(layout: Layout, trap: Trap, port: int) -> list[Flow]:
     return flows
 
 
-def _note(layout: Layout, priority: Priority, port: int, subnet: Subnet) -> Flow:
-    """A flow that changes nothing for packets, and is there to tell the next controller something."""
+def _marker_flow(layout: Layout, priority: Priority, port: int, subnet: Subnet) -> Flow:
+    """A flow that changes nothing for packets. It records a fact on the switch, for the controller's next run."""
     match = layout.in_vlan(subnet.vlan, _SIGNALS[subnet.family][0]._replace(in_port=port))
     return Flow(FlowKey(0, priority, match), TO_US_ALONE)
 
 
 def router_flow(layout: Layout, port: int, subnet: Subnet, version: int) -> Flow:
-    return _note(layout, ROUTER_PRIORITIES[version], port, subnet)
+    """The marker of a router port, and of the router's IGMP version."""
+    return _marker_flow(layout, ROUTER_PRIORITIES[version], port, subnet)
 
 
 def vlan_flow(layout: Layout, port: int, vlan: int) -> Flow:
-    return _note(layout, Priority.VLAN_IN_USE, port, Subnet(vlan))
+    """The marker of a VLAN that is in use on a port."""
+    return _marker_flow(layout, Priority.VLAN_IN_USE, port, Subnet(vlan))
 
 
 def lane_key(table: int, lane: int) -> FlowKey:
@@ -188,7 +191,10 @@ def root_key(layout: Layout, channel: Channel, port: int) -> FlowKey:
 
 
 def replica_key(table: int, channel: Channel, replica: int) -> FlowKey:
-    """Its address alone would do. The rest tells the next controller, and people, whose it is."""
+    """The key of a replica's flow.
+
+    The source MAC address alone would do. The other fields tell the next run, and people, whose replica it is.
+    """
     (vlan, family), address, _ = parts_of(channel.group)
     match = Match(
         eth_src=addresses.REPLICA | replica,
@@ -209,11 +215,11 @@ def channel_of(key: FlowKey) -> Channel | None:
 
 
 def subnet_of(key: FlowKey) -> Subnet:
-    """Of a flow for one VLAN, of which `port_of` has told the port."""
+    """The subnet of a flow that matches one VLAN."""
     assert isinstance(key.match, Match)
     return Subnet(key.match.vlan, V6 if key.match.eth_type == V6.eth_type else V4)
 
 
 def port_of(key: FlowKey, priority: Priority) -> int | None:
-    """The port that a flow listens on, if the flow is of the kind that has this priority."""
+    """A flow's ingress port, or None unless it has this priority."""
     return key.match.in_port if key.priority == priority and isinstance(key.match, Match) else None

@@ -12,12 +12,14 @@ from obsta_ryu.forwarding.route import Hop, Route, Tunnel, divide, find_tunnels
 
 
 class Plan(NamedTuple):
+    """The changes of replicas that take a tree to a new route."""
+
     route: Route
     changed: dict[int, tuple[Tunnel, ...]]  # the replicas that are new or edited, children first, and their tunnels
     dropped: Set[int]  # the switches whose replica goes, even if a new one takes its place
     reroutes: bool  # whether a staying receiver's path changes
     detoured: Mapping[int, int] = {}  # as in `InstalledTree`
-    renews: bool = False  # every tunnel gets its lane and its guard anew, and inherited branches go
+    renews: bool = False  # every tunnel gets its lane and fast-failover group anew, and inherited branches go
 
     def keeps(self, tree: InstalledTree, switch: int) -> bool:
         """Whether a switch's replica keeps its id."""
@@ -32,6 +34,7 @@ class Plan(NamedTuple):
 
 
 def make_plan(tree: InstalledTree, new: Route) -> Plan:
+    """Plan the move to a new route, keeping as many replicas as is safe."""
     differing = tree.route.uplinks.items() ^ new.uplinks.items()
     hops = dict(differing)
     if tree.replicas and len(hops) == len(differing) and not tree.detoured:  # no switch has another parent
@@ -40,59 +43,59 @@ def make_plan(tree: InstalledTree, new: Route) -> Plan:
 
 
 def make_whole_plan(tree: InstalledTree, new: Route) -> Plan:
-    """As `make_plan`, but it also replaces lagging replicas, and what an earlier run has left in another form."""
+    """Plan as `make_plan` does, but also replace lagging replicas and an earlier run's rules of another form."""
     if tree.inherited or tree.lagging():
         return make_replacing_plan(tree, new)
     plan = make_plan(tree, new)
-    return (
-        plan._replace(changed=dict(reversed(find_tunnels(new).items())), renews=True)
-        if tree.lacks_failover_groups
-        else plan
-    )
+    if tree.lacks_failover_groups:
+        return plan._replace(changed=dict(reversed(find_tunnels(new).items())), renews=True)
+    return plan
 
 
 def make_replacing_plan(tree: InstalledTree, new: Route) -> Plan:
-    """A plan that builds every replica anew, so that the root's one edit turns all the packets."""
+    """Plan to build every replica anew, so that one edit of the root switches all packets over."""
     changed = dict(reversed(find_tunnels(new).items()))
     return Plan(new, changed, tree.replicas.keys() - {new.ingress.switch}, reroutes=True, renews=True)
 
 
 def make_catch_up_plan(tree: InstalledTree) -> Plan:
-    """A plan that gives the lagging replicas their latest version, and changes nothing else."""
+    """Plan to give the lagging replicas their latest version, and to change nothing else."""
     lagging = tree.lagging()
     changed = {switch: tunnels for switch, tunnels in reversed(tree.tunnels().items()) if switch in lagging}
     return Plan(tree.route, changed, frozenset(), reroutes=False, detoured=tree.detoured)
 
 
 def _graft_and_prune(tree: InstalledTree, new: Route, hops: Mapping[int, Hop]) -> Plan:
-    """As `compare_whole`, when `hops` only come or go. It looks no farther than the replicas next to them."""
+    """Plan a change in which `hops` only come or go. It is `compare_whole` on just the replicas next to them."""
     old, replicas = tree.route, tree.replicas
     rewired = {switch for switch, _ in old.receivers.items() ^ new.receivers.items()}
-    loose = set()  # the replicas whose tunnels may change
+    affected = set()  # the replicas whose tunnels may change
     for switch in rewired.union([hop.out.switch for hop in hops.values()]):
         if switch in replicas:
-            loose.add(switch)
+            affected.add(switch)
         if switch in old.uplinks:
-            loose.add(_replica_above(tree, switch))
-    ends = {tunnel.far for switch in loose for tunnel in replicas[switch].tunnels}
-    crossed = [port.switch for switch in loose for tunnel in replicas[switch].tunnels for port in tunnel.transit]
+            affected.add(_replica_above(tree, switch))
+    ends = {tunnel.far for switch in affected for tunnel in replicas[switch].tunnels}
+    crossed = [port.switch for switch in affected for tunnel in replicas[switch].tunnels for port in tunnel.transit]
     part = [new.uplinks[switch] for switch in ends.union(crossed, hops) if switch in new.uplinks]
-    tunnels = divide(part, sorted(loose - ends), new.receivers, ends - loose)
+    tunnels = divide(part, sorted(affected - ends), new.receivers, ends - affected)
     changed = {
         switch: onward
         for switch, onward in reversed(tunnels.items())
         if switch not in replicas or onward != replicas[switch].tunnels or switch in rewired
     }
-    return Plan(new, changed, loose - tunnels.keys(), reroutes=False)
+    return Plan(new, changed, affected - tunnels.keys(), reroutes=False)
 
 
 def _replica_above(tree: InstalledTree, switch: int) -> int:
+    """The nearest switch upstream that has a replica."""
     while (switch := tree.route.uplinks[switch].out.switch) not in tree.replicas:
         pass
     return switch
 
 
 def compare_whole(tree: InstalledTree, new: Route) -> Plan:
+    """Plan any change, by comparing all of the old and the new route."""
     old, replicas, tunnels = tree.route, tree.replicas, find_tunnels(new)
     before, after = old.receivers, new.receivers
     staying = [s for s, ports in after.items() if ports == before.get(s) or set(ports) & set(before.get(s, ()))]
@@ -100,7 +103,7 @@ def compare_whole(tree: InstalledTree, new: Route) -> Plan:
     unmoved = _unmoved(new.ingress.switch, tunnels, moved)
     # Edits only on an unchanged path from the root: two replicas that swapped places could loop.
     editable = unmoved & replicas.keys()
-    if reroutes := not unmoved.issuperset(staying):  # otherwise each of those serves the same stayers as before
+    if reroutes := not unmoved.issuperset(staying):  # otherwise each serves the same staying receivers as before
         bits = {switch: 1 << position for position, switch in enumerate(staying)}
         served_before, served = _served(tree.tunnels(), bits), _served(tunnels, bits)
         editable = {switch for switch in editable if served_before.get(switch) == served[switch]}

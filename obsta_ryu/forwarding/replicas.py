@@ -17,7 +17,7 @@ ROOT = 0  # the root's replica is matched by its port, and needs no id
 
 
 class Replica(NamedTuple):
-    """One version of a switch's part in a tree. It holds its tunnels' lanes, and the guards of their first hops."""
+    """One version of a switch's part in a tree, with each tunnel's lane and first hop's fast-failover group."""
 
     id: int
     key: FlowKey
@@ -35,13 +35,13 @@ class InheritedBranches(NamedTuple):
     """
 
     outputs: tuple[Output, ...]
-    receivers: Set[Port]  # all that they may serve
+    receivers: Set[Port]  # every port that they may serve
     replicas: Mapping[int, int]  # the switch of each replica's id, as far as it is known
     route: Route  # as far as it could be followed
 
 
 class Retired(NamedTuple):
-    """A version of a replica that is no longer used, and the version that took its switch, if any."""
+    """A version of a replica that is no longer used, and the version that replaces it on its switch, if any."""
 
     switch: Switch
     replica: Replica
@@ -57,6 +57,8 @@ class Doubt(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class InstalledTree:
+    """One stream's route and replicas, as they were last committed."""
+
     channel: Channel
     root_key: FlowKey
     route: Route
@@ -65,11 +67,11 @@ class InstalledTree:
     # The replicas whose tunnel goes round a failed link of the route, and the port by which it reaches each
     detoured: Mapping[int, int] = field(default_factory=dict)
     sampled: bool = False  # the root also copies the packets to the controller
-    meter: MeterKey | None = None  # the root's
-    inherited: InheritedBranches | None = None  # besides its route
+    meter: MeterKey | None = None  # on the root's flow
+    inherited: InheritedBranches | None = None  # the root feeds these besides its route
     lacks_failover_groups: bool = False  # it was adopted from a run without `fast_failover`
     in_doubt: dict[int, Doubt] = field(default_factory=dict)  # by switch
-    superseded: list[Retired] = field(default_factory=list)  # a switch in doubt may lead to these, so they stay whole
+    superseded: list[Retired] = field(default_factory=list)  # kept while a switch in doubt may still send to them
 
     def lagging(self) -> set[int]:
         """The switches in doubt that have returned with an older version of their replica, and still have it."""
@@ -84,17 +86,18 @@ class InstalledTree:
         return self.route.receiver_ports().union(self.inherited.receivers if self.inherited else ())
 
     def routes(self) -> list[Route]:
-        """Its own, after what is known of its inherited branches."""
+        """The known part of its inherited branches, if it has any, and then its own route."""
         return [self.inherited.route, self.route] if self.inherited else [self.route]
 
     def tunnels(self) -> dict[int, tuple[Tunnel, ...]]:
-        """Each replica's, a parent's before its children's."""
+        """The tunnels of each replica, parents before children."""
         order = [self.route.ingress.switch] if self.replicas else []
         for switch in order:
             order += [tunnel.far for tunnel in self.replicas[switch].tunnels]
         return {switch: self.replicas[switch].tunnels for switch in order}
 
     def failover_groups(self) -> Iterator[FailoverGroup]:
+        """The fast-failover groups on all its tunnels' hops."""
         for replica in self.replicas.values():
             yield from filter(None, replica.failover_groups)
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
@@ -125,7 +128,7 @@ class InstalledTree:
 
 
 def tunnel_output(way: int | FailoverGroup, lane: Lane, far: Replica) -> Output:
-    """`way` is a port, or its guard."""
+    """The output into a tunnel. `way` is a port, or the fast-failover group that protects it."""
     port, failover_group = (way, None) if isinstance(way, int) else (PROTECTED, way.group)
     return Output(port, addresses.TUNNEL | lane.id, addresses.REPLICA | far.id, failover_group)
 

@@ -17,7 +17,7 @@ class Hop(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Route:
-    """`uplinks` gives the hop that reaches each switch but the root. Every leaf is a key of `receivers`."""
+    """A tree in ports. `uplinks` has the hop into each switch but the root. Every leaf is a key of `receivers`."""
 
     ingress: Port
     uplinks: Mapping[int, Hop]
@@ -44,7 +44,7 @@ class Route:
 
 
 def by_switch(ports: Iterable[Port]) -> dict[int, tuple[int, ...]]:
-    """As a route's `receivers`."""
+    """Group port numbers by their switch, as a route's `receivers` are."""
     numbers: dict[int, tuple[int, ...]] = {}
     for switch, number in ports:
         numbers[switch] = (*numbers[switch], number) if switch in numbers else (number,)
@@ -52,14 +52,14 @@ def by_switch(ports: Iterable[Port]) -> dict[int, tuple[int, ...]]:
 
 
 class Tunnel(NamedTuple):
-    """From one replica to the next: out of `port`, then out of each `transit` port, to the `far` switch."""
+    """The path from one replica to the next: out of `port`, then out of each `transit` port, to the `far` switch."""
 
     port: int
     transit: tuple[Port, ...]
     far: int
 
     def ports(self, near: int) -> tuple[Port, ...]:
-        """Those that it leaves by, given the switch at which it starts."""
+        """All its output ports. `near` is the switch at which it starts."""
         return (Port(near, self.port), *self.transit)
 
 
@@ -75,7 +75,7 @@ def find_tunnels(route: Route) -> dict[int, tuple[Tunnel, ...]]:
 def divide(
     hops: Iterable[Hop], tops: list[int], receivers: Container[int], limits: Container[int] = ()
 ) -> dict[int, tuple[Tunnel, ...]]:
-    """As `find_tunnels`, for the parts of a route from the replicas `tops` down to the replicas `limits`."""
+    """Find the tunnels of part of a route, from the replicas `tops` down to the replicas `limits`."""
     onward: defaultdict[int, list[Hop]] = defaultdict(list)
     for hop in hops:
         onward[hop.out.switch].append(hop)

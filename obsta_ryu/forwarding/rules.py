@@ -9,13 +9,13 @@ from obsta_ryu.forwarding.addresses import COOKIE
 IN_PORT = 0xFFFFFFF8
 CONTROLLER = 0xFFFFFFFD
 LOCAL = 0xFFFFFFFE  # the bridge's own port, which leads to the machine that it runs on
-PROTECTED = 0xFFFFFFFF  # in place of a port: a guard chooses it
+PROTECTED = 0xFFFFFFFF  # in place of a port: a fast-failover group chooses it
 MAX_PORT = 0xFFFFFF00
 TAGGED, VLAN_ID = 0x1000, 0xFFF  # the parts of `Match.vlan_vid`
 
 
 def is_port(number: int) -> bool:
-    """Whether a host or a link can be on it."""
+    """Whether a port number is one that a host or a link can be on."""
     return 1 <= number <= MAX_PORT or number == LOCAL
 
 
@@ -24,7 +24,7 @@ def port_name(number: int) -> str:
 
 
 def port_number(name: str) -> int | None:
-    """The reverse of `port_name`. None for text that is neither a number nor LOCAL."""
+    """Parse a port's name. None for text that is neither a number nor LOCAL."""
     return LOCAL if name.upper() == "LOCAL" else int(name) if name.isdecimal() and len(name) <= 20 else None
 
 
@@ -40,7 +40,7 @@ class Port(NamedTuple):
 
 
 class Match(NamedTuple):
-    """MAC addresses are integers and IP addresses text. A mask of None is exact."""
+    """The fields that a flow matches. MAC addresses are integers, and IP addresses text. A mask of None is exact."""
 
     in_port: int | None = None
     eth_dst: int | None = None
@@ -58,7 +58,7 @@ class Match(NamedTuple):
 
     @property
     def vlan(self) -> int:
-        """Of a match for one VLAN."""
+        """The VLAN id that it matches, or 0 if it names none."""
         return (self.vlan_vid or 0) & VLAN_ID
 
 
@@ -80,7 +80,7 @@ class FlowKey(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """A flow with no outputs, group or next table drops what it matches."""
+    """A flow entry. With no outputs, group or next table, it drops what it matches."""
 
     key: FlowKey
     outputs: tuple[Output, ...] = ()
@@ -102,7 +102,7 @@ class Flow(NamedTuple):
         return not self.outputs and self.group is None and self.goto is None
 
     def copies(self, groups: Mapping[int, "Group"]) -> list[Output]:
-        """What it sends by way of a switch's groups, while every port is live."""
+        """The copies that it sends, directly or through these groups, while every port is live."""
         outputs = self.outputs
         if self.group is not None:
             group = groups.get(self.group)
@@ -111,18 +111,17 @@ class Flow(NamedTuple):
         for output in outputs:
             if output.failover_group is None:
                 copies.append(output)
-            elif (
-                (failover_group := groups.get(output.failover_group))
-                and failover_group.failover
-                and failover_group.outputs
-            ):
-                first = failover_group.outputs[0]
+            elif (chained := groups.get(output.failover_group)) and chained.failover and chained.outputs:
+                first = chained.outputs[0]
                 copies.append(Output(first.port, first.eth_dst or output.eth_dst, output.eth_src))
         return copies
 
 
 class Group(NamedTuple):
-    """Of type ALL or, with `failover`, one that takes the first output whose port is live, even the ingress port."""
+    """A group entry with one bucket for each output. Its type is ALL or, with `failover`, FAST_FAILOVER.
+
+    A fast-failover group uses the first output whose port is live, even if that is the ingress port.
+    """
 
     key: int
     outputs: tuple[Output, ...]
@@ -142,14 +141,14 @@ class MeterKey(NamedTuple):
 
 
 class Meter(NamedTuple):
-    """It drops what passes a rate. Removing it removes the flows that use it."""
+    """A meter that drops what exceeds its rate. Removing it removes the flows that use it."""
 
     key: MeterKey
     kbps: int
     burst_kb: int
 
 
-Key: TypeAlias = FlowKey | int | MeterKey
+Key: TypeAlias = FlowKey | int | MeterKey  # an int is a group's id
 Entry: TypeAlias = Flow | Group | Meter
 
 
@@ -172,9 +171,9 @@ class PortCounters(NamedTuple):
 
 
 class Usage(NamedTuple):
-    """What has come in by one port."""
+    """The traffic that has come in by one port."""
 
-    bytes: dict[FlowKey, int]  # before any meter
+    bytes: dict[FlowKey, int]  # by flow, before any meter
     dropped: dict[int, int]  # packets, by meter
 
 
@@ -209,12 +208,12 @@ class PacketOut:
 
 
 class Barrier:
-    """Answered once everything before it is done. Between two barriers a switch may reorder freely."""
+    """A barrier request, answered once everything before it is done. Between two, a switch may reorder freely."""
 
 
 @dataclass(slots=True)
 class ReadTables:
-    """Answered with `Tables`."""
+    """A request for a switch's entries, answered with `Tables`."""
 
     meters: bool = False
     rules: bool = True  # the flows and the groups
@@ -222,7 +221,7 @@ class ReadTables:
 
 @dataclass(slots=True)
 class ReadUsage:
-    """Answered with `Usage`."""
+    """A request for the counters of one ingress port's flows and of the meters, answered with `Usage`."""
 
     port: int
     meters: bool
@@ -230,7 +229,7 @@ class ReadUsage:
 
 
 class ReadCounters:
-    """Answered with `PortCounters` for each port."""
+    """A request for port statistics, answered with `PortCounters` for each port."""
 
 
 class Configure:

@@ -53,22 +53,25 @@ class Damage(NamedTuple):
 
 
 class Switch:
-    """`wanted` may be edited in any state. What cannot be sent now is sent by the next `synchronise`."""
+    """The entries that a switch should hold, in `wanted`, and the messages that are on their way to it.
+
+    Entries may be changed in any state. What cannot be sent now is sent by the next `synchronise`.
+    """
 
     def __init__(
         self, dpid: int, group_ids: range, meter_ids: range, has_output: set["Switch"], closed: set[int]
     ) -> None:
-        """It keeps itself in `has_output` while it has messages to send, and in `closed` while it is not `open`."""
+        """The switch is in `has_output` while it has messages to send, and in `closed` while it is not `open`."""
         self.dpid = dpid
         self._closed = closed
         self.takes_flows = True
         self.set_state(_DISCONNECTED)
         self.epoch = 0  # changes with each connection
         self.wanted: dict[Key, Entry] = {}
-        self.inherited: set[Key] = set()  # those of them that an earlier run has left, and nothing has adopted yet
+        self.inherited: set[Key] = set()  # the wanted entries that an earlier run has left, until they are adopted
         self.refused: set[Key] = set()
         self.group_ids = IdPool(group_ids)
-        self.meter_ids = IdPool(meter_ids)  # without any, only `read_meters` reads the meters
+        self.meter_ids = IdPool(meter_ids)  # if the range is empty, only `read_meters` reads the meters
         self.takes_groups = True
         self.takes_failover_groups = True
         self._has_output = has_output
@@ -77,13 +80,13 @@ class Switch:
         self._present: set[Key] = set()  # groups and meters, which are added in one way and replaced in another
         self._failover_groups: set[Key] = set()  # the groups that other groups may refer to
         self._withdrawn: set[Key] = set()  # until the next `synchronise`
-        self._unconfirmed: dict[Key, tuple[int, Message]] = {}
+        self._unconfirmed: dict[Key, tuple[int, Message]] = {}  # each entry's last change, and its number
         self._last_barrier = 0
         self._barriers: deque[int] = deque()
         self._barrier_cause: str | None = None
         self._waiters: deque[tuple[int, Callable[[], None]]] = deque()
         self._readers: dict[int, tuple[type[Read], Callable[[Any], None]]] = {}  # by the number of the request
-        self._unsettled: set[Key] | None = None  # changed since the audit asked, so it may see either version
+        self._changed_in_audit: set[Key] | None = None  # the audit may see either version of these
 
     def set_state(self, state: State) -> None:
         self.state = state
@@ -102,6 +105,7 @@ class Switch:
 
     @property
     def in_doubt(self) -> bool:
+        """Whether some change is still unconfirmed."""
         return bool(self._unconfirmed)
 
     @property
@@ -110,7 +114,7 @@ class Switch:
         return {sequence: kind for sequence, (kind, _) in self._readers.items()}
 
     def count_entries(self) -> tuple[int, int]:
-        """The flows and the groups of ours that it holds."""
+        """How many flows and how many groups of ours it holds."""
         lacking = self.refused - self._present
         groups = sum(isinstance(key, int) for key in self._present)
         return len(self.wanted) - len(self._present) - len(lacking), groups
@@ -120,6 +124,7 @@ class Switch:
         return key in self.wanted and key not in self._unconfirmed and key not in self.refused
 
     def put(self, entry: Entry, cause: str) -> None:
+        """Add or replace an entry."""
         self.inherited.discard(entry.key)
         self._write(entry, cause)
 
@@ -137,7 +142,7 @@ class Switch:
         self._present.add(entry.key)
 
     def ensure(self, entry: Entry, cause: str) -> None:
-        """As `put`, but send nothing if the entry is there already, as an inherited one may be."""
+        """Put an entry, unless it is wanted in this form already, as an inherited one may be."""
         if self.wanted.get(entry.key) == entry:
             self.inherited.discard(entry.key)
         else:
@@ -153,7 +158,7 @@ class Switch:
             self.remove(key, cause)
 
     def remove_all(self, keys: Iterable[Key], cause: str) -> None:
-        """Remove each after those that may refer to it. A switch may refuse to remove a group that another uses."""
+        """Remove entries, each after those that may refer to it. A switch may refuse to remove a chained group."""
         keys = sorted(keys, key=lambda key: (not isinstance(key, FlowKey), repr(key)))
         failover_groups = [key for key in keys if key in self._failover_groups]
         for key in keys:
@@ -177,13 +182,14 @@ class Switch:
         self._change(key, Delete(key), cause)
 
     def withdraw(self, key: Key) -> None:
-        """Do not repeat an entry's last edit on the next connection, but want the outputs that the switch has then."""
+        """Take back an entry's last edit: the outputs that the next connection finds become the wanted ones."""
         self._withdrawn.add(key)
 
     def _change(self, key: Key, message: Message, cause: str, after: Iterable[Key] = ()) -> None:
+        """Send a change, behind a barrier if it could overtake an earlier one of this entry or of those in `after`."""
         self.refused.discard(key)
-        if self._unsettled is not None:
-            self._unsettled.add(key)
+        if self._changed_in_audit is not None:
+            self._changed_in_audit.add(key)
         if self.state in (_DISCONNECTED, _READING):
             self._sequence += 1
         else:
@@ -208,7 +214,7 @@ class Switch:
         self._barrier_cause = None
 
     def fence(self, cause: str) -> None:
-        """Keep what is sent from now on from overtaking what has been sent."""
+        """Send a barrier, if one is needed to keep later messages from overtaking earlier ones."""
         if self._sequence > self._last_barrier and self.state in (_SYNCING, _READY):
             self._barrier(cause)
 
@@ -230,13 +236,14 @@ class Switch:
             self.request_barrier(cause)
 
     def take_output(self) -> list[Outgoing]:
+        """Return the messages to send, and forget them."""
         if self._barrier_cause is not None:
             self._barrier(self._barrier_cause)
         outbox, self._outbox = self._outbox, []
         return outbox
 
     def confirm(self, barrier: int) -> None:
-        """A barrier was answered."""
+        """Handle a barrier reply: the changes before it are confirmed, and their callbacks run."""
         if barrier not in self._barriers:
             return
         while self._barriers and self._barriers[0] <= barrier:
@@ -251,7 +258,7 @@ class Switch:
             self._waiters.popleft()[1]()
 
     def refuse(self, sequence: int) -> Entry | None:
-        """A message was answered with an error. Returns the entry that the switch lacks as a result."""
+        """Handle the error reply to a message. Returns the entry that the switch lacks as a result."""
         for key, (sent, message) in self._unconfirmed.items():
             if sent == sequence and key in self.wanted:
                 self.refused.add(key)
@@ -264,21 +271,22 @@ class Switch:
         self.restore([key for key in self.wanted if key in self.refused])
 
     def restore(self, keys: Iterable[Key]) -> None:
+        """Send these entries again."""
         self._put_all([self.wanted[key] for key in keys], "repair")
 
     def _put_all(self, entries: list[Entry], cause: str) -> None:
         """Send each entry after those that it may refer to, and after the flows that keep frames away from it.
 
-        So the flows that drop come first. Last come those that lead to the second table, or take what others leave.
+        So the flows that drop come first. Last come those that lead to the second table, and the catch-all flows.
         """
-        shields, others, entrances = stages = list[Entry](), list[Entry](), list[Entry]()
+        drops, others, entrances = stages = list[Entry](), list[Entry](), list[Entry]()
         for entry in sorted(
             entries, key=lambda entry: (isinstance(entry, Flow), entry.key not in self._failover_groups)
         ):
             if isinstance(entry, Flow) and (entry.goto is not None or entry.key.priority <= Priority.PIM):
                 entrances.append(entry)
             elif isinstance(entry, Flow) and entry.drops and not entry.needs:
-                shields.append(entry)
+                drops.append(entry)
             else:
                 others.append(entry)
         for place, stage in enumerate(filter(None, stages)):
@@ -288,7 +296,7 @@ class Switch:
                 self._write(entry, cause)
 
     def start_reading(self) -> None:
-        """Begin a connection. It may still carry the messages of an earlier core, which no request may overtake."""
+        """Begin a connection with a barrier, so that no request overtakes an earlier core's messages on it."""
         self.set_state(_READING)
         self._barrier("read")
 
@@ -298,15 +306,15 @@ class Switch:
         self.request_barrier("read")
 
     def read_meters(self, callback: Callable[[Tables | None], None]) -> None:
-        """As `read`, for all its meters and nothing else."""
+        """Ask for all its meters and nothing else. The callback is as for `read`."""
         self._ask(ReadTables(meters=True, rules=False), callback, "read")
 
     def read_counters(self, callback: Callable[[dict[int, PortCounters] | None], None]) -> None:
-        """As `read`, for the counters of its ports."""
+        """Ask for the counters of its ports. The callback is as for `read`."""
         self._ask(ReadCounters(), callback, "probe")
 
     def read_usage(self, port: int, eth_type: int | None, callback: Callable[[Usage | None], None]) -> None:
-        """As `read`, for the counters of the flows that take frames from one port, and of their meters."""
+        """Ask for the counters of one ingress port's flows, and of their meters. The callback is as for `read`."""
         self._ask(ReadUsage(port, bool(self.meter_ids.used), eth_type), callback, "measure")
 
     def _ask(self, request: Read, callback: Callable[[Any], None], cause: str) -> None:
@@ -322,32 +330,33 @@ class Switch:
             reader[1](reply)
 
     def _ours(self, tables: Tables) -> dict[Key, Entry]:
+        """The entries that have our cookie or are in our ranges of ids."""
         entries: list[Entry] = [*tables.flows, *(group for group in tables.groups if group.key in self.group_ids.ids)]
         entries += [meter for meter in tables.meters if meter.key.id in self.meter_ids.ids]
         return {entry.key: entry for entry in entries}
 
     @property
     def auditing(self) -> bool:
-        return self._unsettled is not None
+        return self._changed_in_audit is not None
 
     def audit(self, callback: Callable[[Damage | None], None]) -> None:
         """Compare the tables with `wanted` while changes go on. Without a whole answer the callback gets None."""
         if self._unconfirmed:
             self._barrier("read")
-        unsettled: set[Key] = set()
-        self._unsettled = unsettled
+        skipped: set[Key] = set()
+        self._changed_in_audit = skipped
 
         def compare(tables: Tables | None) -> None:
-            self._unsettled = None
+            self._changed_in_audit = None
             if tables is None or not tables.whole:
                 callback(None)
                 return
             held = self._ours(tables)
-            gone = self._present - held.keys() - unsettled
+            gone = self._present - held.keys() - skipped
             self._present -= gone
-            unsettled.update(self.refused - gone)
-            wrong = [key for key, entry in self.wanted.items() if held.get(key) != entry and key not in unsettled]
-            foreign = [key for key in held if key not in self.wanted and key not in unsettled]
+            skipped.update(self.refused - gone)
+            wrong = [key for key, entry in self.wanted.items() if held.get(key) != entry and key not in skipped]
+            foreign = [key for key in held if key not in self.wanted and key not in skipped]
             callback(Damage([key for key in wrong if key not in held], [key for key in wrong if key in held], foreign))
 
         self.read(compare)
@@ -390,7 +399,7 @@ class Switch:
                 self.wanted[key] = found
 
     def disconnect(self, close: bool = False) -> None:
-        """The connection is gone or, with `close`, is to be closed."""
+        """Forget the connection, which is gone or, with `close`, is to be closed."""
         self._outbox.clear()
         if close:
             self.send(Disconnect(), "setup")
@@ -403,6 +412,6 @@ class Switch:
             self.answer(sequence, None)
 
     def abandon(self) -> None:
-        """The switch will not return: nobody need wait for it."""
+        """Run all callbacks that wait for the switch, since it will not return."""
         while self._waiters:
             self._waiters.popleft()[1]()

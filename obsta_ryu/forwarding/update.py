@@ -2,7 +2,7 @@
 
 Build: add the entries that nothing refers to yet, and wait for the barriers.
 Commit: edit the kept replicas, each with one message, and wait again.
-Retire: remove the old entries, after the drain time.
+Retire: remove the old entries, after the grace period.
 
 An edit whose switch is lost is not sent again, since the network may have changed by the time that the switch returns.
 """
@@ -30,6 +30,8 @@ _BUILD, _COMMIT, _ROLLBACK, _ENDED = Phase  # a member of an enum is slow to loo
 
 
 class Edit(NamedTuple):
+    """A change of an entry that packets are using."""
+
     switch: Switch
     before: Entry | None
     after: Entry
@@ -62,7 +64,7 @@ class Update:
         self._heard = heard
         self._phase: Phase = _BUILD
         self._new = fabric.allot(tree, plan, cause)
-        self._needed: list[tuple[Switch, Key]] = []  # what must not be refused
+        self._needed: list[tuple[Switch, Key]] = []  # the entries whose refusal would fail this phase
         self._edits: list[Edit] = []
         self._waiting: set[Switch] = set()
         self._silent: set[Switch] = set()  # were sent an edit, and did not answer
@@ -103,6 +105,7 @@ class Update:
         self._needed.append((switch, entry.key))
 
     def _await(self, switches: set[Switch]) -> None:
+        """Proceed to the next phase once these switches have answered a barrier."""
         self._waiting = switches - self._silent
         for switch in self._waiting:
             switch.when_confirmed(partial(self._answered, switch, self._phase), self._cause, fresh=False)
@@ -128,13 +131,14 @@ class Update:
             self._answered(switch, self._phase)
 
     def cancel(self) -> None:
-        """End at once, without telling `done`. The tree is about to be removed."""
+        """End at once, without calling `done`. It is for a tree that is about to be removed."""
         if self._phase is _BUILD:
             self._abandon_build()
         else:
             self._end()
 
     def _proceed(self) -> None:
+        """End the current phase: commit after the build, roll back after a refused edit, or finish."""
         refused = any(key in switch.refused for switch, key in self._needed if switch.refused)
         if self._phase is _BUILD and (refused or not self._still_safe()):
             self._abandon_build()
@@ -148,6 +152,7 @@ class Update:
             self._done(self._end())
 
     def _edit(self, phase: Phase) -> None:
+        """Send the edits or, in a rollback, the entries as they were."""
         self._phase = phase
         for switch, before, after in self._edits:
             if entry := after if phase is _COMMIT else before:
@@ -161,6 +166,7 @@ class Update:
         self._fabric.discard(self._unused(self._new, self._tree.replicas), self._cause)
 
     def _end(self) -> bool:
+        """Record the outcome in the tree, and retire the unused versions. Returns whether it was committed."""
         tree, plan, committed = self._tree, self.plan, self._phase is _COMMIT
         self._phase = _ENDED
         if self._silent or tree.in_doubt:
@@ -179,6 +185,7 @@ class Update:
         return committed
 
     def _note_doubts(self) -> None:
+        """Put the silent switches in doubt, and add this update's receivers to those that each may serve."""
         tree = self._tree
         for switch in self._silent:
             tree.in_doubt.setdefault(switch.dpid, Doubt(switch, set()))
@@ -186,8 +193,8 @@ class Update:
             ports |= tree.receiver_ports() | self.plan.route.receiver_ports()
             switch.when_confirmed(partial(_dispel_doubt, self._fabric, tree, switch, self._heard), self._cause)
 
-    def _unused(self, losers: dict[int, Replica], winners: dict[int, Replica]) -> list[Retired]:
-        return [Retired(self._fabric.switches[dpid], replica, winners.get(dpid)) for dpid, replica in losers.items()]
+    def _unused(self, unused: dict[int, Replica], in_use: dict[int, Replica]) -> list[Retired]:
+        return [Retired(self._fabric.switches[dpid], replica, in_use.get(dpid)) for dpid, replica in unused.items()]
 
 
 def _dispel_doubt(fabric: Fabric, tree: InstalledTree, switch: Switch, heard: Callable[[], None]) -> None:
@@ -203,7 +210,7 @@ def _dispel_doubt(fabric: Fabric, tree: InstalledTree, switch: Switch, heard: Ca
 
 
 def remove_tree(fabric: Fabric, tree: InstalledTree, cause: str) -> None:
-    """Take away the root's flow now, and the rest after the drain time."""
+    """Remove the root's flow now, and the rest of the tree after the grace period."""
     fabric.switches[tree.route.ingress.switch].remove(tree.root_key, cause)
     retired = [Retired(fabric.switches[dpid], replica, None) for dpid, replica in tree.replicas.items()]
     fabric.retire(tree.superseded + retired, cause)

@@ -5,6 +5,7 @@ Versions have IGMP's numbers throughout: MLDv1 is version 2, and MLDv2 is versio
 
 from typing import NamedTuple
 
+from obsta_ryu.base import protocols
 from obsta_ryu.base.families import V4, V6, Family
 
 
@@ -21,11 +22,11 @@ class Dialect(NamedTuple):
     # Destinations
     all_hosts: str
     all_routers: str
-    all_newest_routers: str
-    # No host has this address, and it loses every election. Snooping switches pass reports only toward a querier that
-    # has an address, and IPv6 hosts answer only such a one.
+    all_newest_routers: str  # those of IGMPv3 or MLDv2
+    # The source of queries when we have no address: no host has it, and it loses every querier election. Snooping
+    # switches pass reports only toward a querier that has an address, and IPv6 hosts answer only such a one.
     stand_in: str
-    # A query's or an older report's layout
+    # Offsets and units in a query or an older report
     group_at: int
     response_code: slice
     codes_per_second: int
@@ -34,14 +35,14 @@ class Dialect(NamedTuple):
     sources_per_record: int
 
     def own_version(self, version: int) -> int:
-        """The number that its RFCs use."""
+        """Convert a version to the number that this protocol's RFCs give it."""
         return version - self.oldest + 1
 
 
 IGMP = Dialect(
     "IGMP",
     V4,
-    protocol=2,
+    protocol=protocols.IGMP_PROTOCOL,
     oldest=1,
     query=0x11,
     reports={1: 0x12, 2: 0x16, 3: 0x22},
@@ -60,12 +61,12 @@ IGMP = Dialect(
 MLD = Dialect(
     "MLD",
     V6,
-    protocol=58,
+    protocol=protocols.ICMPV6_PROTOCOL,
     oldest=2,
-    query=130,
-    reports={2: 131, 3: 143},
-    leave=132,
-    advertisement=151,
+    query=protocols.MLD_QUERY,
+    reports={2: protocols.MLD_V1_REPORT, 3: protocols.MLD_V2_REPORT},
+    leave=protocols.MLD_DONE,
+    advertisement=protocols.MULTICAST_ROUTER_ADVERTISEMENT,
     all_hosts="ff02::1",
     all_routers="ff02::2",
     all_newest_routers="ff02::16",
@@ -77,4 +78,4 @@ MLD = Dialect(
     sources_per_record=89,
 )
 DIALECTS = {V4: IGMP, V6: MLD}
-MLD_TYPES = frozenset([MLD.query, *MLD.reports.values(), MLD.leave, MLD.advertisement])  # the rest of ICMPv6 is data
+MLD_TYPES = protocols.MLD_TYPES

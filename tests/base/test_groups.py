@@ -31,7 +31,7 @@ def test_a_group_has_one_spelling(text, name):
         "vlan1:vlan2:ff15::1",
     ],
 )
-def test_what_is_no_group(text):
+def test_text_that_is_no_group_is_refused(text):
     with pytest.raises(InputError):
         parse_group(text)
 
@@ -41,12 +41,12 @@ def test_link_scope_does_not_depend_on_the_flags():
     assert list(map(is_link_local, groups)) == [True] * 3 + [False] * 4
 
 
-def test_the_x_stands_for_any_scope():
+def test_the_x_in_a_prefix_stands_for_any_scope():
     groups = ["ff3e::1", "vlan9:ff35::8000:1", "ff1e::1", "ff3e:40:2001:db8::1", "232.1.1.1"]
     assert list(map(GroupRange.parse("ssm_range", "ff3x::/32").holds, groups)) == [True, True, False, False, False]
 
 
-def test_a_range_with_a_vlan_counts_above_a_longer_one_without():
+def test_a_range_with_a_vlan_wins_over_a_longer_prefix_without():
     profiles = StreamProfiles(["239.1.1.0/24=1", "vlan10:239.0.0.0/8=2", "vlan0:239.1.1.2=3", "ff15::/16=4"], [], [])
     groups = ["239.1.1.1", "vlan20:239.1.1.2", "vlan10:239.1.1.1", "239.1.1.2", "vlan10:ff15::1", "ff16::1"]
     assert [profiles.of(group).mbps for group in groups] == [1, 1, 2, 3, 4, 0]
