@@ -1,4 +1,4 @@
-"""The IPv4 or IPv6 packet around a message, in a frame without a tag. Every length is checked against the frame's."""
+"""The IPv4 or IPv6 packet around a message, in an untagged frame. Every length is checked against the frame's."""
 
 import struct
 from typing import NamedTuple
@@ -13,7 +13,7 @@ _IPV4_ALERT, _IPV6_ALERT = b"\x94\x04\0\0", b"\x05\x02\0\0"  # Router Alert (RFC
 
 
 class Malformed(Exception):
-    """The sender's fault, never ours."""
+    """A received packet breaks its protocol's rules."""
 
 
 class Payload(NamedTuple):
@@ -23,27 +23,30 @@ class Payload(NamedTuple):
 
 
 def _checksum(data: bytes) -> int:
-    """0 over data that holds its own correct checksum. Since 2¹⁶ ≡ 1, the remainder is the sum of the words."""
+    """The Internet checksum, which is 0 over data that holds its own correct checksum.
+
+    Since 2¹⁶ ≡ 1 modulo 0xFFFF, the remainder of the whole number is the sum of its words.
+    """
     number = int.from_bytes(data + bytes(len(data) % 2), "big")
     return -number % 0xFFFF if number else 0xFFFF
 
 
-def _summed(data: bytes, at: int, before: bytes = b"") -> bytes:
-    """With its Internet checksum in the two zero bytes at `at`."""
+def _with_checksum(data: bytes, at: int, before: bytes = b"") -> bytes:
+    """Put the checksum of `before` and `data` into the two zero bytes at `at`."""
     return data[:at] + _checksum(before + data).to_bytes(2, "big") + data[at + 2 :]
 
 
-def _pseudo_header(ends: bytes, length: int, protocol: int) -> bytes:
-    return ends + struct.pack("!II", length, protocol)
+def _pseudo_header(addresses: bytes, length: int, protocol: int) -> bytes:
+    return addresses + struct.pack("!II", length, protocol)
 
 
 def stated_length(frame: bytes, family: Family) -> int:
-    """The frame's, by its IP header."""
+    """The length of a frame according to its IP header."""
     return 14 + int.from_bytes(frame[16:18], "big") if family is V4 else 54 + int.from_bytes(frame[18:20], "big")
 
 
 def find_payload(frame: bytes, family: Family) -> Payload:
-    """As a switch finds it. A later fragment of IPv6 does not show its protocol."""
+    """Find the upper-layer protocol and its offset, as a switch does. A later IPv6 fragment shows no protocol."""
     if family is V4:
         return Payload(frame[23], 14 + (frame[14] & 0xF) * 4, bool(frame[20] & 0x3F or frame[21]))
     protocol, at, fragment = frame[20], 54, False
@@ -62,7 +65,7 @@ def find_payload(frame: bytes, family: Family) -> Payload:
 
 
 def unwrap(frame: bytes, protocol: int) -> tuple[str, bytes]:
-    """The sender, and a message of at least four bytes whose checksum covers it all."""
+    """Check an IP packet and its checksums. Returns the sender, and the message, which has at least four bytes."""
     family = family_in(frame)
     if family is None or frame[14] >> 4 != (4 if family is V4 else 6):
         raise Malformed("it has no IP header")
@@ -84,7 +87,10 @@ def unwrap(frame: bytes, protocol: int) -> tuple[str, bytes]:
 
 
 def check_on_link(frame: bytes) -> None:
-    """What MLD asks of an IPv6 packet (RFC 3810, section 7.4). A switch has to heed :: as well (RFC 3590)."""
+    """Raise `Malformed` unless an MLD packet has a link-local source, hop limit 1 and a Router Alert.
+
+    That is RFC 3810, section 7.4. A switch has to accept the source :: as well (RFC 3590).
+    """
     if any(frame[22:38]) and not is_link_address(frame[22:38]):
         raise Malformed(f"its source {V6.text(frame[22:38])} is not link-local")
     if frame[21] != 1:
@@ -102,14 +108,20 @@ def is_link_address(packed: bytes) -> bool:
 
 
 def wrap(message: bytes, protocol: int, sender: str, group: str, mac: bytes, alert: bool = True) -> bytes:
-    """A frame for this link alone. The message's checksum goes into its third and fourth bytes."""
+    """Build the frame for a message, with a TTL of 1. The message's checksum goes into its third and fourth bytes."""
     family = family_of(sender)
-    ends = family.packed(sender) + (to := family.packed(group))
+    addresses = family.packed(sender) + (to := family.packed(group))
     ethernet = family.group_mac(to).to_bytes(6, "big") + mac + family.eth_type.to_bytes(2, "big")
     if family is V4:
         options = _IPV4_ALERT * alert
         header = struct.pack("!BBH4xBB2x", 0x45 + alert, 0xC0, 20 + len(options) + len(message), 1, protocol)
-        return ethernet + _summed(header + ends + options, 10) + _summed(message, 2)
+        return ethernet + _with_checksum(header + addresses + options, 10) + _with_checksum(message, 2)
     options = (bytes([protocol, 0]) + _IPV6_ALERT + b"\1\0") * alert
     header = struct.pack("!IHBB", 6 << 28, len(options) + len(message), _HOP_BY_HOP if alert else protocol, 1)
-    return ethernet + header + ends + options + _summed(message, 2, _pseudo_header(ends, len(message), protocol))
+    return (
+        ethernet
+        + header
+        + addresses
+        + options
+        + _with_checksum(message, 2, _pseudo_header(addresses, len(message), protocol))
+    )

@@ -1,4 +1,4 @@
-"""One group on one port: the router's filter, as the tables of RFC 3376, section 6.4 have it."""
+"""A router's filter state for one group on one port, and its transitions (RFC 3376, section 6.4)."""
 
 from collections.abc import Callable, Set
 from dataclasses import dataclass, field
@@ -11,7 +11,10 @@ NONE: Set[str] = frozenset()
 
 
 class Transition(NamedTuple):
-    """INCLUDE (A) is EXCLUDE's X with an empty Y, and the record's sources are B throughout."""
+    """One row of the RFC's tables: the new state, and the actions.
+
+    INCLUDE (A) is written as X with an empty Y, and the record's sources are B throughout.
+    """
 
     mode: str
     requested: Set[str]  # X
@@ -39,7 +42,7 @@ TRANSITIONS: dict[tuple[str, RecordType], Callable[[Set[str], Set[str], Set[str]
 
 
 class HostFilter(NamedTuple):
-    """What one host of the newest version has asked for, and until when we believe it."""
+    """One host's filter mode and source list, for explicit tracking, and when they expire."""
 
     mode: str = INCLUDE
     sources: Set[str] = NONE
@@ -49,6 +52,7 @@ class HostFilter(NamedTuple):
         return (source in self.sources) == (self.mode == INCLUDE)
 
     def after(self, kind: RecordType, sources: Set[str], expires: float) -> "HostFilter":
+        """The host's filter after it has sent this record."""
         if kind in (_R.IS_EX, _R.TO_EX):
             return HostFilter(EXCLUDE, sources, expires)
         if kind is _R.TO_IN:
@@ -60,7 +64,7 @@ class HostFilter(NamedTuple):
 
 @dataclass(slots=True)
 class GroupState:
-    """Timers are the times at which they run out."""
+    """One group's record on one port (section 6.2.1). A timer is the time at which it expires."""
 
     mode: str = INCLUDE
     group_timer: float = 0.0
@@ -70,7 +74,7 @@ class GroupState:
     v1_host_timer: float = 0.0
     v2_host_timer: float = 0.0
     untracked_timer: float = 0.0  # runs while some member may be missing from `hosts`
-    retransmissions: dict[str | None, int] | None = None  # queries still to send; None is the group's own
+    retransmissions: dict[str | None, int] | None = None  # queries still to send, by source; None is Q(G)
     next_query: float = 0.0
 
     def forwards(self, source: str) -> bool:
@@ -78,6 +82,7 @@ class GroupState:
 
     @property
     def filter(self) -> tuple[str, Set[str]]:
+        """The filter mode, and the sources that it includes or excludes."""
         return self.mode, frozenset(self.requested) if self.mode == INCLUDE else self.excluded
 
     @property
@@ -98,13 +103,14 @@ class GroupState:
             self.group_timer = expires
 
     def lower_timers(self, sources: Set[str], group: bool, limit: float) -> None:
+        """Lower the timers of these sources, and with `group` the group timer, to `limit`."""
         for source in sources & self.requested.keys():
             self.requested[source] = min(self.requested[source], limit)
         if group:
             self.group_timer = min(self.group_timer, limit)
 
     def expire(self, now: float) -> None:
-        """Sections 6.3 and 6.5."""
+        """Act on the timers that have expired (sections 6.3 and 6.5)."""
         lapsed = {source for source, timer in self.requested.items() if timer <= now}
         for source in lapsed:
             del self.requested[source]
@@ -112,7 +118,7 @@ class GroupState:
             self.mode, self.excluded = INCLUDE, NONE
         elif self.mode == EXCLUDE and lapsed:
             self.excluded = self.excluded | lapsed
-        for host in [host for host, wish in self.hosts.items() if wish.expires <= now]:
+        for host in [host for host, wanted in self.hosts.items() if wanted.expires <= now]:
             del self.hosts[host]
 
     @property

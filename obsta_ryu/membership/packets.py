@@ -1,6 +1,6 @@
-"""IGMP and MLD messages to and from frames (RFC 3376, section 4; RFC 3810, section 5).
+"""Encode and decode IGMP and MLD messages (RFC 3376, section 4; RFC 3810, section 5).
 
-Every count is checked against the length. A frame that is read has lost its tag, and one that is written gets it.
+Every count is checked against the length. Frames to decode must be untagged, and encoded frames get their VLAN's tag.
 """
 
 import struct
@@ -17,7 +17,7 @@ from obsta_ryu.membership import datagrams
 from obsta_ryu.membership.datagrams import Malformed
 from obsta_ryu.membership.dialects import DIALECTS, Dialect
 
-_SHORT_MESSAGES = 0x31, 0x32  # the solicitation and the termination of RFC 4286
+_SHORT_MESSAGES = 0x31, 0x32  # Multicast Router Solicitation and Termination (RFC 4286)
 
 
 class RecordType(IntEnum):
@@ -36,7 +36,7 @@ class Record(NamedTuple):
 
 
 class Report(NamedTuple):
-    """An older report is one IS_EX record, and a leave one TO_IN record (section 7.3.2)."""
+    """A membership report. An older one becomes one IS_EX record, and a leave one TO_IN record (section 7.3.2)."""
 
     sender: str
     version: int
@@ -54,16 +54,16 @@ class Query(NamedTuple):
     interval: int = 0
 
 
-def _expand(code: int, size: int = 1) -> int:
-    """The floating-point form of a time, in a field of this many bytes: a flag, three bits of exponent, the rest."""
+def _decode_time(code: int, size: int = 1) -> int:
+    """Decode a Max Resp Code or QQIC of `size` bytes. A large one is a flag, a 3-bit exponent and a mantissa."""
     bits = 8 * size - 4
     return code if code < 8 << bits else (code & (1 << bits) - 1 | 1 << bits) << (code >> bits & 7) + 3
 
 
 @lru_cache(maxsize=64)
-def _compress(value: float, size: int = 1) -> int:
+def _encode_time(value: float, size: int = 1) -> int:
     """The largest code that stands for no more than the value."""
-    return bisect_right(range(1 << 8 * size), round(value), key=partial(_expand, size=size)) - 1
+    return bisect_right(range(1 << 8 * size), round(value), key=partial(_decode_time, size=size)) - 1
 
 
 def _addresses(family: Family, message: bytes, start: int, count: int) -> tuple[str, ...]:
@@ -96,7 +96,7 @@ def message_type(frame: bytes) -> tuple[int, int] | None:
 
 @lru_cache(maxsize=1)  # several features look at each frame in turn
 def decode(frame: bytes, vlan: int = 0) -> Report | Query | None:
-    """None for a type of message that routers ignore."""
+    """Decode a report, a leave or a query, or raise `Malformed`. None for a type that routers ignore."""
     dialect = dialect_of(frame)
     family, (sender, message) = dialect.family, datagrams.unwrap(frame, dialect.protocol)
     kind = message[0]
@@ -132,7 +132,7 @@ def _records(family: Family, vlan: int, message: bytes) -> list[Record]:
 
 
 def _query(dialect: Dialect, vlan: int, sender: str, address: bytes, message: bytes) -> Query:
-    """The length tells the versions apart (section 7.1)."""
+    """Decode a query, whose length tells its version (section 7.1)."""
     family, field, end = dialect.family, message[dialect.response_code], dialect.group_at + len(address)
     code = int.from_bytes(field, "big")
     if len(message) == end and code == 0 and dialect.oldest == 1:
@@ -143,12 +143,15 @@ def _query(dialect: Dialect, vlan: int, sender: str, address: bytes, message: by
     if len(message) < end + 4:
         raise Malformed(f"no version has a query of {len(message)} bytes")
     flags, interval, count = struct.unpack_from("!BBH", message, end)
-    sources, seconds = _addresses(family, message, end + 4, count), _expand(code, len(field)) / dialect.codes_per_second
-    return Query(sender, 3, group, seconds, sources, bool(flags & 8), flags & 7, _expand(interval))
+    sources, seconds = (
+        _addresses(family, message, end + 4, count),
+        _decode_time(code, len(field)) / dialect.codes_per_second,
+    )
+    return Query(sender, 3, group, seconds, sources, bool(flags & 8), flags & 7, _decode_time(interval))
 
 
 def _head(dialect: Dialect, kind: int, group: str | None) -> bytearray:
-    """The whole of an older message, but for a query's time."""
+    """The type and group fields. They are all of an older message, but for a query's response time."""
     return bytearray([kind]).ljust(dialect.group_at, b"\0") + (
         parts_of(group).packed if group else bytes(dialect.family.size)
     )
@@ -163,17 +166,17 @@ def encode_query(query: Query, mac: bytes, vlan: int = 0) -> bytes:
     dialect = DIALECTS[family_of(query.sender)]
     message, time = _head(dialect, dialect.query, query.group), query.response_time * dialect.codes_per_second
     size = len(message[dialect.response_code])
-    code = _compress(time, size) if query.version == 3 else min(round(time), (1 << 8 * size) - 1)
+    code = _encode_time(time, size) if query.version == 3 else min(round(time), (1 << 8 * size) - 1)
     message[dialect.response_code] = (code if query.version > 1 else 0).to_bytes(size, "big")
     if query.version == 3:
         flags = query.suppress << 3 | query.robustness
-        message += struct.pack("!BBH", flags, _compress(query.interval), len(query.sources))
+        message += struct.pack("!BBH", flags, _encode_time(query.interval), len(query.sources))
         message += b"".join(map(dialect.family.packed, query.sources))
     return _frame(dialect, bytes(message), query.sender, query.group or dialect.all_hosts, mac, vlan)
 
 
 def encode_report(report: Report, mac: bytes, vlan: int = 0) -> Iterator[bytes]:
-    """As many frames as the records need (section 4.2.16). A version 1 host does not say that it leaves."""
+    """Yield as many frames as the records need (section 4.2.16). Version 1 has no leave, so none is sent."""
     dialect = DIALECTS[family_of(report.sender)]
     if report.version < 3:
         for kind, group, _ in report.records:
@@ -183,20 +186,23 @@ def encode_report(report: Report, mac: bytes, vlan: int = 0) -> Iterator[bytes]:
                 yield _frame(dialect, message, report.sender, group if joins else dialect.all_routers, mac, vlan)
         return
     batches: list[list[bytes]] = []
-    room = 0
+    space = 0
     for record in (piece for whole in report.records for piece in _encode_record(dialect, whole)):
-        if len(record) > room:
+        if len(record) > space:
             batches.append([])
-            room = 4 + dialect.family.size * (1 + dialect.sources_per_record)
+            space = 4 + dialect.family.size * (1 + dialect.sources_per_record)
         batches[-1].append(record)
-        room -= len(record)
+        space -= len(record)
     for batch in batches:
         message = struct.pack("!B5xH", dialect.reports[3], len(batch)) + b"".join(batch)
         yield _frame(dialect, message, report.sender, dialect.all_newest_routers, mac, vlan)
 
 
 def _encode_record(dialect: Dialect, record: Record) -> Iterator[bytes]:
-    """A long list is split, or if it excludes, cut. Only the first piece changes the mode."""
+    """Encode a record, in pieces if its source list is too long. Only the first piece changes the filter mode.
+
+    A list of excluded sources is truncated instead.
+    """
     (kind, group, sources), most = record, dialect.sources_per_record
     if kind in (RecordType.IS_EX, RecordType.TO_EX):
         sources = sources[:most]

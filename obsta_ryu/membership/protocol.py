@@ -19,18 +19,22 @@ from obsta_ryu.membership.settings import LATE_ANSWER, V1_RESPONSE_TIME, IgmpSet
 
 P = TypeVar("P", bound=Hashable)
 
-QUICK_RESPONSE = 0.2  # seconds, in the first query after a cable is plugged in
-PLUG_DELAY = 1.0  # until the usual query follows it, by when a host can be expected to listen
+QUICK_RESPONSE = 0.2  # seconds; the Max Resp Time of the first query after a cable is plugged in
+PLUG_DELAY = 1.0  # seconds until the usual query follows it, by when a host can be expected to listen
 _UNSPECIFIED = {family.unspecified for family in DIALECTS}
 
 
 class Notice(NamedTuple):
+    """Something for the log."""
+
     kind: str  # malformed, refused, filtered or querier
     port: Any
     text: str
 
 
 class Member(NamedTuple):
+    """One port's membership of one group."""
+
     port: Any
     group: str
     mode: str
@@ -42,6 +46,8 @@ class Member(NamedTuple):
 
 @dataclass(slots=True)
 class Outcome(Generic[P]):
+    """The frames, changes and notices that have gathered since the last `Membership.take`."""
+
     frames: list[tuple[P, bytes]] = field(default_factory=list)
     for_switches: list[tuple[P, bytes]] = field(default_factory=list)  # queries for snooping switches, to go first
     changed: dict[str, None] = field(default_factory=dict)  # groups whose listeners may differ, in order
@@ -69,10 +75,10 @@ class _Interface(Generic[P]):
 
 
 class Membership(Generic[P]):
-    """Follows RFC 3376, and also tracks each host, so that what no host wants any more stops at once.
+    """The router's side of RFC 3376 and RFC 3810, with explicit tracking of hosts for immediate leave.
 
-    IPv6 groups of link scope are flooded, and yet have members here: a snooping switch next door passes them on only
-    if we report them (RFC 4541, section 3). They are counted apart, and listed only on request.
+    IPv6 groups of link scope are flooded, and yet have members here: a neighbouring snooping switch forwards them only
+    if we report them (RFC 4541, section 3). They are counted separately, and listed only on request.
     """
 
     def __init__(self, settings: IgmpSettings, mac: bytes) -> None:
@@ -81,18 +87,19 @@ class Membership(Generic[P]):
         self._interfaces: dict[P, dict[Subnet, _Interface[P]]] = {}  # of the ports that are up
         self._by_port: dict[P, dict[str, GroupState]] = {}
         self._by_group: dict[str, dict[P, GroupState]] = {}
-        self._link_scope: set[str] = set()  # of those groups
+        self._link_scope: set[str] = set()  # the reported groups that are link-local
         self._link_scope_at: Counter[P] = Counter()
         self._static: dict[str, dict[P, set[str | None]]] = {}
         self._unplugged: dict[P, dict[str, GroupState]] = {}
         # For a group's timers, for a subnet's next general query, or with None for forgetting an unplugged port
-        self._alarms: TimerQueue[tuple[P, str | Subnet | None]] = TimerQueue()
+        self._timers: TimerQueue[tuple[P, str | Subnet | None]] = TimerQueue()
         self._outcome: Outcome[P] = Outcome()
         self._now = 0.0
 
     # Questions
 
     def listeners(self, source: str, group: str) -> set[P]:
+        """The ports that want this source's packets to this group."""
         ports = {port for port, state in self._by_group.get(group, {}).items() if state.forwards(source)}
         if group in self._static:
             ports.update(port for port, wanted in self._static[group].items() if wanted & {None, source})
@@ -103,7 +110,7 @@ class Membership(Generic[P]):
         return groups if link_scope else groups - self._link_scope
 
     def groups_at(self, port: P) -> list[str]:
-        """Of a port that is up."""
+        """The groups of a port, reported and static. The port must be up."""
         return [*self._by_port[port], *(group for group, ports in self._static.items() if port in ports)]
 
     @property
@@ -123,16 +130,20 @@ class Membership(Generic[P]):
         return members
 
     def take(self) -> Outcome[P]:
+        """Return the outcome so far, and start a new one."""
         outcome, self._outcome = self._outcome, Outcome()
         return outcome
 
     # Ports and static joins
 
     def port_up(self, port: P, subnets: Iterable[Subnet], now: float, just_plugged: bool = False) -> None:
-        """The groups of a port that was unplugged resume at once, and last until its hosts have had time to answer."""
+        """Start to query on a port.
+
+        If it was unplugged, its groups resume at once, and last until its hosts have had time to answer.
+        """
         self.port_down(port)
         self._interfaces[port], self._by_port[port] = {}, {}
-        self._alarms.discard((port, None))
+        self._timers.discard((port, None))
         for subnet in subnets:
             self.start(port, subnet, now, just_plugged)
         for group, state in self._unplugged.pop(port, {}).items():
@@ -143,7 +154,7 @@ class Membership(Generic[P]):
                 self._settle(port, group, state, (INCLUDE, NONE))
 
     def start(self, port: P, subnet: Subnet, now: float, hurry: bool) -> None:
-        """Serve one more subnet on a port that is up."""
+        """Serve one more subnet on a port that is up. With `hurry`, the first query asks for a quick answer."""
         self._now, settings = now, self._settings
         timers = settings.robustness, settings.query_interval, settings.query_response_interval
         interface = _Interface(port, subnet, *timers, startup_queries=settings.robustness)
@@ -151,21 +162,21 @@ class Membership(Generic[P]):
         self._interfaces[port][subnet] = interface
         if hurry:
             self._send(interface, None, min(QUICK_RESPONSE, settings.query_response_interval))
-            self._alarms.set((port, subnet), now + PLUG_DELAY)
+            self._timers.set((port, subnet), now + PLUG_DELAY)
         else:
             self._general_query(interface)
 
     def stop(self, subnet: Subnet) -> None:
-        """On all ports. It must have no members left."""
+        """Stop serving a subnet on all ports. It must have no members left."""
         for port, interfaces in self._interfaces.items():
             interfaces.pop(subnet, None)
-            self._alarms.discard((port, subnet))
+            self._timers.discard((port, subnet))
 
     def unplugged(self, port: P, now: float) -> None:
-        """As `port_down`, but its groups are remembered: a host does not report again when its carrier returns."""
+        """Take a port down, but remember its groups: a host does not report again when its carrier returns."""
         if interfaces := self._interfaces.get(port):
             self._unplugged[port] = dict(self._by_port[port])
-            self._alarms.set((port, None), now + max(each.membership_interval for each in interfaces.values()))
+            self._timers.set((port, None), now + max(each.membership_interval for each in interfaces.values()))
         self.port_down(port)
 
     def port_down(self, port: P) -> None:
@@ -175,10 +186,10 @@ class Membership(Generic[P]):
                 self._outcome.changed[group] = None
             del self._by_port[port], self._link_scope_at[port]
             for subnet in self._interfaces.pop(port):
-                self._alarms.discard((port, subnet))
+                self._timers.discard((port, subnet))
 
     def query(self, port: P, now: float) -> None:
-        """Ask at once, even beside another querier: reports may have been missed."""
+        """Send a general query now, since reports may have been missed, even if another router is the querier."""
         self._now = now
         for interface in self._interfaces[port].values():
             interface.hosts_known_at = now + self._settings.query_response_interval
@@ -223,8 +234,9 @@ class Membership(Generic[P]):
         self._outcome.notices.append(Notice(kind, port, text))
 
     def _admits(self, port: P, report: Report, record: Record) -> bool:
+        """Whether the settings allow a record's group and filter mode."""
         settings, group = self._settings, record.group
-        if group not in self._by_group and (why := settings.why_not_routed(group)):  # one with members has passed
+        if group not in self._by_group and (why := settings.why_not_routed(group)):  # checked for the first member
             if is_link_local(group):
                 return parts_of(group).subnet.family is V6
             self._notice("filtered", port, why)
@@ -250,7 +262,7 @@ class Membership(Generic[P]):
         self._remember(port, group, state)
         state.apply(change, kind, expires)
         self._track(state, report, kind, sources, expires)
-        if max(state.untracked_timer, interface.hosts_known_at) <= now:
+        if max(state.untracked_timer, interface.hosts_known_at) <= now:  # all members are known: immediate leave
             unwanted = {s for s in change.queried if not any(host.wants(s) for host in state.hosts.values())}
             abandoned = change.query_group and all(host.mode == INCLUDE for host in state.hosts.values())
             state.lower_timers(unwanted, abandoned, now)
@@ -259,7 +271,7 @@ class Membership(Generic[P]):
 
     def _over_limit(self, port: P, group: str, change: Transition) -> bool:
         settings, groups = self._settings, self._by_port[port]
-        if group not in groups and self._count_like(port, group) >= settings.max_groups_per_port:
+        if group not in groups and self._count_in_scope(port, group) >= settings.max_groups_per_port:
             limit = f"max_groups_per_port ({settings.max_groups_per_port})"
         elif len(change.requested) + len(change.excluded) > settings.max_sources_per_group:
             limit = f"max_sources_per_group ({settings.max_sources_per_group})"
@@ -268,28 +280,37 @@ class Membership(Generic[P]):
         self._notice("refused", port, f"a join to {group} is refused: {limit} is reached")
         return True
 
-    def _count_like(self, port: P, group: str) -> int:
-        apart = self._link_scope_at.get(port, 0)
-        return apart if is_link_local(group) else len(self._by_port[port]) - apart
+    def _count_in_scope(self, port: P, group: str) -> int:
+        """How many groups a port has of this one's scope: link-local, or wider."""
+        link_scope = self._link_scope_at.get(port, 0)
+        return link_scope if is_link_local(group) else len(self._by_port[port]) - link_scope
 
     def _track(self, state: GroupState, report: Report, kind: RecordType, sources: Set[str], expires: float) -> None:
-        """Older hosts keep quiet when another has reported, and hosts without an address all look alike."""
+        """Update the record of the reporting host, or note that some member is untracked.
+
+        Older hosts suppress their report when another has sent one, and hosts without an address all look alike.
+        """
         if report.version == 1:
             state.v1_host_timer = expires
         elif report.version == 2 and kind is RecordType.IS_EX:
             state.v2_host_timer = expires
-        wish = state.hosts.pop(report.sender, HostFilter()).after(kind, sources, expires)
+        host_filter = state.hosts.pop(report.sender, HostFilter()).after(kind, sources, expires)
         fits = len(state.hosts) < self._settings.max_hosts_per_port
         trackable = (
-            fits and report.sender not in _UNSPECIFIED and len(wish.sources) <= self._settings.max_sources_per_group
+            fits
+            and report.sender not in _UNSPECIFIED
+            and len(host_filter.sources) <= self._settings.max_sources_per_group
         )
         if report.version < 3 or not trackable:
             state.untracked_timer = expires
-        if trackable and (wish.mode == EXCLUDE or wish.sources):
-            state.hosts[report.sender] = wish
+        if trackable and (host_filter.mode == EXCLUDE or host_filter.sources):
+            state.hosts[report.sender] = host_filter
 
     def _heard_query(self, interface: _Interface[P], query: Query) -> None:
-        """Sections 6.6.1 and 6.6.2. Of an IPv6 address, only the last 64 bits count (RFC 3810, section 7.6.2)."""
+        """Elect the querier, and update the timers (sections 6.6.2 and 6.6.1).
+
+        Of an IPv6 address, only the last 64 bits count in the election (RFC 3810, section 7.6.2).
+        """
         if not self._settings.is_other_router(query.sender):
             return
         port, (vlan, family) = interface.port, interface.subnet
@@ -300,8 +321,8 @@ class Membership(Generic[P]):
             interface.querier, interface.startup_queries = query.sender, 0
             interface.robustness = query.robustness or self._settings.robustness
             interface.query_interval = query.interval or self._settings.query_interval
-            term = interface.membership_interval - interface.response_interval / 2
-            self._alarms.set((port, interface.subnet), self._now + term)
+            other_querier_interval = interface.membership_interval - interface.response_interval / 2
+            self._timers.set((port, interface.subnet), self._now + other_querier_interval)
         if query.version < 3 and query.group is None:
             interface.version = query.version
             interface.older_querier_timer = self._now + interface.membership_interval
@@ -324,7 +345,8 @@ class Membership(Generic[P]):
         version = interface.version if interface.older_querier_timer > self._now else 3
         address, interval = self._settings.own_addresses[family], math.ceil(interface.query_interval)
         query = Query(address, version, group, response_time, sources, suppress, interface.robustness, interval)
-        if group is None and address == family.unspecified:  # a host with no route to the stand-in hears the other
+        # Snooping switches need a querier with an address. A host with no route to that one hears the second query.
+        if group is None and address == family.unspecified:
             for_switches = query._replace(sender=DIALECTS[family].stand_in)
             self._outcome.for_switches.append((port, packets.encode_query(for_switches, self._mac, vlan)))
         self._outcome.frames.append((port, packets.encode_query(query, self._mac, vlan)))
@@ -338,10 +360,13 @@ class Membership(Generic[P]):
             interface.robustness, interface.query_interval = settings.robustness, settings.query_interval
         self._send(interface, None, settings.query_response_interval)
         interface.startup_queries = max(interface.startup_queries - 1, 0)
-        self._alarms.set((port, subnet), self._now + settings.query_interval / (4 if interface.startup_queries else 1))
+        self._timers.set((port, subnet), self._now + settings.query_interval / (4 if interface.startup_queries else 1))
 
     def _specific_query(self, interface: _Interface[P], group: str, state: GroupState, change: Transition) -> None:
-        """Section 6.6.3. It is sent even after an immediate leave, in case we have missed some host's report."""
+        """Start the group-specific and source-specific queries that a transition asks for (section 6.6.3).
+
+        They are sent even after an immediate leave, in case we have missed some host's report.
+        """
         if interface.querier is None and (change.queried or change.query_group):
             limit = self._now + interface.robustness * self._settings.last_member_interval
             state.lower_timers(change.queried, change.query_group, limit)
@@ -366,12 +391,12 @@ class Membership(Generic[P]):
 
     @property
     def next_deadline(self) -> float:
-        return self._alarms.next_deadline
+        return self._timers.next_deadline
 
     def advance(self, now: float) -> None:
         self._now = now
-        while alarm := self._alarms.pop_due(now):
-            port, subject = alarm
+        while timer := self._timers.pop_due(now):
+            port, subject = timer
             if subject is None:
                 del self._unplugged[port]
             elif isinstance(subject, Subnet):
@@ -383,13 +408,14 @@ class Membership(Generic[P]):
                 self._settle(port, subject, state, state.filter)
 
     def _settle(self, port: P, group: str, state: GroupState, before: tuple[str, Set[str]]) -> None:
+        """Expire a group's timers, note whether its filter differs from `before`, and set its next timer."""
         state.expire(self._now)
         if state.filter != before:
             self._outcome.changed[group] = None
         if state.empty:
             self._forget(port, group)
         else:
-            self._alarms.bring_forward((port, group), state.next_deadline)
+            self._timers.bring_forward((port, group), state.next_deadline)
 
     def _remember(self, port: P, group: str, state: GroupState) -> None:
         if group not in self._by_port[port]:
@@ -399,7 +425,7 @@ class Membership(Generic[P]):
                 self._link_scope_at[port] += 1
 
     def _forget(self, port: P, group: str) -> None:
-        self._alarms.discard((port, group))
+        self._timers.discard((port, group))
         del self._by_port[port][group], self._by_group[group][port]
         if group in self._link_scope:
             self._link_scope_at[port] -= 1

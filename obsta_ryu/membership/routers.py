@@ -1,4 +1,4 @@
-"""The messages by which a multicast router makes itself known (RFC 4541, section 2.1.1)."""
+"""Router discovery: the messages that show a multicast router on a port (RFC 4541, section 2.1.1)."""
 
 import math
 import struct
@@ -15,22 +15,24 @@ _MISSED_ADVERTISEMENTS = 3.1  # three, each with its jitter (RFC 4286, section 3
 
 
 class RouterMessage(NamedTuple):
+    """A query, a PIM Hello or a Multicast Router Advertisement (RFC 4286) from another router."""
+
     kind: str  # query, pim or advertisement
     sender: str
-    lasts: float  # seconds for which the router is to be believed in. 0 is a farewell.
+    lasts: float  # the hold time in seconds. 0 says that the router is going down.
     query: Query | None = None
 
 
 def read_router_message(frame: bytes, vlan: int, is_pim: bool, settings: IgmpSettings) -> RouterMessage | None:
-    """From PIM, or else from IGMP or MLD. None for any other message, and for a malformed one."""
+    """Decode a PIM, IGMP or MLD frame. None if it is malformed, or does not show another router."""
     try:
-        sign = _in_pim(frame) if is_pim else _in_signal(frame, vlan, settings)
+        message = _in_pim(frame) if is_pim else _in_igmp(frame, vlan, settings)
     except Malformed:
         return None
-    return sign if sign and settings.is_other_router(sign.sender) else None
+    return message if message and settings.is_other_router(message.sender) else None
 
 
-def _in_signal(frame: bytes, vlan: int, settings: IgmpSettings) -> RouterMessage | None:
+def _in_igmp(frame: bytes, vlan: int, settings: IgmpSettings) -> RouterMessage | None:
     if isinstance(query := packets.decode(frame, vlan), Query):
         interval = query.interval or settings.query_interval
         lasts = (query.robustness or settings.robustness) * interval + settings.query_response_interval

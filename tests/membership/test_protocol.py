@@ -218,7 +218,7 @@ def test_older_hosts(subnet):
     assert (port.asked(), port.until(10)) == ([], ALL)
     port.hear("leave")
     assert (port.until(11.9), port.until(12)) == (ALL, "")
-    port.hear("v1")  # which MLD has no match for
+    port.hear("v1")  # MLD has no such version
     port.hear("leave", host=OTHER)
     port.hear(TO_IN, host=OTHER)
     assert (port.until(271), port.until(272)) == (ALL if subnet.family is V4 else "", "")

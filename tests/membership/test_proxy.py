@@ -104,7 +104,7 @@ def test_long_lists_fit_frames_that_another_parser_reads():
     assert [source for record in records for source in record.srcs] == many
 
 
-def test_a_router_that_never_asks_still_hears_from_us():
+def test_a_router_that_never_queries_still_gets_reports():
     rig = Rig()
     rig.want((EXCLUDE, []))
     rig.frames(5)
