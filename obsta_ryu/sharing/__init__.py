@@ -1,4 +1,4 @@
-"""Many streams on one network: spreading, admission, priority, path length and order."""
+"""Traffic engineering for many streams: load balancing, admission control, preemption, and limits on paths."""
 
 from obsta_ryu.sharing.planner import Planner
 from obsta_ryu.sharing.reservation import Arc, Parents, Reservation

@@ -1,4 +1,4 @@
-"""Which streams are on each link, and how much room they leave."""
+"""The streams on each link, and the bandwidth that they have reserved or use."""
 
 import math
 from collections.abc import Iterable, Mapping, Set
@@ -9,26 +9,26 @@ SLACK = 1e-7  # Mbit/s, for rounding
 
 
 class LinkLoads:
-    """A stream counts on its tree, on the links that it has yet to leave, and on a path that it has booked."""
+    """The load of each link. A stream counts on its tree, its reserved path, and the links it has yet to leave."""
 
     def __init__(self) -> None:
         self.capacities: Mapping[Arc, float] = {}
         self.load: dict[Arc, float] = {}
         self.users: dict[Arc, dict[Reservation, None]] = {}  # in the order in which they came
-        self.freed: set[Arc] = set()  # since the planner last looked
-        self.strained: dict[Arc, None] = {}  # likewise: perhaps over their capacity
-        self._rates = 0.0
-        self._rated = 0
+        self.freed: set[Arc] = set()  # the links with more residual bandwidth since the planner last looked
+        self.congested: dict[Arc, None] = {}  # those that may have passed their capacity since then
+        self._rate_sum = 0.0
+        self._rate_count = 0
 
     def capacity(self, arc: Arc) -> float:
         return self.capacities.get(arc, math.inf)
 
     @property
-    def usual_rate(self) -> float:
+    def mean_rate(self) -> float:
         """The mean of the rates that are known."""
-        return self._rates / self._rated if self._rated else 1.0
+        return self._rate_sum / self._rate_count if self._rate_count else 1.0
 
-    def look(self, reservation: Reservation, arc: Arc) -> tuple[float, int, float]:
+    def others_on(self, reservation: Reservation, arc: Arc) -> tuple[float, int, float]:
         """The load of the other streams on a link, their number, and its capacity."""
         users, capacity = self.users.get(arc, ()), self.capacities.get(arc, math.inf)
         if reservation in users:
@@ -36,22 +36,26 @@ class LinkLoads:
         return self.load.get(arc, 0.0), len(users), capacity
 
     def fits(self, reservation: Reservation, arc: Arc) -> bool:
-        load, _, capacity = self.look(reservation, arc)
+        """Whether a link's residual bandwidth, which is what the other streams leave, is enough for this one."""
+        load, _, capacity = self.others_on(reservation, arc)
         return load + reservation.rate <= capacity + SLACK
 
     def planned(self, arc: Arc) -> float:
         """The load once every move that is under way has ended."""
         return sum([reservation.rate for reservation in self.users.get(arc, ()) if not reservation.leaves(arc)])
 
+    def is_overloaded(self, arc: Arc) -> bool:
+        """Whether a link will be over its capacity when every move has ended."""
+        return self.planned(arc) > self.capacity(arc) + SLACK
+
     def overloaded(self) -> list[Arc]:
-        """The links that will be over their capacity when every move has ended."""
         full = [arc for arc, load in self.load.items() if load > self.capacities.get(arc, math.inf)]
-        return [arc for arc in full if self.planned(arc) > self.capacity(arc) + SLACK]
+        return [arc for arc in full if self.is_overloaded(arc)]
 
     def count(self, reservation: Reservation, sign: int) -> None:
-        """A claim is added to those that `usual_rate` is of, or with -1 taken from them."""
-        self._rated += sign * (reservation.rate > 0)
-        self._rates = self._rates + sign * reservation.rate if self._rated else 0.0
+        """Add a stream's rate to those that `mean_rate` averages or, with a `sign` of -1, take it out."""
+        self._rate_count += sign * (reservation.rate > 0)
+        self._rate_sum = self._rate_sum + sign * reservation.rate if self._rate_count else 0.0
 
     def set_rate(self, reservation: Reservation, rate: float) -> None:
         change = rate - reservation.rate
@@ -63,36 +67,37 @@ class LinkLoads:
             if change < 0:
                 self.freed.add(arc)
             if self.load[arc] > self.capacity(arc) + SLACK:
-                self.strained[arc] = None
+                self.congested[arc] = None
 
     def review(self, reservation: Reservation) -> None:
-        """Have the planner look again at those of a claim's links that are over their capacity."""
-        self.strained |= {arc: None for arc in reservation.tree.items() if self.load[arc] > self.capacity(arc) + SLACK}
+        """Have the planner look again at those of a stream's links that are over their capacity."""
+        for arc in reservation.tree.items():
+            if self.load[arc] > self.capacity(arc) + SLACK:
+                self.congested[arc] = None
 
     def set_tree(self, reservation: Reservation, tree: Parents) -> None:
-        """The links of the old tree stay held until `release`."""
+        """Give a stream a new tree. It counts on the old tree's links too, until `release`."""
         new = tree.items()
         if not (differing := reservation.tree.items() ^ new):
             return
         self._take(reservation, [arc for arc in differing if arc in new])
         reservation.spare = {arc for arc in (*differing, *reservation.spare) if arc not in new} or frozenset()
-        reservation.tree, reservation.enclosed = tree, None
+        reservation.tree, reservation.blocked_moves = tree, None
 
     def hold(self, reservation: Reservation, arcs: Iterable[Arc]) -> None:
+        """Count a stream on these links besides its tree, until `release`."""
         if arcs := [arc for arc in arcs if not reservation.uses(arc)]:
             self._take(reservation, arcs)
             reservation.spare = {*reservation.spare, *arcs}
 
     def reserve_path(self, reservation: Reservation, path: Iterable[Arc]) -> None:
-        """In place of its earlier booking, which stays held until `release`."""
+        """Reserve a path for a waiting member. The stream counts on its earlier path too, until `release`."""
         before, reservation.reserved_path = reservation.reserved_path, frozenset(path)
         self.hold(reservation, reservation.reserved_path)
-        self.freed |= (
-            before - reservation.reserved_path
-        )  # a higher priority could not take these while they were booked
+        self.freed |= before - reservation.reserved_path  # a higher priority could not preempt these until now
 
     def release(self, reservation: Reservation, in_use: Set[Arc]) -> None:
-        """Let go of what is neither in the claim's tree, nor booked, nor in use."""
+        """Take a stream off the links that are not in its tree, on its reserved path, or `in_use`."""
         gone = [arc for arc in reservation.spare if arc not in in_use and arc not in reservation.reserved_path]
         for arc in gone:
             del self.users[arc][reservation]
@@ -108,4 +113,4 @@ class LinkLoads:
                 users[reservation] = None
                 load = self.load[arc] = self.load.get(arc, 0.0) + reservation.rate
                 if load > self.capacity(arc) + SLACK:
-                    self.strained[arc] = None
+                    self.congested[arc] = None

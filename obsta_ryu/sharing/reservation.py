@@ -13,24 +13,27 @@ Arc: TypeAlias = tuple[Any, Any]  # one direction of a link, as an item of `Pare
 
 @dataclass(slots=True, eq=False)
 class Reservation:
+    """One stream's bandwidth, priority and constraints, with its members and the links that it counts on."""
+
     source: Any
     rate: float = 0.0  # in Mbit/s; change it by `LinkLoads.set_rate`
     declared: bool = False  # the rate is declared, so a member waits rather than overload a link
     priority: int = 0
     keep_order: bool = False
-    resting: bool = False  # for now, the algorithm may not move its members
-    pinned: bool = False  # for now, its tree cannot be changed to make room
-    # The planner's
-    router: Router | None = None  # from the first member on
-    members: Mapping[Any, Any] = field(default_factory=dict)  # each one's node, which may be itself
+    resting: bool = False  # in hold-down: for now, its algorithm may not move its members
+    pinned: bool = False  # for now, its tree cannot be changed to free bandwidth
+    # The planner sets the rest.
+    router: Router | None = None  # its algorithm, from the first member on
+    members: Mapping[Any, Any] = field(default_factory=dict)  # each member's node, which may be the member itself
     tree: Parents = field(default_factory=dict)
-    waiting: dict[Any, set[Arc]] = field(default_factory=dict)  # members, each with the full links around it
+    waiting: dict[Any, set[Arc]] = field(default_factory=dict)  # members not admitted, and the links that block each
     reserved_path: Set[Arc] = frozenset()  # a path that is being cleared for one of those
-    spare: Set[Arc] = frozenset()  # what it holds besides its tree: that path, and links that it is leaving
-    enclosed: dict[Arc, Set[Arc]] | None = None  # links that it could not leave, and the full ones to blame
+    spare: Set[Arc] = frozenset()  # its links outside its tree: that path, and links that it is leaving
+    blocked_moves: dict[Arc, Set[Arc]] | None = None  # links that it could not leave, and those that blocked it
     amended: bool = False  # it has had a tree that was not its algorithm's
 
     def served(self, tree: Parents | None = None) -> list[Any]:
+        """The members that a tree reaches, by default its present tree."""
         tree = self.tree if tree is None else tree
         return [member for member in self.members if member in tree or member == self.source]
 
@@ -38,4 +41,5 @@ class Reservation:
         return arc in self.tree.items()
 
     def leaves(self, arc: Arc) -> bool:
+        """Whether it counts on a link only until it has moved off it."""
         return arc in self.spare and arc not in self.reserved_path

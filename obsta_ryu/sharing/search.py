@@ -1,4 +1,4 @@
-"""Attach members to a tree by the cheapest paths that have room and are short enough."""
+"""Constrained shortest path first (CSPF): attach members by the cheapest paths within bandwidth and `max_stretch`."""
 
 import heapq
 import math
@@ -12,13 +12,13 @@ from obsta_ryu.routing.trees import prune
 from obsta_ryu.sharing.prices import Prices
 from obsta_ryu.sharing.reservation import Arc, Parents
 
-ARRIVED = -math.inf  # as the allowance of a path that is whole
+ARRIVED = -math.inf  # in place of the allowance of a path that has reached the tree
 
 
 class Found(NamedTuple):
     path: list[Arc] | None
-    cut: set[Arc]  # the links that the search could not have
-    hopeless: Container[Any] = ()  # nodes for which it would fail in the same way
+    cut: set[Arc]  # the links that blocked the search
+    cut_off: Container[Any] = ()  # the nodes from which it would fail in the same way
 
 
 def find_path(prices: Prices, tree: Parents, member: Any, longest: float | None = None) -> Found:
@@ -75,16 +75,14 @@ def _unchain(chain: Any) -> Iterable[Arc]:
         yield arc
 
 
-def nearest_first(prices: Prices, members: Iterable[Any]) -> list[Any]:
-    reservation = prices.reservation
-    return sorted(
-        members, key=lambda member: prices.te_database.distance(reservation.source, reservation.members[member])
-    )
+def _nearest_first(prices: Prices, members: Iterable[Any]) -> list[Any]:
+    source, nodes = prices.reservation.source, prices.reservation.members
+    return sorted(members, key=lambda member: prices.te_database.distance(source, nodes[member]))
 
 
 class Growth(NamedTuple):
     tree: Parents
-    cuts: dict[Any, set[Arc]]  # for each member that could not be attached
+    cuts: dict[Any, set[Arc]]  # each member that could not be attached, and the links that blocked it
 
 
 def grow(
@@ -94,12 +92,12 @@ def grow(
     longest: Mapping[Any, float] | None = None,
     all_or_none: bool = False,
 ) -> Growth:
-    """Attach as many of these members as can be. With `all_or_none`, stop at the first that cannot."""
+    """Return the tree with as many of these members attached as can be. `all_or_none` stops at the first failure."""
     reservation, tree, cuts, failures = prices.reservation, dict(tree), {}, list[Found]()
-    for member in nearest_first(prices, [each for each in members if each not in tree and each != reservation.source]):
+    for member in _nearest_first(prices, [each for each in members if each not in tree and each != reservation.source]):
         if member in tree:
             continue
-        found = next((each for each in failures if reservation.members[member] in each.hopeless), None)
+        found = next((each for each in failures if reservation.members[member] in each.cut_off), None)
         found = found or find_path(prices, tree, member, None if longest is None else longest[member])
         if found.path is None and not found.cut and longest is None:  # only paths that may not move are in its way
             found = find_path(prices, tree, member, math.inf)

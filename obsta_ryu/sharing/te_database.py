@@ -1,4 +1,4 @@
-"""A network under its nodes' own names, which last from one topology to the next."""
+"""The traffic engineering database: the links, weights and costs that path computation needs."""
 
 import math
 from functools import cached_property
@@ -13,6 +13,8 @@ from obsta_ryu.sharing.reservation import Parents, Reservation
 
 
 class TeDatabase:
+    """One topology by its nodes' names, which unlike their indices last from one topology to the next."""
+
     def __init__(self, network: Network, parameters: Parameters, max_stretch: float) -> None:
         self.network = network
         self.parameters = parameters
@@ -28,11 +30,11 @@ class TeDatabase:
         }
 
     @cached_property
-    def usual_weight(self) -> float:
+    def mean_weight(self) -> float:
         return fmean([weight for links in self.network.links for weight in links.values() if weight] or [1])
 
     def weight(self, child: Any, parent: Any) -> float:
-        """A port weighs nothing."""
+        """A link's weight, or 0 if the child is a port."""
         return self.links[parent].get(child, 0.0)
 
     def distance(self, source: Any, node: Any) -> float:
@@ -40,7 +42,7 @@ class TeDatabase:
         return self.network.shortest_paths(index[source]).distance.get(index[node], math.inf)
 
     def longest(self, source: Any, node: Any) -> float:
-        """What `max_stretch` allows a node's path to weigh."""
+        """The greatest weight that `max_stretch` allows for a node's path."""
         return self.max_stretch * self.distance(source, node) if self.max_stretch < math.inf else math.inf
 
     def has_ties(self, source: Any) -> bool:
@@ -74,14 +76,14 @@ class TeDatabase:
     def branch_cost(self, node: Any) -> float:
         return self.parameters.alpha * self.network.branch_costs[self.network.index[node]]
 
-    def upkeep(self, source: Any, tree: Parents) -> float:
-        """w + α·b."""
+    def tree_cost(self, source: Any, tree: Parents) -> float:
+        """What a tree costs in each slot: w + α·b."""
         tree = self.between_nodes(tree)
         links = math.fsum([self.weight(*arc) for arc in tree.items()])
         return links + math.fsum(map(self.branch_cost, branch_nodes(tree, source)))
 
-    def rerouting(self, reservation: Reservation, tree: Parents) -> float:
-        """β·rc, from the claim's present tree."""
+    def rerouting_cost(self, reservation: Reservation, tree: Parents) -> float:
+        """What it costs to move a stream from its present tree to this one: β·rc."""
         staying = [member for member in reservation.served() if member in tree]
         moved = difference(prune(reservation.tree, staying), prune(tree, staying))
         return self.parameters.beta * math.fsum([self.weight(*arc) for arc in moved])

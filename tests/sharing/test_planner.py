@@ -29,8 +29,8 @@ def shared_instances(draw):
         for changes in draw(st.lists(st.sets(nodes, max_size=3), min_size=6, max_size=6)):
             members ^= changes
             trace.append(members)
-        terms = draw(st.sampled_from([1, 2, 3, 5])), trace, draw(st.integers(0, 2)), draw(st.booleans())
-        streams[f"tv{number}"] = Programme(draw(nodes), *terms)
+        profile = draw(st.sampled_from([1, 2, 3, 5])), trace, draw(st.integers(0, 2)), draw(st.booleans())
+        streams[f"tv{number}"] = Programme(draw(nodes), *profile)
     return graph, streams
 
 
@@ -64,12 +64,12 @@ def test_what_holds_in_every_slot(instance, algorithm, parameters, capacity, str
             for node in have if stretch < math.inf else ():
                 length = nx.path_weight(graph, path(parents, node), "weight")
                 assert length <= stretch * nx.dijkstra_path_length(graph, stream.source, node) + 1e-6
-            if stretch == math.inf:  # whoever waits has no way with room
-                roomy = nx.DiGraph(
+            if stretch == math.inf:  # a member waits only if no path has the residual bandwidth
+                residual = nx.DiGraph(
                     [(a, b) for a, b in graph.to_directed().edges if load[b, a] + stream.mbps <= capacity]
                 )
-                roomy.add_nodes_from(graph)
-                reach = set().union(*(nx.descendants(roomy, node) for node in (stream.source, *parents)))
+                residual.add_nodes_from(graph)
+                reach = set().union(*(nx.descendants(residual, node) for node in (stream.source, *parents)))
                 assert reach.isdisjoint(stream.trace[slot] - have)
             if slot and stream.priority == top:
                 staying = served(run, slot - 1, name, stream) & stream.trace[slot]
@@ -96,7 +96,7 @@ def test_spreading_over_equal_paths_keeps_the_guarantee(instance, algorithm, par
         unspent = 0
         for trees in run.slots:
             unspent += trees[name].budget - trees[name].costs.total
-            assert trees[name].deposit == pytest.approx(unspent)  # no ledger was opened with a gift
+            assert trees[name].deposit == pytest.approx(unspent)  # every deposit started at zero
             assert unspent >= -1e-6
 
 
@@ -140,7 +140,7 @@ def test_a_fat_tree_is_used_evenly_at_no_cost(algorithm):
     assert run.totals.tree <= sum(each.totals.tree for each in alone)
 
 
-def ends(graph, streams, capacity=10, **options):
+def final_paths(graph, streams, capacity=10, **options):
     """The paths of the last slot, by stream and member."""
     run = simulate_streams(graph, streams, capacity=capacity, **options)
     return {
@@ -153,47 +153,47 @@ def network(*links):
     return nx.Graph([(link[0], link[1], {"weight": float(link[2:] or 1)}) for link in links])
 
 
-def early(source, mbps, members, *terms):
-    return Programme(source, mbps, [set(members)] * 2, *terms)
+def early(source, mbps, members, *profile):
+    return Programme(source, mbps, [set(members)] * 2, *profile)
 
 
-def late(source, mbps, members, *terms):
-    return Programme(source, mbps, [set(), set(members)], *terms)
+def late(source, mbps, members, *profile):
+    return Programme(source, mbps, [set(), set(members)], *profile)
 
 
-def test_a_higher_priority_displaces_as_little_as_it_can():
+def test_a_higher_priority_preempts_as_little_as_it_can():
     graph = network("sa", "ab", "ac", "ad")
     streams = {"many": early("s", 2, "bcd"), "big": early("s", 5, "b"), "small": early("s", 1, "b")}
     streams |= {"other": early("s", 2, "c"), "urgent": late("s", 3, "d", 1)}
-    assert {name for name, paths in ends(graph, streams).items() if not paths} == {"small", "other"}
+    assert {name for name, paths in final_paths(graph, streams).items() if not paths} == {"small", "other"}
     streams["small"] = streams["small"]._replace(priority=1)
-    assert {name for name, paths in ends(graph, streams).items() if not paths} == {"big"}
+    assert {name for name, paths in final_paths(graph, streams).items() if not paths} == {"big"}
 
 
 def test_the_lowest_priority_goes_first_however_many_watch_it():
     streams = {"low": early("s", 5, "abc", -1), "usual": early("s", 5, "a"), "urgent": late("s", 5, "a", 1)}
-    assert ends(network("sa", "ab", "ac"), streams) == {"low": [], "usual": ["sa"], "urgent": ["sa"]}
+    assert final_paths(network("sa", "ab", "ac"), streams) == {"low": [], "usual": ["sa"], "urgent": ["sa"]}
 
 
 def test_of_two_full_paths_the_one_with_fewer_viewers_is_taken():
     graph = network("sa", "at", "sb3", "bt3", "ac", "ad")
     graph.edges["a", "t"]["capacity_mbps"] = graph.edges["b", "t"]["capacity_mbps"] = 5
     streams = {"many": early("s", 10, "acd"), "few": early("s", 10, "b"), "urgent": late("s", 5, "t", 1)}
-    assert ends(graph, streams) == {"many": ["sa", "sac", "sad"], "few": [], "urgent": ["sbt"]}
+    assert final_paths(graph, streams) == {"many": ["sa", "sac", "sad"], "few": [], "urgent": ["sbt"]}
 
 
 @pytest.mark.parametrize(
     ("keep_order", "priority", "first", "second"),
     [(False, 0, ["sbt"], ["sat"]), (True, 0, ["sat"], []), (True, 1, ["sbt"], ["sat"])],
 )
-def test_a_running_stream_steps_aside_unless_it_keeps_order(keep_order, priority, first, second):
+def test_a_running_stream_is_rerouted_unless_it_keeps_order(keep_order, priority, first, second):
     graph = network("sa", "at", "sb2", "bt2")
     graph.edges["b", "t"]["capacity_mbps"] = 4
     streams = {"first": early("s", 4, "t", 0, keep_order), "second": late("s", 8, "t", priority)}
-    assert ends(graph, streams) == {"first": first, "second": second}
+    assert final_paths(graph, streams) == {"first": first, "second": second}
 
 
-def test_room_goes_to_the_highest_priority_and_then_to_the_longest_wait():
+def test_freed_bandwidth_goes_to_the_highest_priority_and_then_to_the_longest_wait():
     def watching(first, last, priority=0):
         return Programme("s", 10, [{"a"} if first <= slot < last else set() for slot in range(7)], priority)
 
@@ -205,19 +205,19 @@ def test_room_goes_to_the_highest_priority_and_then_to_the_longest_wait():
 
 def test_a_busy_link_is_avoided_for_a_short_detour_but_not_for_a_long_one():
     streams = {"first": early("s", 6, "t"), "second": late("s", 4, "t")}
-    assert ends(network("st", "sa0.6", "at0.6"), streams)["second"] == ["sat"]
-    assert ends(network("st", "sa0.6", "at0.6"), streams, capacity=100)["second"] == ["st"]
-    assert ends(network("st", "sa9", "at9"), streams)["second"] == ["st"]
+    assert final_paths(network("st", "sa0.6", "at0.6"), streams)["second"] == ["sat"]
+    assert final_paths(network("st", "sa0.6", "at0.6"), streams, capacity=100)["second"] == ["st"]
+    assert final_paths(network("st", "sa9", "at9"), streams)["second"] == ["st"]
 
 
 def test_capacity_is_per_direction():
-    assert ends(network("st"), {"there": early("s", 10, "t"), "back": early("t", 10, "s")}) == {
+    assert final_paths(network("st"), {"there": early("s", 10, "t"), "back": early("t", 10, "s")}) == {
         "there": ["st"],
         "back": ["ts"],
     }
 
 
-def test_a_link_stays_taken_until_the_move_off_it_is_confirmed():
+def test_a_link_stays_reserved_until_the_move_off_it_is_confirmed():
     planner = Planner(graph := Network(network("st")))
     planner.change_network(graph, {("t", "s"): 10})
     old, urgent, third = (planner.add(Reservation("s", 10, True, priority)) for priority in (0, 1, 1))
