@@ -149,7 +149,7 @@ def test_a_drain_names_the_switch_that_holds_it_up_and_who_has_lost_a_stream():
     world.write(overrides.drain_link, 1, 2)
     world.run(2)
     (waiting,) = views.drain(world.controller, (1, 2))["waiting"]
-    assert "waits for room for" in waiting
+    assert "waits for bandwidth for" in waiting
 
 
 def test_settings_that_change_in_place():

@@ -17,13 +17,13 @@ from obsta_ryu.membership.dialects import DIALECTS
 
 
 class Diagnosis(NamedTuple):
-    code: str  # one of those in docs/operations.md
+    code: str  # one of those that docs/guides/troubleshooting.md lists
     text: str
     source: str | None = None
 
 
 class _Name(NamedTuple):
-    """A host as a user has named it: by one of these three, and perhaps by its VLAN."""
+    """A host as a user has named it: by its port, MAC address or IP address, and perhaps by its VLAN."""
 
     text: str
     vlan: int | None
@@ -33,7 +33,7 @@ class _Name(NamedTuple):
 
     @classmethod
     def parse(cls, controller: Controller, text: str, role: str) -> "_Name":
-        """`role` says what the text should have been."""
+        """Read a name. `role` starts the error message, and says what the text should have been."""
         vlan, rest = (None, text) if re.fullmatch(r"\w+:\w+", text) else split_vlan(text)
         if re.fullmatch(r"([0-9a-fA-F]{2}:){5}[0-9a-fA-F]{2}", rest):
             return cls(text, vlan, mac=int(rest.replace(":", ""), 16))
@@ -48,7 +48,10 @@ class _Name(NamedTuple):
         return named and self.vlan in (None, host.name.vlan)
 
     def ipv6_port(self, controller: Controller, vlan: int | None) -> Port | None:
-        """In one VLAN or in any, unless several ports may be meant. MLD itself comes from a link-local address."""
+        """Find the one port that has joined the address's solicited-node group, in a VLAN or in any.
+
+        A report's own sender does not help, since MLD comes from a link-local address.
+        """
         if not (self.address and ":" in self.address):
             return None
         groups = [
@@ -58,14 +61,14 @@ class _Name(NamedTuple):
         return ports.pop() if len(ports) == 1 else None
 
     def host(self, controller: Controller, vlan: int) -> Host | None:
-        """If it is in several VLANs, then in this one."""
+        """Find the learnt host of this name. If it is in several VLANs, prefer this one."""
         name = self._replace(port=self.port or self.ipv6_port(controller, self.vlan))
         hosts = filter(name.fits, controller.hosts.by_mac.values())
         return max(hosts, key=lambda each: (each.name.vlan == vlan, each.heard_at), default=None)
 
 
 def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosis | Journey]:
-    """For each source of the group, what stops it or else the way to check."""
+    """Return for each source of a group what keeps it from a receiver, or else the path to check."""
     name, members = _Name.parse(controller, receiver, "a receiver is"), controller.membership.members(group)
     subnet, topology = parts_of(group).subnet, controller.topology
     if name.vlan not in (None, subnet.vlan):
@@ -86,14 +89,14 @@ def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosi
         hint = _why_no_report(controller, group, name, port)
         return [Diagnosis("no-report", f"no report for {group} has been seen from {receiver}{hint and f' ({hint})'}")]
     if not streams and controller.recovery.waiting:
-        return [Diagnosis("pending", "the controller is still taking over, and has not yet claimed any stream")]
+        return [Diagnosis("pending", "the controller is still taking over, and has not yet adopted any stream")]
     if not streams:
         return [Diagnosis("no-source", f"no source has sent to {group} yet{_why_no_source(controller, group)}")]
     return [_served(controller, stream, port) for _, stream in sorted(streams.items())]
 
 
-def _namesakes(controller: Controller, group: str) -> list[str]:
-    """The same address in other VLANs."""
+def _in_other_vlans(controller: Controller, group: str) -> list[str]:
+    """Return the names of the groups that have the same address in other VLANs."""
     names = (name_in(vlan, parts_of(group).address) for vlan in (0, *sorted(controller.vlans.in_use)))
     return [name for name in names if name != group]
 
@@ -109,7 +112,7 @@ def _why_no_report(controller: Controller, group: str, name: _Name, port: Port |
     for where, text in _refusals(controller, group).items():
         if port in (None, where):
             return text
-    for other in _namesakes(controller, group):
+    for other in _in_other_vlans(controller, group):
         if any(member.port == port or name.address in member.hosts for member in controller.membership.members(other)):
             return f"it has joined {other}, which is in another VLAN"
     if port is None and ":" in (name.address or ""):
@@ -120,7 +123,7 @@ def _why_no_report(controller: Controller, group: str, name: _Name, port: Port |
 
 
 def _why_no_source(controller: Controller, group: str) -> str:
-    if others := [name for name in _namesakes(controller, group) if name in controller.sources.by_group]:
+    if others := [name for name in _in_other_vlans(controller, group) if name in controller.sources.by_group]:
         return f" (one sends to {others[0]}, which is in another VLAN)"
     if refused := _refusals(controller, group):
         return f" ({refused[min(refused)]})"
@@ -144,7 +147,7 @@ def _served(controller: Controller, stream: Stream, port: Port) -> Diagnosis | J
 
 
 def _losses(controller: Controller, stream: Stream, port: Port) -> str:
-    """Why some packets may be lost though the rules are right."""
+    """Say why some packets may be lost though the rules are right."""
     admission, path = controller.admission, stream.tree.route.path_to(port.switch)[::-1]
     arcs = [*((hop.into.switch, hop.out.switch) for hop in path), (port, port.switch)]
     causes = [admission.describe(arc) for arc in arcs if arc in admission.overloaded]
@@ -169,7 +172,7 @@ def _not_served(controller: Controller, stream: Stream, port: Port) -> Diagnosis
 
 
 def why_waiting(controller: Controller, stream: Stream, port: Port) -> Diagnosis:
-    """For a port that should get a stream, and is not on its tree."""
+    """Say why a port that should get a stream is not on its tree."""
     source, topology = stream.channel.source, controller.topology
     if text := controller.admission.why_waiting(stream, port):
         return Diagnosis("no-capacity", text, source)
@@ -185,10 +188,10 @@ def _flooded(controller: Controller, name: _Name, port: Port | None) -> Diagnosi
     if port is None:
         return Diagnosis("no-host", f"link-local groups are flooded, but {name.text} is not known: name its port")
     text = f"link-local groups are flooded, and {controller.topology.inventory.port_title(port)} is in the flood"
-    return _closed(controller, port) or Diagnosis("flooded", text)
+    return _not_forwarding(controller, port) or Diagnosis("flooded", text)
 
 
-def _closed(controller: Controller, port: Port) -> Diagnosis | None:
+def _not_forwarding(controller: Controller, port: Port) -> Diagnosis | None:
     title = controller.topology.inventory.port_title(port)
     if not controller.topology.is_host_port(port):
         return Diagnosis("unreachable", f"{title} is down, or is no host port")
@@ -229,5 +232,5 @@ def _unknown(controller: Controller, name: _Name) -> Diagnosis:
             return Diagnosis("refused", text)
     if ":" in (name.address or "") and not name.ipv6_port(controller, name.vlan):
         return Diagnosis("no-host", f"MLD does not tell on which port {name.text} is: name the port")
-    closed = _closed(controller, name.port) if name.port else None
+    closed = _not_forwarding(controller, name.port) if name.port else None
     return closed or Diagnosis("no-host", f"no host is known as {name.text}: it is learnt from its first frame")

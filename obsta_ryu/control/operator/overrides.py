@@ -1,7 +1,7 @@
-"""What an operator may change in a running controller.
+"""The operator's overrides of a running controller: static joins, weights and drains.
 
-A request is first checked, which gives its changes. Whoever asked stores them, and only then calls `apply`.
-The keys and values are a stored format, which docs/maintenance.md describes.
+A request is first checked, which gives its changes. Whoever asked stores them, and only then calls `apply`. The keys
+and values are a stored format, which docs/reference/overrides.md describes.
 """
 
 import re
@@ -17,13 +17,13 @@ from obsta_ryu.forwarding.rules import Port, is_port
 MAX_WEIGHT = 1e12
 JOIN, WEIGHT, DRAIN = "join", "weight", "drain"
 
-Changes: TypeAlias = dict[str, bool | float | None]  # by key; None withdraws a write
+Changes: TypeAlias = dict[str, bool | float | None]  # by key; None withdraws an override
 
 _KEY = re.compile(r"(drain|weight)/(\d+)(?:/(\d+))?|join/(\d+)/(\d+)/([\w.:]+)(?:/([\w.:]+))?", re.ASCII)
 
 
 class Subject(NamedTuple):
-    """What a write is about."""
+    """The join, link or switch that an override is about."""
 
     kind: str
     switches: tuple[int, ...]  # one, or the ends of a link with the lower first
@@ -61,7 +61,7 @@ def _join(port: Port, group: str, source: str | None) -> PortJoin:
 
 
 def is_valid(key: str, value: object) -> bool:
-    """Whether a check could have given this, which has been read from a store."""
+    """Whether a key and a value that were read from a store are such as a check could have given."""
     try:
         subject = Subject.parse(key)
         if join := subject.join:
@@ -75,14 +75,14 @@ def is_valid(key: str, value: object) -> bool:
     return fits and subject.key == key
 
 
-# Checks. What has been written can be undone even while its switch or link is away.
+# Checks. An override can be withdrawn even while its switch or link is away.
 
 
 def add_static_join(controller: Controller, port: Port, group: str, source: str | None = None) -> Changes:
     join = PortJoin(port, *controller.settings.check_join(port.number, group, source))
     _check_known(controller, subject := Subject.of_join(join))
-    if objection := controller.static_joins.objection(join):
-        raise InputError(objection)
+    if why := controller.static_joins.why_not_served(join):
+        raise InputError(why)
     if port in controller.topology.link_at:
         raise InputError(f"{controller.topology.inventory.port_title(port)} is a link, not a host port")
     return {subject.key: True}
@@ -126,9 +126,8 @@ def _check_known(controller: Controller, subject: Subject) -> None:
         if subject.switches[0] not in controller.fabric.switches:
             raise InputError(f"switch {topology.inventory.switch_title(*subject.switches)} has never connected")
     elif not any(link.switches == subject.switches for link in topology.up | topology.down):
-        raise InputError(
-            "there is no link between {} and {}".format(*map(topology.inventory.switch_title, subject.switches))
-        )
+        one, other = map(topology.inventory.switch_title, subject.switches)
+        raise InputError(f"there is no link between {one} and {other}")
 
 
 # Putting them in force
@@ -146,7 +145,7 @@ def apply(controller: Controller, changes: Changes, quietly: bool = False) -> No
             controller.overrides[key] = value
         pair = subject.switches[0], subject.switches[-1]
         if subject.join:
-            controller.static_joins.write(subject.join, None if value is None else bool(value))
+            controller.static_joins.override(subject.join, None if value is None else bool(value))
         elif subject.kind == WEIGHT and value is None:
             del topology.weights[pair]
         elif subject.kind == WEIGHT:
@@ -157,9 +156,8 @@ def apply(controller: Controller, changes: Changes, quietly: bool = False) -> No
             (topology.drained_switches.add if value else topology.drained_switches.discard)(pair[0])
         topology.stale = True
         if not quietly:
-            controller.journal.note(
-                "operator", describe(controller, subject, value), subject.join and subject.join.group
-            )
+            group = subject.join and subject.join.group
+            controller.journal.note("operator", describe(controller, subject, value), group)
 
 
 def replace_all(controller: Controller, overrides: Mapping[str, bool | float], quietly: bool = False) -> None:

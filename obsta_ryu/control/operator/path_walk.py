@@ -19,7 +19,7 @@ class Packet(NamedTuple):
 
 
 class Journey(NamedTuple):
-    """The way that one source's packets are meant to take: each switch's port in and port out."""
+    """The path that one source's packets are meant to take: each switch's ingress and egress port."""
 
     source: str
     packet: Packet
@@ -48,7 +48,7 @@ def _matches(match: Match | bytes, in_port: int, packet: Packet) -> bool:
 
 
 def follow(tables: Tables, into: Port, out: int, packet: Packet) -> tuple[dict[str, Any], Packet | None]:
-    """What a switch's rules do with a packet, and the packet as it leaves by the port `out`, if it does."""
+    """Return what a switch's rules do with a packet, and the packet as it leaves by the port `out`, if it does."""
     flow: Flow | None = None
     table: int | None = 0
     while table is not None:
@@ -59,7 +59,7 @@ def follow(tables: Tables, into: Port, out: int, packet: Packet) -> tuple[dict[s
     hop = {
         "switch": into.switch,
         "in_port": into.number,
-        "rule": _kind(flow),
+        "rule": _KINDS.get(flow.key.priority, "other") if flow else "none",
         "group_id": flow.group if flow else None,
         "packets": tables.packets.get(flow.key, 0) if flow else 0,
         "out_ports": [output.port for output in outputs],
@@ -68,10 +68,6 @@ def follow(tables: Tables, into: Port, out: int, packet: Packet) -> tuple[dict[s
         if output.port == out:
             return hop, Packet(packet.channel, output.eth_dst or packet.eth_dst, output.eth_src or packet.eth_src)
     return hop, None
-
-
-def _kind(flow: Flow | None) -> str:
-    return "none" if flow is None else _KINDS.get(flow.key.priority, "other")
 
 
 _KINDS: dict[int, str] = {

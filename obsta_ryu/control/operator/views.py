@@ -10,7 +10,7 @@ from obsta_ryu.base.groups import has_wide_scope, parts_of
 from obsta_ryu.control.cluster_status import ClusterStatus
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator.diagnosis import why_waiting
-from obsta_ryu.control.operator.drains import remainders
+from obsta_ryu.control.operator.drains import remaining_uses
 from obsta_ryu.control.operator.overrides import DRAIN, Subject, describe
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
@@ -50,20 +50,20 @@ def topology(controller: Controller) -> View:
 
 
 def failover(controller: Controller) -> View | None:
-    """The entries that `fast_failover` adds."""
+    """Count the entries that `fast_failover` adds."""
     if controller.failover is None:
         return None
-    failover_groups = list(controller.failover)
+    groups = list(controller.failover)
     return {
         "settled": controller.failover.settled,
-        "groups": len(failover_groups),
-        "without_bypass": sum(failover_group.bypass is None for failover_group in failover_groups),
+        "groups": len(groups),
+        "without_bypass": sum(group.bypass is None for group in groups),
         "flows": controller.fabric.bypass_lanes.rules,
     }
 
 
 def _load(controller: Controller, link: Link) -> View:
-    """Of parallel links, only the one that carries the trees has any."""
+    """Return a link's capacity and loads. Of parallel links, only the one that carries the trees has a load."""
     capacity, loads = controller.topology.capacity(link), controller.admission.planner.loads
     view: View = {"capacity_mbps": capacity if capacity < math.inf else None}
     in_use = controller.topology.hops.get(link.switches) == tuple(link)
@@ -110,7 +110,7 @@ def hosts(controller: Controller) -> list[View]:
 
 
 def routers(controller: Controller) -> list[View]:
-    """A port of the settings is listed for IPv6 only once there is something to say."""
+    """List the router ports. One of the settings is listed for IPv6 only once it has a router or groups to report."""
     return [
         {
             **_port(router.port),
@@ -118,8 +118,8 @@ def routers(controller: Controller) -> list[View]:
             "protocol": DIALECTS[family].name,
             "up": controller.topology.is_host_port(router.port),
             "static": router.static,
-            "learnt_by": sorted(router.signs),
-            "addresses": sorted({sender for sender, _ in router.signs.values() if sender}),
+            "learnt_by": sorted(router.learnt_by),
+            "addresses": sorted({sender for sender, _ in router.learnt_by.values() if sender}),
             "version": DIALECTS[family].own_version(router.proxy.version(controller.now)),
             "groups": len(router.proxy.wishes),
         }
@@ -127,7 +127,7 @@ def routers(controller: Controller) -> list[View]:
             controller.routers, key=lambda each: (each.port, str(each.subnet.family), each.subnet.vlan)
         )
         for vlan, family in [router.subnet]
-        if family is V4 or not router.static or router.signs or any(map(has_wide_scope, router.proxy.wishes))
+        if family is V4 or not router.static or router.learnt_by or any(map(has_wide_scope, router.proxy.wishes))
     ]
 
 
@@ -180,8 +180,8 @@ def _port(port: Port) -> View:
 
 
 def _tree(controller: Controller, stream: Stream) -> View:
-    """What the switches hold. While `settled`, that is the latest tree that was chosen."""
-    route, slot = stream.tree.route, stream.slot
+    """Describe the tree that the switches hold. While `settled`, that is the latest one that was chosen."""
+    route, slot, reservation = stream.tree.route, stream.slot, stream.reservation
     receivers = stream.tree.receiver_ports()
     waiting = sorted(controller.listeners.of(stream) - receivers)
     return {
@@ -203,10 +203,10 @@ def _tree(controller: Controller, stream: Stream) -> View:
             for port in waiting
             for why in [why_waiting(controller, stream, port)]
         ],
-        "declared_mbps": stream.reservation.rate if stream.reservation.declared else None,
+        "declared_mbps": reservation.rate if reservation.declared else None,
         "measured_mbps": None if stream.gauge.mbps is None else round(stream.gauge.mbps, 3),
-        "priority": stream.reservation.priority,
-        "keep_order": stream.reservation.keep_order,
+        "priority": reservation.priority,
+        "keep_order": reservation.keep_order,
         "policed_packets": stream.policed,
         "costs": (slot.costs if slot else Costs())._asdict(),
         "budget": slot.budget if slot else 0.0,
@@ -218,16 +218,16 @@ def _tree(controller: Controller, stream: Stream) -> View:
 
 
 def cluster(controller: Controller) -> View:
-    cluster_status = controller.cluster_status or ClusterStatus("")
+    status = controller.cluster_status or ClusterStatus("")
     return {
         "role": controller.role,
-        "name": cluster_status.name or None,
-        "leader": cluster_status.leader and cluster_status.leader._asdict(),
-        "generation": cluster_status.term and cluster_status.term.generation,
-        "controllers": [peer._asdict() for peer in cluster_status.peers],
-        "etcd_problem": cluster_status.problem,
-        "etcd_read_only": cluster_status.read_only,
-        "etcd_effect": cluster_status.problem and cluster_status.effect,
+        "name": status.name or None,
+        "leader": status.leader and status.leader._asdict(),
+        "generation": status.term and status.term.generation,
+        "controllers": [peer._asdict() for peer in status.peers],
+        "etcd_problem": status.problem,
+        "etcd_read_only": status.read_only,
+        "etcd_effect": status.problem and status.effect,
     }
 
 
@@ -242,14 +242,14 @@ def writes(controller: Controller) -> View:
 
 
 def drain(controller: Controller, switches: tuple[int, ...]) -> View:
-    subject, left = Subject(DRAIN, switches), remainders(controller, switches)
+    subject, left = Subject(DRAIN, switches), remaining_uses(controller, switches)
     return {
         "title": subject.title(controller),
         "drained": subject.key in controller.overrides,
         "moving": any(each.why is None for each in left),
         "remaining": [each._asdict() for each in left],
         "waiting": sorted(
-            f"{controller.topology.inventory.port_title(port)} waits for room for {stream.channel}"
+            f"{controller.topology.inventory.port_title(port)} waits for bandwidth for {stream.channel}"
             for stream in controller.sources
             for port in stream.refused
         ),
@@ -258,7 +258,7 @@ def drain(controller: Controller, switches: tuple[int, ...]) -> View:
 
 
 def statistics(controller: Controller) -> View:
-    """Totals since the start. The causes of tree changes are membership, reroute, repair and patch."""
+    """Return the totals since the start. Trees change for membership, reroute, repair or patch (a local repair)."""
     journal = controller.journal
     return {
         "messages": dict(journal.messages),

@@ -1,4 +1,4 @@
-"""Choose each stream's tree among the others': the controller's side of `sharing/`."""
+"""Admission control: the controller's side of `sharing/`."""
 
 import math
 import time
@@ -16,11 +16,12 @@ from obsta_ryu.routing import Slot
 from obsta_ryu.sharing import Arc, Parents, Planner, Reservation
 from obsta_ryu.sharing.planner import PREEMPTED, RELIEVED
 
-REST_TIME = 300.0  # seconds for which a stream that has left an overloaded link is not drawn back
+REST_TIME = 300.0  # seconds for which a stream that has left an overloaded link is not moved back by its algorithm
 MEASURING_TIME = 60.0  # the same after a restart, when no rate is known yet
 
 
 def parents_of(route: Route) -> Parents:
+    """Convert a route to the planner's form, in which each receiver's port is a leaf below its switch."""
     links: Parents = {child: hop.out.switch for child, hop in route.uplinks.items()}
     return links | {port: port.switch for port in sorted(route.receiver_ports())}
 
@@ -33,12 +34,14 @@ def _has(route: Route, arc: Arc) -> bool:
 
 
 class Admission(Feature):
+    """Chooses each stream's route within the residual bandwidth, and keeps the streams' reservations and meters."""
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         settings = self._settings
         stretch = settings.max_stretch or math.inf
         self.planner = Planner(self._topology.network, settings.algorithm, settings.routing, stretch)
-        self.paused = False  # the loads are not known, so no new stream may reserve any
+        self.paused = False  # during a takeover the loads are not known, so no new stream may reserve bandwidth
         self._profiles = settings.parsed_profiles()
         self._streams: dict[Reservation, Stream] = {}
         self._capacities: dict[Arc, float] = {}
@@ -61,15 +64,16 @@ class Admission(Feature):
         return self._profiles.of(channel.group).priority
 
     def remove(self, stream: Stream) -> None:
-        """After its root's flow has been removed."""
+        """Release a stream's meter and its reservation. Its root flow must have been removed first."""
         remove_meter(self._fabric.switches[stream.ingress.switch], stream.tree)
         self.planner.remove(stream.reservation)
         del self._streams[stream.reservation]
 
     def adopt(self, stream: Stream, alone: bool) -> None:
-        """Start from the tree that an earlier run has left. `alone` says that no other stream has receivers.
+        """Start a stream's algorithm from the tree that an earlier run has left.
 
-        It rests while the rates and the members' stability are learnt anew, or it would move for want of them.
+        The tree is not moved until the rates and the members' stability have been learnt anew, or it would move for
+        lack of them. `alone` says that no other stream has receivers.
         """
         reservation = stream.reservation
         if not stream.tree.receiver_ports():
@@ -81,7 +85,7 @@ class Admission(Feature):
             stream.adopted_on = self._topology.network if alone else None
 
     def _start_from_installed(self, stream: Stream, alone: bool) -> None:
-        """Give the planner those of the switches' paths that routes may use, and count the others."""
+        """Make the usable installed paths the planner's tree, and count the load on the others too."""
         tree: Parents = {}
         for route in stream.tree.routes():
             self.hold(stream, route)
@@ -91,22 +95,21 @@ class Admission(Feature):
         self.planner.adopt(stream.reservation, tree, {port: port.switch for port in sorted(ports)}, alone)
 
     def route(self, stream: Stream, receivers: list[Port]) -> Route:
-        """End a slot. The route leaves out the receivers that have no path, or wait for room."""
+        """Compute a stream's next route. It leaves out the receivers that have no path, or wait for bandwidth."""
         self._drop_refused_meter(stream)
-        if stream.router is None and not (receivers or stream.reservation.members):
+        reservation = stream.reservation
+        if stream.router is None and not (receivers or reservation.members):
             return Route(stream.ingress, {}, {})
-        if (
-            stream.reservation.keep_order and stream.reservation.pinned
-        ):  # the paths of its makeshift tree are the ones to keep
+        if reservation.keep_order and reservation.pinned:  # the paths of its fallback tree are the ones to keep
             self._start_from_installed(stream, alone=False)
         slot, hops = self._step(stream, receivers), self._topology.hops
         if slot.unreachable:
             names = ", ".join(map(self._topology.inventory.switch_title, sorted(slot.unreachable)))
             text = f"{stream.channel} has no path to {names}"
             self._journal.warn("unreachable", stream.channel, text, stream.channel.group)
-        if slot.unreachable or stream.reservation.waiting:
-            receivers = [port for port in receivers if port in stream.reservation.tree]
-        if stream.reservation.waiting or stream.refused:
+        if slot.unreachable or reservation.waiting:
+            receivers = [port for port in receivers if port in reservation.tree]
+        if reservation.waiting or stream.refused:
             self._report_waiting(stream)
         uplinks = {child: hops[parent, child] for child, parent in slot.parents.items()}
         if self._topology.has_parallel_links:
@@ -114,7 +117,7 @@ class Admission(Feature):
         return Route(stream.ingress, uplinks, by_switch(receivers))
 
     def _cables_to_keep(self, stream: Stream, chosen: Mapping[int, Hop]) -> dict[int, Hop]:
-        """A stream stays on its cable beside the chosen one, if that is no better or the order is to be kept."""
+        """Return the parallel cables that a stream stays on: the chosen ones are no better, or it keeps its order."""
         topology, kept = self._topology, {}
         for route in stream.tree.routes():
             for child, hop in route.uplinks.items():
@@ -126,24 +129,22 @@ class Admission(Feature):
         return kept
 
     def _step(self, stream: Stream, receivers: list[Port]) -> Slot:
-        started, now = time.perf_counter(), self._fabric.now
+        started, now, reservation = time.perf_counter(), self._fabric.now, stream.reservation
         if stream.router and stream.slot:
             passed = int((now - stream.slot_time) / self._settings.slot + 1e-6) - 1
             if (rested := int(min(passed, stream.slot.steady_for))) > 0:
                 stream.router.rest(rested)
         members = {port: port.switch for port in receivers}
-        if stream.adopted_on and (
-            stream.adopted_on is not self._topology.network or members != stream.reservation.members
-        ):
+        if stream.adopted_on and (stream.adopted_on is not self._topology.network or members != reservation.members):
             stream.adopted_on, stream.rests_until = None, now
-        stream.reservation.resting = now < stream.rests_until
-        stream.slot, stream.slot_time = self.planner.step(stream.reservation, members), now
+        reservation.resting = now < stream.rests_until
+        stream.slot, stream.slot_time = self.planner.step(reservation, members), now
         stream.note_costs(now)
         self._journal.slot_seconds.observe(time.perf_counter() - started)
         return stream.slot
 
     def has_bandwidth(self, stream: Stream, route: Route) -> bool:
-        """For a route that is not the planner's."""
+        """Whether the new links of a route that is not the planner's have the bandwidth for a stream."""
         if not stream.reservation.declared:
             return True
         new, inherited = parents_of(route).items() - parents_of(stream.tree.route).items(), stream.tree.inherited
@@ -151,9 +152,10 @@ class Admission(Feature):
         return not doubled and all(self.planner.loads.fits(stream.reservation, arc) for arc in new)
 
     def expects_bandwidth(self, stream: Stream) -> bool:
-        """Whether its waiting receivers are not yet refused.
+        """Whether a stream's waiting receivers may still get bandwidth, and so do not count as refused.
 
-        Room is being made for them, or a drain drives them out while a lower priority cannot give way for the moment.
+        Either a path is being cleared for them, or a drain is moving them while a stream of lower priority cannot be
+        preempted for the moment.
         """
         reservation, users = stream.reservation, self.planner.loads.users
         in_the_way = (other for cut in reservation.waiting.values() for arc in cut for other in users.get(arc, ()))
@@ -163,11 +165,11 @@ class Admission(Feature):
         )
 
     def hold(self, stream: Stream, route: Route) -> None:
-        """Count a route that is not the planner's, until `confirm`."""
+        """Reserve bandwidth on a route that is not the planner's, until `confirm`."""
         self.planner.loads.hold(stream.reservation, parents_of(route).items())
 
-    def hold_besides(self, stream: Stream, taken: list[Hop], left: list[Tunnel]) -> bool:
-        """As `hold`, for hops that take the place of some tunnels. False if they have no room."""
+    def hold_repair(self, stream: Stream, taken: list[Hop], left: list[Tunnel]) -> bool:
+        """Reserve bandwidth on a local repair's hops, which replace the tunnels `left`. Returns False if it cannot."""
         reservation, loads = stream.reservation, self.planner.loads
         if not reservation.rate:
             return True
@@ -182,20 +184,20 @@ class Admission(Feature):
         return fits
 
     def confirm(self, stream: Stream, complete: bool) -> None:
-        """No update of the stream is under way, so it needs only the links of its installed and its planned tree.
+        """Release the links that neither the installed nor the planned tree uses, now that no update is under way.
 
-        `complete` says that the planned one could be deployed.
+        `complete` says that the planned tree could be deployed.
         """
-        if stream.reservation.pinned and complete:
-            self.planner.loads.review(stream.reservation)
-        stream.reservation.pinned = not complete
-        if stream.reservation.spare:
+        reservation, loads = stream.reservation, self.planner.loads
+        if reservation.pinned and complete:
+            loads.review(reservation)
+        reservation.pinned = not complete
+        if reservation.spare:
             routes = stream.tree.routes()
-            in_use = [arc for arc in stream.reservation.spare if any(_has(route, arc) for route in routes)]
-            self.planner.loads.release(stream.reservation, set(in_use))
+            loads.release(reservation, {arc for arc in reservation.spare if any(_has(route, arc) for route in routes)})
 
     def revisit(self) -> Iterator[tuple[Stream, str]]:
-        """The streams that have been given another tree between their slots, and why."""
+        """Let the planner relieve a link or admit a waiting receiver. Yields each stream that it changed, and why."""
         for reservation, reason in self.planner.revisit().items():
             stream = self._streams[reservation]
             if reason == RELIEVED:
@@ -232,7 +234,7 @@ class Admission(Feature):
             text = f"{self.describe(arc)}, and no stream is moved off it"
             self._journal.warn("overloaded", arc, text)
 
-    # Words
+    # Explanations
 
     def describe(self, arc: Arc) -> str:
         inventory, loads = self._topology.inventory, self.planner.loads
@@ -244,14 +246,14 @@ class Admission(Feature):
         return f"{title} carries {loads.planned(arc):.4g} of its {loads.capacity(arc):g} Mbit/s"
 
     def why_waiting(self, stream: Stream, port: Port) -> str | None:
-        """None if it is not for room."""
-        if (arc := self.planner.obstacle(stream.reservation, port)) is None:
-            return None
+        """Say which full link or port a receiver waits for. None if it does not wait for bandwidth."""
         reservation = stream.reservation
+        if (arc := self.planner.obstacle(reservation, port)) is None:
+            return None
         return f"it needs {reservation.rate:g} Mbit/s at priority {reservation.priority}, and {self.describe(arc)}"
 
     def _report_waiting(self, stream: Stream) -> None:
-        """Those for whom room is being made are not yet refused."""
+        """Warn of each newly refused receiver. None is newly refused while a path is being cleared for the stream."""
         reservation = stream.reservation
         waiting = reservation.waiting.keys() & stream.refused if reservation.reserved_path else set(reservation.waiting)
         for port in sorted(waiting - stream.refused):

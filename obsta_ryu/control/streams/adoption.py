@@ -1,4 +1,4 @@
-"""Make an earlier run's entries our own, where they are, and remove those that nothing needs."""
+"""Adopt an earlier run's entries in place, and tell which of the others are still needed."""
 
 from collections.abc import Callable, Iterable, Iterator, Set
 from functools import partial
@@ -21,13 +21,16 @@ CAUSE = "setup"
 
 
 class Adoption:
-    """It holds every id, lane and guard that it has found until `finish`, since unseen rules may still name them."""
+    """Turns the entries in the switches' snapshots into this run's replicas, lanes and fast-failover groups.
+
+    It holds every id, lane and group that it has found until `finish`, since unseen rules may still refer to them.
+    """
 
     def __init__(self, topology: Topology, fabric: Fabric) -> None:
         self._fabric = fabric
         self.snapshots: dict[int, SwitchSnapshot] = {}
         self.trees = FoundTrees(self.snapshots, topology, fabric)
-        self._reserved: set[tuple[IdPool, int]] = set()  # and not adopted
+        self._reserved: set[tuple[IdPool, int]] = set()  # the ids that have been found and not adopted
         self._releases: list[Callable[[], None]] = []
         self._failover_groups: list[FailoverGroup] = []
 
@@ -39,9 +42,7 @@ class Adoption:
         tunnels = [output for output in outputs if output.eth_src != addresses.OWN]
         self._reserve(fabric.lanes.ids, [*found.lanes, *[id_in(output.eth_dst) for output in tunnels]])
         self._reserve(fabric.replica_ids, [*found.replicas, *[id_in(output.eth_src) for output in tunnels]])
-        self._reserve(
-            switch.group_ids, [output.failover_group for output in outputs if output.failover_group is not None]
-        )
+        self._reserve(switch.group_ids, [each.failover_group for each in outputs if each.failover_group is not None])
 
     def _reserve(self, pool: IdPool, ids: Iterable[int]) -> None:
         self._reserved.update([(pool, each) for each in ids if pool.reserve(each)])
@@ -71,25 +72,21 @@ class Adoption:
             switch.ensure(entry, CAUSE)
 
     def _replica(self, tree: InstalledTree, found: FoundTree, dpid: int) -> Replica:
-        node, lanes, failover_groups, outputs = found.nodes[dpid], [], [], []
+        node, lanes, first_groups, outputs = found.nodes[dpid], [], [], []
         for each in node.tunnels:
             tunnel = each.tunnel
-            at = {
-                hop.out.switch: failover_group
-                for hop in each.hops
-                if (failover_group := self._failover_group(each, hop))
-            }
-            lanes.append(self._lane(self._fabric.lanes, each, at))
-            failover_groups.append(first := at.get(dpid))
+            groups = {hop.out.switch: group for hop in each.hops if (group := self._failover_group(each, hop))}
+            lanes.append(self._lane(self._fabric.lanes, each, groups))
+            first_groups.append(first := groups.get(dpid))
             if first:
                 first.users += 1
             outputs.append(tunnel_output(first or tunnel.port, lanes[-1], tree.replicas[tunnel.far]))
-            tree.lacks_failover_groups |= self._fabric.failover_groups is not None and len(at) < len(each.hops)
+            tree.lacks_failover_groups |= self._fabric.failover_groups is not None and len(groups) < len(each.hops)
         outputs += [host_output(number, tree.channel.group) for number in found.route.receivers.get(dpid, ())]
         key = tree.root_key if node.id == ROOT else node.replica.flow.key
         tunnels = tuple([each.tunnel for each in node.tunnels])
         return Replica(
-            node.id, key, node.replica.flow.group, tuple(outputs), tunnels, tuple(lanes), tuple(failover_groups)
+            node.id, key, node.replica.flow.group, tuple(outputs), tunnels, tuple(lanes), tuple(first_groups)
         )
 
     def _lane(self, lanes: Lanes, found: FoundTunnel, failover_groups: dict[int, FailoverGroup]) -> Lane:
@@ -102,33 +99,29 @@ class Adoption:
         return lane
 
     def _failover_group(self, found: FoundTunnel, hop: Hop) -> FailoverGroup | None:
-        """None if the hop has none, or `fast_failover` is off now."""
-        failover_groups, dpid, far = self._fabric.failover_groups, hop.out.switch, found.hops[-1].into.switch
-        if failover_groups is None or (group := found.failover_groups.get(dpid)) is None:
+        """Adopt a hop's fast-failover group and its bypass. None if it has none, or `fast_failover` is off now."""
+        groups, dpid, far = self._fabric.failover_groups, hop.out.switch, found.hops[-1].into.switch
+        if groups is None or (group_id := found.failover_groups.get(dpid)) is None:
             return None
-        if known := failover_groups.at.get(hop.out, {}).get(group):
+        if known := groups.at.get(hop.out, {}).get(group_id):
             return known
-        failover_group = FailoverGroup(group, hop.out, far, users=1)
-        for bucket in self.snapshots[dpid].groups[group].outputs[1:2]:
+        group = FailoverGroup(group_id, hop.out, far, users=1)
+        for bucket in self.snapshots[dpid].groups[group_id].outputs[1:2]:
             if bypass := self.trees.follow_tunnel(dpid, bucket, far):
-                failover_group.bypass = Bypass(bypass.tunnel, self._lane(self._fabric.bypass_lanes, bypass, {}))
+                group.bypass = Bypass(bypass.tunnel, self._lane(self._fabric.bypass_lanes, bypass, {}))
             else:
-                failover_group.inherited = bucket
-        failover_groups.add(failover_group, CAUSE)
-        self._failover_groups.append(failover_group)
-        self._releases.append(partial(failover_groups.release, failover_group, CAUSE))
-        return failover_group
+                group.inherited = bucket
+        groups.add(group, CAUSE)
+        self._failover_groups.append(group)
+        self._releases.append(partial(groups.release, group, CAUSE))
+        return group
 
     # Removing
 
     def needed_by(self, channels: Set[Channel]) -> set[tuple[int, Key]]:
-        """The entries that these channels' inherited rules, and bypasses that could not be followed, may lead to."""
+        """Return the entries that these channels' inherited rules, or bypasses we could not follow, may lead to."""
         needed: set[tuple[int, Key]] = set()
-        lanes = {
-            id_in(failover_group.inherited.eth_dst)
-            for failover_group in self._failover_groups
-            if failover_group.inherited
-        }
+        lanes = {id_in(group.inherited.eth_dst) for group in self._failover_groups if group.inherited}
         for dpid, snapshot in self.snapshots.items():
             for replica in [each for each in snapshot.all_replicas() if each.channel in channels]:
                 lanes.update(self._mark(dpid, replica.flow, needed))
@@ -151,13 +144,13 @@ class Adoption:
                     yield from self._mark(dpid, group, needed)
 
     def drop_inherited_bypasses(self) -> None:
-        for failover_group in self._failover_groups:
-            if failover_group.inherited:
-                failover_group.inherited = None
-                self._fabric.switches[failover_group.out.switch].ensure(failover_group.entry, CAUSE)
+        for group in self._failover_groups:
+            if group.inherited:
+                group.inherited = None
+                self._fabric.switches[group.out.switch].ensure(group.entry, CAUSE)
 
     def finish(self) -> None:
-        """After the last entry that was not adopted has been removed."""
+        """Release all that was held. Call it once the last entry that was not adopted has been removed."""
         for release in self._releases:
             release()
         for pool, reserved in self._reserved:

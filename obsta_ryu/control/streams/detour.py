@@ -1,4 +1,4 @@
-"""Find a route near the installed one, for a stream whose algorithm's tree cannot be deployed.
+"""Find a fallback tree: a route near the installed one, for a stream whose algorithm's tree cannot be deployed.
 
 A *closed* switch has lost its control connection, or has a full table. It still forwards, so its part of the tree may
 stay.
@@ -41,9 +41,10 @@ class Detour:
         return route if self.feasible(route) else None
 
     def step_by_step(self, reached: Set[int]) -> Route:
-        """Make each change that is feasible. Only the switches that the stream has not `reached` get another path.
+        """Change the installed route one switch at a time, and skip each change that is not feasible.
 
-        A closed one cannot, so it stays for its link's return unless its dead branch is in the way of others.
+        Only a switch that the stream has not `reached` gets another path. A closed one cannot, so it stays on the tree
+        for its link's return, unless its dead branch is in the way of others.
         """
         cut_off = {switch for switch in self.installed.receivers.keys() - reached if not self._is_whole(switch)}
         route = self._changed(cut_off - self.closed)
@@ -64,7 +65,7 @@ class Detour:
         return route
 
     def _attachments(self, route: Route, switch: int) -> Iterator[Route]:
-        """The route with one more receiver, attached at each reachable node in turn, nearest first."""
+        """Yield the route with one more receiver, attached at each reachable node in turn, nearest first."""
         on_tree, topology = {route.ingress.switch, *route.uplinks}, self.topology
 
         def weight(near: int, far: int, link: dict[str, Any]) -> float | None:
@@ -76,13 +77,12 @@ class Detour:
         for node in sorted(on_tree & distances.keys(), key=lambda node: (distances[node], node)):
             if topology.carries_all(route.path_to(node)):
                 branch = {child: topology.hops[parent, child] for child, parent in pairwise(paths[node])}
-                yield Route(
-                    route.ingress, {**route.uplinks, **branch}, {**route.receivers, switch: self.wanted[switch]}
-                )
+                receivers = {**route.receivers, switch: self.wanted[switch]}
+                yield Route(route.ingress, {**route.uplinks, **branch}, receivers)
 
 
 def _changes(route: Route, switch: int, ports: tuple[int, ...] | None) -> Iterator[Route]:
-    """Ways to give a switch these host ports, or none, best first."""
+    """Yield the routes that give a switch these host ports, or none, best first."""
     if ports is None:
         pruned = route.with_receivers({s: numbers for s, numbers in route.receivers.items() if s != switch})
         yield pruned

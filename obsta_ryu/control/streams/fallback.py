@@ -1,6 +1,6 @@
-"""Tell whether a plan can be deployed without harm, and find the nearest one that can."""
+"""The rule "never worse than no controller"."""
 
-from collections.abc import Iterable, Set
+from collections.abc import Set
 
 from obsta_ryu.control.feature import Context
 from obsta_ryu.control.streams.admission import Admission
@@ -14,28 +14,30 @@ from obsta_ryu.forwarding.rules import Port
 
 
 class Fallback:
-    """A receiver that may be getting its stream is never dropped for want of a path that we can vouch for."""
+    """Checks a plan before it is deployed, and finds a fallback tree if it would do harm.
+
+    A receiver that may be getting its stream is never dropped for lack of a path that we can vouch for.
+    """
 
     def __init__(self, context: Context, listeners: Listeners, admission: Admission) -> None:
         self._topology, self._fabric = context.topology, context.fabric
         self._listeners = listeners
         self._admission = admission
 
-    def hindrance(self, stream: Stream, plan: Plan) -> str | None:
-        """What the plan for the algorithm's tree has to wait for, as the end of a sentence."""
+    def why_obstructed(self, stream: Stream, plan: Plan) -> str | None:
+        """Say what a plan has to wait for, as the end of a sentence. None if it can be deployed."""
         inventory = self._topology.inventory
         if obstacles := self._fabric.obstacles(stream.tree, plan):
             return f"{', '.join(map(inventory.switch_title, sorted(obstacles)))} takes rules again"
         if self._drops_unseen(stream, plan):
             return "the switches that its earlier rules lead to have connected"
-        if (stream.reservation.waiting or (stream.slot and stream.slot.unreachable)) and (
-            stranded := self._stranded(stream, plan.route)
-        ):
+        leaves_out = stream.reservation.waiting or (stream.slot and stream.slot.unreachable)
+        if leaves_out and (stranded := self._stranded(stream, plan.route)):
             return f"there is another path to {', '.join(map(inventory.port_title, sorted(stranded)))}"
         return None
 
     def is_still_safe(self, stream: Stream, plan: Plan) -> bool:
-        """For a plan that was made before a link failed, or may have come back."""
+        """Whether a plan may be committed, though a link has failed or may have come back since it was made."""
         local_repair = plan.route is stream.tree.route and plan.detoured
         return (
             self._builds_on_links(stream, plan)
@@ -44,7 +46,7 @@ class Fallback:
         )
 
     def nearest(self, stream: Stream, chosen: Route) -> Plan | None:
-        """A plan for as many of the receivers as can be served now. None if the tree is to stay as it is."""
+        """Plan a fallback tree for as many receivers as can be served now. None if the tree is to stay as it is."""
         tree, reach = stream.tree, self._reach(stream)
         if (lags := bool(tree.lagging())) and self._may_catch_up(stream, plan := make_catch_up_plan(tree), reach):
             return plan
@@ -58,8 +60,8 @@ class Fallback:
             drops_older = lags or not plan.dropped.isdisjoint(tree.in_doubt)
             if drops_older and (self._drops_unseen(stream, plan) or self._stranded(stream, route)):
                 return False
-            writable = not self._fabric.obstacles(tree, plan)
-            return writable and self._builds_on_links(stream, plan) and self._admission.has_bandwidth(stream, route)
+            clear = not self._fabric.obstacles(tree, plan)
+            return clear and self._builds_on_links(stream, plan) and self._admission.has_bandwidth(stream, route)
 
         detour = Detour(tree.route, by_switch(sorted(ports)), self._topology, self._fabric.closed, feasible)
         route = None if stream.reservation.keep_order else detour.around()
@@ -93,12 +95,11 @@ class Fallback:
         if not (plan.renews and (tree.inherited or tree.in_doubt)):  # a switch in doubt may have kept them
             return False
         reach = self._reach(stream)
-        return self._is_partly_unseen(reach) or bool(
-            tree.inherited and reach.unseen_paths and stream.reservation.keep_order
-        )
+        may_reorder = tree.inherited and reach.unseen_paths and stream.reservation.keep_order
+        return self._is_partly_unseen(reach) or bool(may_reorder)
 
     def _stranded(self, stream: Stream, route: Route, keeps: bool = False) -> Set[Port]:
-        """The receivers that may be served now, and that a route leaves out though nobody has refused them.
+        """Return the receivers that may be served now, and that a route leaves out though they are not refused.
 
         `keeps` says that inherited branches stay beside the route.
         """
@@ -111,13 +112,10 @@ class Fallback:
         return left_out and left_out & self._reach(stream).ports
 
     def _builds_on_links(self, stream: Stream, plan: Plan) -> bool:
-        """Whether each new tunnel crosses only links that are up. It would have no bypass at first."""
+        """Whether each new tunnel crosses only links that are up, as it must: it has no bypass at first."""
         for near, tunnels in plan.changed.items():
             replica = None if plan.renews else stream.tree.replicas.get(near)
             new = [tunnel for tunnel in tunnels if not (replica and tunnel in replica.tunnels)]
-            if not all(self._are_links(tunnel.ports(near)) for tunnel in new):
+            if not all(self._topology.far_end(port) for tunnel in new for port in tunnel.ports(near)):
                 return False
         return True
-
-    def _are_links(self, ports: Iterable[Port]) -> bool:
-        return all(map(self._topology.far_end, ports))

@@ -31,15 +31,15 @@ class FoundNode(NamedTuple):
 
 
 class FoundTree(NamedTuple):
-    """As far as it could be followed from its root, over links that are up."""
+    """An earlier run's tree, as far as it could be followed from its root over links that are up."""
 
     route: Route
     nodes: dict[int, FoundNode]  # by switch, a parent before its children
-    whole: bool  # it ends nowhere else, and is as an update of ours would have left it
+    whole: bool  # every tunnel could be followed, and the tree is as one of our updates would have left it
 
 
 class FoundTrees:
-    """All of its methods are questions."""
+    """Follows trees and tunnels through the snapshots. It changes nothing."""
 
     def __init__(self, snapshots: Mapping[int, SwitchSnapshot], topology: Topology, fabric: Fabric) -> None:
         self._snapshots = snapshots
@@ -87,9 +87,9 @@ class FoundTrees:
         )
 
     def follow_tunnel(self, near: int, output: Output, far: int | None) -> FoundTunnel | None:
-        """None unless its lane leads to `far` over links that are up, and by no bypass."""
+        """Follow a tunnel along its lane. None unless that leads to `far` over links that are up, and by no bypass."""
         found, dpid = FoundTunnel([], id_in(output.eth_dst), {}), near
-        while (number := self._own_port(dpid, output)) and (into := self._topology.far_end(Port(dpid, number))):
+        while (number := self._primary_port(dpid, output)) and (into := self._topology.far_end(Port(dpid, number))):
             if output.failover_group is not None:
                 found.failover_groups[dpid] = output.failover_group
             found.hops.append(Hop(Port(dpid, number), into))
@@ -103,18 +103,13 @@ class FoundTrees:
             output = onward[0]
         return None
 
-    def _own_port(self, dpid: int, output: Output) -> int | None:
-        """That of an output while it is live. None for a guard that is missing, or has given up its link."""
+    def _primary_port(self, dpid: int, output: Output) -> int | None:
+        """Return the port that an output uses while it is live. None if its failover group is missing or pinned."""
         if output.failover_group is None:
             return output.port
-        failover_group = self._snapshots[dpid].groups.get(output.failover_group)
-        if (
-            failover_group
-            and failover_group.failover
-            and failover_group.outputs
-            and failover_group.outputs[0].eth_dst is None
-        ):
-            return failover_group.outputs[0].port
+        group = self._snapshots[dpid].groups.get(output.failover_group)
+        if group and group.failover and group.outputs and group.outputs[0].eth_dst is None:
+            return group.outputs[0].port
         return None
 
     def _lane_outputs(self, dpid: int, lane: int) -> tuple[Output, ...]:
@@ -125,7 +120,7 @@ class FoundTrees:
         return ()
 
     def branches(self, root: FoundReplica, route: Route) -> InheritedBranches:
-        """What lies beyond a root's tunnels, by the replicas' ids. Beyond one that is unseen, any replica may."""
+        """Find the replicas and receivers beyond a root's tunnels, by id. An unseen replica may lead to any other."""
         ours = {
             number: (dpid, replica)
             for dpid, snapshot in self._snapshots.items()

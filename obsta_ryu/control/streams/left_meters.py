@@ -1,4 +1,4 @@
-"""Remove the meters that an earlier run has left, where this run has none and so reads none with the tables."""
+"""The meters that an earlier run has left, and that a takeover does not read with the tables."""
 
 from functools import partial
 
@@ -10,7 +10,10 @@ from obsta_ryu.forwarding.switch import Switch
 
 
 class LeftMeters(Feature):
-    """Meters have no cookie. One is ours if it has our form, and is in our range or was used by our root."""
+    """Removes an earlier run's meters where this run uses none, or has another range of ids.
+
+    Meters have no cookie. One is ours if it has our form, and is in our range or was used by one of our root flows.
+    """
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

@@ -9,14 +9,14 @@ from obsta_ryu.membership import Membership
 
 
 class Listeners:
-    """It keeps each stream's `presumed` receivers."""
+    """Works out a stream's receivers, and keeps its `presumed` ones."""
 
     def __init__(self, context: Context, membership: Membership[Port]) -> None:
         self._igmp, self._topology, self._fabric = context.settings.igmp, context.topology, context.fabric
         self._membership = membership
 
     def of(self, stream: Stream) -> set[Port]:
-        """The members, the routers and the presumed receivers that the stream may go to."""
+        """Return the ports of the members, the routers and the presumed receivers that the stream may go to."""
         ports, topology = self._known(stream), self._topology
         if stream.presumed and self._fabric.now < stream.presumed_until:
             ports |= stream.presumed
@@ -26,7 +26,7 @@ class Listeners:
         return ports & topology.edge
 
     def _known(self, stream: Stream) -> set[Port]:
-        """What comes from a router goes to no other, or it could loop."""
+        """Return the members' and routers' ports. What comes from a router goes to no other unasked: it could loop."""
         ports, topology = self._membership.listeners(*stream.channel), self._topology
         routers = topology.router_ports and topology.router_ports.get(stream.subnet)
         if routers and stream.ingress not in routers and self._igmp.routable(stream.channel.group):
@@ -34,12 +34,12 @@ class Listeners:
         return ports
 
     def admitted(self, stream: Stream) -> set[Port]:
-        """Those of its listeners for which there is room, or is being made."""
+        """Return the listeners that have their bandwidth, or all of them while a path is being cleared."""
         ports, reservation = self.of(stream), stream.reservation
         return ports & reservation.tree.keys() if reservation.declared and not reservation.reserved_path else ports
 
     def to_serve(self, stream: Stream) -> list[Port]:
-        """As `of`, but a switch that we cannot hear keeps the receivers that it has, however long they are silent."""
+        """Return the listeners, but a switch that we cannot hear keeps the receivers that it has, however long."""
         ports, fabric = self.of(stream), self._fabric
         if unheard := fabric.closed and {dpid for dpid in fabric.closed if not fabric.switches[dpid].ready}:
             doubts = stream.tree.in_doubt.values()
@@ -48,7 +48,7 @@ class Listeners:
         return sorted(ports)
 
     def presume(self, stream: Stream, ports: Set[Port]) -> None:
-        """These ports have had the stream while we could not hear them. They keep it until they could have answered."""
+        """Keep ports that had the stream while we could not hear them, until they have had time to answer a query."""
         if self._igmp.routable(stream.channel.group):
             stream.presumed = {*stream.presumed, *ports}
             stream.presumed_until = self._fabric.now + self._igmp.longest_answer_time

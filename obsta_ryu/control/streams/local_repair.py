@@ -14,12 +14,12 @@ from obsta_ryu.forwarding.route import Hop, Tunnel, tunnel_along
 
 class LocalRepair(NamedTuple):
     plan: Plan
-    taken: list[Hop]
-    left: list[Tunnel]  # the broken ones
+    taken: list[Hop]  # the hops of the new tunnels
+    left: list[Tunnel]  # the broken tunnels
 
 
 def local_repair(tree: InstalledTree, topology: Topology) -> LocalRepair | None:
-    """None if no tunnel is broken, if one has no way to its replica, or if a replica lags."""
+    """Plan a tree's local repair. None if no tunnel is broken, one has no way to its replica, or a replica lags."""
     if tree.lagging():
         return None
     changed: dict[int, tuple[Tunnel, ...]] = {}
@@ -34,7 +34,7 @@ def local_repair(tree: InstalledTree, topology: Topology) -> LocalRepair | None:
                 detoured[broken.far] = hops[-1].into.number
                 taken += hops
                 left.append(broken)
-    # An output to the port that a packet came in by has to be written in another way. Such a replica is built anew,
+    # An output to the port that a packet came in by has to be written as IN_PORT. Such a replica is built anew,
     # since its old tunnel may come back to life before the new one is in use.
     rebuilt = set()
     for far in [broken.far for broken in left]:

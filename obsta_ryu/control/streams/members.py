@@ -1,4 +1,4 @@
-"""Run IGMP and MLD on the host ports, and ask for a new tree when a stream's receivers change."""
+"""The controller's side of `membership/`."""
 
 from obsta_ryu.base.groups import Subnet, parts_of
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
@@ -12,9 +12,10 @@ from obsta_ryu.membership import Membership
 
 
 class Members(Feature):
-    follows = (
-        "Discovery",
-    )  # which turns a link into a host port if a report shows that it crosses a bridge with hosts
+    """Runs IGMP and MLD on the host ports, and asks for a new tree when a stream's receivers change."""
+
+    # `Discovery` turns a link into a host port if a report shows that it crosses a bridge with hosts.
+    follows = ("Discovery",)
 
     def __init__(
         self, context: Context, membership: Membership[Port], sources: Sources, slots: Slots, listeners: Listeners
@@ -29,7 +30,7 @@ class Members(Feature):
         return [Subnet(vlan, family) for family in self._settings.igmp.families]
 
     def vlan_changed(self, vlan: int, in_use: bool) -> None:
-        """Hosts may have joined long ago, and a first stream may just have started, so they are asked in haste."""
+        """Start or stop querying a VLAN. The first queries are quick: a stream may be waiting for long-time members."""
         for subnet in self._subnets_of(vlan):
             if in_use:
                 for port in sorted(port for port in self._topology.edge if self._topology.allows(port, vlan)):
@@ -48,7 +49,7 @@ class Members(Feature):
         if change.after is PortKind.HOST:
             vlans = [vlan for vlan in self._topology.vlans if self._topology.allows(port, vlan)]
             subnets = [subnet for vlan in vlans for subnet in self._subnets_of(vlan)]
-            # A new leader is in a hurry too, to hear of the joins that were made while nobody led.
+            # A new leader queries quickly too, to hear of the joins that were made while nobody led.
             self._membership.port_up(port, subnets, now, change.just_plugged or bool(self._settings.cluster))
             for group in self._membership.groups_at(port):
                 for stream in self._sources.by_group.get(group, {}).values():
@@ -69,7 +70,7 @@ class Members(Feature):
                 self._listeners.presume(stream, {port})
 
     def switch_ready(self, switch: Switch) -> None:
-        """The receivers that we could not hear keep their streams until they have had time to answer a query."""
+        """Let the receivers that we could not hear keep their streams, until they have had time to answer a query."""
         dpid = switch.dpid
         for stream in self._sources:
             served = {port for port in stream.tree.receiver_ports() if port.switch == dpid}
@@ -80,7 +81,7 @@ class Members(Feature):
     def packet_in(self, arrival: Arrival) -> None:
         if arrival.trap is Trap.IGMP:
             self._membership.receive(arrival.port, arrival.frame, self._fabric.now, arrival.vlan)
-            self._follow()
+            self._act_on_outcome()
 
     @property
     def next_deadline(self) -> float:
@@ -88,9 +89,9 @@ class Members(Feature):
 
     def advance(self) -> None:
         self._membership.advance(self._fabric.now)
-        self._follow()
+        self._act_on_outcome()
 
-    def _follow(self) -> None:
+    def _act_on_outcome(self) -> None:
         outcome = self._membership.take()
         for port, frame in outcome.for_switches + outcome.frames:
             self._fabric.switches[port.switch].send(PacketOut((port.number,), frame), "query")

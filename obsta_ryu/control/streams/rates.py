@@ -1,4 +1,4 @@
-"""Measure each stream's rate from the counter of its root's flow."""
+"""The streams' measured rates."""
 
 from collections import defaultdict, deque
 from functools import partial
@@ -9,12 +9,15 @@ from obsta_ryu.control.streams.sources import Sources
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding.rules import Port, Usage
 
-ENTRIES_PER_SECOND = 25  # so that a controller at rest stays so
+ENTRIES_PER_SECOND = 25  # flow counters read, so that an idle controller stays nearly idle
 LEAST_PAUSE = 1.0  # seconds between two readings of one port
 
 
 class Rates(Feature):
-    """The sources' ports are read in turn, so with many streams each is read more seldom."""
+    """Measures each stream's rate from its root flow's counter, and reports what its meter drops.
+
+    The sources' ports are read in turn, so with many streams each is read less often.
+    """
 
     def __init__(self, context: Context, sources: Sources, admission: Admission) -> None:
         super().__init__(context)

@@ -83,19 +83,18 @@ class _Search:
             else:
                 self._skip_to_replica(output)
 
-    def _send_protected(self, copy: _Copy, failover_group: int) -> None:
+    def _send_protected(self, copy: _Copy, group_id: int) -> None:
         switch, output = self._fabric.switches[copy.switch], copy.output
-        if not isinstance(group := switch.wanted.get(failover_group), Group):
+        if not isinstance(group := switch.wanted.get(group_id), Group):
             return
-        if not switch.holds(failover_group):  # it may have any earlier bypass
+        if not switch.holds(group_id):  # it may have any earlier bypass
             self._skip_to_replica(output)
         for bucket in group.outputs:
-            self._ahead.append(
-                copy._replace(output=Output(bucket.port, bucket.eth_dst or output.eth_dst, output.eth_src))
-            )
+            sent = Output(bucket.port, bucket.eth_dst or output.eth_dst, output.eth_src)
+            self._ahead.append(copy._replace(output=sent))
 
     def _skip_to_replica(self, output: Output) -> None:
-        """Where we cannot follow a tunnel, it is taken to get through."""
+        """Go on at the far end of a tunnel that we cannot follow, and so assume that it gets through."""
         self._unseen_paths = True
         if (dpid := self._switch_of.get(id_in(output.eth_src))) in self._fabric.switches:
             self._arrive(dpid, None, output)
@@ -103,7 +102,7 @@ class _Search:
             self._unseen_replicas = True
 
     def _follow_older(self, dpid: int, entrance: int | None, replica_id: int) -> None:
-        """A switch in doubt may hold any version of a replica since its last answer."""
+        """Follow a replica's older versions too, if its switch was lost before it confirmed an edit."""
         if dpid in self._tree.in_doubt and not self._fabric.is_ready(dpid):
             for switch, replica, _ in self._tree.superseded:
                 if (switch.dpid, replica.id) == (dpid, replica_id):
@@ -116,6 +115,5 @@ class _Search:
             self._ahead += [_Copy(dpid, entrance, onward) for onward in outputs_of(flow, entries)]
         elif isinstance(flow := entries.get(lane_key(table, id_in(output.eth_dst))), Flow):
             for onward in outputs_of(flow, entries):
-                self._ahead.append(
-                    _Copy(dpid, entrance, output._replace(port=onward.port, failover_group=onward.failover_group))
-                )
+                sent = output._replace(port=onward.port, failover_group=onward.failover_group)
+                self._ahead.append(_Copy(dpid, entrance, sent))

@@ -1,4 +1,4 @@
-"""Note each stream's joins and leaves, as a trace that the simulator can replay."""
+"""The recording of the setting `record_trace`."""
 
 from collections.abc import Iterable, Set
 from typing import NamedTuple
@@ -24,10 +24,10 @@ class Change(NamedTuple):
 
 
 class TraceRecorder(Feature):
-    """All streams share one count of slots.
+    """Notes each stream's joins and leaves, as a trace that the simulator can replay.
 
-    As in the controller, a slot ends early when a stream's members change again, so every set of members for which
-    a tree was asked has a slot of its own.
+    All streams share one count of slots. As in the controller, a slot ends early when a stream's members change again,
+    so every set of members for which a tree was asked has a slot of its own.
     """
 
     def __init__(self, context: Context, slots: Slots) -> None:
@@ -61,15 +61,15 @@ class TraceRecorder(Feature):
             del self._members[stream], self._rates[stream]
 
     def next_round(self) -> None:
-        """A rate is measured only after the first joins. A repeated join, which changes nothing, then carries it."""
+        """Note each rate that has risen, by repeating a join. A rate is measured only after the first joins."""
         for stream, members in self._members.items():
             if stream.reservation.rate > RATE_RISE * self._rates[stream]:
                 self._note(stream, "join", [min(members)])
 
     def _note(self, stream: Stream, event: str, switches: Iterable[int]) -> None:
         name, reservation, channel = self._topology.inventory.name, stream.reservation, stream.channel
-        terms = name(stream.ingress.switch), reservation.rate or None, reservation.priority, reservation.keep_order
+        profile = name(stream.ingress.switch), reservation.rate or None, reservation.priority, reservation.keep_order
         for dpid in sorted(switches):
             title = f"{channel.source}/{channel.group}"
-            self._changes.append(Change(self._slot, name(dpid), event, title, *terms, self._fabric.now))
+            self._changes.append(Change(self._slot, name(dpid), event, title, *profile, self._fabric.now))
             self._rates[stream] = max(reservation.rate, self._rates.get(stream, 0))

@@ -1,8 +1,4 @@
-"""Take over from an earlier run of the controller, with nothing but what the switches hold.
-
-The inherited rules go on forwarding while their links are found again. Then each root's stream is claimed, and its
-tree is adopted where it is. What nothing has adopted is removed once no packet can need it.
-"""
+"""The takeover from an earlier run of the controller."""
 
 import math
 from collections import defaultdict
@@ -31,7 +27,12 @@ LATE_TIME = 1.0  # seconds in which the links of a switch that comes at the end 
 
 
 class Recovery(Feature):
-    """A switch that connects late starts another round of claiming, after a short wait."""
+    """Takes over an earlier run's streams, from nothing but what the switches hold.
+
+    The inherited rules go on forwarding while their links are found again. Then each root's tree is adopted where it
+    is. What nothing has adopted is removed once no packet can need it. A switch that connects late starts another round
+    of adoption, after a short wait.
+    """
 
     follows = ("Ports",)  # which works the links that are found into the graph
 
@@ -46,18 +47,18 @@ class Recovery(Feature):
         self._adoption = Adoption(self._topology, self._fabric)
         self._snapshots = self._adoption.snapshots
         self._awaited: set[int] = set()  # the switches whose links we are waiting for
-        self._unready: set[int] = set()  # they have been read, but have yet to tell their ports
+        self._unready: set[int] = set()  # they have been read, but have yet to report their ports
         self._deadline = math.inf
         self._channels: set[Channel] = set()  # that the snapshots mention
         self._host_ports: set[Port] = set()  # likewise
-        # Not yet claimed. A port has two if the form of roots has changed, and a takeover was cut short.
+        # The root flows that are not yet adopted. A port has two if their form has changed in an unfinished takeover.
         self._roots: defaultdict[tuple[Channel, Port], list[FoundReplica]] = defaultdict(list)
-        self._taken: set[Channel] = set()
+        self._adopted: set[Channel] = set()
         self._unadopted: dict[Stream, FoundReplica] = {}  # the streams that have inherited branches, and their roots
-        self._old_roots: dict[Stream, list[FlowKey]] = {}  # of another form than ours, which is to replace them
+        self._old_roots: dict[Stream, list[FlowKey]] = {}  # root flows of another form, which ours is to replace
         self._retiring: set[Stream] = set()  # packets may still be on their way to their inherited rules
         self._sweep_at = math.inf
-        self._kept_for_unseen = False
+        self._kept_for_unseen = False  # the last sweep kept rules, because they may lead to an unknown switch
         self._removed = 0
 
     # Questions
@@ -75,7 +76,7 @@ class Recovery(Feature):
 
     @property
     def active(self) -> bool:
-        """Whether a takeover has steps left that wait for no repair of the network."""
+        """Whether a takeover has steps left, other than those that wait for the network to be repaired."""
         busy = self.waiting or self._sweep_at < math.inf
         return busy or any(stream.state is not OBSTRUCTED for stream in self._unadopted)
 
@@ -104,9 +105,9 @@ class Recovery(Feature):
             self._channels.add(replica.channel)
             self._host_ports.update([Port(dpid, number) for number in replica.host_ports])
             stream = self._sources.get(replica.channel)
-            if stream and replica.channel not in self._taken and not stream.reservation.members:
+            if stream and replica.channel not in self._adopted and not stream.reservation.members:
                 self._sources.remove(stream, "an earlier run's rules may be serving it")
-        self._look_again()
+        self._refresh_branches()
 
     def _await(self, dpid: int) -> None:
         now, timeout = self._fabric.now, self._settings.recovery_timeout
@@ -129,7 +130,7 @@ class Recovery(Feature):
             switch.remove_all(switch.inherited, CAUSE)
 
     def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
-        self._look_again()
+        self._refresh_branches()
 
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
         if idle and key in switch.inherited:
@@ -147,11 +148,11 @@ class Recovery(Feature):
             self._sweep()
         if not self.waiting or (now < self._deadline and any(map(self._is_expected, self._awaited))):
             return
-        self._look_again()
+        self._refresh_branches()
         if topology.partial:
             topology.partial = False
             if topology.drained_links or topology.drained_switches:
-                # The trees need a graph with those that have proved to be the only way, and that they use.
+                # First the graph must get the drained links that are the only way, preferring those that trees use.
                 topology.inherited_links, topology.stale = self._links_in_use(), True
                 return
         self._awaited.clear()
@@ -174,16 +175,16 @@ class Recovery(Feature):
         for stream in list(self._unadopted):
             if stream.state is REMOVED or not (stream.tree.inherited or stream.tree.in_doubt):
                 del self._unadopted[stream]
-                self._drain(stream)
+                self._retire(stream)
         for stream in list(self._old_roots):
             self._remove_old_roots(stream)
         if self._kept_for_unseen and not self.incomplete:
             self._sweep_soon()
 
-    # Claiming
+    # Adopting
 
     def _live_roots(self) -> dict[tuple[Channel, Port], list[FoundReplica]]:
-        """Those that have not timed out, each port's own form first."""
+        """Return the inherited root flows that have not timed out, with the one in this run's form first."""
         live, switches = {}, self._fabric.switches
         for (channel, port), roots in self._roots.items():
             ours = root_key(self._fabric.layout, channel, port.number)
@@ -197,15 +198,15 @@ class Recovery(Feature):
 
         def rank(name: tuple[Channel, Port]) -> tuple[bool, bool, int, tuple[Channel, Port]]:
             root = live[name][0]
-            return not root.outputs, self._is_rival(root), -self._admission.priority(root.channel), name
+            return not root.outputs, self._is_duplicate(root), -self._admission.priority(root.channel), name
 
         streams = list(self._unadopted)
         for channel, port in sorted(live, key=rank):
             roots = live[channel, port]
-            if port.switch in self._unready or (self._is_rival(roots[0]) and not self._sources.get(channel)):
+            if port.switch in self._unready or (self._is_duplicate(roots[0]) and not self._sources.get(channel)):
                 continue
             del self._roots[channel, port]
-            if taken := self._take_root(port, roots):
+            if taken := self._adopt_root(port, roots):
                 streams.append(taken)
         alone = sum(bool(stream.reservation.members or stream.tree.receiver_ports()) for stream in self._sources) <= 1
         for stream in streams:
@@ -215,7 +216,7 @@ class Recovery(Feature):
                 self._slots.request(stream, REASON)
 
     def _found_receivers(self, stream: Stream) -> set[Port]:
-        """A switch in doubt may have kept the inherited branches that were to be replaced."""
+        """Return a stream's receivers, with those on the inherited branches that a switch in doubt may have kept."""
         ports = stream.tree.receiver_ports()
         if stream.tree.in_doubt and stream in self._unadopted:
             ports |= self._branches(stream).receivers
@@ -225,22 +226,23 @@ class Recovery(Feature):
         trees, root = self._adoption.trees, self._unadopted[stream]
         return trees.branches(root, trees.follow(stream.ingress, root).route)
 
-    def _is_rival(self, root: FoundReplica) -> bool:
+    def _is_duplicate(self, root: FoundReplica) -> bool:
+        """Whether a root flow is one that drops the packets of a duplicate source."""
         return root.flow.drops and root.flow.idle_timeout == DUPLICATE_SOURCE_TIMEOUT != self._settings.source_timeout
 
-    def _take_root(self, port: Port, roots: list[FoundReplica]) -> Stream | None:
-        """The port that had a channel before we started keeps it."""
+    def _adopt_root(self, port: Port, roots: list[FoundReplica]) -> Stream | None:
+        """Make a stream of a port's root flow, or remove the flow. The port that had the channel before keeps it."""
         root, switch = roots[0], self._fabric.switches[port.switch]
         stream = None
-        if self._is_ours(root.channel, port):
-            young = None if root.channel in self._taken else self._sources.get(root.channel)
-            if young and not self._is_rival(root):
-                self._sources.remove(young, "an earlier run had it from another port")
-            stream = self._sources.found(root.channel, port, REASON)
+        if self._is_allowed(root.channel, port):
+            newcomer = None if root.channel in self._adopted else self._sources.get(root.channel)
+            if newcomer and not self._is_duplicate(root):
+                self._sources.remove(newcomer, "an earlier run had it from another port")
+            stream = self._sources.register(root.channel, port, REASON)
         if stream is None:
             switch.remove_all([each.flow.key for each in roots if each.flow.key in switch.inherited], CAUSE)
             return None
-        self._taken.add(root.channel)
+        self._adopted.add(root.channel)
         self._adoption.adopt(stream.tree, root)
         if stream.tree.inherited:
             self._unadopted[stream] = root
@@ -249,8 +251,8 @@ class Recovery(Feature):
             switch.when_confirmed(partial(self._remove_old_roots, stream), CAUSE)
         return stream
 
-    def _is_ours(self, channel: Channel, port: Port) -> bool:
-        """The settings may have changed."""
+    def _is_allowed(self, channel: Channel, port: Port) -> bool:
+        """Whether a port may still send a channel, since the settings may have changed."""
         subnet, topology = parts_of(channel.group).subnet, self._topology
         return (
             topology.is_host_port(port)
@@ -258,8 +260,8 @@ class Recovery(Feature):
             and not self._settings.igmp.why_left(subnet)
         )
 
-    def _look_again(self) -> None:
-        """More switches or links are known, so more may be known of the streams' inherited branches."""
+    def _refresh_branches(self) -> None:
+        """Follow the streams' inherited branches again, now that more switches or links are known."""
         for stream in self._unadopted:
             if stream.tree.inherited and stream.state is not REMOVED:
                 stream.tree.inherited = self._branches(stream)
@@ -271,24 +273,25 @@ class Recovery(Feature):
         replaced = stream.tree.replicas and switch.holds(stream.tree.root_key)
         if stream in self._old_roots and (replaced or stream.state is REMOVED):
             switch.remove_all(switch.inherited.intersection(self._old_roots.pop(stream)), CAUSE)
-            self._drain(stream)
+            self._retire(stream)
 
-    def _drain(self, stream: Stream) -> None:
+    def _retire(self, stream: Stream) -> None:
         """Let go of a stream's inherited rules, once its root has turned away from them and its packets have passed."""
 
-        def drained() -> None:
+        def retired() -> None:
             self._retiring.discard(stream)
             self._sweep_soon()
 
         self._retiring.add(stream)
         switch = self._fabric.switches[stream.ingress.switch]
-        switch.when_confirmed(partial(self._fabric.after_grace_period, drained), CAUSE)
+        switch.when_confirmed(partial(self._fabric.after_grace_period, retired), CAUSE)
 
     def _sweep_soon(self) -> None:
         if self._snapshots and not self.waiting and self._sweep_at == math.inf:
             self._sweep_at = self._fabric.now
 
     def _sweep(self) -> None:
+        """Remove the inherited entries that no packet can need, and end the takeover if none has to stay."""
         self._sweep_at, self._kept_for_unseen = math.inf, self.incomplete
         users = {stream.channel for stream in (*self._unadopted, *self._old_roots, *self._retiring)}
         finished = not (users or self._kept_for_unseen)
@@ -315,7 +318,7 @@ class Recovery(Feature):
 
     def _finish(self) -> None:
         self._adoption.finish()
-        for remembered in (self._roots, self._channels, self._host_ports, self._taken):
+        for remembered in (self._roots, self._channels, self._host_ports, self._adopted):
             remembered.clear()
         self._deadline = math.inf
         text = f"took over from the earlier run, and removed {self._removed} of its rules that nothing needs"

@@ -1,4 +1,4 @@
-"""After a change of the topology: reconnect the receivers that are cut off, and only then look for the best trees."""
+"""The streams' repair after a change of the topology."""
 
 import math
 from collections import deque
@@ -13,12 +13,14 @@ from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.route import Hop
 
-FEW = 8  # so many broken trees get their algorithm's new tree at once, since a patch would hardly come sooner
-BATCH = 64  # patches between two looks at the switches' messages
-SLOT_EFFORT = 8  # in patches
+FEW = 8  # up to so many broken trees get their algorithm's tree at once, since a local repair would hardly be sooner
+BATCH = 64  # local repairs between two looks at the switches' messages
+SLOT_EFFORT = 8  # a slot takes as long as so many local repairs
 
 
 class Repair(Feature):
+    """Reconnects the receivers that a failure has cut off, and only then has the best trees computed."""
+
     follows = ("Ports",)  # which works the changes of links into the graph
 
     def __init__(self, context: Context, sources: Sources, slots: Slots, admission: Admission) -> None:
@@ -34,9 +36,9 @@ class Repair(Feature):
 
     def graph_changed(self, lost: Set[Hop], renewed: bool) -> None:
         """Repair at once the trees that are broken or unfinished, and review the others in a slot."""
-        lost, self._failed = self._failed.union(lost, self._beside(lost)), set()
-        if not (lost or renewed):  # what may be carrying packets has changed at most
-            self._slots.retry_hindered()
+        lost, self._failed = self._failed.union(lost, self._parallel_to(lost)), set()
+        if not (lost or renewed):  # at most, the links that may be carrying packets have changed
+            self._slots.retry_obstructed()
             return
         gone = {(hop.into.switch, hop) for hop in lost}
         failed = not self._topology.carries_all(lost)
@@ -60,8 +62,8 @@ class Repair(Feature):
             for stream in urgent:
                 self._slots.request(stream, REPAIR)
 
-    def _beside(self, lost: Set[Hop]) -> list[Hop]:
-        """The cables that join the same switches as these hops."""
+    def _parallel_to(self, lost: Set[Hop]) -> list[Hop]:
+        """Return both directions of the cables that join the same switches as these hops."""
         topology, pairs = self._topology, {Link.between(*hop).switches for hop in lost}
         links = [link for link in topology.up if link.switches in pairs] if topology.has_parallel_links else []
         return [link.leaving(switch) for link in links for switch in link.switches]
@@ -78,12 +80,15 @@ class Repair(Feature):
                 effort += 1 if self._repair_locally(stream) else SLOT_EFFORT
 
     def _repair_locally(self, stream: Stream) -> bool:
-        """Otherwise its slot ends now. A stream that is to keep its order must not be moved twice."""
+        """Start a stream's local repair, or else end its slot now and return False.
+
+        A stream in `keep_order` gets no local repair, since it must not be moved twice.
+        """
         found = None if stream.update or stream.reservation.keep_order else local_repair(stream.tree, self._topology)
         if (
             found is None
             or self._fabric.obstacles(stream.tree, found.plan)
-            or not self._admission.hold_besides(stream, found.taken, found.left)
+            or not self._admission.hold_repair(stream, found.taken, found.left)
         ):
             self._slots.repair_now(stream)
             return False

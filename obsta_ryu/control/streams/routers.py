@@ -1,7 +1,7 @@
-"""Find the ports of multicast routers, and tell those routers what our members want.
+"""Multicast router ports.
 
-A port is a router's for one family in one VLAN. It changes nothing for other ports: its queries are not
-passed on, and we go on querying everywhere else.
+A port is a router's for one family in one VLAN. It changes nothing for other ports: its queries are not passed on, and
+we go on querying everywhere else.
 """
 
 import math
@@ -27,8 +27,8 @@ from obsta_ryu.membership.filters import INCLUDE, NONE
 from obsta_ryu.membership.proxy import Proxy
 from obsta_ryu.membership.routers import PIM, RouterMessage, read_router_message
 
-SHORTEST_TERM = 30.0  # seconds. A router port changes every tree, so a host must not make one come and go quickly.
-PIM_COPIES = 20  # from one port in one round. Past that, its PIM is flooded unseen until the next.
+LEAST_LIFETIME = 30.0  # seconds. A router port changes every tree, so a host must not make one come and go quickly.
+PIM_COPIES = 20  # PIM packets from one port in one round. Past that, its PIM is flooded without a copy for us.
 
 
 @dataclass(slots=True, eq=False)
@@ -38,11 +38,13 @@ class RouterPort:
     proxy: Proxy
     since: float
     static: bool = False
-    signs: dict[str, tuple[str, float]] = field(default_factory=dict)  # by kind: the sender, and when it expires
+    learnt_by: dict[str, tuple[str, float]] = field(default_factory=dict)  # by kind of message: its sender and expiry
     flows: list[Flow] = field(default_factory=list)
 
 
 class Routers(Feature):
+    """Finds the ports of multicast routers, and reports our hosts' merged membership to those routers."""
+
     follows = ("Vlans",)  # whose flows must bar a port's other VLANs before ours let its PIM in
 
     def __init__(self, context: Context, membership: Membership[Port], sources: Sources, slots: Slots) -> None:
@@ -53,7 +55,7 @@ class Routers(Feature):
         self._slots = slots
         self._timers: TimerQueue[RouterPort] = TimerQueue()
         self._pim_copies: dict[Port, int] = {}
-        self._open: set[Port] = set()
+        self._forwarding: set[Port] = set()
         self._unheard: set[str] = set()  # groups that we report for receivers whom we cannot hear
         for switch, number, vlan in self._settings.parsed_router_ports():
             port = Port(self._topology.inventory.find_for("router_ports", switch), number)
@@ -112,7 +114,7 @@ class Routers(Feature):
         return self._settings.learn_routers or self._get(port, subnet) is not None
 
     def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
-        """An inherited router port lasts until its router has had time to query."""
+        """Adopt an earlier run's router ports. Each lasts until its router has had time to query."""
         igmp = self._settings.igmp
         until = self._fabric.now + igmp.membership_interval
         for number, subnet, version in reversed(found.routers):
@@ -120,78 +122,80 @@ class Routers(Feature):
             ours = self._topology.allows(port, subnet.vlan) and not igmp.why_left(subnet)
             if ours and self._may_be_router(port, subnet):
                 router = self._add(port, subnet)
-                router.signs["restart"] = ("", until)
+                router.learnt_by["restart"] = ("", until)
                 router.proxy.expect_version(version, until)
-                self._write(router)
+                self._update_flows(router)
 
     def packet_in(self, arrival: Arrival) -> None:
         port, frame = arrival.port, arrival.frame
-        is_pim = arrival.trap is Trap.COPY and port in self._open and (packets.message_type(frame) or [0])[0] == PIM
+        is_pim = (
+            arrival.trap is Trap.COPY and port in self._forwarding and (packets.message_type(frame) or [0])[0] == PIM
+        )
         if is_pim:
             self._pim_copies[port] = self._pim_copies.get(port, 0) + 1
             if self._pim_copies[port] == PIM_COPIES:
-                self._write_pim(port)
+                self._update_pim_flows(port)
         if (
             (is_pim or arrival.trap is Trap.IGMP)
             and not arrival.link
             and arrival.vlan in self._topology.vlans
-            and (sign := read_router_message(frame, arrival.vlan, is_pim, self._settings.igmp))
+            and (message := read_router_message(frame, arrival.vlan, is_pim, self._settings.igmp))
         ):
-            self._heard(port, Subnet(arrival.vlan, packets.dialect_of(frame).family), sign)
+            self._heard(port, Subnet(arrival.vlan, packets.dialect_of(frame).family), message)
 
-    def _heard(self, port: Port, subnet: Subnet, sign: RouterMessage) -> None:
+    def _heard(self, port: Port, subnet: Subnet, message: RouterMessage) -> None:
         now = self._fabric.now
         if not self._may_be_router(port, subnet):
-            name, title = name_in(subnet.vlan, sign.sender), self._topology.inventory.port_title(port)
+            name, title = name_in(subnet.vlan, message.sender), self._topology.inventory.port_title(port)
             text = f"{name} at {title} acts as a router, and is ignored: the port is not in router_ports"
             self._journal.warn("router-ignored", port, text)
             return
         if (router := self._get(port, subnet)) is None:
-            if not sign.lasts or self._settings.igmp.why_left(subnet):
+            if not message.lasts or self._settings.igmp.why_left(subnet):
                 return
             router = self._add(port, subnet)
-            self._note(router, "is", f"{sign.sender} is there ({sign.kind})")
-        sender, until = router.signs.get(sign.kind, (sign.sender, 0.0))
-        if sender == sign.sender or until < now + sign.lasts:
-            router.signs[sign.kind] = (sign.sender, now + sign.lasts)
-        router.signs.pop("restart", None)
-        router.proxy.router = sign.sender
-        if sign.query:
-            router.proxy.heard(sign.query, now, sign.lasts)
-        self._write(router)
+            self._note(router, "is", f"{message.sender} is there ({message.kind})")
+        sender, until = router.learnt_by.get(message.kind, (message.sender, 0.0))
+        if sender == message.sender or until < now + message.lasts:
+            router.learnt_by[message.kind] = (message.sender, now + message.lasts)
+        router.learnt_by.pop("restart", None)
+        router.proxy.router = message.sender
+        if message.query:
+            router.proxy.heard(message.query, now, message.lasts)
+        self._update_flows(router)
         self._wake(router)
 
     def port_changed(self, change: PortChange) -> None:
-        """A router port outlasts a loss of its carrier, as a port's groups do."""
+        """Resume a router port that is back, and forget one that is a link. It outlasts a loss of carrier."""
         if change.after is PortKind.HOST:
             self.reports_missed(change.port)
         for router in self._at(change.port):
             if change.after is PortKind.HOST:
                 self._reroute(router.subnet)
             elif change.after is PortKind.LINK:
-                router.signs.clear()
+                router.learnt_by.clear()
                 self._expire(router, "it is a link")
 
     def next_round(self) -> None:
         for router in list(self):
-            if self._fabric.now >= router.since + SHORTEST_TERM:
+            if self._fabric.now >= router.since + LEAST_LIFETIME:
                 self._expire(router, "its router has fallen silent")
         unheard, self._unheard = self._unheard, set()
         self.members_changed(unheard)
         counts, self._pim_copies = self._pim_copies, {}
         for port, count in counts.items():
             if count >= PIM_COPIES:
-                self._write_pim(port)
+                self._update_pim_flows(port)
 
     def _expire(self, router: RouterPort, why: str) -> None:
-        router.signs = {kind: sign for kind, sign in router.signs.items() if sign[1] > self._fabric.now}
-        self._write(router)
-        if not (router.signs or router.static):
+        router.learnt_by = {kind: heard for kind, heard in router.learnt_by.items() if heard[1] > self._fabric.now}
+        self._update_flows(router)
+        if not (router.learnt_by or router.static):
             self._remove(router, why)
 
-    def _write(self, router: RouterPort) -> None:
+    def _update_flows(self, router: RouterPort) -> None:
         (dpid, number), version = router.port, router.proxy.version(self._fabric.now)
-        flows = [pipeline.router_flow(self._fabric.layout, number, router.subnet, version)] if router.signs else []
+        flows = [pipeline.router_flow(self._fabric.layout, number, router.subnet, version)] if router.learnt_by else []
         if flows != router.flows:
             self._fabric.switches[dpid].replace(router.flows, flows, "router")
             router.flows = flows
@@ -205,23 +209,30 @@ class Routers(Feature):
     # PIM
 
     def forwarding_changed(self, port: Port, forwarding: bool) -> None:
-        (self._open.add if forwarding else self._open.discard)(port)
-        self._write_pim(port)
+        (self._forwarding.add if forwarding else self._forwarding.discard)(port)
+        self._update_pim_flows(port)
 
-    def _write_pim(self, port: Port) -> None:
-        """Where the routers are all set, no other port may send PIM: it could win their election, and stop them."""
+    def _update_pim_flows(self, port: Port) -> None:
+        """Install or remove a port's flows for PIM.
+
+        With `router_ports` and without `learn_routers`, no other port may send PIM: it could win the routers' election,
+        and stop them.
+        """
         if (switch := self._fabric.switches.get(port.switch)) is None:
             return
         heard = self._settings.learn_routers or port in self.by_port
         flows = segment.pim_flows(self._fabric.layout, port.number, heard)
         wanted = self._pim_copies.get(port, 0) < PIM_COPIES if heard else bool(self._settings.router_ports)
         held = [flow for flow in flows if flow.key in switch.wanted]
-        switch.replace(held, flows if wanted and port in self._open else (), "flood")
+        switch.replace(held, flows if wanted and port in self._forwarding else (), "flood")
 
     # Reports
 
     def _members(self, router: Port, group: str) -> list[Member]:
-        """Those on the router's own port speak for themselves. A receiver that we cannot hear keeps its stream."""
+        """Return the members to report to a router. Those on its own port speak for themselves.
+
+        A receiver that we cannot hear counts as a member, so that it keeps its stream.
+        """
         members, switches = self._membership.members(group), self._fabric.switches
         for source, stream in self._sources.by_group.get(group, {}).items():
             for port in stream.tree.receiver_ports() if stream.ingress == router else ():

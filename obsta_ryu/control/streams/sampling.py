@@ -42,7 +42,7 @@ class Sampling:
         self._set_sampled(stream, False)
 
     def heard(self, stream: Stream) -> None:
-        """One of the stream's packets has reached the controller."""
+        """Note that one of the stream's packets has reached the controller, and set the time of the next sample."""
         self._set_sampled(stream, False)
         if self._requests.get(stream):
             self._requests[stream] = False
@@ -66,7 +66,7 @@ class Sampling:
         self._timers.set(stream, self._fabric.now + SILENCE)
 
     def _judge(self, stream: Stream) -> None:
-        """Silence counts only if the switch could have sent a sample all along."""
+        """Declare a source silent if its switch could have sent a sample all along, and otherwise ask again."""
         switch = self._fabric.switches[stream.ingress.switch]
         rewritten = self._set_sampled(stream, True)
         if rewritten or switch.epoch != self._epochs[stream] or stream.tree.root_key in switch.refused:
@@ -79,7 +79,7 @@ class Sampling:
         self._fabric.switches[stream.ingress.switch].when_confirmed(confirmed, "source")
 
     def _set_sampled(self, stream: Stream, sampled: bool) -> bool:
-        """Returns whether the root's flow had to be changed."""
+        """Turn the root flow's copy for the controller on or off. Returns whether the flow had to be changed."""
         tree, switch = stream.tree, self._fabric.switches[stream.ingress.switch]
         tree.sampled = sampled
         root = switch.wanted.get(tree.root_key)

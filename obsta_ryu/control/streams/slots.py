@@ -1,8 +1,7 @@
-"""End each stream's time slots: run its algorithm, and deploy the tree that comes out."""
+"""The streams' time slots."""
 
 import math
 from collections.abc import Callable, Set
-from typing import NamedTuple
 
 from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.control.feature import Context, Feature
@@ -30,15 +29,10 @@ from obsta_ryu.forwarding.update import Update
 
 REVIEW_PATIENCE = 5.0  # seconds for which a review gives way to updates that are under way
 BATCH, LOCALLY_REPAIRED_BATCH = 24, 4  # slots between two looks at the switches' messages
-LOCAL_REPAIR_TIME = 0.25  # seconds for which a patched tree leaves the controller and the switches to other patches
+LOCAL_REPAIR_TIME = 0.25  # seconds from a local repair to the stream's slot, so that other local repairs come first
 RETRY_TIME = 1.0  # seconds
-REVISIT_PATIENCE = 1.0  # seconds for which those who wait for room give way to due slots, such as repairs
+REVISIT_PATIENCE = 1.0  # seconds for which receivers that wait for bandwidth give way to due slots, such as repairs
 REPAIR, LOCAL_REPAIR = "repair", "patch"
-
-
-class _Chosen(NamedTuple):
-    stream: Stream
-    route: Route
 
 
 def _move(stream: Stream, trigger: Trigger) -> None:
@@ -46,7 +40,10 @@ def _move(stream: Stream, trigger: Trigger) -> None:
 
 
 class Slots(Feature):
-    """It keeps each stream's `state`. A stream is looked at only when something has changed or its algorithm asks."""
+    """Ends each stream's time slots: runs its algorithm, deploys the tree, and keeps the stream's `state`.
+
+    A stream is looked at only when something has changed or its algorithm asks.
+    """
 
     follows = ("Ports", "Recovery", "Sources", "Members", "Repair")  # the graph, and whatever asks for new trees
 
@@ -61,8 +58,8 @@ class Slots(Feature):
         self._reviews: TimerQueue[Stream] = TimerQueue()  # and these last
         self._timers = self._changes, self._locally_repaired, self._reviews
         self._updating: dict[Stream, None] = {}
-        self._hindered: dict[Stream, None] = {}  # their last slot's tree could not be deployed
-        self.watchers: list[Callable[[Stream, Set[int]], None]] = []  # hear which switches each slot is to reach
+        self._obstructed: dict[Stream, None] = {}  # their last slot's tree could not be deployed
+        self.watchers: list[Callable[[Stream, Set[int]], None]] = []  # told the receivers' switches at each slot
 
     @property
     def next_deadline(self) -> float:
@@ -79,7 +76,7 @@ class Slots(Feature):
         return REVIEW_PATIENCE if self._updating else 0
 
     def invalidate(self, stream: Stream, reason: str) -> None:
-        """Note that the stream needs a new slot. The caller sees to it that it gets one."""
+        """Mark a stream as needing a new slot, without scheduling one."""
         if reason == REPAIR or stream.state not in (DUE, OVERTAKEN):
             stream.reason = reason
         _move(stream, CHANGE)
@@ -104,7 +101,7 @@ class Slots(Feature):
         for timers in self._timers:
             timers.discard(stream)
         self._updating.pop(stream, None)
-        self._hindered.pop(stream, None)
+        self._obstructed.pop(stream, None)
         for watcher in self.watchers:
             watcher(stream, frozenset())
 
@@ -114,10 +111,10 @@ class Slots(Feature):
                 stream.update.switch_lost(switch)
 
     def switch_opened(self, switch: Switch) -> None:
-        self.retry_hindered()
+        self.retry_obstructed()
 
-    def retry_hindered(self) -> None:
-        for stream in self._hindered:
+    def retry_obstructed(self) -> None:
+        for stream in self._obstructed:
             self.request(stream, REPAIR)
 
     def advance(self) -> None:
@@ -149,7 +146,7 @@ class Slots(Feature):
             self._end_slots([stream])
 
     def local_repair(self, stream: Stream, plan: Plan) -> None:
-        """Deploy a stopgap. The stream's slot follows when nobody else is waiting for one."""
+        """Deploy a local repair. The stream's slot follows when no other stream is waiting for one."""
 
         def done(committed: bool) -> None:
             urgent = stream.state is OVERTAKEN or not committed
@@ -178,7 +175,7 @@ class Slots(Feature):
             done(committed)
 
         def heard() -> None:
-            if stream in self._hindered or stream.tree.lagging():
+            if stream in self._obstructed or stream.tree.lagging():
                 self._retry(stream, REPAIR)
 
         _move(stream, START)
@@ -187,21 +184,24 @@ class Slots(Feature):
         stream.update.start()
 
     def _end_slots(self, streams: list[Stream]) -> None:
-        """One step for all of them and then the next, which is kinder to the processor's caches."""
+        """Choose, plan and deploy the streams' trees. Each step is done for all, which suits the processor's caches."""
         chosen = list(filter(None, map(self._choose, streams)))
         plans = [self._plan(stream, route) for stream, route in chosen]
         for (stream, route), plan in zip(chosen, plans, strict=True):
-            if (hindrance := self._fallback.hindrance(stream, plan)) is None:
-                self._hindered.pop(stream, None)
+            if (why := self._fallback.why_obstructed(stream, plan)) is None:
+                self._obstructed.pop(stream, None)
                 self._deploy(stream, plan, COMPLETE)
             else:
-                self._hindered[stream] = None
-                text = f"{stream.channel} is served by a makeshift tree until {hindrance}"
+                self._obstructed[stream] = None
+                text = f"{stream.channel} is served by a fallback tree until {why}"
                 self._journal.warn("obstructed", stream.channel, text, stream.channel.group)
                 self._deploy(stream, self._fallback.nearest(stream, route), FALL_SHORT)
 
     def _plan(self, stream: Stream, route: Route) -> Plan:
-        """A receiver that has just been cut off could get a packet both by its old branch and by one grafted now."""
+        """Plan the update to a route, and build the tree anew if it gains a receiver just after one was cut off.
+
+        That receiver could otherwise get a packet both by its old branch and by one grafted now.
+        """
         tree = stream.tree
         if self._fabric.now < stream.cut_off_until and route.receiver_ports() - tree.receiver_ports():
             plan = make_replacing_plan(tree, route)
@@ -209,8 +209,8 @@ class Slots(Feature):
                 return plan
         return make_whole_plan(tree, route)
 
-    def _choose(self, stream: Stream) -> _Chosen | None:
-        """None if the route is not to be deployed yet."""
+    def _choose(self, stream: Stream) -> tuple[Stream, Route] | None:
+        """Compute a stream's next route, and schedule its review. None if no route is to be deployed yet."""
         now = self._fabric.now
         if self._admission.paused and stream.reservation.declared and stream.slot is None:
             self._changes.set(stream, now + RETRY_TIME)
@@ -228,11 +228,10 @@ class Slots(Feature):
         if stream.presumed:
             self._reviews.bring_forward(stream, stream.presumed_until)
         if stream.reservation.reserved_path and not stream.tree.replicas and now < stream.found_at + RETRY_TIME:
-            self._changes.set(
-                stream, now + RETRY_TIME
-            )  # until it has a root flow, its packets are relayed and not lost
+            # A path is being cleared for it. Until it has a root flow, its packets are relayed and not lost.
+            self._changes.set(stream, now + RETRY_TIME)
             return None
-        return _Chosen(stream, route)
+        return stream, route
 
     def _deploy(self, stream: Stream, plan: Plan | None, outcome: Trigger) -> None:
         reported_at, stream.reported_at = stream.reported_at, None
@@ -261,7 +260,7 @@ class Slots(Feature):
             if cut_off := may_cut_off and before.receiver_ports() - plan.route.receiver_ports():
                 stream.cut_off_until = self._fabric.now + self._settings.drain_time
             if stream.state is DUE or (cut_off and not complete):
-                # A makeshift tree first lets go of receivers that are cut off, and then attaches them anew.
+                # A fallback tree first lets go of receivers that are cut off, and then attaches them anew.
                 self.request(stream, reason)
 
         self._start(stream, plan, cause, done)

@@ -18,24 +18,23 @@ from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.update import remove_tree
 
 DUPLICATE_SOURCE_TIMEOUT = 45  # seconds; over twice the time in which the slowest switches refresh their counters
-RELAY_SHARE = 0.1  # of a packet, against its port's rate; or one fast start would shut out the port's next stream
+RELAY_SHARE = 0.1  # a relayed packet's weight in its port's rate limit, or one fast start would block the next stream
 RELAY_PAUSE = 0.01  # seconds without a packet to relay, after which no stream is taken to be starting
 FAST_PACKETS, FAST_TIME = 100, 0.1  # Open vSwitch queues 100 packet-ins, and drops the rest without a word
 TREES_WITH_HISTORY = 50  # any others keep theirs only once somebody has looked at them
 
 
 class Sources(Feature):
-    """One stream per (source, group).
+    """Keeps one stream for each (source, group) that is sending, and relays its packets until it has a tree.
 
-    When a source shows up on a second port, that port is a rival and its packets are dropped. Once the first
-    port is down or has been silent for a moment, the next packet from any port starts the stream anew. So a source
-    can move, but a host that borrows its address cannot take a running stream away, and frames that come back by
-    another port cannot loop.
+    A source that shows up on a second port is a duplicate there, and its packets are dropped. Once the first port is
+    down or has been silent for a moment, the next packet from any port starts the stream anew. So a source can move,
+    but a host that borrows its address cannot take a running stream away, and frames that come back by another port
+    cannot loop.
     """
 
-    follows = (
-        "Discovery",
-    )  # which turns a link into a host port if a packet shows that it crosses a bridge with hosts
+    # `Discovery` turns a link into a host port if a packet shows that it crosses a bridge with hosts.
+    follows = ("Discovery",)
 
     def __init__(self, context: Context, slots: Slots, listeners: Listeners, admission: Admission) -> None:
         super().__init__(context)
@@ -43,7 +42,7 @@ class Sources(Feature):
         self._listeners = listeners
         self._admission = admission
         self.by_group: dict[str, dict[str, Stream]] = {}
-        self._rivals: dict[Channel, list[Port]] = {}
+        self._duplicates: dict[Channel, list[Port]] = {}
         self._quota = Quota("max_trees_per_port", "max_trees")  # streams and duplicate sources
         self._count = 0
         self._sampling = Sampling(self._fabric, self._fell_silent)
@@ -65,11 +64,11 @@ class Sources(Feature):
         return any(route.ingress == port or route.serves(port) for route in routes)
 
     def is_inherited(self, channel: Channel) -> bool:
-        """Whether its packets start no stream yet, since an earlier run's rules may be serving it."""
+        """Whether a channel's packets must start no stream yet, since an earlier run's rules may be serving it."""
         return any(feature.inherits(channel) for feature in self._features.having("inherits"))
 
     def keep_history(self, group: str) -> None:
-        """From now on, for the trees of a group that somebody is looking at."""
+        """Keep the history of the costs of a group's trees from now on, since somebody is looking at them."""
         for stream in self.by_group.get(group, {}).values():
             stream.keep_history(self._fabric.now)
 
@@ -100,12 +99,12 @@ class Sources(Feature):
                 self.pressing |= self.sends(channel, port)
 
     def _relay(self, channel: Channel, port: Port, frame: bytes, tag: bytes) -> None:
-        """A packet that no root flow took. Hand it to the receivers, so that a stream loses no start."""
+        """Hand the receivers a packet that no root flow took, so that a stream does not lose its start."""
         if self.is_inherited(channel):
             text = f"{channel} from {self._topology.inventory.port_title(port)} is dropped until its tree is taken over"
             self._journal.warn("taking-over", port, text, channel.group)
             return
-        stream = self.found(channel, port, "new source")
+        stream = self.register(channel, port, "new source")
         if stream is None:
             return
         if stream.tree.sampled:
@@ -123,12 +122,12 @@ class Sources(Feature):
             text = f"{channel} starts so fast that its switch may drop some packets before its tree is in place"
             self._journal.warn("fast-start", port, text, channel.group)
 
-    def found(self, channel: Channel, port: Port, reason: str) -> Stream | None:
-        """A source sends by this port. Returns its stream, unless the port is a rival or past a limit."""
+    def register(self, channel: Channel, port: Port, reason: str) -> Stream | None:
+        """Note that a source sends by this port. Returns its stream, or None for a duplicate source or past a limit."""
         stream = self.get(channel)
         if stream is not None and stream.ingress == port:
             return stream
-        if port in self._rivals.get(channel, ()):
+        if port in self._duplicates.get(channel, ()):
             return None
         title = self._topology.inventory.port_title(port)
         if why := self._why_full(channel, port):
@@ -139,7 +138,7 @@ class Sources(Feature):
         self._count += 1
         if stream is None:
             return self._add(channel, port, reason)
-        self._rivals.setdefault(channel, []).append(port)
+        self._duplicates.setdefault(channel, []).append(port)
         drop = Flow(root_key(self._fabric.layout, channel, port.number), idle_timeout=DUPLICATE_SOURCE_TIMEOUT)
         self._fabric.switches[port.switch].ensure(drop, "source")
         self._sampling.watch(stream)
@@ -165,7 +164,7 @@ class Sources(Feature):
         return stream
 
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
-        """An earlier run's root may have another form than ours, and its timing out says nothing."""
+        """Forget a source whose root flow has timed out. An earlier run's flow of another form does not count."""
         channel, number = pipeline.channel_of(key), pipeline.port_of(key, Priority.ROOT)
         if idle and channel and number and key == root_key(self._fabric.layout, channel, number):
             self._gone(channel, Port(switch.dpid, number), "the source is silent")
@@ -179,26 +178,26 @@ class Sources(Feature):
     def port_changed(self, change: PortChange) -> None:
         port = change.port
         if change.before is PortKind.HOST and port in self._quota:
-            rivalled = [channel for channel, ports in self._rivals.items() if port in ports]
-            for channel in rivalled + [stream.channel for stream in self if stream.ingress == port]:
+            duplicated = [channel for channel, ports in self._duplicates.items() if port in ports]
+            for channel in duplicated + [stream.channel for stream in self if stream.ingress == port]:
                 self._gone(channel, port, "its port is gone")
 
     def _gone(self, channel: Channel, port: Port, why: str) -> None:
-        """The source no longer sends by this port."""
-        stream, rivals = self.get(channel), self._rivals.get(channel, [])
-        if stream is None or (port != stream.ingress and port not in rivals):
+        """Forget that a source sends by this port, and remove its stream unless it was a duplicate there."""
+        stream, duplicates = self.get(channel), self._duplicates.get(channel, [])
+        if stream is None or (port != stream.ingress and port not in duplicates):
             return
         self._count -= 1
         self._quota.remove(port)
-        if port in rivals:
+        if port in duplicates:
             self._fabric.switches[port.switch].remove(root_key(self._fabric.layout, channel, port.number), "source")
-            rivals.remove(port)
-            if not rivals:
-                del self._rivals[channel]
+            duplicates.remove(port)
+            if not duplicates:
+                del self._duplicates[channel]
                 self._sampling.release(stream)
             return
-        for rival in rivals[:]:
-            self._gone(channel, rival, why)
+        for duplicate in duplicates[:]:
+            self._gone(channel, duplicate, why)
         self._slots.cancel(stream)
         remove_tree(self._fabric, stream.tree, "source")
         self._admission.remove(stream)

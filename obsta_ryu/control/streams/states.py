@@ -8,7 +8,7 @@ class StreamState(Enum):
     UPDATING = auto()  # the switches are being given its next tree
     OVERTAKEN = auto()  # the same, and something has changed meanwhile
     SETTLED = auto()  # the switches hold its algorithm's tree
-    OBSTRUCTED = auto()  # they hold a makeshift tree, since that one cannot be deployed without harm
+    OBSTRUCTED = auto()  # they hold a fallback tree, since the algorithm's cannot be deployed without harm
     REMOVED = auto()
 
 
@@ -16,8 +16,8 @@ class Trigger(Enum):
     CHANGE = auto()  # of its receivers or the network, or the end of its slot
     START = auto()  # of an update
     COMPLETE = auto()  # the switches hold the tree that its algorithm chose
-    FALL_SHORT = auto()  # they hold the nearest tree that could be deployed
-    RETRY = auto()  # an update has failed, or was only a patch
+    FALL_SHORT = auto()  # they hold a fallback tree
+    RETRY = auto()  # an update has failed, or was only a local repair
     REMOVE = auto()
 
 

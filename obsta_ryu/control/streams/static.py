@@ -1,4 +1,4 @@
-"""Receivers that do not report: those of the settings, and the operator's."""
+"""Static joins: receivers that send no reports."""
 
 from typing import NamedTuple
 
@@ -16,25 +16,25 @@ class PortJoin(NamedTuple):
 
 
 class StaticJoins(Feature):
-    """The operator's word counts above the settings'."""
+    """Keeps the static joins of the settings and of the operator's overrides, which take precedence."""
 
     def __init__(self, context: Context, membership: Membership[Port]) -> None:
         super().__init__(context)
         self._membership = membership
-        self._written: dict[PortJoin, bool] = {}
+        self._overrides: dict[PortJoin, bool] = {}
         self.configured: set[PortJoin] = set()
         self.settings_changed(self._settings)
 
     def has(self, join: PortJoin) -> bool:
-        return self._written.get(join, join in self.configured)
+        return self._overrides.get(join, join in self.configured)
 
-    def write(self, join: PortJoin, wanted: bool | None) -> None:
-        """None leaves it to the settings."""
+    def override(self, join: PortJoin, wanted: bool | None) -> None:
+        """Add or remove a join whatever the settings say. None leaves it to the settings again."""
         if wanted is None:
-            self._written.pop(join, None)
+            self._overrides.pop(join, None)
         else:
-            self._written[join] = wanted
-        self._follow(join)
+            self._overrides[join] = wanted
+        self._apply(join)
 
     def settings_changed(self, settings: Settings) -> None:
         super().settings_changed(settings)
@@ -44,18 +44,18 @@ class StaticJoins(Feature):
             for each in settings.parsed_static_joins()
         }
         for join in sorted(before ^ self.configured, key=str):
-            self._follow(join)
+            self._apply(join)
 
-    def _follow(self, join: PortJoin) -> None:
+    def _apply(self, join: PortJoin) -> None:
         if not self.has(join):
             self._membership.remove_static(*join)
-        elif why := self.objection(join):
+        elif why := self.why_not_served(join):
             where = self._topology.inventory.port_title(join.port)
             text = f"the static join of {where} to {join.group} is kept but not served: {why}"
             self._journal.warn("filtered", join, text, join.group)
         else:
             self._membership.add_static(*join)
 
-    def objection(self, join: PortJoin) -> str | None:
+    def why_not_served(self, join: PortJoin) -> str | None:
         vlan = parts_of(join.group).subnet.vlan
         return self._topology.why_not_allowed(join.port, vlan) or self._settings.igmp.why_not_routed(join.group)

@@ -14,7 +14,7 @@ from obsta_ryu.forwarding.update import Update
 from obsta_ryu.routing import Network, Router, Slot
 from obsta_ryu.sharing import Reservation
 
-HISTORY = 100  # changes
+HISTORY = 100  # changes of cost that a stream's history keeps
 
 
 @dataclass(slots=True, eq=False)
@@ -24,10 +24,10 @@ class Stream:
     reservation: Reservation
     slot: Slot | None = None
     slot_time: float = 0.0
-    history: deque[tuple[float, float, float]] | None = None  # time, cost per slot, and that of the SPT
+    history: deque[tuple[float, float, float]] | None = None  # time, cost per slot, and the SPT's cost
     rests_until: float = 0.0  # till then its algorithm may not move its receivers
-    adopted_on: Network | None = None  # for a lone stream, whose rest ends with that network or its receivers
-    refused: Set[Port] = frozenset()  # the receivers that have been reported as waiting for room
+    adopted_on: Network | None = None  # for a lone stream: its rest ends when this network or its receivers change
+    refused: Set[Port] = frozenset()  # the receivers that have been reported as waiting for bandwidth
     # Counters
     gauge: RateGauge = field(default_factory=RateGauge)
     policed: int = 0  # packets that its meter has dropped
@@ -36,10 +36,10 @@ class Stream:
     relayed: int = 0  # packets that came by way of the controller
     update: Update | None = None
     state: StreamState = DUE
-    failures: int = 0  # updates in a row
+    failures: int = 0  # updates in a row that have failed
     cut_off_until: float = 0.0  # till then packets may be on their way to receivers that were dropped as cut off
-    reason: str = ""  # for its next slot
-    reported_at: float | None = None  # the oldest join or leave that no update has taken up
+    reason: str = ""  # why its slot is to end, for the log
+    reported_at: float | None = None  # when the oldest join or leave came that no update has taken up
     # Receivers that had the stream when we could not hear them, and have yet to answer a query
     presumed: Set[Port] = frozenset()
     presumed_until: float = 0.0
