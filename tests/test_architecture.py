@@ -1,4 +1,4 @@
-"""The rules of docs/architecture.md."""
+"""The rules of docs/design/architecture.md."""
 
 import re
 import subprocess
@@ -7,6 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "obsta_ryu"
+PAGE = ROOT / "docs" / "design" / "architecture.md"
 
 
 def test_the_direction_of_imports():
@@ -24,10 +25,10 @@ def test_the_command_starts_without_a_framework():
 
 
 def test_the_page_has_every_folder_and_no_file_that_is_gone():
-    page = (ROOT / "docs" / "architecture.md").read_text()
+    page = PAGE.read_text()
     packages = [*PACKAGE.glob("*/__init__.py"), *PACKAGE.glob("control/*/__init__.py")]
     assert set(re.findall(r"(?m)^ +(\w+)/ ", page)) == {path.parent.name for path in packages}
-    named = set(re.findall(r"`([\w/]+/\w+\.py)`", page))
+    named = set(re.findall(r"`([\w/]+/\w+\.py)`", page + PAGE.with_name("development.md").read_text()))
     assert {name for name in named if not ((PACKAGE / name).exists() or (ROOT / name).exists())} == {
         "control/network/flaps.py"  # the example's
     }

@@ -1,8 +1,13 @@
-"""What a feature hears through its hooks, with no other feature knowing of it."""
+"""What a feature hears through its hooks, and what it declares of the others."""
 
-from obsta_ryu.control.feature import Context, Feature
+import re
+
+import pytest
+
+from obsta_ryu.control.feature import Context, Feature, Features
+from obsta_ryu.control.segment.relay import FirstFrames
 from obsta_ryu.control.topology import Link
-from tests.manual import program
+from tests.manual import ROOT, program
 from tests.model.world import World, host, ring
 
 
@@ -59,7 +64,7 @@ def test_ports_links_and_switches():
 
 def test_the_example_of_the_manual():
     world, scope = World(ring(3)), {}
-    exec(program("architecture.md")[0], scope)
+    exec(program("design/development.md")[0], scope)
     add(world, scope["Flaps"])
     for up in (False, True) * 3:
         assert not world.logged("keeps failing") or up
@@ -67,3 +72,48 @@ def test_the_example_of_the_manual():
         world.run(0.1)
     assert world.logged("keeps failing") == ["the link between s1 port 3 and s2 port 3 keeps failing"]
     assert world.controller.journal.problems["flapping"] == 1
+
+
+def all_features():
+    settings = {"unicast": True, "fast_failover": True, "live_weights": True, "record_trace": "unused.csv"}
+    return {type(each).__name__: each for each in World(ring(3), **settings).controller.features}
+
+
+def test_a_feature_that_precedes_one_that_it_follows_is_refused():
+    features = all_features()
+    features["Hosts"], features["FirstFrames"] = features["FirstFrames"], features["Hosts"]
+    with pytest.raises(TypeError, match="FirstFrames must be listed after Hosts"):
+        Features().add(*features.values())
+
+
+def test_a_feature_without_one_that_it_needs_is_refused():
+    features = all_features()
+    del features["Paths"]
+    with pytest.raises(TypeError, match="Hosts needs Paths"):
+        Features().add(*features.values())
+
+
+def test_a_misspelt_name_is_refused(monkeypatch):
+    features = all_features()
+    monkeypatch.setattr(FirstFrames, "follows", ("Host",))
+    with pytest.raises(TypeError, match="FirstFrames follows Host, which is no feature"):
+        Features().add(*features.values())
+
+
+def test_a_feature_holds_no_other_than_those_that_it_needs():
+    for feature in all_features().values():
+        assert {type(each) for each in vars(feature).values() if isinstance(each, Feature)} <= set(feature.needs())
+
+
+def test_the_manual_has_what_each_feature_needs_and_follows():
+    page = (ROOT / "docs" / "design" / "architecture.md").read_text()
+    rows = re.findall(r"(?m)^\| `(\w+)` \|[^|\n]+\|([^|\n]*)\|([^|\n]*)\|$", page)
+    listed = [(name, re.findall(r"\w+", needs), re.findall(r"\w+", follows)) for name, needs, follows in rows]
+    features = all_features().items()
+    assert listed == [(name, [kind.__name__ for kind in each.needs()], list(each.follows)) for name, each in features]
+
+
+def test_the_manual_has_every_hook():
+    page = (ROOT / "docs" / "design" / "development.md").read_text()
+    listed = re.findall(r"`(\w+)`", page[page.index("| subject | hooks |") :].split("\n\n")[0])
+    assert set(listed) == {name for name in vars(Feature) if name[0] != "_"} - {"needs", "follows"}

@@ -116,7 +116,7 @@ def test_ryu_manager_stops_at_a_bad_setting(config):
 
 
 def test_every_setting_is_documented():
-    page = (Path(__file__).parents[2] / "docs" / "settings.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "settings.md").read_text()
     assert [name for name in describe() if f"`{name}`" not in page] == []
 
 

@@ -34,6 +34,11 @@ def test_the_walks_find_nothing(seeds):
     assert (done.stdout, done.returncode) == ("25 walks, 0 findings\n", 0), done.stderr
 
 
+def test_the_features_work_in_any_order_that_they_allow():
+    done = search("--seeds", "50-69", "--shuffle", "--no-shrink")
+    assert (done.stdout, done.returncode) == ("20 walks, 0 findings\n", 0), done.stderr
+
+
 @pytest.mark.parametrize("breakage", BREAKAGES)
 def test_the_walk_finds_a_controller_that_is_broken_on_purpose(breakage):
     done = search("--seeds", "0-59", "--break", breakage, "--first", "--no-shrink")
