@@ -18,7 +18,7 @@ from obsta_ryu.openflow.framework import NativeThread, blocking, unpatched
 from obsta_ryu.openflow.manager import exit_now
 from obsta_ryu.openflow.standby import StandbyDriver
 from obsta_ryu.startup.signals import on_signal
-from obsta_ryu.store.election import Election
+from obsta_ryu.store.campaign import Campaign
 from obsta_ryu.store.etcd import Etcd
 from obsta_ryu.store.history import Copy
 from obsta_ryu.store.rows import Rows, changed
@@ -88,34 +88,34 @@ class ClusterStore(Store):
         self.driver = StandbyDriver(controller)
         etcd, copy = Etcd(controller.settings, COMMIT_TIME), Copy(self._rows, self._first_history)
         self._shared = SharedOverrides(etcd, copy, self._copy, self._conflict)
-        self._election = Election(controller.settings, self._shared, trouble)
-        self.driver.follow(self._election.verdict)
+        self._campaign = Campaign(controller.settings, self._shared, trouble)
+        self.driver.follow(self._campaign.status)
 
     def start(self) -> None:
-        threading.Thread(target=self._stand, daemon=True).start()
-        NativeThread(target=self._election.tide_over, args=[unpatched("time").sleep], daemon=True).start()
+        threading.Thread(target=self._run_campaign, daemon=True).start()
+        NativeThread(target=self._campaign.keep_alive, args=[unpatched("time").sleep], daemon=True).start()
         for number in (signal.SIGINT, signal.SIGTERM):
             on_signal(number, self._resign)
 
     def _resign(self) -> None:
-        self._election.resign()
+        self._campaign.resign()
         exit_now()
 
-    def _stand(self) -> None:
+    def _run_campaign(self) -> None:
         try:
-            self._election.run(self.driver.candidacy, lambda verdict: self._post(partial(self._follow, verdict)))
+            self._campaign.run(self.driver.candidacy, lambda status: self._post(partial(self._follow, status)))
         except Exception:  # to go on would be to lead, or stand by, for ever
             log.exception("the election has failed")
             os._exit(1)
 
-    def _follow(self, verdict: ClusterStatus) -> None:
+    def _follow(self, status: ClusterStatus) -> None:
         if self._rows is not self._shared.rows:
             self._rows = self._shared.rows
             overrides.replace_all(self.driver.controller, self._rows)
-        self.driver.follow(verdict)
+        self.driver.follow(status)
 
     def _store(self, changes: overrides.Changes) -> None:
-        self._shared.commit(changes, self._election.lease)
+        self._shared.commit(changes, self._campaign.lease)
 
     def _conflict(self, text: str, replaced: Rows | None) -> None:
         if self._file and replaced:

@@ -19,7 +19,7 @@ from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.machine import processes
 from obsta_ryu.machine.processes import wait_until
-from obsta_ryu.store.election import Election
+from obsta_ryu.store.campaign import Campaign
 from obsta_ryu.store.etcd import Etcd
 from obsta_ryu.store.history import Copy
 from obsta_ryu.store.shared_overrides import SharedOverrides
@@ -85,36 +85,36 @@ def fill_up():
 class Candidate:
     def __init__(self, name, rows=(), history=None, **settings):
         settings = parse_settings({"cluster": URL, "cluster_name": name} | settings)
-        self.etcd, self.copies, self.conflicts, self.verdicts = Etcd(settings, 5), [], [], []
+        self.etcd, self.copies, self.conflicts, self.reports = Etcd(settings, 5), [], [], []
         self.candidacy, self.trouble = Candidacy(1, 0), None
         copy = Copy(dict(rows), history)
         self.overrides = SharedOverrides(
             Etcd(settings, 5), copy, self.copies.append, lambda *told: self.conflicts.append(told)
         )
-        self.election = Election(settings, self.overrides, lambda: self.trouble)
+        self.election = Campaign(settings, self.overrides, lambda: self.trouble)
         threading.Thread(
-            target=self.election.run, args=(lambda: self.candidacy, self.verdicts.append), daemon=True
+            target=self.election.run, args=(lambda: self.candidacy, self.reports.append), daemon=True
         ).start()
 
     def leads(self, above=0):
         def generation():
-            term = self.election.verdict.term
+            term = self.election.status.term
             return term and term.generation > above and term
 
-        return wait_until(generation, "a mandate", 20)
+        return wait_until(generation, "a term", 20)
 
     def commit(self, changes):
         self.overrides.commit(changes, self.election.lease)
 
     def has(self, rows):
-        wait_until(lambda: self.overrides.rows == rows and self.election.verdict.leader, "the writes", 20)
+        wait_until(lambda: self.overrides.rows == rows and self.election.status.leader, "the writes", 20)
 
     def complains(self, text):
-        wait_until(lambda: text in (self.election.verdict.problem or ""), text, 20)
+        wait_until(lambda: text in (self.election.status.problem or ""), text, 20)
 
     def takes_turns(self, count):
-        enough = len(self.verdicts) + count
-        wait_until(lambda: len(self.verdicts) >= enough, "the election to go on", 20)
+        enough = len(self.reports) + count
+        wait_until(lambda: len(self.reports) >= enough, "the election to go on", 20)
 
 
 def _grant_roles(switch, kind, xid, body):

@@ -24,7 +24,7 @@ def test_terms_and_writes_through_a_resignation_and_an_etcd_that_has_lost_its_da
     assert term.generation == first.etcd.read("cluster/")["leader"].created
     second = stand("second", {"drain/999": True}, cluster=f"http://127.0.0.1:1, {URL}")
     second.has(rows)
-    assert (second.election.verdict.term, second.election.verdict.leader.name) == (None, "first")
+    assert (second.election.status.term, second.election.status.leader.name) == (None, "first")
     with pytest.raises(UnavailableError, match="no longer leads"):
         second.commit({"drain/7": None})
     first.commit({"drain/7": None, "weight/1/2": 2.5})
@@ -49,7 +49,7 @@ def test_terms_and_writes_through_a_resignation_and_an_etcd_that_has_lost_its_da
     etcd.kill()
     third.complains("Connection refused")
     second.complains("Connection refused")
-    assert second.election.verdict.term.generation == later.generation
+    assert second.election.status.term.generation == later.generation
     shutil.rmtree(etcd.data)
     etcd.start(*QUICK)
     second.leads(later.generation)
@@ -64,7 +64,7 @@ def test_a_leader_without_switches_gives_way(stand, monkeypatch):
     second.has({})
     first.candidacy = Candidacy(0, 0)
     second.leads()
-    assert first.election.verdict.term is None
+    assert first.election.status.term is None
 
 
 def test_nobody_takes_over_with_writes_that_it_cannot_read(stand):
@@ -74,7 +74,7 @@ def test_nobody_takes_over_with_writes_that_it_cannot_read(stand):
     candidate.complains("has version 2, and this release reads only version 1")
     store.transact([], [store.put(VERSION_KEY, 1), store.put("writes/drain/x", True)])
     candidate.complains("is damaged: 'drain/x' = 'true' is not a write")
-    assert candidate.election.verdict.term is None
+    assert candidate.election.status.term is None
     store.transact([], [store.put("writes/drain/x", None), store.put("writes/drain/1", True)])
     candidate.leads()
     assert candidate.overrides.rows == {"drain/1": True}
@@ -88,18 +88,18 @@ def test_out_of_space_the_line_passes_over_an_earlier_release_and_one_in_trouble
     line = []
     for name in ("second", "third"):
         line.append(stand(name))
-        wait_until(lambda: len(first.election.verdict.peers) == 2 + len(line), name)
+        wait_until(lambda: len(first.election.status.peers) == 2 + len(line), name)
     second, third = line
     fill_up()
     for leader, successor in ((first, second), (second, third)):
         leader.complains("NOSPACE")
-        assert [each for each in line if each.election.verdict.term] in ([], [leader])
+        assert [each for each in line if each.election.status.term] in ([], [leader])
         leader.trouble = "it is ill"
         term = successor.leads(term.generation)
-        assert leader.election.verdict.term is None
+        assert leader.election.status.term is None
     third.trouble = "it is ill"  # but it could not get its lease back
     third.takes_turns(3)
-    assert third.election.lease and third.election.verdict.term.generation == term.generation
+    assert third.election.lease and third.election.status.term.generation == term.generation
     third.trouble = None
     etcdctl("alarm", "disarm")
     assert third.leads(term.generation).previous == term.generation  # so it keeps its core
@@ -115,7 +115,7 @@ def test_out_of_space_and_with_nobody_listed_each_claims_the_switches_once(stand
     later = second.leads(term.generation)
     first.candidacy = Candidacy(1, later.generation)
     first.takes_turns(4)
-    assert (first.election.verdict.term, first.election.verdict.effect) == (None, "it cannot take over")
+    assert (first.election.status.term, first.election.status.effect) == (None, "it cannot take over")
     monkeypatch.undo()
     etcdctl("alarm", "disarm")
     second.leads(later.generation)
@@ -127,9 +127,9 @@ def test_a_leader_in_trouble_keeps_its_place_until_there_is_another(stand):
     term = first.leads()
     first.trouble = "it is ill"
     first.takes_turns(2)
-    assert first.election.verdict.term.generation == term.generation
+    assert first.election.status.term.generation == term.generation
     stand("second").leads(term.generation)
-    assert (first.election.lease, first.election.verdict.term) == (0, None)
+    assert (first.election.lease, first.election.status.term) == (0, None)
 
 
 @pytest.mark.parametrize(
