@@ -1,10 +1,11 @@
-"""The framework's ports and errors as the core's plain data."""
+"""The framework's ports, errors and role messages as plain data."""
 
 import re
 from typing import Any
 
 from obsta_ryu.forwarding.rules import LOCAL, is_port
 from obsta_ryu.openflow.framework import ofproto
+from obsta_ryu.openflow.roles import Kind, Message
 
 _REQUESTS = {
     ofproto.OFPT_SET_CONFIG: "to send whole frames",
@@ -15,6 +16,12 @@ _REQUESTS = {
     ofproto.OFPT_MULTIPART_REQUEST: "a request for its tables or counters",
     ofproto.OFPT_BARRIER_REQUEST: "a barrier",
 }
+_ROLE_ERRORS = {
+    (ofproto.OFPET_ROLE_REQUEST_FAILED, ofproto.OFPRRFC_STALE): Kind.STALE,
+    (ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_IS_SLAVE): Kind.IS_SLAVE,
+}
+_ONF_ROLE_STATUS = 0x4F4E4600, 1911  # the experimenter and the type
+_NO_GENERATION = (1 << 64) - 1
 
 
 def port_is_up(port: Any) -> bool:
@@ -46,6 +53,18 @@ def error(message: Any) -> tuple[str, str]:
     else:
         reason = ofproto.ofp_error_code_to_str(message.type, message.code)
     return reason, _REQUESTS.get(message.data[1] if len(message.data) > 1 else None, "a message")
+
+
+def role_message(message: Any) -> Message | None:
+    """What a parsed message says about our role, if it can say anything."""
+    if message.msg_type == ofproto.OFPT_ROLE_REPLY:
+        generation = 0 if message.generation_id == _NO_GENERATION else message.generation_id
+        return Message(Kind.REPLY, message.xid, message.role, generation)
+    if message.msg_type == ofproto.OFPT_ERROR:
+        return Message(_ROLE_ERRORS.get((message.type, getattr(message, "code", None)), Kind.OTHER_ERROR), message.xid)
+    if message.msg_type == ofproto.OFPT_EXPERIMENTER and (message.experimenter, message.exp_type) == _ONF_ROLE_STATUS:
+        return Message(Kind.DEMOTED)
+    return None
 
 
 def is_about_meters(error: Any) -> bool:

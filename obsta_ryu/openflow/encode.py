@@ -202,6 +202,11 @@ def _bodies(message: Message) -> list[tuple[int, bytes]]:
     raise TypeError(f"{message} is not sent over the wire")
 
 
+def encode_role_request(role: int, generation: int, xid: int) -> bytes:
+    body = pack("!I4xQ", role, generation % (1 << 64))
+    return wire.HEADER.pack(wire.VERSION, wire.ROLE_REQUEST, 8 + len(body), xid) + body
+
+
 def count_requests(message: Message) -> int:
     return len(_bodies(message))
 

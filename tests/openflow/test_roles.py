@@ -138,7 +138,7 @@ def test_a_leader_that_nobody_confirms_leaves_a_restarted_switch_to_a_newer_one_
 def test_a_dead_connection_to_a_standby_gives_way_to_the_switchs_new_one(driver, skip):
     dead = Datapath(driver, 1).answer()
     new = Datapath(driver, 1)
-    for _ in range(roles.ANSWER_LOOKS + 2):
-        skip(roles.LOOK_TIME)
+    for _ in range(roles.ANSWER_TICKS + 2):
+        skip(roles.TICK_TIME)
         driver.advance()
     assert (dead.closed, new.answer().role) == (True, SLAVE)
