@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from obsta_ryu.web.client import Client
 
 SEARCH_TIME = 3  # seconds for each of several controllers, since one may be paused or cut off
+SWITCH_HELP = "a switch: its id or label in the topology file, a name such as s2, or its datapath id"
 
 
 def add_api(parser: argparse.ArgumentParser, json: bool = True) -> None:
     help = (
-        "HOST:PORT or unix:PATH, or several with commas to use the leader's (default: %(default)s);"
-        " a token is taken from OBSTA_API_TOKEN"
+        "the controller's API, as HOST:PORT or unix:PATH (default: %(default)s). For a cluster, give every address with"
+        " commas, and the leader is used. A token is read from the environment variable OBSTA_API_TOKEN"
     )
     parser.add_argument("--api", default=DEFAULT_API, metavar="ADDRESS", help=help)
     if json:
@@ -28,6 +29,7 @@ def add_api(parser: argparse.ArgumentParser, json: bool = True) -> None:
 
 
 def connect(arguments: argparse.Namespace) -> "Client":
+    """A client for `--api`. Of several controllers it takes the leader, or else the first that answers."""
     from obsta_ryu.web.client import Client
 
     token, texts = os.environ.get("OBSTA_API_TOKEN", ""), re.split(r",\s*(?=unix:|[^,]*:\d)", arguments.api)
@@ -41,5 +43,5 @@ def connect(arguments: argparse.Namespace) -> "Client":
 
 
 def confirm(api: "Client", text: str) -> None:
-    """Say what a write has done, and whether it lasts."""
+    """Print what an override has done, and say if a restart would forget it."""
     print(printable(text) + ("" if api.get("writes")["kept_in"] else ", until the controller restarts"), flush=True)

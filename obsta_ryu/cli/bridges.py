@@ -11,12 +11,12 @@ _LIST = ("ovs-vsctl", "--timeout=5", "--format=json", "--columns=name,fail_mode,
 
 
 def _values(cell: Any) -> list[Any]:
-    """OVSDB gives a set of one as the bare value."""
+    """A cell's values. OVSDB gives a set of one as the bare value."""
     return list(cell[1]) if isinstance(cell, list) and cell[0] == "set" else [cell]
 
 
 def check_bridges() -> str:
-    """A bridge without a controller may not be meant for us, so it gets advice and is no failure."""
+    """Describe the bridges, or raise for a faulty one. One without a controller may not be ours, and gets advice."""
     if not shutil.which(_LIST[0]):
         return "Open vSwitch is not installed here"
     try:

@@ -1,4 +1,4 @@
-"""Scripts import these from here."""
+"""Shared flags, under the names by which released scripts import them."""
 
 from obsta_ryu.terminal.options import (
     PATTERNS,

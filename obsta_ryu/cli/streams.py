@@ -72,5 +72,5 @@ def run_streams(arguments: argparse.Namespace, names: list[str], parameters: Par
 
 
 def _share(share: float) -> str:
-    """Rounded down, so that 100% means all."""
+    """A share as a percentage, rounded down so that 100% means all."""
     return f"{math.floor(share * 1e4 + 1e-6) / 100:.2f}%"

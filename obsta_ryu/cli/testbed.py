@@ -23,19 +23,32 @@ def register(commands: Commands) -> None:
     parser = add_command(
         commands,
         "testbed",
-        "measure every algorithm on Open vSwitch, under a video",
+        "stream a video on Open vSwitch with each algorithm, and compare as in the paper's Table II",
         "sudo obsta experiment testbed --quick",
     )
     options.add_topology(parser, default="random:20,40")
     options.add_source(parser)
-    parser.add_argument("--algorithm", action="append", choices=ALGORITHMS, help="may be repeated (default: all)")
-    parser.add_argument("--quick", action="store_true", default=argparse.SUPPRESS, help="8 s of video for each")
-    parser.add_argument("--seconds", type=options.within(float, 2, 600), help="of video for each (default: 191)")
     parser.add_argument(
-        "--mbits", type=options.within(float, 1, 100), default=34.3, help="the video's Mbit/s (default: 34.3)"
+        "--algorithm",
+        action="append",
+        choices=ALGORITHMS,
+        help="an algorithm to measure; may be repeated (default: all)",
     )
-    parser.add_argument("--video", metavar="FILE", help="its first 5 s are looped (default: a test pattern)")
-    parser.add_argument("--output", metavar="FOLDER", help="for testbed.csv (default: a new obsta-testbed)")
+    parser.add_argument(
+        "--quick", action="store_true", default=argparse.SUPPRESS, help="stream only 8 s of video for each algorithm"
+    )
+    parser.add_argument(
+        "--seconds", type=options.within(float, 2, 600), help="how long to stream for each algorithm (default: 191)"
+    )
+    parser.add_argument(
+        "--mbits", type=options.within(float, 1, 100), default=34.3, help="the video's rate in Mbit/s (default: 34.3)"
+    )
+    parser.add_argument(
+        "--video", metavar="FILE", help="a video whose first 5 s are sent in a loop (default: a test pattern)"
+    )
+    parser.add_argument(
+        "--output", metavar="FOLDER", help="where to save testbed.csv (default: a new folder obsta-testbed)"
+    )
     options.add_datapath(parser)
     parser.set_defaults(run=run)
 

@@ -23,17 +23,18 @@ def add_trace_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--placement",
         choices=("names", "random", "order"),
-        help="put viewers or demands on the nodes that they name and the rest at random, all at random by the seed,"
-        " or on the network's first nodes (default: by name if they are its nodes, or else at random)",
+        help="how a trace's viewers or demands are put on nodes: names uses the nodes that they name, and places the"
+        " rest at random; random places all by the seed; order takes the network's first nodes"
+        " (default: by name if they are the network's nodes, or else at random)",
     )
     group.add_argument("--day", metavar="YYYY-MM-DD", help="read only this day's demand matrices")
     group.add_argument(
         "--columns",
         type=_columns,
         metavar="ROLE=NAME,...",
-        help="a log's own names for the columns node or viewer, start, and end or duration",
+        help="what a log of sessions calls its columns; the roles are node or viewer, start, and end or duration",
     )
-    group.add_argument("--stream", metavar="NAME", help="one stream, or group, of a trace that has several")
+    group.add_argument("--stream", metavar="NAME", help="read only this stream or group, from a trace that has several")
 
 
 def read_trace_file(arguments: argparse.Namespace, **cut: Any) -> "TraceFile | None":

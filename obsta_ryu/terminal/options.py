@@ -33,7 +33,7 @@ def within(kind: Callable[[str], Any], least: float, most: float = math.inf) -> 
 
 
 def add_topology(parser: argparse.ArgumentParser, default: str | None = None) -> None:
-    meaning = "a file, a name such as TataNld, or a generator such as ba:1000"
+    meaning = "the network: a file, a name such as TataNld, or a generator such as ba:1000"
     if default:
         parser.add_argument("topology", nargs="?", default=default, help=f"{meaning} (default: {default})")
     else:
@@ -45,9 +45,10 @@ def add_weights(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--weights",
         choices=("file", "distance", "hops", "paper"),
-        help="where link weights come from (default: the first of these that the topology allows)",
+        help="where link weights come from: the file, the links' lengths, 1 for each link, or the paper's random delay"
+        " and loss (default: the first of file, distance and hops that the topology allows; paper for a generator)",
     )
-    parser.add_argument("--seed", type=within(int, 0), default=0, metavar="N", help="for all that is random")
+    parser.add_argument("--seed", type=within(int, 0), default=0, metavar="N", help="the seed of every random choice")
 
 
 def read_topology(arguments: argparse.Namespace) -> "nx.Graph":
@@ -57,7 +58,9 @@ def read_topology(arguments: argparse.Namespace) -> "nx.Graph":
 
 
 def add_source(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--source", metavar="NODE", help="an id or a label (default: the best-connected node)")
+    parser.add_argument(
+        "--source", metavar="NODE", help="the node that sends, by its id or label (default: the best-connected node)"
+    )
 
 
 def read_source(arguments: argparse.Namespace, graph: "nx.Graph") -> str:
@@ -80,19 +83,40 @@ def read_parameters(arguments: argparse.Namespace) -> Parameters:
 
 
 def add_emulation(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--algorithm", choices=ALGORITHMS, help="default: the controller's own")
     parser.add_argument(
-        "--set", action="append", default=[], metavar="NAME=VALUE", help="any setting of the controller"
+        "--algorithm", choices=ALGORITHMS, help="the routing algorithm (default: the controller's default)"
     )
-    parser.add_argument("--controller", metavar="HOST:PORT", help="use a controller that you have started")
     parser.add_argument(
-        "--api", default=DEFAULT_API, metavar="HOST:PORT", help="its API, or off (default: %(default)s)"
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="give the controller a setting; may be repeated",
+    )
+    parser.add_argument(
+        "--controller", metavar="HOST:PORT", help="connect the switches to a controller that you have started"
+    )
+    parser.add_argument(
+        "--api",
+        default=DEFAULT_API,
+        metavar="HOST:PORT",
+        help="the address of the controller's API, or off (default: %(default)s)",
     )
     parser.add_argument("--shape", action="store_true", help="give the links the topology's delay and capacity")
-    parser.add_argument("--bfd", type=int, metavar="MS", help="have the switches watch their links by BFD, this often")
+    parser.add_argument(
+        "--bfd",
+        type=int,
+        metavar="MS",
+        help="have the switches run BFD on their links, at this interval in milliseconds",
+    )
     parser.add_argument("--standby", action="store_true", help="start two controllers, and an etcd to elect the leader")
     add_datapath(parser)
 
 
 def add_datapath(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--datapath", choices=DATAPATHS, default="user", help="kernel needs the openvswitch module")
+    parser.add_argument(
+        "--datapath",
+        choices=DATAPATHS,
+        default="user",
+        help="Open vSwitch's datapath; kernel needs the openvswitch kernel module",
+    )

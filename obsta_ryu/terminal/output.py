@@ -11,12 +11,12 @@ LOG_INTERVAL = 10  # seconds between lines of progress, when standard error is n
 
 
 def printable(text: str) -> str:
-    """Control characters in names never reach the terminal."""
+    """The text with ? for each control character, so that a name cannot steer the terminal."""
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Numbers go to the right."""
+    """Print aligned columns, with numbers aligned to the right."""
     body = list(rows)
     cells = [[printable(_cell(v)) for v in row] for row in [header, *body]]
     for column in range(len(header)):
@@ -33,6 +33,7 @@ def _cell(value: object) -> str:
 
 
 def progress(items: Iterable[Item], total: int, title: str) -> Iterator[Item]:
+    """Yield the items, and show on standard error how far they are."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import track

@@ -12,7 +12,7 @@ from obsta_ryu.errors import InputError, ObstaError
 
 
 class Parser(argparse.ArgumentParser):
-    """Reports bad usage in one line."""
+    """An argument parser that reports bad usage in one line."""
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see `{self.prog} --help`)")
@@ -25,7 +25,7 @@ class _StandardError(logging.StreamHandler):  # type: ignore[type-arg]
 
 
 def run_program(work: Callable[[], int]) -> int:
-    """Returns the exit status."""
+    """Run a program's work with the log set up, and return the exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
     logging.basicConfig(format="obsta: %(message)s", handlers=[_StandardError()])

@@ -1,4 +1,4 @@
-"""`obsta check-config`."""
+"""`obsta check-config`: check the settings without starting the controller."""
 
 import argparse
 
@@ -10,10 +10,10 @@ def register(commands: Commands) -> None:
     parser = add_command(
         commands,
         "check-config",
-        "check a config file, and list what it changes",
+        "check config files, and list the settings that differ from the defaults",
         "obsta check-config /etc/obsta/obsta.conf",
     )
-    parser.add_argument("files", metavar="FILE", nargs="+", help="a later one overrides an earlier one")
+    parser.add_argument("files", metavar="FILE", nargs="+", help="a config file; a later one takes precedence")
     parser.set_defaults(run=run)
 
 

@@ -14,10 +14,18 @@ def register(commands: Commands) -> None:
         "run the controller, on Ryu or on os-ken",
         "obsta controller --topology TataNld --algorithm obsta --beta 0.3",
     )
-    parser.add_argument("--listen-host", metavar="HOST", help="the address for switches (default: all)")
-    parser.add_argument("--listen-port", metavar="PORT", type=int, help="their port (default: 6653)")
     parser.add_argument(
-        "--config-file", metavar="FILE", action="append", default=[], help="settings in an [obsta] section"
+        "--listen-host", metavar="HOST", help="the address on which to listen for switches (default: all)"
+    )
+    parser.add_argument(
+        "--listen-port", metavar="PORT", type=int, help="the port on which to listen for switches (default: 6653)"
+    )
+    parser.add_argument(
+        "--config-file",
+        metavar="FILE",
+        action="append",
+        default=[],
+        help="a file with settings in its [obsta] section; may be repeated, and flags take precedence",
     )
     settings = parser.add_argument_group("settings", "Times are in seconds. Lists are separated by commas.")
     for name, default, help, _ in describe().values():

@@ -18,13 +18,25 @@ def register(commands: Commands) -> None:
     )
     options.add_topology(parser, default="TataNld")
     options.add_source(parser)
-    parser.add_argument("--group", help="such as ff15::1 or vlan10:239.1.1.1 (default: 239.1.1.1)")
-    parser.add_argument("--video", metavar="FILE", help="anything that ffmpeg reads (default: a test pattern)")
+    parser.add_argument("--group", help="the multicast group, such as ff15::1 or vlan10:239.1.1.1 (default: 239.1.1.1)")
     parser.add_argument(
-        "--seconds", type=options.within(float, 1, 600), help="at most this much video (default: 12; of a file, 60)"
+        "--video", metavar="FILE", help="the video, in any format that ffmpeg reads (default: a test pattern)"
     )
-    parser.add_argument("--receivers", type=options.within(int, 1, 200), default=15, metavar="N", help="default: 15")
-    parser.add_argument("--output", metavar="FOLDER", help="for the videos and the picture (default: a new obsta-demo)")
+    parser.add_argument(
+        "--seconds",
+        type=options.within(float, 1, 600),
+        help="the most seconds of video to send (default: 12, or 60 with --video)",
+    )
+    parser.add_argument(
+        "--receivers",
+        type=options.within(int, 1, 200),
+        default=15,
+        metavar="N",
+        help="how many hosts receive it (default: 15)",
+    )
+    parser.add_argument(
+        "--output", metavar="FOLDER", help="where to save the videos and the picture (default: a new folder obsta-demo)"
+    )
     parser.add_argument("--rtp", action="store_true", help="send RTP, whose receivers restore the order of packets")
     options.add_emulation(parser)
     parser.set_defaults(run=run)

@@ -12,7 +12,12 @@ from obsta_ryu.terminal.output import print_table
 
 
 def register(commands: Commands) -> None:
-    parser = add_command(commands, "doctor", "say what this machine lacks, and how to get it", "sudo obsta doctor")
+    parser = add_command(
+        commands,
+        "doctor",
+        "check that this machine can run the controller and emulations, and say how to get what it lacks",
+        "sudo obsta doctor",
+    )
     parser.set_defaults(run=run)
 
 

@@ -4,7 +4,7 @@ import argparse
 import time
 from typing import TYPE_CHECKING, Any
 
-from obsta_ryu.cli.api_options import add_api, confirm, connect
+from obsta_ryu.cli.api_options import SWITCH_HELP, add_api, confirm, connect
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import ObstaError
 from obsta_ryu.terminal.options import within
@@ -13,22 +13,27 @@ from obsta_ryu.terminal.output import printable
 if TYPE_CHECKING:
     from obsta_ryu.web.client import Client
 
-LOOK_TIME = 0.1  # seconds
+POLL_TIME = 0.1  # seconds
 WAIT_TIME = 60.0
 
 
 def register(commands: Commands) -> None:
     drain = add_command(
-        commands, "drain", "move all traffic off a switch or a link", "obsta drain s2 --wait\nobsta drain s1 s2"
+        commands,
+        "drain",
+        "move all traffic off a switch or a link, for maintenance",
+        "obsta drain s2 --wait\nobsta drain s1 s2",
     )
-    undrain = add_command(commands, "undrain", "put a switch or a link back in service", "obsta undrain s2")
+    undrain = add_command(commands, "undrain", "put a drained switch or link back in service", "obsta undrain s2")
     for parser in (drain, undrain):
-        parser.add_argument("switch", metavar="SWITCH")
-        parser.add_argument("other", metavar="OTHER", nargs="?", help="the switch at a link's other end")
+        parser.add_argument("switch", metavar="SWITCH", help=SWITCH_HELP)
+        parser.add_argument("other", metavar="OTHER", nargs="?", help="for a link, the switch at its other end")
         add_api(parser, json=False)
         parser.set_defaults(run=run, drained=parser is drain, wait=False, timeout=None)
-    drain.add_argument("--wait", action="store_true", help="until it is empty; fails if something cannot be moved")
-    help = f"wait, but no longer than this (default: {WAIT_TIME:g})"
+    drain.add_argument(
+        "--wait", action="store_true", help="wait until it carries no traffic, and fail if some cannot be moved"
+    )
+    help = f"as --wait, but give up after this time (default: {WAIT_TIME:g})"
     drain.add_argument("--timeout", type=within(float, 0), metavar="SECONDS", help=help)
 
 
@@ -55,7 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _wait(api: "Client", names: list[str], timeout: float) -> Any:
-    """Until nothing has been on the move for `drain_time`, in which packets may still take the old rules."""
+    """Wait until nothing has moved for the grace period, in which packets may take old rules. Returns the state."""
     deadline = (moved_at := time.monotonic()) + timeout
     while True:
         state, now = api.get("drain", switch=names), time.monotonic()
@@ -63,4 +68,4 @@ def _wait(api: "Client", names: list[str], timeout: float) -> Any:
             moved_at = now
         if now >= (deadline if state["moving"] else moved_at + state["drain_time"]):
             return state
-        time.sleep(LOOK_TIME)
+        time.sleep(POLL_TIME)

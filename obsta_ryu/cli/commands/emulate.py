@@ -9,7 +9,10 @@ from obsta_ryu.terminal import options
 
 def register(commands: Commands) -> None:
     parser = add_command(
-        commands, "emulate", "open Mininet's prompt on an emulated network", "sudo obsta emulate UsSignal"
+        commands,
+        "emulate",
+        "start an emulated network with a controller, and open Mininet's prompt",
+        "sudo obsta emulate UsSignal",
     )
     options.add_topology(parser)
     options.add_emulation(parser)

@@ -31,20 +31,36 @@ def register(commands: Commands) -> None:
         commands, "experiment", "repeat the paper's evaluation, and write a report", "obsta experiment --quick"
     )
     count = options.within(int, 1, 100_000)
-    parser.add_argument("--quick", action="store_true", help="3 samples, shorter traces and smaller groups")
-    parser.add_argument("--samples", type=count, metavar="N", help="default: 100")
-    parser.add_argument("--study", action="append", choices=STUDIES, help="may be repeated (default: all)")
-    parser.add_argument("--topology", action="append", help="in place of TataNld and UsSignal; may be repeated")
-    parser.add_argument("--trace", metavar="FILE", help="for those networks, in place of generated traces")
+    parser.add_argument("--quick", action="store_true", help="use 3 samples, shorter traces and smaller groups")
+    parser.add_argument("--samples", type=count, metavar="N", help="how many random samples to run (default: 100)")
     parser.add_argument(
-        "--pattern", choices=options.PATTERNS, default="grow", help="of generated traces (default: grow)"
+        "--study", action="append", choices=STUDIES, help="a study to run; may be repeated (default: all)"
+    )
+    parser.add_argument(
+        "--topology", action="append", help="a network to use in place of TataNld and UsSignal; may be repeated"
+    )
+    parser.add_argument("--trace", metavar="FILE", help="a trace for the real networks, in place of generated ones")
+    parser.add_argument(
+        "--pattern",
+        choices=options.PATTERNS,
+        default="grow",
+        help="how a generated trace's group changes (default: grow)",
     )
     add_trace_options(parser)
     options.add_parameters(parser)
-    parser.add_argument("--seed", type=options.within(int, 0), default=0, metavar="N", help="the first sample's")
-    parser.add_argument("--output", metavar="FOLDER", default="obsta-experiment", help="run again with it to resume")
-    parser.add_argument("--jobs", type=count, default=-1, metavar="N", help="processes (default: one per core)")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    parser.add_argument(
+        "--seed", type=options.within(int, 0), default=0, metavar="N", help="the seed of the first sample"
+    )
+    parser.add_argument(
+        "--output",
+        metavar="FOLDER",
+        default="obsta-experiment",
+        help="where to save the results and the report; a run with the same folder resumes",
+    )
+    parser.add_argument(
+        "--jobs", type=count, default=-1, metavar="N", help="how many processes to run (default: one per core)"
+    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster that has this scheduler")
     parser.set_defaults(run=run)
     testbed.register(parser.add_subparsers(title="on switches", metavar="[testbed]"))
 

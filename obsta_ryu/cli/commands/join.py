@@ -1,4 +1,4 @@
-"""`obsta join`: a receiver that does not report."""
+"""`obsta join`: a static join."""
 
 import argparse
 
@@ -12,13 +12,15 @@ def register(commands: Commands) -> None:
     parser = add_command(
         commands,
         "join",
-        "send a group to a port, whether or not a host there asks for it",
+        "add a static join: send a group to a port, whether or not a host there asks for it",
         "obsta join 239.1.1.1 s5:1\nobsta join 239.1.1.1 s5:1 --remove",
     )
-    parser.add_argument("group", metavar="GROUP", help="such as 239.1.1.1, ff15::1 or vlan10:239.1.1.1")
-    parser.add_argument("port", metavar="SWITCH:PORT")
-    parser.add_argument("--source", metavar="ADDRESS", help="only what this host sends")
-    parser.add_argument("--remove", action="store_true", help="undo such a join")
+    parser.add_argument(
+        "group", metavar="GROUP", help="the multicast group, such as 239.1.1.1, ff15::1 or vlan10:239.1.1.1"
+    )
+    parser.add_argument("port", metavar="SWITCH:PORT", help="the switch, and its port's number or LOCAL, such as s5:1")
+    parser.add_argument("--source", metavar="ADDRESS", help="join only the stream from this source address")
+    parser.add_argument("--remove", action="store_true", help="remove the static join")
     add_api(parser, json=False)
     parser.set_defaults(run=run)
 

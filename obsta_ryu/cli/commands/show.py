@@ -19,8 +19,14 @@ def register(commands: Commands) -> None:
     parser = add_command(
         commands, "show", "show a running controller's state", "obsta show groups\nobsta show tree 239.1.1.1"
     )
-    parser.add_argument("subject", choices=SUBJECTS)
-    parser.add_argument("group", nargs="?", help="only this group, such as 239.1.1.1, ff15::1 or vlan10:239.1.1.1")
+    parser.add_argument(
+        "subject", choices=SUBJECTS, help="what to show; writes lists the overrides: static joins, weights and drains"
+    )
+    parser.add_argument(
+        "group",
+        nargs="?",
+        help="for groups, tree and members: show only this group, such as 239.1.1.1, ff15::1 or vlan10:239.1.1.1",
+    )
     add_api(parser)
     parser.set_defaults(run=run)
 
@@ -63,7 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
             ],
         )
         if subject == "switches" and (failover := api.get("topology").get("failover")):
-            text = "for fast failover: groups {groups} ({without_bypass} with no way round), flows {flows}"
+            text = "for fast failover: groups {groups} ({without_bypass} without a bypass), flows {flows}"
             print(text.format_map(failover))
         for group in groups if subject == "groups" else ():
             for tree in group["trees"]:

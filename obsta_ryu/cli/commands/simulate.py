@@ -24,7 +24,7 @@ def register(commands: Commands) -> None:
     parser = add_command(
         commands,
         "simulate",
-        "compare the algorithms on a trace of joins and leaves",
+        "compare the algorithms on a trace of joins and leaves, without switches",
         "obsta simulate TataNld --source Delhi --pattern flash --plot costs.png\n"
         "obsta simulate TataNld --streams streams.csv --trace trace.csv --capacity 100",
     )
@@ -33,33 +33,56 @@ def register(commands: Commands) -> None:
     count = options.within(int, 1, 1_000_000)
     origin = parser.add_mutually_exclusive_group()
     origin.add_argument(
-        "--trace", metavar="FILE", help="CSV events or sessions, a recording, or SNDlib demand matrices"
+        "--trace",
+        metavar="FILE",
+        help="the joins and leaves: CSV events or sessions, a controller's recording, or SNDlib demand matrices",
     )
-    origin.add_argument("--pattern", choices=options.PATTERNS, help="generate this trace (default: churn)")
-    parser.add_argument("--group-size", type=count, metavar="N", help="the peak of a generated trace")
-    parser.add_argument("--slots", type=count, metavar="N", help="default: to the trace's last slot, or 195")
+    origin.add_argument("--pattern", choices=options.PATTERNS, help="generate a trace of this pattern (default: churn)")
+    parser.add_argument(
+        "--group-size",
+        type=count,
+        metavar="N",
+        help="a generated trace's peak group size (default: a quarter of the nodes, up to 200; 8 with --streams)",
+    )
+    parser.add_argument(
+        "--slots", type=count, metavar="N", help="how many time slots to run (default: all of a --trace, or else 195)"
+    )
     cut = parser.add_mutually_exclusive_group()
     cut.add_argument(
-        "--slot-seconds", type=options.within(float, 1e-6), metavar="S", help="cut sessions or a recording by time"
+        "--slot-seconds",
+        type=options.within(float, 1e-6),
+        metavar="S",
+        help="cut sessions or a recording into slots of this many seconds",
     )
-    cut.add_argument("--slot-events", type=count, metavar="N", help="cut sessions after every N joins and leaves")
+    cut.add_argument("--slot-events", type=count, metavar="N", help="cut sessions into slots of N joins and leaves")
     add_trace_options(parser)
-    parser.add_argument("--algorithm", action="append", choices=ALGORITHMS, help="may be repeated (default: all)")
-    options.add_parameters(parser)
-    parser.add_argument("--streams", metavar="FILE", help="CSV of streams that share the network, with their rates")
     parser.add_argument(
-        "--capacity", type=options.within(float, 1e-6), metavar="MBPS", help="of links that have none in the topology"
+        "--algorithm", action="append", choices=ALGORITHMS, help="an algorithm to run; may be repeated (default: all)"
+    )
+    options.add_parameters(parser)
+    parser.add_argument(
+        "--streams",
+        metavar="FILE",
+        help="simulate many streams that share the network, from a CSV file with their rates",
+    )
+    parser.add_argument(
+        "--capacity",
+        type=options.within(float, 1e-6),
+        metavar="MBPS",
+        help="with --streams: the capacity in Mbit/s of links that have none in the topology",
     )
     parser.add_argument(
         "--max-stretch",
         type=options.within(float, 1),
         default=math.inf,
         metavar="X",
-        help="no member's path weighs more than X times its shortest",
+        help="limit the weight of each member's path to X times that of its shortest path (default: no limit)",
     )
-    parser.add_argument("--bound", action="store_true", help="add a lower bound on the total of any algorithm")
-    parser.add_argument("--plot", metavar="FILE", help="save the costs, budget and deposit over time")
-    parser.add_argument("--trees", metavar="OUT.jsonl", help="save each slot's tree; needs one --algorithm")
+    parser.add_argument(
+        "--bound", action="store_true", help="also compute a lower bound on the total cost of any algorithm"
+    )
+    parser.add_argument("--plot", metavar="FILE", help="save a plot of the costs, budget and deposit over time")
+    parser.add_argument("--trees", metavar="OUT.jsonl", help="save each slot's tree; needs exactly one --algorithm")
     parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
     parser.set_defaults(run=run)
 

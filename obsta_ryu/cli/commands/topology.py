@@ -20,24 +20,30 @@ def register(commands: Commands) -> None:
         commands, "topology", "list, describe, fetch, draw or export networks", "obsta topology info TataNld"
     )
     actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
-    add_command(actions, "list", "list the names that need no download", "obsta topology list").set_defaults(run=_list)
+    add_command(
+        actions, "list", "list the networks that need no download, and the generators", "obsta topology list"
+    ).set_defaults(run=_list)
     info = add_command(actions, "info", "count a network's nodes and links", "obsta topology info ba:1000 --json")
     options.add_topology(info)
     info.add_argument("--nodes", action="store_true", help="also list each node's id, label and datapath id")
     info.add_argument("--json", action="store_true", help="print JSON in place of text")
     info.set_defaults(run=_info)
-    fetch = add_command(actions, "fetch", "download the Topology Zoo's original", "obsta topology fetch UsSignal")
-    fetch.add_argument("name", nargs="?", help="default: TataNld and UsSignal, unless they are in the cache")
+    fetch = add_command(
+        actions, "fetch", "download a network from the Internet Topology Zoo", "obsta topology fetch UsSignal"
+    )
+    fetch.add_argument(
+        "name", nargs="?", help="the network's name (default: TataNld and UsSignal, unless they are in the cache)"
+    )
     fetch.set_defaults(run=_fetch)
     draw = add_command(actions, "draw", "save a picture of a network", "obsta topology draw TataNld -o tata.png")
     options.add_topology(draw)
-    draw.add_argument("-o", "--output", metavar="FILE", help="a .png, .svg or .pdf file (default: NAME.png)")
+    draw.add_argument("-o", "--output", metavar="FILE", help="the .png, .svg or .pdf file to write (default: NAME.png)")
     draw.set_defaults(run=_draw)
     export = add_command(
         actions, "export", "save the network that a running controller has found", "obsta topology export -o net.json"
     )
     api_options.add_api(export, json=False)
-    export.add_argument("-o", "--output", metavar="FILE.json", help="default: standard output")
+    export.add_argument("-o", "--output", metavar="FILE.json", help="the file to write (default: standard output)")
     export.set_defaults(run=_export)
 
 

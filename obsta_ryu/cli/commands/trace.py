@@ -14,17 +14,17 @@ def register(commands: Commands) -> None:
     parser = add_command(
         commands,
         "trace",
-        "walk the installed rules from each source to a receiver, or say why it gets nothing",
+        "follow the installed rules from each source to a receiver, or say why it gets nothing",
         "obsta trace 239.1.1.1 10.0.0.5\nobsta trace vlan10:ff15::1 s5:1\nobsta trace 10.0.0.1 10.0.0.5",
     )
-    parser.add_argument("group", help="a group; or with the setting unicast, a host that sends")
-    parser.add_argument("receiver", help="a host's IP or MAC address, or SWITCH:PORT")
+    parser.add_argument("group", help="the multicast group; or, with the setting unicast, a host that sends")
+    parser.add_argument("receiver", help="the receiver: a host's IP or MAC address, or SWITCH:PORT")
     add_api(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """The status is 0 if some source reaches the receiver."""
+    """Print the findings, and return 0 if some source reaches the receiver."""
     from obsta_ryu.web.text import switch_titles
 
     api = connect(arguments)
