@@ -1,4 +1,4 @@
-"""The Ryu application: `ryu-manager obsta_ryu.app`. Events in, messages out, and nothing else."""
+"""The Ryu application: `ryu-manager obsta_ryu.app`. It hands events to the core, and sends the core's messages."""
 
 import contextlib
 import gc
@@ -15,7 +15,7 @@ from obsta_ryu.control.cluster_status import STUCK
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.datasets.recording import Recording
 from obsta_ryu.errors import ObstaError, UnavailableError
-from obsta_ryu.openflow import internals, repairs, shortcut, tls
+from obsta_ryu.openflow import internals, shortcut, tls, workarounds
 from obsta_ryu.openflow.framework import App, cfg, event, handler, hub, ofp_event, ofproto
 from obsta_ryu.startup.configuration import Configuration
 from obsta_ryu.startup.reloading import Reloader
@@ -26,9 +26,9 @@ from obsta_ryu.startup.watchdog import Watchdog
 from obsta_ryu.web.server import serve
 
 BATCH = 256  # events, after which we send what we have even if more are waiting
-COLLECTION_PAUSE = 1.0  # seconds
+COLLECTION_PAUSE = 1.0  # seconds between collections of young objects
 TURN_TIME = 0.05  # seconds, after which a busy event loop lets Ryu's other green threads run
-LOOK_TIME = 0.5  # seconds between looks at the watchdog
+POLL_TIME = 0.5  # seconds between checks of the watchdog
 # The handshake never ends on an auxiliary connection, if the switch does not list its ports there.
 CONNECTED = [handler.CONFIG_DISPATCHER, handler.MAIN_DISPATCHER]
 PARSED = [getattr(ofp_event, f"EventOFP{kind}") for kind in ("ErrorMsg", "Experimenter", "PortStatus", "RoleReply")]
@@ -53,7 +53,7 @@ class Obsta(App):  # type: ignore[misc]
         controller: Controller | None = None,
         **kwargs: Any,
     ) -> None:
-        """`obsta controller` has read the configuration, and made its controller."""
+        """`obsta controller` passes its configuration and its core. Under `ryu-manager` they are made here."""
         super().__init__(*args, **kwargs)
         self._alarms = hub.Queue()
         self._calls = hub.Queue()
@@ -61,7 +61,7 @@ class Obsta(App):  # type: ignore[misc]
         self._batched = 0
         self._collected_at = self._waited_at = 0.0
         self._idle = internals.idleness(self)
-        repairs.apply()
+        workarounds.apply()
         shortcut.install(self._deliver)
         try:
             if configuration is None:
@@ -80,7 +80,7 @@ class Obsta(App):  # type: ignore[misc]
             raise SystemExit(error.exit_status) from None
 
     def _begin(self) -> None:
-        """With a new core, which counts its slots from the start."""
+        """Begin with a new core. That counts its slots from the start, so it gets a new recording."""
         self._core, self._recording = self._driver.controller, None
         if self._core.settings.record_trace:
             self._recording = Recording(self._core.settings.record_trace)
@@ -89,7 +89,7 @@ class Obsta(App):  # type: ignore[misc]
         # A full collection walks every tree and stops the loop for long, and the core makes next to no cycles.
         gc.freeze()
         gc.set_threshold(50_000, 10, 100_000)
-        self._watchdog.stirred()
+        self._watchdog.beat()
         super().start()
         self.threads += map(hub.spawn, (self._keep_time, self._pass_calls, self._watch))
         self._store.start()
@@ -100,7 +100,7 @@ class Obsta(App):  # type: ignore[misc]
         super().stop()
 
     def ask(self, function: Callable[[Controller], Result]) -> Result:
-        """From any other thread: run a function on the core, and return or raise what it does."""
+        """Run a function on the core, and return or raise what it does. Call it from any other thread."""
         answer = hub.Queue()
 
         def call() -> None:
@@ -113,14 +113,14 @@ class Obsta(App):  # type: ignore[misc]
         result: Result
         while self._watchdog.trouble() != STUCK:
             with contextlib.suppress(hub.QueueEmpty):
-                result, error = answer.get(timeout=LOOK_TIME)
+                result, error = answer.get(timeout=POLL_TIME)
                 if error is not None:
                     raise error
                 return result
         raise UnavailableError(f"this controller does not work: {STUCK}")
 
     def _post(self, function: Callable[[], None]) -> None:
-        """Have the event loop call a function. It never waits, though the loop be stuck or not yet started."""
+        """Have the event loop call a function. This never waits, even if the loop is stuck or not yet started."""
         self._calls.put(function)
 
     def _pass_calls(self) -> None:
@@ -128,13 +128,13 @@ class Obsta(App):  # type: ignore[misc]
             self._send(function)
 
     def _send(self, function: Callable[[], None]) -> None:
-        """The same, but it waits while the loop's queue is full."""
+        """Have the event loop call a function, and wait while its queue is full."""
         self.send_event(self.name, EventCall(function))
 
     def _watch(self) -> None:
         while self.is_active:
             self._watchdog.report()
-            hub.sleep(LOOK_TIME)
+            hub.sleep(POLL_TIME)
 
     def _keep_time(self) -> None:
         """Wake the event loop at the latest alarm, and once a second in case it has failed to set one."""
@@ -150,7 +150,7 @@ class Obsta(App):  # type: ignore[misc]
         self._alarm = math.inf
 
     def _collect_garbage(self) -> None:
-        """By the clock. Python goes by growth, so young objects pile up in a steady state, until a failure's burst."""
+        """Collect young objects by the clock. Python goes by growth, so they would pile up until a failure's burst."""
         if (now := time.monotonic()) > self._collected_at + COLLECTION_PAUSE:
             self._collected_at = now
             gc.collect(1)
@@ -168,7 +168,7 @@ class Obsta(App):  # type: ignore[misc]
 
     def _after_event(self, more: bool = False) -> None:
         self._batched += 1
-        now, pressing = self._watchdog.stirred(), self._driver.controller.pressing
+        now, pressing = self._watchdog.beat(), self._driver.controller.pressing
         if pressing or self._batched >= BATCH or (not more and self._idle()):
             self._batched = 0
             try:
@@ -218,7 +218,7 @@ class Obsta(App):  # type: ignore[misc]
 
     @handler.set_ev_cls(list(shortcut.EVENTS.values()), CONNECTED)  # type: ignore[untyped-decorator]
     def _shared_message(self, ev: Any) -> None:
-        """Another app listens for its kind too, so it has come the framework's way."""
+        """Handle a message that has missed the fast path, since another app listens for its kind too."""
         self._driver.received(ev.msg.datapath, bytes(ev.msg.buf))
         self._after_event()
 

@@ -11,7 +11,7 @@ Named: TypeAlias = tuple[str, str | None]  # a setting's name, and its file if i
 
 
 def readable(name: str, path: str) -> str:
-    """A service that may not read a file uses the copy of that name among its systemd credentials."""
+    """A readable path for a setting's file: its own, or else that of a systemd credential of the same name."""
     try:
         Path(path).open("rb").close()
     except OSError as error:
@@ -24,6 +24,8 @@ def readable(name: str, path: str) -> str:
 
 
 def check_certificates(authority: Named, certificate: Named, key: Named) -> None:
+    """Raise `InputError` unless OpenSSL can load each of the files that are set."""
+
     def no_passphrase() -> str:
         raise InputError("{}: {} needs a passphrase, which the controller cannot ask for".format(*key))
 

@@ -18,7 +18,7 @@ def _invoker() -> tuple[int, int] | None:
 
 
 def user_home() -> Path:
-    """Under sudo, that of the user who has called it."""
+    """The home folder. Under sudo, it is that of the user who has called sudo."""
     with suppress(KeyError):
         if (ids := _invoker()) and (home := Path(pwd.getpwuid(ids[0]).pw_dir)).is_dir():
             return home
@@ -48,7 +48,7 @@ def as_user(path: Path) -> Iterator[None]:
 
 
 def native_path(path: str | Path) -> Path:
-    """A name from a config file may have characters that the locale lacks. On disk they are then UTF-8."""
+    """A path that the system takes. A name that the locale cannot encode, as from a config file, is taken as UTF-8."""
     try:
         os.fsencode(path)
     except UnicodeError:
@@ -80,7 +80,7 @@ def replacing(target: str | Path, make_folder: bool = False) -> Iterator[Path]:
 
 @contextmanager
 def output_folder(chosen: str | None, default: str) -> Iterator[Path]:
-    """A folder that holds nothing yet. Under sudo it goes to the user afterwards, and if left empty it goes."""
+    """Yield an empty folder. Afterwards it is given to the user who has called sudo, or removed if new and unused."""
     names = [chosen] if chosen else (default if n == 1 else f"{default}-{n}" for n in count(1))
     path = next(path for path in map(Path, names) if chosen or not path.exists())
     existed = path.exists()

@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 
 
 def module_command(module: str, *arguments: str) -> list[str]:
-    """As `python -m`, which would take a clone in the current folder in place of the copy that is running."""
+    """A command that runs a module of this copy of the package. `python -m` would prefer one in the current folder."""
     root = str(Path(__file__).parents[2])
     code = f"import runpy, sys; sys.path[0] = {root!r}; runpy.run_module({module!r}, run_name='__main__')"
     return [sys.executable, "-c", code, *arguments]
@@ -44,7 +44,7 @@ def end(process: "subprocess.Popen[Any]") -> None:
 
 
 def run(command: Sequence[object], **options: Any) -> str:
-    """A command's output. If it fails, the error quotes its last words."""
+    """Run a command, and return its output. If it fails, the error quotes its last line of errors."""
     pipe = subprocess.PIPE
     with spawn(command, stdout=pipe, stderr=pipe, text=True, errors="replace", **options) as process:
         try:
@@ -64,7 +64,7 @@ def last_line(text: str) -> str:
 def wait_until(
     condition: Callable[[], Result | None], what: str, timeout: float = 60, interval: float = 0.05
 ) -> Result:
-    """The first true value of `condition()`. `what` completes "waiting for"."""
+    """Wait for the first true value of `condition()`, and return it. `what` completes "waiting for"."""
     deadline = time.monotonic() + timeout
     while not (result := condition()):
         if time.monotonic() > deadline:

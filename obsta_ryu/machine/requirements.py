@@ -30,7 +30,7 @@ def require_tools(*more_tools: str) -> None:
 
 
 def require_installed(packages: dict[str, str]) -> None:
-    """Takes each program's Debian package, by the program's name."""
+    """Fail with advice unless these programs are installed. `packages` gives each one's Debian package."""
     missing = [tool for tool in packages if not shutil.which(tool)]
     if missing:
         wanted = " ".join(sorted({packages[tool] for tool in missing}))

@@ -1,1 +1,1 @@
-"""The only code besides the app that knows OpenFlow messages or imports Ryu."""
+"""Connections to switches, roles and the wire format. Only this and the app know OpenFlow's bytes or import Ryu."""

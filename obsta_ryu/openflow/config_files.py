@@ -1,4 +1,4 @@
-"""Config files as people save them, for our parser and for the framework's."""
+"""Read config files in any encoding and layout, for our parser and for the framework's."""
 
 import re
 import sys
@@ -17,7 +17,7 @@ _ASSIGNMENT = re.compile(r"([A-Za-z][\w-]*)\s*=")
 
 
 def read_ini(path: str | Path) -> Text:
-    """With the same lines, but decoded, and without the indents and the letter case that a parser would misread."""
+    """A file's text, without the indents and the letter case that a parser would misread. Line numbers are kept."""
     text = read_text(path, may_be_empty=True)
     lines, section, key, known = [], "", None, describe()
     for number, line in enumerate(text.content.replace("\xa0", " ").split("\n"), 1):
@@ -42,7 +42,10 @@ def read_ini(path: str | Path) -> Text:
 
 
 def teach_framework() -> None:
-    """oslo.config reads in the locale's encoding, and refuses a byte-order mark or an empty line within a list."""
+    """Make oslo.config use `read_ini`.
+
+    Its own reader uses the locale's encoding, and refuses a byte-order mark or an empty line within a list.
+    """
 
     def parse(parser: Any) -> None:
         native_path(parser.filename).open().close()  # it expects OSError for a file that is missing

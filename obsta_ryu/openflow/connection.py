@@ -21,7 +21,7 @@ XIDS = 1 << 32
 OPEN_READINGS = 1000  # past this, the oldest request is taken never to be answered
 QUEUED_WRITES = 8  # the framework's queue holds 16, and blocks when it is full
 
-_UNSEEN_QUEUE: SimpleQueue[bytes] = SimpleQueue()  # stands for that of a framework that has changed: see `internals`
+_UNSEEN_QUEUE: SimpleQueue[bytes] = SimpleQueue()  # used if the framework has no `send_q`: see `internals`
 _PACKET_IN = struct.Struct("!16xQ2xH")  # cookie, and the length of the match, whose fields follow
 _FLOW_REMOVED = struct.Struct("!8xQHBB28x")  # cookie, priority, reason and table
 _MULTIPART = struct.Struct("!8xHH4x")  # subject and flags
@@ -44,7 +44,7 @@ class Connection:
         self.datapath = datapath
         self.dpid: int = datapath.id
         self.closed = False
-        self.served = False  # the core knows of it
+        self.served = False  # the core uses it
         self.backlog = bytearray()
         # Other apps count up from the datapath's own xid, so ours start as far from it as can be.
         self._xid_offset: int = (datapath.xid + XIDS // 2) // XIDS_PER_MESSAGE * XIDS_PER_MESSAGE
@@ -52,7 +52,10 @@ class Connection:
         self._readings: dict[int, _Reading] = {}  # by the number of the message
 
     def connected(self) -> events.Connected:
-        """A core numbers its messages anew. Answers to an earlier core's are then taken for another app's."""
+        """Start numbering messages for a new core, and return the event that announces the switch to it.
+
+        Answers to an earlier core's messages are then ignored, as are those to another app's.
+        """
         self._xid_offset, self._sequence = self._latest_xid + XIDS_PER_MESSAGE, 0
         self._readings.clear()
         ports = dict(self.datapath.ports)
@@ -113,7 +116,7 @@ class Connection:
         return self._sequence - age // XIDS_PER_MESSAGE if age < XIDS // 4 else -1
 
     def events_for(self, message: Any) -> Iterator[events.Event]:
-        """For a message that the framework has parsed, such as a port's status or an error."""
+        """The core's events for a message that the framework has parsed, such as a port's status or an error."""
         if message.msg_type == ofproto.OFPT_PORT_STATUS:
             port = message.desc
             up = message.reason != ofproto.OFPPR_DELETE and decode.port_is_up(port)
@@ -129,7 +132,7 @@ class Connection:
                     yield event
 
     def event_in(self, message: bytes) -> events.Event | None:
-        """For any other message. Raises `ValueError` or `struct.error` if it is malformed."""
+        """The core's event for any other message. Raises `ValueError` or `struct.error` if it is malformed."""
         _, kind, _, xid = wire.HEADER.unpack_from(message)
         if kind == wire.PACKET_IN:
             return self._packet_in(message)
@@ -158,7 +161,7 @@ class Connection:
         return events.PacketIn(Port(self.dpid, port), message[_PACKET_IN.size - 2 + length + -length % 8 :], cookie)
 
     def _finish(self, sequence: int, xid: int) -> events.Event | None:
-        """One of a reading's requests has been answered."""
+        """Note that one of a reading's requests is answered. After the last, return the event with all the replies."""
         reading = self._readings[sequence]
         reading.finished.add(xid)
         if len(reading.finished) < count_requests(reading.request):

@@ -34,12 +34,12 @@ def port_is_live(port: Any) -> bool:
 
 
 def port_speed(port: Any) -> float:
-    """In Mbit/s, or 0 if it is not known. That of a bridge's own port is made up."""
+    """The speed in Mbit/s, or 0 if it is not known. A bridge's own port reports a fictitious one, which is ignored."""
     return 0.0 if port.port_no == LOCAL else float(port.curr_speed / 1000)
 
 
 def mininet_name(ports: dict[int, Any]) -> str | None:
-    """A bridge's own port has its name, and Mininet calls the others NAME-eth1 and so on."""
+    """The switch's name if Mininet has made it: its own port is then called NAME, and others NAME-eth1 and so on."""
     names = {number: port.name.decode("ascii", "replace") for number, port in ports.items()}
     name: str = names.get(ofproto.OFPP_LOCAL, "")
     named_after_it = any(each.startswith(f"{name}-eth") for each in names.values())
@@ -47,7 +47,7 @@ def mininet_name(ports: dict[int, Any]) -> str | None:
 
 
 def error(message: Any) -> tuple[str, str]:
-    """The reason, and what was refused. An error starts its data with the request."""
+    """An error's reason, and what was refused. The error's data starts with the refused request."""
     if message.type == ofproto.OFPET_EXPERIMENTER:
         reason = f"error {message.exp_type} of experimenter {message.experimenter:#010x}"
     else:

@@ -29,7 +29,7 @@ class Driver:
         self._duplicates: list[Any] = []  # datapaths that wait for another with their id to go
 
     def introduced(self, features: Any) -> None:
-        """A switch may open further connections under its id, on which it only sends packet-ins to us."""
+        """Note an auxiliary connection: a further one with the same datapath id, from which we take only packet-ins."""
         if features.auxiliary_id:
             self._auxiliary.add(features.datapath)
             title = self.controller.topology.inventory.switch_title(features.datapath_id)
@@ -46,6 +46,7 @@ class Driver:
             self._opened(connection)
 
     def _contested(self, present: Connection, newcomer: Any) -> None:
+        """Handle a second connection with the datapath id of a present one."""
         event = events.Duplicate(present.dpid, _explain_duplicate(present.datapath, newcomer))
         self.controller.handle(event, time.monotonic())
 
@@ -53,12 +54,13 @@ class Driver:
         self._serve(connection)
 
     def _serve(self, connection: Connection) -> None:
+        """Hand a connection to the core."""
         connection.served, event = True, connection.connected()
         connection.send([Outgoing(0, Configure(), "setup")], self.controller.journal)
         self.controller.handle(event, time.monotonic())
 
     def renew(self, settings: Settings, inventory: Inventory) -> None:
-        """A new core takes over from the rules of the present one, as after a restart."""
+        """Replace the core. The new one takes over from the switches' rules, as after a restart."""
         old = self.controller
         controller = Controller(settings, inventory, secrets.token_bytes(32), old.journal)
         controller.cluster_status = old.cluster_status

@@ -212,7 +212,7 @@ def count_requests(message: Message) -> int:
 
 
 def encode(message: Message, xid: int) -> bytes:
-    """Each further request gets the next xid. Raises `struct.error` if the message passes OpenFlow's 64 KiB."""
+    """The bytes of a message's requests, numbered from `xid`. Raises `struct.error` for one over OpenFlow's 64 KiB."""
     encoded = b""
     for kind, body in _bodies(message):
         encoded += wire.HEADER.pack(wire.VERSION, kind, 8 + len(body), xid) + body

@@ -19,11 +19,11 @@ def _names(function: Any) -> set[str]:
 
 
 def _uses(method: str, *names: str) -> bool:
-    """Whether that method of `Datapath` names all of these. To make a datapath and look would send events to apps."""
+    """Whether that method of `Datapath` names all of these. Making an instance would send events to apps."""
     return _names(getattr(framework.load("controller.controller").Datapath, method)).issuperset(names)
 
 
-# Each with its check, and with what happens without it
+# By the name of a part: its check, and what happens without it
 PARTS: dict[str, tuple[Callable[[], object], str]] = {
     "Datapath._recv_loop": (lambda: _uses("serve", "_recv_loop") and _uses("_recv_loop", "socket", "recv"), SLOWER),
     "Datapath.socket": (lambda: _uses("__init__", "socket") and _uses("_send_loop", "socket", "sendall"), SLOWER),
@@ -63,5 +63,5 @@ def present(*parts: str) -> bool:
 
 
 def idleness(app: Any) -> Callable[[], bool]:
-    """A function that says whether no event waits for the app. If that cannot be seen, it always says so."""
+    """A function that says whether no event waits for the app. If the queue cannot be seen, it says True."""
     return app.events.empty if present("the app's events") else lambda: True

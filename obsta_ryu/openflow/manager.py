@@ -16,7 +16,7 @@ from obsta_ryu.openflow.config_files import teach_framework
 
 
 def _check_address(host: str, port: int) -> None:
-    """The framework would log a traceback from another thread, or share the port with another controller."""
+    """Fail if we cannot listen there. The framework would log a traceback, or share another controller's port."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         socket.create_server((host, port), family=family).close()
@@ -25,7 +25,7 @@ def _check_address(host: str, port: int) -> None:
 
 
 def exit_now(*_: object) -> NoReturn:
-    # The switches keep all that matters, and os-ken's threads cannot be stopped.
+    """End the process at once. The switches keep all that matters, and os-ken's threads cannot be stopped."""
     logging.shutdown()
     os._exit(0)
 

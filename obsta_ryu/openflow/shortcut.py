@@ -1,7 +1,7 @@
-"""Take the frequent messages past the framework.
+"""A fast path that takes the frequent messages past the framework.
 
-It reads each message with two system calls, parses it into objects and queues it alone. For a join or leave, that
-takes longer than the routing. Whatever another app listens for still goes through it, and all stays in order.
+The framework reads each message with two system calls, parses it into objects and queues it alone. For a join or leave,
+that takes longer than the routing. Whatever another app listens for still goes through it, and all stays in order.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ from obsta_ryu.openflow import framework, internals, wire
 from obsta_ryu.openflow.framework import handler, hub, ofp_event
 
 READ_SIZE = 1 << 14  # bytes, and so about the most that one switch gets in ahead of the others
-SWEEP_TIME = 1.0  # seconds between looks for connections that the framework has given up
+SWEEP_TIME = 1.0  # seconds between checks for connections that the framework has given up
 
 # The messages that we decode ourselves, by their type and, for a reply in parts, its subject
 EVENTS = {
@@ -52,17 +52,17 @@ class Shortcut:
 
     @property
     def plain_socket(self) -> Any:
-        """The one inside a green socket, which does not block."""
+        """The non-blocking socket inside the green one."""
         return self._socket.fd
 
     def sendall(self, data: bytes) -> None:
-        """For the framework's sending thread."""
+        """Send for the framework's sending thread, and keep `send_at_once` from overtaking it."""
         self._sending = True
         self._socket.sendall(data)
         self._sending = False
 
     def send_at_once(self, data: bytes) -> int:
-        """Without waking that thread, if it has nothing to send first. Returns how many bytes have gone."""
+        """Send without waking the sending thread, unless that has something to send first. Returns the bytes sent."""
         if self._reader and not self._sending and self.datapath.send_q.empty():
             with contextlib.suppress(OSError):
                 return int(self.plain_socket.send(data))
@@ -117,7 +117,7 @@ class SharedReader:
         hub.spawn(self._sweep)
 
     def take_over(self, shortcut: Shortcut) -> bool:
-        """Until a message for the framework has come. False if the connection has ended instead."""
+        """Read for a connection until a message for the framework comes. Returns False if it has ended instead."""
         number, alarm = shortcut.fileno(), hub.Queue()
         if number in self._sleepers:  # its socket has been closed, and the number is in use again
             self._release(number).put(False)

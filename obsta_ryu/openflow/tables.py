@@ -75,7 +75,7 @@ def _prefix_length(mask: bytes) -> int:
 
 
 def _plain_match(data: bytes) -> Match:
-    """`LookupError` for a field or mask that we never use."""
+    """Decode a match's fields. Raises `LookupError` for a field or mask that we never use."""
     fields: dict[str, Any] = {}
     start = 0
     while start < len(data):
@@ -104,7 +104,7 @@ def read_match(data: bytes, start: int) -> tuple[Match | bytes, int]:
 
 
 def _actions(data: bytes) -> tuple[list[Output], int | None]:
-    """The outputs, and the group. A group that directly follows a change of an address is a guard."""
+    """The outputs, and the group. A group right after a change of an address is a fast-failover group."""
     outputs, addresses, group, previous = [], {}, None, None
     for action in _records(data, 2):
         kind, value = unpack_from("!H2xI", action)
@@ -123,13 +123,13 @@ def _actions(data: bytes) -> tuple[list[Output], int | None]:
 
 
 def _flows(data: bytes) -> Iterator[tuple[Flow, int, int]]:
-    """Each with the packets and the bytes that it has matched."""
+    """The flows of a reply, each with the packets and the bytes that it has matched."""
     for record in _records(data, 0):
         table, priority, idle_timeout, flags, cookie, packets, octets = _FLOW.unpack_from(record)
         yield _flow(table, priority, idle_timeout, flags, cookie, record[_FLOW.size :]), packets, octets
 
 
-@lru_cache(maxsize=1024)  # most flows that are no tree's are the same on every switch
+@lru_cache(maxsize=1024)  # most flows outside the trees are the same on every switch
 def _flow(table: int, priority: int, idle_timeout: int, flags: int, cookie: int, rest: bytes) -> Flow:
     match, end = read_match(rest, 0)
     actions, goto, meter, foreign = b"", None, None, []
@@ -162,7 +162,7 @@ def _group(record: bytes) -> Group:
 
 
 def _meter(record: bytes) -> Meter:
-    """One of another kind gets a rate of 0, so that it equals none of ours."""
+    """Decode a meter. One of a kind that we do not use gets a rate of 0, so that it equals none of ours."""
     flags, number = unpack_from("!2xHI", record)
     bands = [unpack_from("!H2xII", band) for band in _records(record[8:], 2)]
     if flags != wire.METER_FLAGS or [kind for kind, *_ in bands] != [wire.MBT_DROP]:

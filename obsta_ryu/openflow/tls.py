@@ -14,7 +14,7 @@ log = logging.getLogger("obsta")
 
 
 def prepare(conf: Any) -> None:
-    """Raises `InputError` unless TLS is wholly off, or will work."""
+    """Complete the TLS options. Raises `InputError` unless TLS is wholly off, or will work."""
     given = [name for name in (*NEEDED, *OPTIONAL) if conf[name] is not None]
     if not given:
         return

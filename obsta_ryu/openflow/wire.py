@@ -1,4 +1,4 @@
-"""The numbers and layouts of OpenFlow 1.3 that both `encode` and `decode` use.
+"""The numbers and layouts of OpenFlow 1.3 that we encode and decode ourselves.
 
 The names are those of the OpenFlow Switch Specification 1.3, appendix A, without their prefix OFP.
 """

@@ -1,4 +1,4 @@
-"""Mend faults of the frameworks and their libraries, which could hang the process, crash it or fill its log."""
+"""Work around faults of the frameworks and their libraries, which could hang the process, crash it or fill its log."""
 
 import logging
 import sys
@@ -20,7 +20,7 @@ def apply() -> None:
 
 
 def _stop_greenlet_cleanup() -> None:
-    """When a thread ends, greenlet frees its main greenlet if it finds nothing that refers to it.
+    """Keep greenlet from freeing an ended thread's main greenlet when it finds nothing that refers to it.
 
     It cannot see the objects that the app has frozen, so the next full collection would read freed memory.
     """
@@ -29,7 +29,7 @@ def _stop_greenlet_cleanup() -> None:
 
 
 def _shorten_handshake_failure(record: logging.LogRecord) -> bool:
-    """A switch with the wrong certificate, or a health check on the TLS port, needs no traceback."""
+    """Log a failed TLS handshake in one line. A wrong certificate or a health check needs no traceback."""
     text = record.getMessage()
     if "do_handshake" in text:
         record.msg, record.args = "a TLS handshake failed: %s", (text.strip().rpartition("\n")[2],)
@@ -37,7 +37,10 @@ def _shorten_handshake_failure(record: logging.LogRecord) -> bool:
 
 
 def _stop_parser_without_progress(protocol: Any) -> None:
-    """Other apps parse our packet-ins, and a TCP segment to port 6653 that claims a length of 0 is parsed for ever."""
+    """End the packet parser when it consumes nothing.
+
+    Other apps parse our packet-ins, and a TCP segment to port 6653 that claims a length of 0 would be parsed for ever.
+    """
     parse = protocol.parser
 
     def parse_once(data: bytes) -> tuple[Any, Any, bytes]:
@@ -48,9 +51,9 @@ def _stop_parser_without_progress(protocol: Any) -> None:
 
 
 def _wake_sender_on_close(datapath_class: Any) -> None:
-    """os-ken waits for a closed connection's sending thread, which waits for a message that never comes.
+    """Wake a closed connection's sending thread, for which os-ken waits while it waits for a message.
 
-    Both threads would stay for good, and the apps would not hear of the disconnection.
+    Otherwise both threads would stay for good, and the apps would not hear of the disconnection.
     """
     receive = datapath_class._recv_loop
 

@@ -1,1 +1,1 @@
-"""The controller's process around the core: its settings, its stores, its signals and its algorithm's start."""
+"""The controller's process around the core: its settings, stores, signals and watchdog, and its compiled kernels."""

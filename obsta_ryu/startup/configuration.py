@@ -1,4 +1,4 @@
-"""From config files and flags to a controller."""
+"""Read config files and flags, and make a controller from them."""
 
 import configparser
 import difflib
@@ -21,13 +21,13 @@ from obsta_ryu.errors import InputError
 from obsta_ryu.openflow.config_files import read_ini
 
 SECTION = "obsta"
-QUOTES = ("''", '""', "\u201c\u201d", "\u2018\u2019", "\u201e\u201c")  # word processors bend them
+QUOTES = ("''", '""', "\u201c\u201d", "\u2018\u2019", "\u201e\u201c")  # word processors make them curly
 
 log = logging.getLogger("obsta")
 
 
 def read_config(path: str, for_framework: dict[str, str] | None = None) -> dict[str, str]:
-    """The `[obsta]` section of a config file. `[DEFAULT]` is Ryu's: it only goes to `for_framework`."""
+    """The `[obsta]` section of a config file. `[DEFAULT]` is Ryu's, and is only added to `for_framework`."""
     text = read_ini(path)
     parser = configparser.ConfigParser(interpolation=None, default_section="")
     try:
@@ -53,7 +53,7 @@ def read_config(path: str, for_framework: dict[str, str] | None = None) -> dict[
 
 
 def _value(text: Text, name: str, written: str) -> str:
-    """Without its comments and quotes. In a list, what follows a semicolon may have been meant as an item."""
+    """A value without its comments and quotes. Warns if a list's comment looks like an item after a semicolon."""
     lines, is_list = [], name in describe() and isinstance(describe()[name].default, tuple)
     for line in written.split("\n"):
         value, *comment = re.split(r"(?:^|\s)([#;])", line, maxsplit=1)
@@ -76,7 +76,7 @@ def load_inventory(topology: str) -> Inventory:
 
 
 class Configuration(NamedTuple):
-    """The settings as text. A later file overrides an earlier one, and a flag overrides both."""
+    """The settings as text. A later file takes precedence over an earlier one, and a flag over both."""
 
     files: Sequence[str]
     flags: Mapping[str, str]
@@ -90,7 +90,7 @@ class Configuration(NamedTuple):
         return cls(files, flags or {}, written, for_framework)
 
     def make_controller(self) -> Controller:
-        """`InputError` names a bad setting."""
+        """A new core with these settings. Raises `InputError` for a bad one."""
         try:
             settings = parse_settings({**self.written, **self.flags})
             inventory = load_inventory(settings.topology) if settings.topology else Inventory()

@@ -21,7 +21,7 @@ class Reloader:
         self._first = configuration
 
     def reload(self) -> None:
-        """From another thread than the event loop's."""
+        """Read the files, and post the change to the event loop. Call it from another thread."""
         first = self._first
         try:
             latest = Configuration.read(first.files, first.flags)
@@ -55,8 +55,10 @@ class Reloader:
             names.append("the topology file")
         if CHANGED_IN_PLACE.issuperset(names):
             controller.change_settings(model.settings)
-        elif unheard := {s for link in topology.up for s in link.switches if not controller.fabric.switches[s].ready}:
-            title = topology.inventory.switch_title(min(unheard))
+        elif disconnected := {
+            s for link in topology.up for s in link.switches if not controller.fabric.switches[s].ready
+        }:
+            title = topology.inventory.switch_title(min(disconnected))
             self._refuse(f"switch {title} has no connection, so its rules cannot be read. Try again when it has one")
             return
         else:

@@ -1,4 +1,4 @@
-"""Work that a signal asks for. It is done in a thread, since a handler may interrupt the core or eventlet's hub."""
+"""Handle signals in a thread, since a handler may interrupt the core or eventlet's hub."""
 
 import logging
 import signal

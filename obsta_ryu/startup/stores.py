@@ -1,4 +1,4 @@
-"""Connect the controller to where its operator's writes are kept: nowhere, a file, or etcd with its election."""
+"""Connect the controller to where the operator's overrides are kept: nowhere, a file, or etcd with its election."""
 
 import logging
 import os
@@ -33,7 +33,7 @@ log = logging.getLogger("obsta")
 
 
 def check_stores(settings: Settings) -> None:
-    """As far as that can be done without writing or connecting."""
+    """Check the state file and etcd's settings, without writing or connecting."""
     if settings.state:
         StateFile(settings.state).load()
     if settings.cluster:
@@ -45,10 +45,10 @@ def open_store(controller: Controller, post: Post, trouble: Trouble) -> "Store":
 
 
 class Store:
-    """For a lone controller."""
+    """A lone controller's store of overrides: the state file, if there is one."""
 
     def __init__(self, controller: Controller, post: Post) -> None:
-        """Puts the file's writes in force."""
+        """Put the file's overrides in force."""
         self._post = post
         self._file = StateFile(controller.settings.state) if controller.settings.state else None
         self._rows, self._first_history = _open(self._file) if self._file else Copy({})
@@ -56,10 +56,10 @@ class Store:
         self.driver = Driver(controller)
 
     def start(self) -> None:
-        """When the event loop runs."""
+        """Start the store's threads, if it has any, once the event loop runs."""
 
     def commit(self, changes: overrides.Changes) -> None:
-        """From one of the API's threads at a time."""
+        """Store changes, or raise `UnavailableError`. Only one thread may call it at a time."""
         try:
             self._store(changes)
         except UnavailableError as error:
@@ -79,7 +79,7 @@ class Store:
 
 
 class ClusterStore(Store):
-    """Here the file is a copy of what etcd holds, from which writes that etcd has lost are put back."""
+    """A cluster's store: etcd, with its election. The file is a copy, from which lost overrides are put back."""
 
     driver: StandbyDriver
 
@@ -129,7 +129,7 @@ class ClusterStore(Store):
         try:
             self._save(copy)
         except UnavailableError as error:
-            self._warn(f"{error}; etcd has the writes all the same")
+            self._warn(f"{error}; etcd has the overrides all the same")
 
 
 def _open(file: StateFile) -> Copy:
@@ -139,5 +139,5 @@ def _open(file: StateFile) -> Copy:
             file.save(*copy)
         except UnavailableError as error:
             raise InputError(str(error)) from None
-    log.info("the operator's writes are kept in %s, which has %d", file.path, len(copy.rows))
+    log.info("the operator's overrides are kept in %s, which has %d", file.path, len(copy.rows))
     return copy

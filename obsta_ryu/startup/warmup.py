@@ -1,4 +1,4 @@
-"""Get the controller's algorithm ready without making a join wait for the compiler."""
+"""Get the algorithm ready without making a join wait for the compiler. Its plain code chooses the same trees."""
 
 import functools
 import logging
@@ -15,7 +15,7 @@ log = logging.getLogger("obsta")
 
 
 def warm_up(algorithm: str) -> None:
-    """Returns at once. Until the kernels are there, the plain code chooses the same trees."""
+    """Start preparing an algorithm, and return at once. Until its kernels are loaded, plain code runs."""
     if is_compiled(algorithm):
         _start_loading()
     else:
@@ -29,7 +29,7 @@ def _start_loading() -> None:
 
 
 def _load_kernels() -> None:
-    """Another process compiles into Numba's cache, and a native thread then reads from it."""
+    """Have another process compile into Numba's cache, and then load from that in a native thread."""
     command = module_command("obsta_ryu.routing.compiled", "--background")
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL

@@ -1,1 +1,1 @@
-"""What outlasts a controller's process: the operator's writes in SQLite or etcd, and the election in etcd."""
+"""What outlasts a controller's process: the operator's overrides in SQLite or etcd, and the election in etcd."""

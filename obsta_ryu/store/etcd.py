@@ -19,7 +19,7 @@ from obsta_ryu.machine.credentials import check_certificates, readable
 if TYPE_CHECKING:
     from etcd3gw.client import Etcd3Client
 
-MOST_STEPS = 100  # in a transaction; etcd allows 128 by default
+MAX_STEPS = 100  # in a transaction; etcd allows 128 by default
 IDLE_TIME = 2.0  # seconds, after which an unused token is not trusted
 NO_GATEWAY = "it has no JSON gateway: if etcd 3.4 reads a config file, add `enable-grpc-gateway: true` to that"
 
@@ -32,20 +32,22 @@ class NoSpaceError(UnavailableError):
 
 
 class Stored(NamedTuple):
+    """A key's value, with the revisions at which it was created and last modified."""
+
     value: str
-    created: int  # revisions
+    created: int
     modified: int
     lease: int
 
 
 class Etcd:
-    """For one thread at a time. Keys are given without `cluster_prefix`. Failures raise `UnavailableError`."""
+    """A client for one thread at a time. Keys are given without `cluster_prefix`. Failures raise `UnavailableError`."""
 
     def __init__(self, settings: Settings, timeout: float) -> None:
-        """Checks the settings, and does not connect yet. `timeout` is for each member."""
+        """Check the settings, but do not connect yet. `timeout` applies to each member."""
         try:
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", r"\s*Eventlet is deprecated")  # it imports that if it is installed
+                warnings.filterwarnings("ignore", r"\s*Eventlet is deprecated")  # etcd3gw imports it if it can
                 from etcd3gw.client import Etcd3Client
         except ImportError:
             raise InputError("cluster needs etcd's client: install this package as obsta-ryu[cluster]") from None
@@ -62,7 +64,7 @@ class Etcd:
                 _trust_system(member)
         self._prefix = settings.cluster_prefix.rstrip("/") + "/"
         self._login = {"name": settings.cluster_user, "password": settings.cluster_password}
-        self._answered_at = -math.inf  # when the first member last did, with the token that it has now
+        self._answered_at = -math.inf  # when the first member last answered a request with our present token
         self.ignores_login = False  # we have a user, but etcd's authentication is off
 
     def _call(self, request: Callable[["Etcd3Client"], Result]) -> Result:
@@ -117,7 +119,7 @@ class Etcd:
             self.ignores_login = True
 
     def check_space(self) -> None:
-        """Raise `NoSpaceError` if etcd would refuse a put. It does so even for one whose condition cannot hold."""
+        """Raise `NoSpaceError` if etcd would refuse a put. Nothing is stored, since the condition cannot hold."""
         self.transact([self.modified_at("", -1)], [self.put("", 0)])
 
     # Leases
@@ -126,12 +128,12 @@ class Etcd:
         return self._call(lambda member: member.lease(seconds).id)
 
     def renew(self, lease: int) -> bool:
-        """False if it has ended."""
+        """Renew a lease. Returns False if it has expired."""
         from etcd3gw.exceptions import Etcd3Exception
 
         def request(member: "Etcd3Client") -> bool:
             answer = member.post(member.get_url("/lease/keepalive"), json={"ID": lease})
-            if "error" in answer:  # the answer is a stream, so its status has said nothing
+            if "error" in answer:  # the answer is a stream, so its HTTP status shows no error
                 raise Etcd3Exception(json.dumps(answer["error"]))
             return int(answer["result"].get("TTL", 0)) > 0
 
@@ -143,7 +145,7 @@ class Etcd:
     # Keys
 
     def read(self, folder: str) -> dict[str, Stored]:
-        """By the rest of their keys, as of one revision."""
+        """The records in a folder, by their keys within it, as of one revision."""
         start = self._prefix + folder
         return {
             _text(each["key"])[len(start) :]: Stored(
@@ -153,11 +155,11 @@ class Etcd:
         }
 
     def records(self, folder: str) -> dict[str, Stored]:
-        """The same, by their whole keys."""
+        """The records in a folder, by their whole keys."""
         return {folder + key: record for key, record in self.read(folder).items()}
 
     def transact(self, conditions: Sequence[Step], operations: Sequence[Step]) -> int:
-        """Returns the revision that it has made, or 0 if a condition does not hold."""
+        """Run a transaction. Returns the new revision, or 0 if a condition does not hold."""
         request = {"compare": conditions, "success": operations}
         answer: Any = self._call(lambda member: member.transaction(request))
         return int(answer["header"]["revision"]) if answer.get("succeeded") else 0
@@ -166,14 +168,14 @@ class Etcd:
         return {"key": self._key(key), "target": "CREATE", "result": "EQUAL", "create_revision": 0}
 
     def modified_at(self, key: str, revision: int) -> Step:
-        """The revision of an absent key is 0."""
+        """The condition that a key was last modified at that revision, which is 0 for an absent key."""
         return {"key": self._key(key), "target": "MOD", "result": "EQUAL", "mod_revision": revision}
 
     def held_by(self, key: str, lease: int) -> Step:
         return {"key": self._key(key), "target": "LEASE", "result": "EQUAL", "lease": lease}
 
     def put(self, key: str, value: object, lease: int = 0) -> Step:
-        """None deletes it."""
+        """The operation that stores a value as JSON, or deletes the key if the value is None."""
         if value is None:
             return {"request_delete_range": {"key": self._key(key)}}
         return {"request_put": {"key": self._key(key), "value": _base64(json.dumps(value)), "lease": lease}}
@@ -183,7 +185,7 @@ class Etcd:
 
 
 def _trust_system(member: "Etcd3Client") -> None:
-    """Use OpenSSL's file and folder of authorities. `requests` has a list of its own, which serves where neither is."""
+    """Trust OpenSSL's certificate authorities. Where it has none, the list that comes with `requests` is used."""
     paths, adapter = ssl.get_default_verify_paths(), member.session.get_adapter("https://")
     member.session.verify = paths.cafile or paths.capath or True
     adapter.init_poolmanager(1, 1, ca_cert_dir=paths.capath)  # type: ignore[attr-defined]
@@ -198,7 +200,7 @@ def _text(data: bytes | str) -> str:
 
 
 def _cause(detail: str) -> str:
-    """The heart of etcd's own error, or of the long one from `requests`."""
+    """A short cause, taken from etcd's own error or from the long one of `requests`."""
     with contextlib.suppress(ValueError, LookupError, TypeError):
         return str(json.loads(detail)["message"]).removeprefix("etcdserver: ")
     if detail.startswith("404 page not found"):

@@ -1,4 +1,4 @@
-"""Which of two copies of the operator's writes is the newer. etcd's revisions cannot say: a restore resets them."""
+"""Which of two copies of the overrides is the newer. etcd's revisions cannot say: a restore resets them."""
 
 import json
 import time
@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 from obsta_ryu.store.rows import Rows
 
-REMEMBERED = 32  # authors, and keys
+REMEMBERED = 32  # how many authors, and how many keys, a history keeps
 
 
 class History(NamedTuple):
     """A version vector. Its times are microseconds since 1970, and never run backwards whatever the clocks do."""
 
-    origin: str  # the same for all copies of one network's writes
+    origin: str  # the same for all copies of one network's overrides
     authors: Mapping[str, int] = {}  # when each controller process last changed them
-    keys: Mapping[str, int] = {}  # when each write was last made or withdrawn
+    keys: Mapping[str, int] = {}  # when each override was last set or withdrawn
 
     @classmethod
     def parse(cls, text: str) -> "History | None":
-        """None if it is not one. A later release may say more."""
+        """The history in a JSON text, or None if that is malformed. Fields that a later release adds are ignored."""
         try:
             said = json.loads(text)
             authors, keys = ({name: int(at) for name, at in said[part].items()} for part in ("authors", "keys"))
@@ -42,12 +42,14 @@ class History(NamedTuple):
 
 
 class Copy(NamedTuple):
+    """One copy of the overrides: a controller's, a file's or etcd's."""
+
     rows: Rows
     history: History | None = None  # None from a lone controller, and from a release that kept none
 
 
 def merge(ours: Rows, our_history: History, theirs: Rows, their_history: History) -> Rows:
-    """The writes of two copies that have both changed. The later change of a key counts, and in doubt a write stays."""
+    """Merge two copies that have both changed. The later change of a key wins, and in doubt an override stays."""
     rows = ours | theirs
     for key in list(rows):
         if lead := our_history.keys.get(key, 0) - their_history.keys.get(key, 0):
@@ -60,5 +62,6 @@ def merge(ours: Rows, our_history: History, theirs: Rows, their_history: History
 
 
 def _latest(one: Mapping[str, int], other: Mapping[str, int]) -> dict[str, int]:
+    """The later time of each name, for the `REMEMBERED` most recent names."""
     by_time = sorted([*one.items(), *other.items()], key=lambda item: item[::-1])
     return dict(sorted(dict(by_time).items(), key=lambda item: item[::-1])[-REMEMBERED:])

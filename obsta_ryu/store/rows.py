@@ -1,4 +1,4 @@
-"""The operator's writes as both stores hold them: a key, and a value in JSON."""
+"""The operator's overrides as both stores hold them: a key, and a value in JSON."""
 
 import contextlib
 import json
@@ -13,14 +13,14 @@ Rows: TypeAlias = dict[str, bool | float]
 
 
 def parse_rows(stored: Iterable[tuple[object, object]]) -> Rows:
-    """`ValueError` names a row that no controller has written."""
+    """Decode stored keys and values. Raises `ValueError` for a row that is no valid override."""
     rows = {}
     for key, text in stored:
         value = None
         with contextlib.suppress(ValueError, TypeError, OverflowError, RecursionError):
             value = json.loads(text, parse_int=float)  # type: ignore[arg-type]
         if not (isinstance(key, str) and value is not None and is_valid(key, value)):
-            raise ValueError(f"{key!r:.80} = {text!r:.40} is not a write")
+            raise ValueError(f"{key!r:.80} = {text!r:.40} is not an override")
         rows[key] = value
     return rows
 

@@ -1,4 +1,4 @@
-"""The operator's writes in etcd. The leader adds to them, and every controller follows and safeguards them."""
+"""The operator's overrides in etcd. The leader changes them. Every controller keeps a copy, to undo a loss in etcd."""
 
 import json
 import secrets
@@ -8,19 +8,19 @@ from typing import TypeAlias
 
 from obsta_ryu.control.operator.overrides import Changes
 from obsta_ryu.errors import UnavailableError
-from obsta_ryu.store.etcd import MOST_STEPS, Etcd, NoSpaceError, Stored
+from obsta_ryu.store.etcd import MAX_STEPS, Etcd, NoSpaceError, Stored
 from obsta_ryu.store.history import Copy, History, merge
 from obsta_ryu.store.rows import VERSION, Rows, changed, difference, other_version, parse_rows
 
 CLUSTER = "cluster/"
 LEADER_KEY = "cluster/leader"
-VERSION_KEY = "cluster/version"  # of the format. It is put again with each write, so its revision tells of a change
-HISTORY_KEY = "cluster/history"  # put with it, except by earlier releases
+VERSION_KEY = "cluster/version"  # of the format. It is put again with each change, so its revision shows one
+HISTORY_KEY = "cluster/history"  # put with each change, except by earlier releases
 WRITER_KEY = "cluster/writer"  # put with each part of a change that takes several transactions, to stop any other
 FOLDER = "writes/"
 
-ATTEMPTS = 3  # at a commit
-LISTED = 20  # writes in a line of the log
+ATTEMPTS = 3  # to commit a change
+LISTED = 20  # overrides in a line of the log
 
 Records: TypeAlias = Mapping[str, Stored]
 
@@ -33,64 +33,65 @@ class SharedOverrides:
         on_change: Callable[[Copy], None],
         on_conflict: Callable[[str, Rows | None], None],
     ) -> None:
-        """`on_conflict` is told what has happened, and given any rows that are about to be lost from our copy."""
+        """`on_change` gets each new copy. `on_conflict` gets a text for the log, and any rows about to be replaced."""
         self.copy = copy
         self._etcd = etcd
         self._on_change = on_change
         self._on_conflict = on_conflict
         self._author = secrets.token_hex(6)
-        self._compared = False  # our copy with etcd's, ever
+        self._compared = False  # whether our copy has ever been compared with etcd's
         self._agreed: tuple[int, str] | None = None  # etcd's marks when the two were last the same
-        self._turn = threading.Lock()
+        self._lock = threading.Lock()
 
     @property
     def rows(self) -> Rows:
         return self.copy.rows
 
     def commit(self, changes: Changes, lease: int) -> None:
-        """Store the changes, while that lease holds the leader's key."""
-        with self._turn:
+        """Store the changes, provided that the lease holds the leader's key."""
+        with self._lock:
             try:
                 stored = self._commit(changes, lease)
             except UnavailableError as error:
-                raise UnavailableError(f"the write is not confirmed: {error}") from None
+                raise UnavailableError(f"the override is not confirmed: {error}") from None
         if not stored:
-            raise UnavailableError("the write is refused: in etcd, this controller no longer leads")
+            raise UnavailableError("the override is refused: in etcd, this controller no longer leads")
 
     def _commit(self, changes: Changes, lease: int) -> bool:
         for _ in range(ATTEMPTS):
             records = self._etcd.records(CLUSTER)
             if LEADER_KEY not in records or records[LEADER_KEY].lease != lease:
-                self._etcd.check_space()  # for lack of which we may lead without the key
+                self._etcd.check_space()  # if etcd is full we may lead without the key, so name that cause
                 return False
             if self._reconcile(self._etcd, records) and _marks(records) == self._agreed:
                 history = (self.copy.history or History(self._author)).extended(self._author, changes)
                 if self._store(self._etcd, records, changes, Copy(changed(self.rows, changes), history), lease):
                     return True
-        raise UnavailableError("others keep changing the writes in etcd")
+        raise UnavailableError("others keep changing the overrides in etcd")
 
     def follow(self, etcd: Etcd, records: Records) -> bool:
         """Bring our copy and etcd's into step, and say whether ours is now as new as those records of `CLUSTER`.
 
-        It does not wait for a commit, since a lease may be due.
+        It does not wait for a commit, since the lease may need renewing.
         """
-        if not self._turn.acquire(blocking=False):
+        if not self._lock.acquire(blocking=False):
             return False
         try:
             return self._reconcile(etcd, records)
         except NoSpaceError:  # ours has all that etcd has, and the rest must wait
             return True
         finally:
-            self._turn.release()
+            self._lock.release()
 
     def _reconcile(self, etcd: Etcd, records: Records) -> bool:
+        """Adopt etcd's copy, or put ours back if it is newer. Returns False if another has changed etcd's meanwhile."""
         if _marks(records) == self._agreed:
             return True
         records = etcd.records("")
         theirs, ours = _parse(records), self.copy
         if VERSION_KEY not in records:
             return self._fill(etcd, records, theirs.rows)
-        # Each controller derives the same origin for writes that have no history yet.
+        # Each controller derives the same origin for overrides that have no history yet.
         history = theirs.history or History(str(records[VERSION_KEY].created))
         whole = theirs.history is not None and records[HISTORY_KEY].modified >= records[VERSION_KEY].modified
         related = ours.history is not None and (theirs.history is None or ours.history.origin == history.origin)
@@ -99,7 +100,7 @@ class SharedOverrides:
             return self._put_back(etcd, records, theirs.rows, ours if older else self._merged(theirs.rows, history))
         news = difference(ours.rows, theirs.rows)
         if news and ours.rows and not related and (ours.history or not self._compared):
-            text = "this controller's writes do not come from this etcd, whose own replace them"
+            text = "this controller's overrides do not come from this etcd, whose own replace them"
             self._on_conflict(f"{text}: {_listed(news)}", ours.rows)
         self._adopt(theirs)
         if whole:
@@ -110,7 +111,7 @@ class SharedOverrides:
         return True
 
     def _fill(self, etcd: Etcd, records: Records, found: Rows) -> bool:
-        """Give our writes to an etcd that has never had one, or has lost its data."""
+        """Store our overrides in an etcd that has never had any, or has lost its data."""
         if self.copy.history:
             return self._put_back(etcd, records, found, self.copy)
         if not self.rows:
@@ -132,7 +133,7 @@ class SharedOverrides:
             self._adopt(self.copy._replace(rows=newer.rows))
             raise
         if changes:
-            text = "etcd has lost writes, as by a restore from a snapshot, and this controller has put them back"
+            text = "etcd has lost overrides, as by a restore from a snapshot, and this controller has put them back"
             text += f": {_listed(changes)}"
             if news := difference(before, newer.rows):
                 text += f". They are merged with those that etcd has taken since: {_listed(news)}"
@@ -147,7 +148,7 @@ class SharedOverrides:
         while True:
             conditions = [etcd.modified_at(key, revision) for key, revision in revisions.items()]
             conditions += [etcd.held_by(LEADER_KEY, lease)] if lease else []
-            part, steps = steps[:MOST_STEPS], steps[MOST_STEPS:]
+            part, steps = steps[:MAX_STEPS], steps[MAX_STEPS:]
             marks = {WRITER_KEY: self._author} if steps else {VERSION_KEY: VERSION, HISTORY_KEY: history}
             if not (revision := etcd.transact(conditions, [*part, *map(etcd.put, marks, marks.values())])):
                 return False
@@ -165,7 +166,7 @@ class SharedOverrides:
 
 
 def _marks(records: Records) -> tuple[int, str]:
-    """What changes with the writes. The revision alone could come again after a restore."""
+    """A fingerprint of etcd's copy. The revision alone would not do, since it can recur after a restore."""
     version, history = records.get(VERSION_KEY), records.get(HISTORY_KEY)
     return version.modified if version else 0, history.value if history else ""
 

@@ -1,4 +1,4 @@
-"""The operator's writes in an SQLite file."""
+"""The operator's overrides in an SQLite file."""
 
 import contextlib
 import json
@@ -30,7 +30,7 @@ _HISTORY = "CREATE TABLE IF NOT EXISTS history (value TEXT NOT NULL, checksum IN
 
 
 class StateFile:
-    """A file that is damaged, or not ours, is never written to. It is open only while it is read or written."""
+    """The file of the setting `state`. It is open only while in use, and never changed if damaged or foreign."""
 
     def __init__(self, path: str) -> None:
         self.path = native_path(path).absolute()
@@ -39,7 +39,7 @@ class StateFile:
         return self.load_copy().rows
 
     def load_copy(self) -> Copy:
-        """The writes with their history. Nothing if there is no file yet."""
+        """The overrides with their history. The copy is empty if there is no file yet."""
         if os.path.isdir(self.path) or not os.path.isdir(self.path.parent):
             raise InputError(f"state: {self.path} must be a file in a folder that exists")
         if not os.path.lexists(self.path):
@@ -48,11 +48,11 @@ class StateFile:
             with _opened(self.path) as database:
                 return Copy(rows := _read(database), _read_history(database, rows))
         except (sqlite3.Error, ValueError) as error:
-            advice = "Restore a copy of it, or move it away to start without its writes"
+            advice = "Restore a copy of it, or move it away to start without its overrides"
             raise InputError(f"state: {self._explain(error, 'read', advice)}") from None
 
     def save(self, rows: Rows, history: History | None = None) -> None:
-        """All of them, in one transaction that is on the disk when this returns."""
+        """Replace the file's overrides, in one transaction that is on the disk when this returns."""
         try:
             if os.path.lexists(self.path):
                 with _opened(self.path) as database:
@@ -62,11 +62,11 @@ class StateFile:
         except InputError as error:
             raise UnavailableError(f"state: {error}") from None
         except (sqlite3.Error, OSError, ValueError) as error:
-            advice = "Move it away, and the next write makes a new one with all that is in force"
+            advice = "Move it away, and the next override makes a new one with all that is in force"
             raise UnavailableError(f"state: {self._explain(error, 'write', advice)}") from None
 
     def set_aside(self, rows: Rows) -> Path:
-        """Keep these writes in a new state file beside this one, and return its path."""
+        """Keep these overrides in a new state file beside this one, and return its path."""
         name = f"{self.path}.replaced-{time.strftime('%Y%m%d-%H%M%S')}"
         while os.path.lexists(name):
             name += "+"
@@ -74,7 +74,7 @@ class StateFile:
         return other.path
 
     def _create(self, rows: Rows, history: History | None) -> None:
-        """Under another name, so that an empty file can only be one that has lost its content."""
+        """Build the file under another name and move it here, so that an empty file always means lost content."""
         with replacing(self.path) as temporary, _opened(temporary) as database:
             database.executescript(_SCHEMA)
             _write(database, rows, history)
@@ -87,9 +87,9 @@ class StateFile:
     def _explain(self, error: Exception, verb: str, advice: str) -> str:
         if isinstance(error, _ForeignError):
             return f"{self.path} {error}"
-        passing = ("disk", "locked", "readonly", "unable to open")  # Python 3.10 does not give SQLite's codes
+        transient = ("disk", "locked", "readonly", "unable to open")  # Python 3.10 does not give SQLite's codes
         if isinstance(error, OSError) or (
-            isinstance(error, sqlite3.OperationalError) and any(word in str(error) for word in passing)
+            isinstance(error, sqlite3.OperationalError) and any(word in str(error) for word in transient)
         ):
             return f"cannot {verb} {self.path}: {error}"
         return f"{self.path} is damaged ({' '.join(str(error).split()):.160}). {advice}"
@@ -101,7 +101,7 @@ class _ForeignError(ValueError):
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[sqlite3.Connection]:
-    """What is not committed is rolled back."""
+    """A connection to an existing file. What is not committed is rolled back."""
     address = f"{path.as_uri()}?mode=rw"
     with contextlib.closing(sqlite3.connect(address, timeout=BUSY_TIME, isolation_level=None, uri=True)) as database:
         database.execute("PRAGMA synchronous = EXTRA")  # the journal's removal too, or a power cut could undo a commit
@@ -118,8 +118,8 @@ def _read(database: sqlite3.Connection) -> Rows:
         raise _ForeignError("is an SQLite database, but not one of obsta's")
     if (version := ask("user_version")) != VERSION:
         raise _ForeignError(other_version(version))
-    if (verdict := ask("integrity_check(1)")) != "ok":
-        raise ValueError(verdict)
+    if (result := ask("integrity_check(1)")) != "ok":
+        raise ValueError(result)
     return parse_rows(database.execute("SELECT key, value FROM writes"))
 
 

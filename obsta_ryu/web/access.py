@@ -18,7 +18,7 @@ HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
-PROBES = ("/healthz", "/readyz")  # anybody may ask, by any name
+PROBES = ("/healthz", "/readyz")  # these need no token, and take any Host header
 
 
 @functools.cache
@@ -27,7 +27,7 @@ def _machine_names() -> set[str]:
 
 
 def _is_ours(host: str, address: Endpoint) -> bool:
-    """A foreign name that resolves to us is how a web page would get round the same-origin rule."""
+    """Whether a Host header names this controller. By another name, a web page could try DNS rebinding."""
     with contextlib.suppress(ValueError):
         name = (urlsplit(f"//{host}").hostname or "").removesuffix(".")
         if is_loopback(name) or address.local:
@@ -47,7 +47,7 @@ def allows(request: Request, address: Endpoint, token: str) -> bool:
 
 
 def check(request: Request, address: Endpoint, token: str) -> None:
-    """Whoever has the token may call us by any name: such a page would not have it."""
+    """Raise `Forbidden` or `Unauthorized` unless the request is allowed. With the token, any Host header will do."""
     host, given = request.headers.get("Host", ""), request.authorization
     if request.headers.get("Origin", f"http://{host}") != f"http://{host}":
         raise Forbidden("requests from other web origins are refused")
@@ -59,7 +59,7 @@ def check(request: Request, address: Endpoint, token: str) -> None:
     if address.local and request.method in ("GET", "HEAD"):
         return
     if not token:
-        raise Forbidden("writes are off: set api_token in the controller's settings")
+        raise Forbidden("overrides are off: set api_token in the controller's settings")
     raise Unauthorized(
         "this needs the controller's api_token, which the obsta command takes from OBSTA_API_TOKEN",
         www_authenticate=WWWAuthenticate("basic", {"realm": "obsta"}),

@@ -25,7 +25,7 @@ from obsta_ryu.web import access
 from obsta_ryu.web.metrics import Snapshot
 
 Ask: TypeAlias = Callable[[Callable[[Controller], Any]], Any]
-Commit: TypeAlias = Callable[[overrides.Changes], None]  # stores them, or raises `UnavailableError`
+Commit: TypeAlias = Callable[[overrides.Changes], None]  # stores the changes, or raises `UnavailableError`
 
 GROUPS_AT_ONCE = 20  # so that a long listing does not hold up the event loop
 MAX_BODY = 1 << 16
@@ -57,7 +57,7 @@ def _dpid(controller: Controller, switch: int | str) -> int:
 
 
 def _of_leader(ask: Ask) -> Ask:
-    """A standby knows nothing of the network, and an empty answer would say that there is nothing."""
+    """An `ask` that a standby refuses. It knows nothing of the network, and an empty answer would mislead."""
 
     def call(function: Callable[[Controller], Any], controller: Controller) -> Any:
         if controller.cluster_status and not controller.cluster_status.term:
@@ -68,7 +68,7 @@ def _of_leader(ask: Ask) -> Ask:
 
 
 def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble: Trouble = lambda: None) -> Flask:
-    """`settings` gives the present ones."""
+    """The Flask app of the API and the dashboard. `settings` returns the present settings, which a reload changes."""
     app, address = Flask(__name__), Endpoint.parse(settings().api)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY
 
@@ -80,7 +80,7 @@ def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble
                 raise UnavailableError(f"this controller does not work: {STUCK}")
 
     def probe(question: Callable[[], str]) -> dict[str, str]:
-        """Only those who may read the API are told the cause, which can name the leader or etcd's members."""
+        """Answer a health check. The cause of a failure can name machines, so it needs the right to read the API."""
         try:
             if cause := trouble():
                 raise UnavailableError(f"this controller does not work: {cause}")
@@ -118,15 +118,16 @@ def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble
             app.add_url_rule(f"/api/v1/{view.__name__}", view.__name__, functools.partial(asker, view))
     _add_groups(app, ask_leader)
 
-    turn = threading.Lock()
+    lock = threading.Lock()
 
-    def write(check: Callable[[Controller], overrides.Changes]) -> None:
-        with turn:
+    def override(check: Callable[[Controller], overrides.Changes]) -> None:
+        """Have the core check a change, store it, and only then apply it."""
+        with lock:
             changes = ask_leader(check)
             commit(changes)
             ask(lambda controller: overrides.apply(controller, changes))
 
-    _add_overrides(app, write)
+    _add_overrides(app, override)
 
     @app.get("/api/v1/drain")
     def drain() -> Any:
@@ -144,12 +145,13 @@ def _add_groups(app: Flask, ask: Ask) -> None:
         names = [group] if group else sorted(ask(Controller.groups))
         if len(names) == 1:  # somebody is looking at it
             ask(lambda controller: controller.sources.keep_history(names[0]))
-        listed: list[str] = []  # all before the status is sent, which a controller that is deposed meanwhile changes
+        listed: list[str] = []  # not streamed, since a leader that is deposed meanwhile must answer 503
         for start in range(0, len(names), GROUPS_AT_ONCE):
             listed += map(json.dumps, ask(functools.partial(views.groups, names=names[start : start + GROUPS_AT_ONCE])))
         return Response(f"[{','.join(listed)}]", mimetype="application/json")
 
     def walk(journey: Journey) -> dict[str, Any]:
+        """Follow a packet through the tables of each switch on its path."""
         packet: Packet | None = journey.packet
         but = f", but {journey.losses}" if journey.losses else ""
         hops, diagnosis = [], Diagnosis("delivered", f"the installed rules carry it to the receiver{but}")
@@ -184,14 +186,14 @@ def _read_tables(controller: Controller, dpid: int, callback: Callable[[Tables |
         callback(None)
 
 
-def _add_overrides(app: Flask, write: Callable[[Callable[[Controller], overrides.Changes]], None]) -> None:
+def _add_overrides(app: Flask, override: Callable[[Callable[[Controller], overrides.Changes]], None]) -> None:
     @app.route("/api/v1/static-joins", methods=["PUT", "DELETE"])
     def static_join() -> Any:
         body = _body({"switch": SWITCH, "port": (int, str), "group": (str,)}, {"source": (str, type(None))})
         if isinstance(number := LOCAL if body["port"] == "LOCAL" else body["port"], str):
             raise InputError(f"port cannot be {json.dumps(number)}")
         change = overrides.add_static_join if request.method == "PUT" else overrides.remove_static_join
-        write(lambda c: change(c, Port(_dpid(c, body["switch"]), number), body["group"], body.get("source")))
+        override(lambda c: change(c, Port(_dpid(c, body["switch"]), number), body["group"], body.get("source")))
         return body
 
     @app.put("/api/v1/links")
@@ -205,11 +207,13 @@ def _add_overrides(app: Flask, write: Callable[[Callable[[Controller], overrides
             changes = overrides.set_weight(controller, *ends, body["weight"]) if "weight" in body else {}
             return changes | (overrides.drain_link(controller, *ends, body["drained"]) if "drained" in body else {})
 
-        write(check)
+        override(check)
         return body
 
     @app.put("/api/v1/switches")
     def switch() -> Any:
         body = _body({"switch": SWITCH, "drained": (bool,)}, {})
-        write(lambda controller: overrides.drain_switch(controller, _dpid(controller, body["switch"]), body["drained"]))
+        override(
+            lambda controller: overrides.drain_switch(controller, _dpid(controller, body["switch"]), body["drained"])
+        )
         return body

@@ -23,7 +23,7 @@ class Client:
         return self.request("GET", f"{path}?{urlencode(given, doseq=True)}")
 
     def request(self, method: str, path: str, body: object = None) -> Any:
-        """`path` is what follows /api/v1/."""
+        """Send a request to /api/v1/`path`, and return the decoded answer."""
         connection = http.client.HTTPConnection("localhost" if self.address.port is None else str(self.address))
         headers = {"Content-Type": "application/json"} | (
             {"Authorization": f"Bearer {self.token}"} if self.token else {}

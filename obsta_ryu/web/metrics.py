@@ -1,4 +1,4 @@
-"""The controller in Prometheus's terms. No host can make the number of series grow without bound."""
+"""The controller's metrics for Prometheus. No host can make the number of series grow without bound."""
 
 import heapq
 import math
@@ -14,7 +14,7 @@ from obsta_ryu.control.journal import BUCKETS, Histogram
 from obsta_ryu.control.operator import views
 from obsta_ryu.forwarding.switch import State
 
-STREAMS_LISTED = 1000  # the fastest
+STREAMS_LISTED = 1000  # those with the highest rates
 
 
 def _labelled(family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[str, int], *always: str) -> Metric:
@@ -60,7 +60,7 @@ def _failover(controller: Controller) -> list[Metric]:
     groups = GaugeMetricFamily("obsta_failover_groups", "Fast-failover group entries", labels=["bypass"])
     return [
         _labelled(groups, {"yes": entries["groups"] - entries["without_bypass"], "no": entries["without_bypass"]}),
-        GaugeMetricFamily("obsta_failover_flows", "The flows of their bypasses", entries["flows"]),
+        GaugeMetricFamily("obsta_failover_flows", "Flow entries of the bypasses", entries["flows"]),
     ]
 
 
@@ -107,7 +107,7 @@ class Snapshot:
             GaugeMetricFamily("obsta_hosts", "MAC addresses learnt for unicast", len(controller.hosts.by_mac)),
             GaugeMetricFamily("obsta_router_ports", "Ports of multicast routers", len(controller.routers.by_port)),
             GaugeMetricFamily("obsta_vlans", "Tagged VLANs in use", len(controller.vlans.in_use)),
-            GaugeMetricFamily("obsta_held_ports", "Host ports kept out of the flood", held),
+            GaugeMetricFamily("obsta_held_ports", "Host ports that are not forwarding", held),
             _labelled(gauge("rules", "Table entries on all switches", "kind"), rules),
             _labelled(gauge("switches", "Switches", "state"), states, *(state.value for state in State)),
             _labelled(gauge("links", "Links", "state"), {"up": len(topology.up), "down": len(topology.down)}),

@@ -23,7 +23,7 @@ log = logging.getLogger("obsta")
 
 
 def serve(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble: Trouble = lambda: None) -> None:
-    """Returns at once. `ask` runs a function on the controller, in its event loop."""
+    """Start the server, and return at once. `ask` runs a function on the controller, in its event loop."""
     if settings().api == "off":
         return
     address = Endpoint.parse(settings().api)

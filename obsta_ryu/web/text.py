@@ -37,10 +37,10 @@ def print_waiting(tree: dict[str, Any], titles: dict[int, str], lead: str = "") 
 
 
 def print_overrides(view: dict[str, Any]) -> None:
-    for write in view["writes"]:
-        print(printable(write["text"]))
+    for override in view["writes"]:
+        print(printable(override["text"]))
     if not view["writes"]:
-        print("no writes")
+        print("no overrides")
     elif not view["kept_in"]:
         print("a restart forgets them, since neither state nor cluster is set")
 

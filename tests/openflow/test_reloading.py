@@ -73,7 +73,7 @@ def test_the_topology_file_is_read_again(start, tmp_path):
     assert driver.controller.topology.inventory.weight(1, 2) == 7
 
 
-def test_no_new_core_while_a_switch_is_unheard_and_no_reader_is_left_waiting(start):
+def test_no_new_core_while_a_switch_is_disconnected_and_no_reader_is_left_waiting(start):
     (driver, reload), world, answers = start(), World(ring(3)), []
     driver.controller = world.controller
     world.disconnect(2)

@@ -1,4 +1,4 @@
-"""Faults of the frameworks and their libraries that the app mends when it starts."""
+"""Faults of the frameworks and their libraries that the app works around when it starts."""
 
 import os
 import subprocess
@@ -8,9 +8,9 @@ import sys
 THREAD_ENDS_WHILE_FROZEN = """
 import gc, time
 import greenlet
-from obsta_ryu.openflow import framework, repairs
+from obsta_ryu.openflow import framework, workarounds
 
-repairs.apply()
+workarounds.apply()
 kept = []
 
 def work():

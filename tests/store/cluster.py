@@ -107,7 +107,7 @@ class Candidate:
         self.overrides.commit(changes, self.election.lease)
 
     def has(self, rows):
-        wait_until(lambda: self.overrides.rows == rows and self.election.status.leader, "the writes", 20)
+        wait_until(lambda: self.overrides.rows == rows and self.election.status.leader, "the overrides", 20)
 
     def complains(self, text):
         wait_until(lambda: text in (self.election.status.problem or ""), text, 20)

@@ -1,4 +1,4 @@
-"""The election and the shared writes, on a real etcd."""
+"""The election and the shared overrides, on a real etcd."""
 
 import shutil
 
@@ -17,7 +17,7 @@ from tests.store.cluster import QUICK, URL, etcdctl, fill_up
 pytestmark = aside
 
 
-def test_terms_and_writes_through_a_resignation_and_an_etcd_that_has_lost_its_data(etcd, stand):
+def test_terms_and_overrides_through_a_resignation_and_an_etcd_that_has_lost_its_data(etcd, stand):
     rows = {f"drain/{dpid}": True for dpid in range(300)}  # from its file, and more than one transaction takes
     first = stand("first", rows)
     term = first.leads()
@@ -67,13 +67,13 @@ def test_a_leader_without_switches_gives_way(stand, monkeypatch):
     assert first.election.status.term is None
 
 
-def test_nobody_takes_over_with_writes_that_it_cannot_read(stand):
+def test_nobody_takes_over_with_overrides_that_it_cannot_read(stand):
     store = Etcd(parse_settings({"cluster": URL}), 5)
     store.transact([], [store.put(VERSION_KEY, 2)])
     candidate = stand("old")
     candidate.complains("has version 2, and this release reads only version 1")
     store.transact([], [store.put(VERSION_KEY, 1), store.put("writes/drain/x", True)])
-    candidate.complains("is damaged: 'drain/x' = 'true' is not a write")
+    candidate.complains("is damaged: 'drain/x' = 'true' is not an override")
     assert candidate.election.status.term is None
     store.transact([], [store.put("writes/drain/x", None), store.put("writes/drain/1", True)])
     candidate.leads()

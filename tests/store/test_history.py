@@ -1,4 +1,4 @@
-"""Which copy of the writes counts, when a controller's and etcd's differ."""
+"""Which copy of the overrides counts, when a controller's and etcd's differ."""
 
 import contextlib
 import sqlite3
@@ -13,7 +13,7 @@ from tests.store.cluster import etcdctl, restore
 
 
 @aside
-def test_writes_made_on_a_restored_etcd_are_merged_with_those_of_a_controller_that_was_away(etcd, stand, tmp_path):
+def test_overrides_made_on_a_restored_etcd_are_merged_with_those_of_a_controller_that_was_away(etcd, stand, tmp_path):
     away = stand("away")
     away.leads()
     away.commit({"drain/1": True, "drain/2": True, "weight/1/2": 1.0})
@@ -64,7 +64,7 @@ def test_a_history_stays_short_and_in_order_though_the_clock_runs_backwards(monk
         "UPDATE history SET value = x'ff'",
     ],
 )
-def test_a_files_history_counts_only_for_the_writes_that_it_was_saved_with(tmp_path, change):
+def test_a_files_history_counts_only_for_the_overrides_that_it_was_saved_with(tmp_path, change):
     file, copy = StateFile(str(tmp_path / "state.db")), Copy({"weight/1/2": 2.0}, History("origin").extended("me"))
     file.save(*copy)
     assert file.load_copy() == copy

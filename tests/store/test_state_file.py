@@ -1,4 +1,4 @@
-"""The SQLite file of the operator's writes."""
+"""The SQLite file of the operator's overrides."""
 
 import contextlib
 import os
@@ -53,7 +53,7 @@ def test_changes_and_removals_are_kept(file):
     assert (file.load(), os.listdir(file.path.parent)) == (rows, [file.path.name])
 
 
-def test_no_damage_passes_for_other_writes(file):
+def test_no_damage_passes_for_other_overrides(file):
     whole = file.path.read_bytes()
     damaged = [whole[:length] for length in range(0, len(whole), 1021)]
     damaged += [whole[:at] + bytes([byte ^ 1]) + whole[at + 1 :] for at, byte in enumerate(whole) if byte or at < 100]
@@ -76,12 +76,12 @@ def test_no_damage_passes_for_other_writes(file):
         ("PRAGMA user_version = 2", "has version 2, and this release reads only version 1"),
         ("PRAGMA application_id = 0", "not one of obsta's"),
         ("DROP TABLE writes", "is damaged .no such table"),
-        ("INSERT INTO writes VALUES ('weight/1/3', 'NaN')", "'weight/1/3' = 'NaN' is not a write"),
-        ("INSERT INTO writes VALUES ('weight/3/1', '1')", "is not a write"),
-        ("INSERT INTO writes VALUES ('weight/3', '1')", "is not a write"),
-        ("INSERT INTO writes VALUES ('drain/3', 'false')", "is not a write"),
-        ("INSERT INTO writes VALUES ('join/3/1/10.0.0.1', 'true')", "is not a write"),
-        ("INSERT INTO writes VALUES (NULL, 'true')", "is not a write"),
+        ("INSERT INTO writes VALUES ('weight/1/3', 'NaN')", "'weight/1/3' = 'NaN' is not an override"),
+        ("INSERT INTO writes VALUES ('weight/3/1', '1')", "is not an override"),
+        ("INSERT INTO writes VALUES ('weight/3', '1')", "is not an override"),
+        ("INSERT INTO writes VALUES ('drain/3', 'false')", "is not an override"),
+        ("INSERT INTO writes VALUES ('join/3/1/10.0.0.1', 'true')", "is not an override"),
+        ("INSERT INTO writes VALUES (NULL, 'true')", "is not an override"),
     ],
 )
 def test_what_is_not_ours_is_neither_read_nor_written(file, script, cause):

@@ -16,7 +16,7 @@ from tests.store.test_state_file import ROWS
 pytestmark = aside
 
 FIRST_WITH_ETCD = "244e6fb"
-# For that release: put the given writes in a new file and an empty etcd, or print what the two hold
+# For that release: put the given overrides in a new file and an empty etcd, or print what the two hold
 OLD_STORES = """
 import json, sys
 from obsta_ryu.control.settings import parse_settings
@@ -69,7 +69,7 @@ def leader_of(*nodes):
     return wait_until(agreed, "a leader", 20)
 
 
-def test_a_restored_snapshot_undoes_no_write_unless_the_files_are_unrelated(etcd, launch, tmp_path):
+def test_a_restored_snapshot_undoes_no_override_unless_the_files_are_unrelated(etcd, launch, tmp_path):
     first, second = nodes = any_pair(launch)
     first.drain(1)
     etcdctl("snapshot", "save", snapshot := tmp_path / "snapshot")
@@ -78,7 +78,7 @@ def test_a_restored_snapshot_undoes_no_write_unless_the_files_are_unrelated(etcd
     second.has_drained(2)
 
     restore(etcd, snapshot)
-    told = "etcd has lost writes, as by a restore from a snapshot, and this controller has put them back"
+    told = "etcd has lost overrides, as by a restore from a snapshot, and this controller has put them back"
     wait_until(lambda: f"{told}: no drain/1, drain/2 = true\n" in first.log() + second.log(), "the log", 20)
     assert etcdctl("get", "--prefix", "/obsta/writes/").split() == ["/obsta/writes/drain/2", "true"]
     for node in nodes:
@@ -88,7 +88,7 @@ def test_a_restored_snapshot_undoes_no_write_unless_the_files_are_unrelated(etcd
 
     restore(etcd, snapshot)  # while no controller runs
     second.start()
-    wait_until(lambda: "drain/2" in etcdctl("get", "--prefix", "/obsta/writes/"), "the file's writes in etcd", 20)
+    wait_until(lambda: "drain/2" in etcdctl("get", "--prefix", "/obsta/writes/"), "the file's overrides in etcd", 20)
     second.has_drained(2)
     second.stop()
 
@@ -155,7 +155,7 @@ def test_a_leader_that_fails_or_hangs_gives_way_and_one_that_is_busy_does_not(la
     assert on_ryu.get("/readyz", timeout=0.2)[0] is None
 
 
-def test_every_kind_of_write_passes_between_the_releases(stand, old_release, tmp_path):
+def test_every_kind_of_override_passes_between_the_releases(stand, old_release, tmp_path):
     def old_stores(rows):
         command = [sys.executable, "-c", OLD_STORES, URL, file.path, json.dumps(rows)]
         return json.loads(subprocess.check_output(command, cwd=old_release))

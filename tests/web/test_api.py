@@ -67,7 +67,7 @@ def test_a_long_listing_comes_whole():
     assert client.get("/api/v1/groups?group=239.9.9.9").json == []
 
 
-def test_writes():
+def test_overrides():
     world, client = start(algorithm="spt")
     join = {"switch": "s2", "port": 2, "group": GROUP}
     assert client.put("/api/v1/static-joins", json=join, headers=WRITER).status_code == 200
@@ -96,13 +96,13 @@ def test_writes():
         ("static-joins", [], "JSON object"),
     ],
 )
-def test_bad_writes(path, body, cause):
+def test_bad_overrides(path, body, cause):
     response = start()[1].put(f"/api/v1/{path}", json=body, headers=WRITER)
     assert response.status_code == 400
     assert cause in response.json["error"]
 
 
-def test_guards():
+def test_access():
     def status(client, method="GET", **headers):
         path, body = ("topology", None) if method == "GET" else ("switches", {"switch": 2, "drained": False})
         return client.open(f"/api/v1/{path}", method=method, json=body, headers=headers).status_code

@@ -1,4 +1,4 @@
-"""The commands that write, and what a standby answers, on the model network."""
+"""The commands that set overrides, and what a standby answers, on the model network."""
 
 import dataclasses
 
@@ -45,7 +45,7 @@ def test_each_command_and_its_undoing(start):
     assert len(run("show", "writes")[1].splitlines()) == 3
     for words in ("undrain s2 s3", "weight s4 s5 --reset", f"join {GROUP} s2:2 --source 10.1.0.1 --remove"):
         assert run(*words.split())[0] == 0
-    assert run("show", "writes")[1] == "no writes\n"
+    assert run("show", "writes")[1] == "no overrides\n"
 
 
 def test_a_group_in_a_vlan_is_joined_shown_and_traced_in_any_spelling(start):
@@ -104,7 +104,7 @@ def test_bad_commands_change_nothing(start, words, cause):
     assert (status, output, cause in error, error.count("\n"), committed) == (2, "", True, 1, [])
 
 
-def test_a_write_that_is_not_stored_is_not_in_force(start):
+def test_an_override_that_is_not_stored_is_not_in_force(start):
     def full(changes):
         raise UnavailableError("the disk is full")
 

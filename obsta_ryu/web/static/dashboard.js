@@ -82,7 +82,7 @@ function showHosts(topology, routers, hosts) {
   const place = placeIn(topology), where = each => place(each.switch, each.port) + (each.vlan ? `, VLAN ${each.vlan}` : "");
   const rows = [
     ...routers.map(each => [each.addresses.join(", ") || "–", `router, ${each.protocol}v${each.version}`, where(each)]),
-    ...topology.switches.flatMap(each => each.held_ports.map(port => ["–", "kept out of the flood", place(each.dpid, port)])),
+    ...topology.switches.flatMap(each => each.held_ports.map(port => ["–", "not forwarding", place(each.dpid, port)])),
     ...hosts.map(each => [each.address ?? "–", each.mac, where(each)]),
   ];
   if (shownHosts === JSON.stringify(rows)) return;

@@ -1,4 +1,4 @@
-// Every name goes in as a text node, never as markup.
+// Makes elements. Every name goes in as a text node, never as markup.
 
 export const byId = id => document.getElementById(id);
 

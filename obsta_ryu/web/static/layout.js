@@ -1,4 +1,4 @@
-// A place for every switch: its coordinates, or else where stress majorisation on hop counts puts it.
+// Places every switch: by its coordinates, or else by stress majorisation on hop counts.
 
 const mean = values => values.reduce((sum, value) => sum + value, 0) / values.length;
 

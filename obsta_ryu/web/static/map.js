@@ -1,4 +1,4 @@
-// The network and one tree, with zoom. Markers keep their size, and labels appear where there is room.
+// Draws the network and one tree, with zoom. Markers keep their size, and labels appear where there is room.
 
 import { byId, html, svg } from "./dom.js";
 import { layOut } from "./layout.js";
