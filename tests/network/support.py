@@ -168,6 +168,16 @@ def wait_log(controller, text, count=1):
     wait_until(lambda: controller.log().count(text) >= count, f"{text!r} in the log", 30)
 
 
+def wait_audits(api, count):
+    """Wait until the controller has made `count` more audits. Routine audits take the switches in turn."""
+
+    def started():
+        return api.get("statistics")["messages"]["read"] // 2  # each is a request and a barrier
+
+    target = started() + count + 1  # the start of one more leaves the last its time to be answered
+    wait_until(lambda: started() >= target, f"{count} audits", 60)
+
+
 def fixed_flows(switches, links, hosts):
     """How many flows a network holds with no group and no unicast."""
     return 40 * switches + 6 * links + 4 * hosts

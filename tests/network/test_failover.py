@@ -10,7 +10,7 @@ from obsta_ryu.emulation import Emulation
 from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.errors import InputError
 from obsta_ryu.machine.processes import wait_until
-from tests.network.support import PROMPT_HOSTS, assert_exactly_once, burst, ring
+from tests.network.support import PROMPT_HOSTS, assert_exactly_once, burst, ring, wait_audits
 
 PROTECTED = {"fast_failover": True, "audit_interval": 0.5, **PROMPT_HOSTS}
 
@@ -42,7 +42,7 @@ def test_every_link_fails_in_turn_with_no_controller(ovs):
         reported = emulation.api.get("topology")["failover"]
         held = [entry for switch in graph for entry in emulation.group_entries(switch) if entry.type == "ff"]
         assert (reported["groups"], reported["without_bypass"]) == (len(held), 0)
-        time.sleep(2)  # for an audit, which must find the rules as they were written
+        wait_audits(emulation.api, len(graph))  # which must find the rules as they were written
         assert "WARNING" not in emulation.log()
         emulation.stop_controller()
         for link in graph.edges:
