@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from obsta_ryu import __version__
 from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.machine.processes import wait_until
 from tests.network.support import assert_exactly_once, ring, set_up_tree
@@ -52,6 +53,12 @@ def test_every_file_of_the_package_is_in_the_wheel(home):
     files = {path for path in (ROOT / "obsta_ryu").rglob("*") if path.is_file() and "__pycache__" not in path.parts}
     with zipfile.ZipFile(next(home.glob("dist/*.whl"))) as wheel:
         assert {str(path.relative_to(ROOT)) for path in files} - set(wheel.namelist()) == set()
+
+
+@cold
+def test_the_wheel_and_its_command_have_the_version(home):
+    assert [path.name for path in home.glob("dist/*")] == [f"obsta_ryu-{__version__}-py3-none-any.whl"]
+    assert run("venv/bin/obsta", "--version", cwd=home) == f"obsta-ryu {__version__}\n"
 
 
 @cold

@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from obsta_ryu import __version__
 from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.emulation.standby import ControllerPair, cluster_status
@@ -80,13 +81,14 @@ def wait_role(controller, role, problem=False):
 
 
 @pytest.mark.parametrize("framework", ["ryu", "os-ken"])
-def test_a_kill_a_pause_a_cut_a_restart_of_etcd_and_a_clean_stop(scene, framework):
+def test_a_kill_a_pause_a_cut_a_restart_of_etcd_and_a_clean_stop(scene, framework, obsta):
     pair, network = scene.pair, scene.network
     first, second = scene.roles()
     assert f"on {framework}" in first.log().lower()
     with pytest.raises(UnavailableError, match=f"standby: {first.name} leads, with its API at {first.api.address}"):
         second.api.request("PUT", "switches", {"switch": DRAINED, "drained": False})
     assert second.api.get("statistics")["messages"] == {}
+    assert obsta("show", "cluster", "--api", second.api.address)[1].split().count(__version__) == 2
 
     first.kill()
     scene.serves_a_visit()  # whose join is made while nobody leads
