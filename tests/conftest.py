@@ -21,6 +21,10 @@ from tests.network.support import controlling
 from tests.releases import RELEASES
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+# --quick leaves out the tests that use these fixtures. The browser and network namespaces are used only with `ovs`.
+NOT_QUICK = {"ovs", "etcd_installed", "shared"}
+# All their tests are marked `slow`.
+SLOW_FILES = {"test_benchmarks.py", "test_experiment.py", "test_model_walk.py"}
 
 
 @pytest.fixture(scope="session")
@@ -113,17 +117,19 @@ def zoo():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick", action="store_true", help="leave out slow tests, and those on Open vSwitch or etcd")
+    parser.addoption("--quick", action="store_true", help="no slow tests, Open vSwitch, etcd or reference data")
 
 
 def is_quick(item):
-    """Network namespaces and the browser come only with the fixture `ovs`."""
-    return {"ovs", "etcd_installed"}.isdisjoint(item.fixturenames) and not item.get_closest_marker("slow")
+    return NOT_QUICK.isdisjoint(item.fixturenames) and not item.get_closest_marker("slow")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Apply --quick, and make the emulations take turns in one process. The other tests use whichever core is free."""
+    for item in items:
+        if item.path.name in SLOW_FILES:
+            item.add_marker(pytest.mark.slow)
     if config.getoption("quick"):
         config.hook.pytest_deselected(items=[item for item in items if not is_quick(item)])
         items[:] = filter(is_quick, items)

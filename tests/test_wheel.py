@@ -20,6 +20,8 @@ from tests.network.support import assert_exactly_once, ring, set_up_tree
 ROOT = Path(__file__).parents[1]
 QUIET = {name: value for name, value in os.environ.items() if name != "PYTEST_CURRENT_TEST"}  # which hushes eventlet
 
+pytestmark = pytest.mark.slow
+
 COMPILED = "routing now runs on compiled kernels"
 # One compilation serves these tests. It gives way to the other emulations, so it need not wait for them.
 cold = pytest.mark.xdist_group("compiler")
