@@ -18,7 +18,7 @@ class Audience:
     """Changes members and weights at random, and notes which packets each receiver is owed."""
 
     def __init__(self, world, kind=0):
-        """Successive numbers give every kind of channel."""
+        """`kind` picks the kind of channel; successive numbers give every kind."""
         self.world = world
         self.group, world.priorities[self.group] = KINDS[kind % len(KINDS)]
         self.hosts = [host(dpid, n) for dpid in world.switches for n in HOST_PORTS if host(dpid, n) != SOURCE]

@@ -14,7 +14,7 @@ from tests.model.world import GROUP, World, host, line, ring, weighted
 
 
 def network(seed):
-    """Sparse ones have bridges. Some have parallel links, or only equal weights."""
+    """Make a random graph. Sparse ones have bridges. Some have parallel links, or only equal weights."""
     graph = nx.MultiGraph(weighted(seed, 12, (13, 16, 22)[seed % 3]))
     if seed % 4 == 1:
         graph.add_edges_from(list(graph.edges(data=True))[::4])
@@ -238,7 +238,7 @@ def test_too_few_group_ids_are_reported():
     assert world.logged("has tunnels without fast failover: group_id_count is reached")
 
 
-def test_a_switch_that_returns_empty_gets_its_guards_back():
+def test_a_switch_that_returns_empty_gets_its_failover_groups_back():
     world = protected(weighted(1))
     crowd = Crowd(world, 6)
     for dpid in world.switches:

@@ -245,7 +245,7 @@ def test_a_running_stream_is_not_taken_away_where_counters_are_slow(world):
     assert world.reached(host(5), source=address(SOURCE)) == {host(3): 1}
 
 
-def test_sampling_ends_with_the_rival_and_a_lost_connection_is_no_silence(world):
+def test_sampling_ends_with_the_duplicate_source_and_a_lost_connection_is_no_silence(world):
     before = world.flows(1)
     world.reached(host(5), source=address(SOURCE))
     world.disconnect(1)

@@ -9,7 +9,7 @@ class Wire:
         self.gauge, self.offered, self.ours, self.foreign = Gauge(), 0, 0, 0
 
     def run(self, rounds, delay, ours, foreign, lost=0):
-        """Packets per round, of 1,000 bytes each. Returns the weights that were announced."""
+        """Run some rounds, and return the weights that were announced. Loads are in packets of 1,000 bytes a round."""
         announced = []
         for _ in range(rounds):
             self.offered, self.ours, self.foreign = (

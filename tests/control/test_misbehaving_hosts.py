@@ -172,7 +172,7 @@ def test_a_host_on_a_cable_is_counted_and_does_not_take_it_down():
     assert world.controller.journal.problems == {"host-on-link": 2}
 
 
-def test_a_fast_start_is_announced_and_does_not_shut_out_the_ports_next_stream():
+def test_a_fast_start_is_announced_and_does_not_block_the_ports_next_stream():
     world = World(line(3))
     world.join(host(3))
     world.join(host(3), "239.2.2.2")

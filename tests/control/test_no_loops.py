@@ -32,7 +32,7 @@ class Storm:
         self.changed |= hasattr(message, "flow") or hasattr(message, "key")
 
     def probes(self):
-        """Frames, each with the port where it starts."""
+        """Return the frames to follow, each with the port where it starts."""
         one, other = self.world.random.sample(self.talkers, 2)
         yield one, frames.data(frames.address(one), MDNS, 0)
         if self.unicast:
@@ -40,7 +40,7 @@ class Storm:
             yield other, frames.plain(frames.mac(other), frames.mac(one), 0)
 
     def walk(self, start, frame):
-        """As if no time passed. Cut cables may return at any moment, so they count as whole."""
+        """Follow a frame as if no time passed. Cut cables may return at any moment, so they count as whole."""
         world, ahead, seen = self.world, [start], Counter()
         while ahead:
             into = ahead.pop()
@@ -53,7 +53,7 @@ class Storm:
         self.walks += 1
 
     def enters(self, port, frame):
-        """Whether the switch sends it on by any port."""
+        """Whether the switch sends a frame from this port on by any port."""
         return any(
             n in self.world.ports[port.switch] for n, _ in self.world.switches[port.switch].forward(port.number, frame)
         )

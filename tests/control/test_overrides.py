@@ -1,4 +1,4 @@
-"""The operator's writes through a restart, what a drain leaves behind, and settings that change in place."""
+"""The operator's overrides through a restart, what a drain leaves behind, and settings that change in place."""
 
 import dataclasses
 

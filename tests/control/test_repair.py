@@ -1,4 +1,4 @@
-"""When a failure breaks many trees, they are patched first and optimised afterwards."""
+"""When a failure breaks many trees, they are repaired locally first and optimised afterwards."""
 
 import pytest
 
@@ -13,7 +13,7 @@ STREAMS = 40
 
 
 def cut(world, ends=None):
-    """Do what follows at once."""
+    """Take a link down, and run what follows at once."""
     world.set_ports(ends or busiest(world), up=False)
     world.run(0)
 
@@ -42,7 +42,7 @@ def test_all_are_served_before_any_is_optimised_and_nothing_is_lost_after(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_those_whom_the_failure_spares_lose_nothing_to_the_patch(seed):
+def test_those_whom_the_failure_spares_lose_nothing_to_the_local_repair(seed):
     world = World(weighted(seed, 14, 20), seed)
     crowd, ends = Crowd(world, STREAMS), busiest(world)
     for group, stream in streams(world).items():
@@ -56,7 +56,7 @@ def test_those_whom_the_failure_spares_lose_nothing_to_the_patch(seed):
 
 
 @pytest.mark.parametrize("ends", [(1, 2), (2, 3), (3, 4)])
-def test_a_patch_may_turn_back_at_either_end(ends):
+def test_a_local_repair_may_turn_back_at_either_end(ends):
     world = World(ring(9))
     crowd = Crowd(world, FEW + 1, 3, source=1, among=[2, 3, 4])
     cut(world, world.ends(*ends))
@@ -102,7 +102,7 @@ def test_a_few_trees_get_their_algorithms_new_tree_at_once():
     crowd.assert_served()
 
 
-def test_neither_a_drain_nor_a_stream_that_keeps_its_order_is_patched():
+def test_neither_a_drain_nor_a_stream_that_keeps_its_order_is_repaired_locally():
     world = World(ring(5), keep_order="239.2.0.0/30")
     crowd = Crowd(world, 16, 1, source=1, among=[2], kinds=KINDS[:1])
     for drained in (True, False):
@@ -115,7 +115,7 @@ def test_neither_a_drain_nor_a_stream_that_keeps_its_order_is_patched():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_patches_keep_to_the_reservations(seed):
+def test_local_repairs_keep_to_the_reservations(seed):
     world = World(ring(5), seed, link_capacity=20, stream_rates="239.2.0.0/24=1", stream_priorities="239.2.0.8/29=1")
     crowd = Crowd(world, 16, 1, source=1, among=[2], kinds=KINDS[:1])
     crowd.grow(10, 1, source=4, among=[3])

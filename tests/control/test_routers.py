@@ -15,7 +15,7 @@ OUTSIDE = "192.0.2.7"
 
 
 def reports(world, port=ROUTER):
-    """Those since the last call, as (version, record type, group, sources)."""
+    """Return the reports that a port has got since the last call, as (version, record type, group, sources)."""
     heard = [
         packets.decode(frame) for frame in world.captured.pop(port, []) if frame[12:14] == b"\x08\0" and frame[23] == 2
     ]

@@ -63,7 +63,7 @@ def test_streams_share_equal_paths_and_stay_there(algorithm):
     assert world.controller.journal.updates["reroute"] == 0
 
 
-def test_a_join_goes_another_way_or_waits_and_is_served_when_there_is_room():
+def test_a_join_goes_another_way_or_waits_and_is_served_when_there_is_bandwidth():
     world = World(two_ways(), **DECLARED)
     for group in (A, B, C):
         world.stream(host(1), [host(3)], group)
@@ -105,7 +105,7 @@ def test_where_a_capacity_comes_from():
         assert [link["capacity_mbps"] for link in views.topology(world.controller)["links"]] == expected
 
 
-def test_after_a_failure_the_highest_priority_has_the_room():
+def test_after_a_failure_the_highest_priority_gets_the_bandwidth():
     world = World(two_ways(), **DECLARED)
     for group in (URGENT, A):
         world.stream(host(1), [host(3)], group)
@@ -174,7 +174,7 @@ def test_a_lone_stream_stays_on_a_link_that_it_overloads_and_that_is_said():
     assert why(world, A, "s3:1").losses == "the link from s1 to s2 carries 7 of its 5 Mbit/s"
 
 
-def test_a_measured_stream_counts_but_is_never_refused_or_displaced():
+def test_a_measured_stream_counts_but_is_never_refused_or_preempted():
     world = World(line(2), **DECLARED | {"stream_rates": "239.9.0.0/16=6"})
     world.rates = {A: 7, B: 7}
     for group in (A, B, URGENT):
@@ -340,7 +340,7 @@ def test_a_port_that_returns_has_its_capacity():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_stream_that_must_displace_another_loses_none_of_its_first_packets(seed):
+def test_a_stream_that_must_preempt_another_loses_none_of_its_first_packets(seed):
     world = World(line(3), seed, **DECLARED)
     world.stream(host(1), [host(3)], A)
     world.join(host(3), URGENT)

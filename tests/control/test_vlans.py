@@ -29,7 +29,7 @@ def why(world, group, receiver):
 
 
 def captured(world, port):
-    """All but our probes."""
+    """Return the frames that a port has got, other than our probes."""
     return [frame for frame in world.captured[port] if frame[12:14] != b"\x88\xcc"]
 
 
@@ -134,7 +134,7 @@ def test_a_port_gets_and_sends_only_its_own_vlans(unicast):
     world.assert_tables_as_wanted()
 
 
-def test_a_fast_stream_in_a_barred_vlan_does_not_shut_out_the_ports_others():
+def test_a_fast_stream_in_a_barred_vlan_does_not_block_the_ports_others():
     world = World(line(2), port_vlans="s1:1=10", packet_in_rate=20)
     for _ in range(100):
         assert world.reached(A, NAMES[2]) == {}
@@ -227,12 +227,12 @@ def test_stacked_tags_are_counted_and_go_nowhere(unicast, outer, inner):
     assert world.reached(A, NAMES[1]) == {C: 1}
 
 
-@pytest.mark.parametrize("sign", [frames.query, frames.pim_hello, frames.advertisement])
+@pytest.mark.parametrize("message", [frames.query, frames.pim_hello, frames.advertisement])
 @pytest.mark.parametrize("group", NAMES[1:5:3])
-def test_a_router_serves_one_family_in_one_vlan_also_after_a_restart(sign, group):
+def test_a_router_serves_one_family_in_one_vlan_also_after_a_restart(message, group):
     world = World(line(3), source_timeout=1000)
     general = frames.beside(group, "0.0.0.0", "::")
-    world.inject(A, sign(address(A), **{"group" if sign is frames.query else "like": general}))
+    world.inject(A, message(address(A), **{"group" if message is frames.query else "like": general}))
     world.run(0.1)
     for _ in range(2):
         world.captured.clear()

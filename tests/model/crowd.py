@@ -11,7 +11,7 @@ from tests.model.world import KINDS, host
 
 class Crowd:
     def __init__(self, world, streams, receivers=4, source=None, among=None, kinds=KINDS):
-        """The streams take turns at being of each kind."""
+        """Start the streams, which take turns at being of each kind."""
         self.world = world
         self.kinds = kinds
         self.streams = {}  # by group: the source, and the receivers
@@ -51,7 +51,7 @@ class Crowd:
             assert self.reached(group) == dict.fromkeys(self.connected(group), 1), group
 
     def keep_sending(self, chosen=lambda group: True):
-        """A packet between any two messages that change a table: of one of the chosen groups, if there is any."""
+        """Send a packet of one of the chosen groups between any two messages that change a table."""
         world = self.world
 
         def send():
@@ -71,7 +71,7 @@ class Crowd:
         return Counter(self.world.received[port][number] for group, number in sent for port in owed[group])
 
     def finish(self):
-        """Every tree is settled and served, and no rule outlasts the sources."""
+        """Check that every tree is settled and served, and that no rule outlasts the sources."""
         world = self.world
         world.run(3)
         assert all(stream.settled and not stream.tree.detoured for stream in world.controller.sources)

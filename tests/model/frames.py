@@ -30,7 +30,7 @@ def _ipv4(source, destination, protocol, payload):
 
 
 def parts(group):
-    """Its VLAN, and its address."""
+    """Return a group's VLAN and its address."""
     prefix, _, rest = group.partition(":")
     return (int(prefix[4:]), rest) if prefix.startswith("vlan") else (0, group)
 
@@ -60,7 +60,7 @@ def untagged(frame):
 
 
 def ipv6(source, destination, protocol, payload, headers=b"", first=None, hops=1, checksum_at=2):
-    """`headers` are extension headers, of which the first has the type `first`."""
+    """Make an IPv6 frame. `headers` are extension headers, of which the first has the type `first`."""
     ends = _packed(source) + _packed(destination)
     pseudo = ends + struct.pack("!II", len(payload), protocol)
     summed = _with_checksum(pseudo + payload + bytes(len(payload) % 2), 40 + checksum_at)[40 : 40 + len(payload)]
@@ -69,7 +69,7 @@ def ipv6(source, destination, protocol, payload, headers=b"", first=None, hops=1
 
 
 def signal(host, to, message):
-    """IGMP or MLD."""
+    """Make an IGMP or MLD frame."""
     vlan, to = parts(to)
     if ":" in to:
         return tagged(ipv6(sender(host, to, "fe80"), to, 58, message, bytes([58, 0, 5, 2, 0, 0, 1, 0]), 0), vlan)
@@ -82,7 +82,7 @@ def beside(group, address4, address6):
 
 
 def report(host, record_type, groups, sources=()):
-    """The groups have one family and one VLAN."""
+    """Make a report for groups of one family and one VLAN."""
     first = next(iter(groups))
     listed = b"".join(_packed(sender(source, first)) for source in sources)
     records = b"".join(
@@ -99,13 +99,13 @@ def data(source, group, number, padding=0, priority=0):
 
 
 def tcp(source, destination, port, payload):
-    """To a MAC address that no host has."""
+    """Make a TCP segment to a MAC address that no host has."""
     segment = struct.pack("!HH8xBB6x", 40000, port, 0x50, 0x18) + payload
     return b"\x06" + bytes(5) + _ipv4(source, destination, 6, segment)[6:]
 
 
 def is_query(frame):
-    """For IPv4, without a tag."""
+    """Whether a frame is an untagged IGMP query."""
     return frame[12:14] == b"\x08\x00" and frame[23] == 2 and frame[14 + (frame[14] & 0xF) * 4] == 0x11
 
 
@@ -138,7 +138,7 @@ def read_plain(frame):
 
 
 def arp(port, to=BROADCAST):
-    """From the host that was first seen on this port."""
+    """Make an ARP frame from the host that was first seen on this port."""
     return (
         to + mac(port) + bytes.fromhex("0806 0001 0800 06 04 0002") + mac(port) + inet_aton(address(port)) + bytes(10)
     )
@@ -149,7 +149,7 @@ def asks_for(frame, port):
 
 
 def query(router, version=3, group="0.0.0.0", sources=(), interval=125):
-    """The group :: makes a general query of MLD, whose versions have IGMP's numbers here."""
+    """Make a query. The group :: makes a general query of MLD, whose versions have IGMP's numbers here."""
     address = _packed(parts(group)[1])
     message = struct.pack("!B3xH2x", 130, 10000) if is_ipv6(group) else struct.pack("!BB2x", 0x11, 100 * (version > 1))
     message += address
@@ -159,7 +159,7 @@ def query(router, version=3, group="0.0.0.0", sources=(), interval=125):
 
 
 def pim_hello(router, holdtime=105, like="0.0.0.0"):
-    """In the family and the VLAN of the group `like`."""
+    """Make a PIM hello in the family and the VLAN of the group `like`."""
     hello = b"\x20\0\0\0" + struct.pack("!HHI", 19, 4, 1) + struct.pack("!HHH", 1, 2, holdtime)
     if is_ipv6(like):
         return tagged(ipv6(sender(router, like, "fe80"), "ff02::d", 103, hello), parts(like)[0])

@@ -74,7 +74,7 @@ def flow_stats(body):
 
 
 def _header_fields(in_port, frame):
-    """Like Open vSwitch by default, it looks past one tag."""
+    """Return the fields that a flow can match. Like Open vSwitch by default, it looks past one tag."""
 
     def number(start, end):
         return int.from_bytes(frame[start:end], "big")

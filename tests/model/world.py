@@ -108,14 +108,14 @@ class World:
             self.connect(dpid)
 
     def restart_with(self, **settings):
-        """The old and the new form of a flow may then match a frame together."""
+        """Restart the controller with other settings. The old and the new form of a flow may then both match."""
         self.settings = parse_settings({name: str(value) for name, value in (self._given | settings).items()})
         for switch in self.switches.values():
             switch.break_tie = self.random.choice
         self.start_controller()
 
     def reload(self):
-        """A new core gets the connections, with the messages that the switches have yet to act on."""
+        """Hand the connections to a new core, with the messages that the switches have yet to act on."""
         unfinished, kept = self.to_switch, self.controller.overrides
         self.start_controller(connect=list(unfinished))
         overrides.replace_all(self.controller, kept, quietly=True)
@@ -123,7 +123,7 @@ class World:
             self.to_switch[dpid] = [each._replace(sequence=None) for each in queue]
 
     def write(self, check, *arguments, **named):
-        """As the API does with a function of `overrides`."""
+        """Check and apply an override as the API does. `check` is a function of `overrides`."""
         overrides.apply(self.controller, check(self.controller, *arguments, **named))
 
     def stop_controller(self):
@@ -201,7 +201,7 @@ class World:
         return int(flow.bytes)
 
     def _report_removals(self):
-        """As late as Open vSwitch may: after any barrier."""
+        """Report the removed flows as late as Open vSwitch may: after any barrier."""
         for dpid, switch in self.switches.items():
             while switch.removed:
                 if (flow := switch.removed.pop()).report_removal:
@@ -261,7 +261,7 @@ class World:
         return True
 
     def steps(self, count):
-        """Some steps, in which the clock moves by a few milliseconds: much is left unfinished."""
+        """Take some steps, in which the clock moves by a few milliseconds: much is left unfinished."""
         self.now += 0.003
         self._report_removals()
         self._advance()
@@ -338,7 +338,7 @@ class World:
         return self._who_got(self.send_plain(port, to, source, vlan, priority))
 
     def introduce(self, ports, vlan=0):
-        """These hosts send ARP, and answer it from now on."""
+        """Have these hosts send ARP, and answer it from now on."""
         for port in ports:
             self.answering[port] = port
             self.inject(port, frames.tagged(frames.arp(port), vlan))
@@ -357,7 +357,7 @@ class World:
         return next((a, b) for a, b in self.cables.items() if (a.switch, b.switch) == (one, other))
 
     def plug(self, one, other):
-        """A new cable, on new ports."""
+        """Add a cable on new ports, and return its ends."""
         ends = []
         for dpid in (one, other):
             taken = self.ports[dpid] | {port.number for port in (*self.cables, *ends) if port.switch == dpid}
@@ -373,7 +373,7 @@ class World:
             self.tell(port.switch, events.PortChanged(port, up, live=up and self.say_live))
 
     def set_live(self, ports, live):
-        """A silent cut that BFD has noticed, or its end."""
+        """Make a silent cut that BFD has noticed, or end it."""
         for port in ports:
             for each in (self.cut, self.dead):
                 (each.discard if live else each.add)(port)
@@ -396,7 +396,7 @@ class World:
         return list(self.switches[dpid].meters.values())
 
     def links_used(self):
-        """By the last packet of `reached`."""
+        """Return the links that the last packet of `reached` has crossed."""
         return set(+self.crossed)
 
     def logged(self, text):
@@ -408,7 +408,7 @@ class World:
             assert held == switch.wanted
 
     def assert_nothing_left(self):
-        """For after every source has gone."""
+        """Check that no rule, id or reservation is left, once every source has gone."""
         fabric = self.controller.fabric
         for dpid in self.switches:
             links = [p.number for p in self.controller.topology.link_at if p.switch == dpid]

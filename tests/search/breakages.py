@@ -18,7 +18,7 @@ BREAKAGES = {
     "no-presumed-receivers": (Listeners, "presume", lambda listeners, stream, ports: None),
     # A bypass is not thought to serve anybody.
     "no-reach": (fallback, "find_reach", lambda *_: Reach(set(), False, False)),
-    # A failed link's ports stop admitting tunnels while guards still lead there.
+    # A failed link's ports stop admitting tunnels while fast-failover groups still lead there.
     "no-former-links": (FormerLinks, "_may_be_used", lambda links, port: False),
     # The algorithm does not start from the tree that a takeover finds.
     "no-adoption": (Admission, "adopt", lambda admission, stream, alone: None),

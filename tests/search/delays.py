@@ -16,7 +16,7 @@ class SlowWorld(World):
         super().__init__(graph, seed, **settings)
 
     def _hear_query(self, port, subnet, frame):
-        """Each port's hosts answer at a random moment of the time that the query allows (RFC 3376, section 5.2)."""
+        """Have a port's hosts answer at a random moment of the time that the query allows (RFC 3376, section 5.2)."""
         if self.members[port]:
             allowed = decode(frames.untagged(frame)[1]).response_time
             heapq.heappush(self._answers, (self.now + self.random.uniform(0, allowed), port, subnet))
@@ -42,7 +42,7 @@ class SlowWorld(World):
 
     @contextlib.contextmanager
     def congestion(self):
-        """Meanwhile, the streams' packets wait on some of the links. It is for much less than the drain time."""
+        """Hold the streams' packets on some of the links meanwhile, which is for much less than the grace period."""
         self._congested = set(self.random.sample(sorted(self.cables), self.random.choice((0, 1, 3))))
         yield
         self.in_flight += self._queued

@@ -168,14 +168,14 @@ class WatchedWorld(SlowWorld):
         self._owed.clear()
 
     def network_changed(self):
-        """After a fault, which may cost the packets that are on their way."""
+        """Note whom the tables serve after a fault, which may cost the packets that are on their way."""
         self._owed.clear()
         self.served = {group: self.deliver(group) for group in self.sources}
         for group, delivery in self.served.items():
             self._check_once(group, delivery)
 
     def check_return(self, ends):
-        """A link that comes back must take the frames that a fast-failover group sends over it again."""
+        """Check that a link that comes back takes the frames that a fast-failover group sends over it again."""
         before = self.served
         self.network_changed()
         for group, now in self.served.items():
@@ -190,7 +190,7 @@ class WatchedWorld(SlowWorld):
                 raise Finding("return", f"{lost} lose {group} when the link {ends} returns")
 
     def check_no_loop(self):
-        """A link that is silently cut may return at any moment, so it counts as whole."""
+        """Check that no frame arrives twice. A silently cut link may return at any moment, so it counts as whole."""
         silent = {cable_of(self, port) for port in self.cut if port.number in self.ports[port.switch]}
         one, other = self.random.sample(sorted(self.answering), 2)
         probes = [frames.data(frames.address(one), MDNS, 0)]
@@ -205,7 +205,7 @@ class WatchedWorld(SlowWorld):
         self._owed.append((number, group, set(self.served[group].copies)))
 
     def check_packets(self):
-        """Those that were on their way while the tables changed."""
+        """Check the delivery of the packets that were on their way while the tables changed."""
         if self.in_flight:
             return
         for number, group, ports in self._owed:
@@ -220,7 +220,7 @@ class WatchedWorld(SlowWorld):
         self._paths.clear()
 
     def check_order(self):
-        """A receiver in `keep_order` keeps the path that it has been settled on."""
+        """Check that each receiver in `keep_order` keeps the path that it has been settled on."""
         profiles = self.settings.parsed_profiles()
         for group, delivery in self.served.items():
             paths, stream = self._paths[group], self.stream_of(group)

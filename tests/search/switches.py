@@ -259,20 +259,20 @@ class Walk:
 
     # The operator
 
-    def _write(self, path, body):
+    def _override(self, path, body):
         try:
             self._controller.api.request("PUT", path, body)
         except (InputError, UnavailableError) as error:  # such as for a link that this controller has never seen
             self._say(f"   refused: {error}")
 
     def weight(self, link, weight):
-        self._write("links", {"a": link.a, "b": link.b, "weight": weight})
+        self._override("links", {"a": link.a, "b": link.b, "weight": weight})
 
     def drain_link(self, link, drained=True):
-        self._write("links", {"a": link.a, "b": link.b, "drained": drained})
+        self._override("links", {"a": link.a, "b": link.b, "drained": drained})
 
     def drain_switch(self, node, drained=True):
-        self._write("switches", {"switch": node, "drained": drained})
+        self._override("switches", {"switch": node, "drained": drained})
 
     undrain_link = functools.partialmethod(drain_link, drained=False)
     undrain_switch = functools.partialmethod(drain_switch, drained=False)
@@ -377,7 +377,7 @@ class Walk:
     def restart_switches(self):
         with self._fault("restart_switches", self._plan.graph):
             self._network.restart_switches()
-        if {"bfd", "fast_failover"} <= set(self._plan.features):  # guards wait for the new BFD sessions
+        if {"bfd", "fast_failover"} <= set(self._plan.features):  # fast-failover groups wait for the new BFD sessions
             for cable in self._network.links:
                 self._obstacles.begin("bfd", cable, self._faults[-1].start, time.time() + RETURN_TIME)
 

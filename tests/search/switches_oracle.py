@@ -59,7 +59,7 @@ class Stream:
             self._crossings[frame.number].append(Crossing(frame.time, *end))
 
     def circling(self):
-        """A finding if a frame came to one port twice with the same addresses. A bypass or a patch has others."""
+        """Yields a finding if a frame came to one port twice with the same addresses. A way round has others."""
         counts = Counter((frame.number, frame.interface, frame.eth_dst, frame.eth_src) for frame in self._frames)
         for (number, interface, *_), count in counts.most_common(1):
             if count > 1:

@@ -101,7 +101,7 @@ class Plan:
         whole += 2 * [link for link in whole if self._disconnected & {link.a, link.b}]
         cut = [link for link, kind in self._broken.items() if kind == "silent_cut"]
         rested = len(self.steps) - REJOIN_STEPS
-        hindered = self._disconnected or self._full or self._duplicate or not self._running
+        obstructed = self._disconnected or self._full or self._duplicate or not self._running
 
         def each(items):
             return [(item,) for item in sorted(items)]
@@ -125,7 +125,7 @@ class Plan:
             "free_table": each(self._full),
             "empty_switch": each(node for node in switches if self._recognisable(cut, self._emptied | {node})),
             "restart_switches": [()] * self._recognisable(cut, set(switches)),
-            "await_repair": [()] * (self._damaged and not hindered),
+            "await_repair": [()] * (self._damaged and not obstructed),
             "stop_duplicate" if self._duplicate else "duplicate_source": [()],
             **({"kill": [()], "reload": [()], **overrides} if self._running else {"start": [()]}),
         }

@@ -381,7 +381,7 @@ def test_a_port_admits_tunnels_while_the_far_switch_goes_on_missing_the_edit_tha
     assert set(walk.world.served[GROUP].copies) == {host(2)}
 
 
-def test_a_guard_that_has_missed_its_pinning_is_left_on_its_link_once_that_is_back():
+def test_a_failover_group_that_has_missed_its_pinning_is_left_on_its_link_once_that_is_back():
     walk = start(ring(5), [host(2)], fast_failover=True)
     world = walk.world
     world.deaf.add(1)

@@ -84,7 +84,7 @@ class Walk:
                 return
 
     def _send_second(self, group, source):
-        """Only beside a first sender that has its tree, which must keep it."""
+        """Send from the second port, but only beside a first sender that has its tree, which must keep it."""
         if self.world.served[group].copies:
             self.world.send(self.second_senders[group], group, frames.address(source))
 
@@ -131,7 +131,7 @@ class Walk:
 
     # The operator
 
-    def _write(self, check, *arguments):
+    def _override(self, check, *arguments):
         if self.world.running:
             with contextlib.suppress(InputError):  # as for a link that it does not know
                 self.world.write(check, *arguments)
@@ -140,22 +140,22 @@ class Walk:
         return [end.switch for end in self.cables[cable]]
 
     def weight(self, cable, weight):
-        self._write(overrides.set_weight, *self._pair(cable), weight)
+        self._override(overrides.set_weight, *self._pair(cable), weight)
 
     def drain_link(self, cable):
         self.world.may_reorder()
         drained = tuple(self._pair(cable)) in self.world.controller.topology.drained_links
-        self._write(overrides.drain_link, *self._pair(cable), not drained)
+        self._override(overrides.drain_link, *self._pair(cable), not drained)
         self.move(1)
 
     def drain_switch(self, dpid):
         self.world.may_reorder()
-        self._write(overrides.drain_switch, dpid, dpid not in self.world.controller.topology.drained_switches)
+        self._override(overrides.drain_switch, dpid, dpid not in self.world.controller.topology.drained_switches)
         self.move(1)
 
     def static_join(self, port, group):
         self.static.add((port, group))
-        self._write(overrides.add_static_join, port, group)
+        self._override(overrides.add_static_join, port, group)
 
     # Links
 
@@ -211,14 +211,14 @@ class Walk:
             world.connect(dpid)
 
     def stall(self, dpid):
-        """Until the controller has closed the connection, and the next step that connects the switches."""
+        """Make a switch stop reading or answering, until its connection is closed and a step connects it again."""
         self.world.random.choice((self.world.deaf, self.world.mute)).add(dpid)
 
     def stall_at_edit(self, dpid):
         self.world.hanging.add(dpid)
 
     def reconnect(self):
-        """The switches whose connections the controller has closed."""
+        """Connect the switches whose connections the controller has closed."""
         self._connect()
 
     def fill_table(self, dpid, table, free):
@@ -246,7 +246,7 @@ class Walk:
         self._damage(dpid)
 
     def _damage(self, dpid):
-        """A stream that has lost its root is anybody's."""
+        """Note that a switch has lost rules. Second senders stop, since a stream without its root is anybody's."""
         world = self.world
         world.damaged.add(dpid)
         self.second_senders.clear()
@@ -365,7 +365,7 @@ class Walk:
                 yield f"{one} does not reach {other}"
 
     def _is_at_rest(self, stream):
-        """Streams that could leave a drained link only by taking each other's room stay where they are."""
+        """Whether a stream is settled, or could leave a drained link only by taking another's bandwidth."""
         topology = self.world.controller.topology
         draining = topology.drained_links or topology.drained_switches
         return stream.settled or (draining and stream.state is OBSTRUCTED and stream.reservation.reserved_path)
@@ -385,7 +385,7 @@ class Walk:
             raise Finding("replaced", f"a restart with nothing changed sent {changes[0]}")
 
     def stream_changes(self, action):
-        """The messages that change a rule of a stream meanwhile."""
+        """Run an action, and return the messages that change a rule of a stream meanwhile."""
         changes = []
 
         def note(dpid, message):
@@ -406,7 +406,7 @@ class Walk:
         return key not in {flow.key for flow in self.world.flows(dpid)}
 
     def _only_samples(self, dpid, flow):
-        """A root that has a rival starts and stops its copy for the controller all the time, restart or none."""
+        """Whether a flow only turns its copy for the controller on or off, as a duplicate source makes it do."""
         outputs = flow.outputs[1:] if SAMPLE in flow.outputs else (SAMPLE, *flow.outputs)
         return flow._replace(outputs=outputs) in self.world.flows(dpid)
 
