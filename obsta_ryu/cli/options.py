@@ -1,6 +1,6 @@
 """Shared flags, under the names by which released scripts import them."""
 
-from obsta_ryu.terminal.options import (
+from obsta_ryu.terminal.options import (  # noqa: F401
     PATTERNS,
     add_parameters,
     add_source,
@@ -10,14 +10,3 @@ from obsta_ryu.terminal.options import (
     read_topology,
     within,
 )
-
-__all__ = [
-    "PATTERNS",
-    "add_parameters",
-    "add_source",
-    "add_topology",
-    "read_parameters",
-    "read_source",
-    "read_topology",
-    "within",
-]

@@ -23,9 +23,8 @@ def run_streams(arguments: argparse.Namespace, names: list[str], parameters: Par
 
     for flag in ("source", "slot_events", "bound", "plot", *FLAGS):
         if getattr(arguments, flag):
-            raise InputError(
-                f"--{flag.replace('_', '-')} is for a single stream, not for --streams or a recording of several"
-            )
+            name = flag.replace("_", "-")
+            raise InputError(f"--{name} is for a single stream, not for --streams or a recording of several")
     graph = options.read_topology(arguments)
     cut = {"slots": arguments.slots, "slot_seconds": arguments.slot_seconds}
     streams = load_streams(arguments.streams, graph, arguments.trace, **cut)
@@ -55,18 +54,10 @@ def run_streams(arguments: argparse.Namespace, names: list[str], parameters: Par
         f" {first.offered:.0f} Mbit/s asked for"
     )
     columns = ["tree", "branch", "reroute", "total", "served", "top priority", "peak Mbit/s", "stretch", "ms per slot"]
-    rows = [
-        [
-            name,
-            *r.totals,
-            _share(r.served),
-            _share(r.served_top_priority),
-            r.peak_load,
-            r.stretch,
-            r.seconds_per_slot * 1000,
-        ]
-        for name, r in runs.items()
-    ]
+    rows = []
+    for name, run in runs.items():
+        served = _share(run.served), _share(run.served_top_priority)
+        rows.append([name, *run.totals, *served, run.peak_load, run.stretch, run.seconds_per_slot * 1000])
     print_table(["algorithm", *columns], rows)
     return 0
 

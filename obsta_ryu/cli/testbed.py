@@ -65,6 +65,7 @@ def run(arguments: argparse.Namespace) -> int:
     seconds = arguments.seconds or (8 if arguments.quick else 191)
     (source,) = pick_nodes(graph, 0, arguments.source)
     scenario = testbed.make_scenario(without_hosts(graph), source, seconds, arguments.seed)
+    title = f"{graph.name}, {seconds:g} s, {len(scenario.changes)} changes"
     requirements.require("ffmpeg")
     with output_folder(arguments.output, "obsta-testbed") as folder:
         with tempfile.TemporaryDirectory() as scratch:
@@ -73,14 +74,8 @@ def run(arguments: argparse.Namespace) -> int:
         for name in dict.fromkeys(arguments.algorithm or ALGORITHMS):
             setup = Setup(graph, {"algorithm": name}, arguments.datapath)
             results[name] = isolated(functools.partial(testbed.measure, setup, scenario, clip))
-            header = [
-                f"{graph.name}, {seconds:g} s, {len(scenario.changes)} changes",
-                *results,
-                "paper: OBSTA / ST / SPT",
-            ]
-            rows = [
-                [row, *(round(each[row]) for each in results.values()), PAPER.get(row, "")] for row in results[name]
-            ]
+            header = [title, *results, "paper: OBSTA / ST / SPT"]
+            rows = [[row, *(round(r[row]) for r in results.values()), PAPER.get(row, "")] for row in results[name]]
             write_csv(folder / "testbed.csv", header, rows)
     print_table(header, rows)
     print("\nThe paper's figures come from hardware switches, on a network and a trace that it does not give.")

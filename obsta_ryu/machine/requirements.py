@@ -31,8 +31,7 @@ def require_tools(*more_tools: str) -> None:
 
 def require_installed(packages: dict[str, str]) -> None:
     """Fail with advice unless these programs are installed. `packages` gives each one's Debian package."""
-    missing = [tool for tool in packages if not shutil.which(tool)]
-    if missing:
+    if missing := [tool for tool in packages if not shutil.which(tool)]:
         wanted = " ".join(sorted({packages[tool] for tool in missing}))
         raise ObstaError(f"{', '.join(missing)} not found on PATH: run `sudo apt-get install {wanted}`")
 

@@ -118,11 +118,9 @@ class Connection:
     def events_for(self, message: Any) -> Iterator[events.Event]:
         """The core's events for a message that the framework has parsed, such as a port's status or an error."""
         if message.msg_type == ofproto.OFPT_PORT_STATUS:
-            port = message.desc
-            up = message.reason != ofproto.OFPPR_DELETE and decode.port_is_up(port)
-            yield events.PortChanged(
-                Port(self.dpid, port.port_no), up, decode.port_speed(port), decode.port_is_live(port)
-            )
+            port, desc = Port(self.dpid, message.desc.port_no), message.desc
+            up = message.reason != ofproto.OFPPR_DELETE and decode.port_is_up(desc)
+            yield events.PortChanged(port, up, decode.port_speed(desc), decode.port_is_live(desc))
         elif message.msg_type == ofproto.OFPT_ERROR and (sequence := self._sequence_of(message.xid)) >= 0:
             if not decode.is_about_meters(message):
                 yield events.Refused(self.dpid, sequence, *decode.error(message))

@@ -50,19 +50,11 @@ def _header(field: int, length: int, masked: bool = False) -> bytes:
 
 _IN_PORT, _ETH_TYPE, _IP_PROTO = _header(wire.IN_PORT, 4), _header(wire.ETH_TYPE, 2), _header(wire.IP_PROTO, 1)
 _ETH_DST, _ETH_SRC, _ETH_DST_MASKED = _header(wire.ETH_DST, 6), _header(wire.ETH_SRC, 6), _header(wire.ETH_DST, 6, True)
-_VLAN, _VLAN_MASKED, _ICMPV6_TYPE = (
-    _header(wire.VLAN_VID, 2),
-    _header(wire.VLAN_VID, 2, True),
-    _header(wire.ICMPV6_TYPE, 1),
-)
+_VLAN, _VLAN_MASKED = _header(wire.VLAN_VID, 2), _header(wire.VLAN_VID, 2, True)
+_ICMPV6_TYPE = _header(wire.ICMPV6_TYPE, 1)
 _IP = {  # by Ethernet type: how to pack an address, and the headers of the source, the destination and that with a mask
-    family.eth_type: (
-        family.packed,
-        _header(src, family.size),
-        _header(dst, family.size),
-        _header(dst, family.size, True),
-    )
-    for family, src, dst in ((V4, wire.IPV4_SRC, wire.IPV4_DST), (V6, wire.IPV6_SRC, wire.IPV6_DST))
+    ip.eth_type: (ip.packed, _header(src, ip.size), _header(dst, ip.size), _header(dst, ip.size, True))
+    for ip, src, dst in ((V4, wire.IPV4_SRC, wire.IPV4_DST), (V6, wire.IPV6_SRC, wire.IPV6_DST))
 }
 
 
@@ -73,28 +65,14 @@ def _prefix(bits: int, width: int) -> bytes:
 def encode_match(match: Match | bytes) -> bytes:
     if isinstance(match, bytes):
         return match
-    (
-        in_port,
-        eth_dst,
-        eth_dst_bits,
-        eth_src,
-        eth_type,
-        ip_proto,
-        ip_src,
-        ip_dst,
-        ip_mask,
-        to_many,
-        vid,
-        vid_mask,
-        icmp,
-    ) = match
+    in_port, eth_dst, bits, eth_src, eth_type, proto, ip_src, ip_dst, ip_mask, to_many, vid, vid_mask, icmp = match
     fields = b""
     if in_port is not None:
         fields += _IN_PORT + in_port.to_bytes(4, "big")
-    if eth_dst is not None and eth_dst_bits == 48:
+    if eth_dst is not None and bits == 48:
         fields += _ETH_DST + mac_bytes(eth_dst)
     elif eth_dst is not None:
-        fields += _ETH_DST_MASKED + mac_bytes(eth_dst) + _prefix(eth_dst_bits, 48)
+        fields += _ETH_DST_MASKED + mac_bytes(eth_dst) + _prefix(bits, 48)
     elif to_many is not None:
         fields += _ETH_DST_MASKED + mac_bytes(GROUP_BIT * to_many) + mac_bytes(GROUP_BIT)
     if eth_src is not None:
@@ -105,8 +83,8 @@ def encode_match(match: Match | bytes) -> bytes:
         fields += _VLAN + vid.to_bytes(2, "big")
     elif vid is not None:
         fields += _VLAN_MASKED + pack("!HH", vid, vid_mask)
-    if ip_proto is not None:
-        fields += _IP_PROTO + bytes([ip_proto])
+    if proto is not None:
+        fields += _IP_PROTO + bytes([proto])
     if eth_type in _IP:
         packed, source, destination, masked = _IP[eth_type]
         if ip_src is not None:
@@ -124,10 +102,8 @@ def _to_group(group: int) -> bytes:
 
 
 def _actions(output: Output) -> bytes:
-    port, eth_dst, eth_src, failover_group = output
-    actions = (
-        _OUTPUT.pack(wire.AT_OUTPUT, 16, port, _CML_NO_BUFFER) if failover_group is None else _to_group(failover_group)
-    )
+    port, eth_dst, eth_src, group = output
+    actions = _OUTPUT.pack(wire.AT_OUTPUT, 16, port, _CML_NO_BUFFER) if group is None else _to_group(group)
     if eth_src is not None:
         actions = _SET_ADDRESS.pack(wire.AT_SET_FIELD, 16, _ETH_SRC, eth_src << 16) + actions
     if eth_dst is not None:
@@ -164,7 +140,8 @@ def _our_flows(table: int, match: Match) -> tuple[int, bytes]:
     return wire.MULTIPART_REQUEST, request + encode_match(match)
 
 
-def _all_meters(subject: int) -> tuple[int, bytes]:
+def _about_all(subject: int) -> tuple[int, bytes]:
+    """A request about all meters, or all ports."""
     return wire.MULTIPART_REQUEST, pack("!HH4xI4x", subject, 0, ANY)
 
 
@@ -192,11 +169,11 @@ def _bodies(message: Message) -> list[tuple[int, bytes]]:
             return [(wire.PACKET_OUT, pack("!IIH6x", ANY, CONTROLLER, len(actions)) + actions + frame)]
         case ReadTables(meters, rules):
             groups = wire.MULTIPART_REQUEST, pack("!HH4x", wire.MP_GROUP_DESC, 0)
-            return [_our_flows(_TT_ALL, Match()), groups] * rules + [_all_meters(wire.MP_METER_CONFIG)] * meters
+            return [_our_flows(_TT_ALL, Match()), groups] * rules + [_about_all(wire.MP_METER_CONFIG)] * meters
         case ReadUsage(port, meters, eth_type):
-            return [_our_flows(0, Match(in_port=port, eth_type=eth_type)), *[_all_meters(wire.MP_METER)] * meters]
+            return [_our_flows(0, Match(in_port=port, eth_type=eth_type)), *[_about_all(wire.MP_METER)] * meters]
         case ReadCounters():
-            return [_our_flows(0, TUNNELLED), (wire.MULTIPART_REQUEST, pack("!HH4xI4x", wire.MP_PORT_STATS, 0, ANY))]
+            return [_our_flows(0, TUNNELLED), _about_all(wire.MP_PORT_STATS)]
         case Configure():
             return [(wire.SET_CONFIG, pack("!HH", _C_FRAG_NORMAL, _CML_NO_BUFFER))]
     raise TypeError(f"{message} is not sent over the wire")

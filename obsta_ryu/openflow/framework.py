@@ -42,9 +42,9 @@ def load(module: str) -> Any:
 
 def unpatched(module: str) -> Any:
     """A module of the standard library as it is before Ryu makes it green."""
-    return (importlib.import_module("eventlet.patcher").original if PACKAGE == "ryu" else importlib.import_module)(
-        module
-    )
+    if PACKAGE != "ryu":
+        return importlib.import_module(module)
+    return importlib.import_module("eventlet.patcher").original(module)
 
 
 def blocking(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -3,23 +3,23 @@
 import logging
 import os
 import signal
-import socket
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from oslo_config.cfg import Error as ConfigError
 
+from obsta_ryu.base.endpoint import Endpoint
 from obsta_ryu.errors import InputError, ObstaError
+from obsta_ryu.machine import sockets
 from obsta_ryu.openflow import framework, tls
 from obsta_ryu.openflow.config_files import teach_framework
 
 
 def _check_address(host: str, port: int) -> None:
     """Fail if we cannot listen there. The framework would log a traceback, or share another controller's port."""
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        socket.create_server((host, port), family=family).close()
+        sockets.listen(Endpoint(host, port)).close()
     except (OSError, OverflowError) as error:
         raise ObstaError(f"cannot listen for switches on {host} port {port}: {error}") from None
 

@@ -49,21 +49,17 @@ class Reloader:
         controller = self._driver.controller
         before, topology, journal = controller.settings.by_name(), controller.topology, controller.journal
         names = [name for name, value in model.settings.by_name().items() if before[name] != value]
-        if "topology" not in names and not nx.utils.graphs_equal(
-            topology.inventory.graph, model.topology.inventory.graph
-        ):
+        inventory, switches = model.topology.inventory, controller.fabric.switches
+        if "topology" not in names and not nx.utils.graphs_equal(topology.inventory.graph, inventory.graph):
             names.append("the topology file")
         if CHANGED_IN_PLACE.issuperset(names):
             controller.change_settings(model.settings)
-        elif disconnected := {
-            s for link in topology.up for s in link.switches if not controller.fabric.switches[s].ready
-        }:
+        elif disconnected := {dpid for link in topology.up for dpid in link.switches if not switches[dpid].ready}:
             title = topology.inventory.switch_title(min(disconnected))
             self._refuse(f"switch {title} has no connection, so its rules cannot be read. Try again when it has one")
             return
         else:
-            self._driver.renew(model.settings, model.topology.inventory)
+            self._driver.renew(model.settings, inventory)
         journal.note("settings", f"the settings are read again: changed {', '.join(names) or 'nothing'}")
         if unchanged:
-            text = f"only a restart changes {', '.join(unchanged)}"
-            journal.note("settings", text, level=logging.WARNING)
+            journal.note("settings", f"only a restart changes {', '.join(unchanged)}", level=logging.WARNING)

@@ -27,11 +27,7 @@ Records: TypeAlias = Mapping[str, Stored]
 
 class SharedOverrides:
     def __init__(
-        self,
-        etcd: Etcd,
-        copy: Copy,
-        on_change: Callable[[Copy], None],
-        on_conflict: Callable[[str, Rows | None], None],
+        self, etcd: Etcd, copy: Copy, on_change: Callable[[Copy], None], on_conflict: Callable[[str, Rows | None], None]
     ) -> None:
         """`on_change` gets each new copy. `on_conflict` gets a text for the log, and any rows about to be replaced."""
         self.copy = copy

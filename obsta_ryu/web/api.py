@@ -56,21 +56,20 @@ def _dpid(controller: Controller, switch: int | str) -> int:
     return switch if isinstance(switch, int) else controller.topology.inventory.find(switch)
 
 
-def _of_leader(ask: Ask) -> Ask:
-    """An `ask` that a standby refuses. It knows nothing of the network, and an empty answer would mislead."""
-
-    def call(function: Callable[[Controller], Any], controller: Controller) -> Any:
-        if controller.cluster_status and not controller.cluster_status.term:
-            raise UnavailableError(controller.cluster_status.explain())
-        return function(controller)
-
-    return lambda function: ask(functools.partial(call, function))
-
-
 def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble: Trouble = lambda: None) -> Flask:
     """The Flask app of the API and the dashboard. `settings` returns the present settings, which a reload changes."""
     app, address = Flask(__name__), Endpoint.parse(settings().api)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY
+
+    def ask_leader(function: Callable[[Controller], Any]) -> Any:
+        """As `ask`, but a standby refuses. It knows nothing of the network, and an empty answer would mislead."""
+
+        def call(controller: Controller) -> Any:
+            if controller.cluster_status and not controller.cluster_status.term:
+                raise UnavailableError(controller.cluster_status.explain())
+            return function(controller)
+
+        return ask(call)
 
     @app.before_request
     def admit() -> None:
@@ -108,7 +107,6 @@ def make_app(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble
     app.add_url_rule(
         "/metrics", "metrics", lambda: Response(generate_latest(ask(Snapshot)), content_type=CONTENT_TYPE_LATEST)
     )
-    ask_leader = _of_leader(ask)
     app.add_url_rule("/readyz", "readiness", lambda: probe(lambda: ask_leader(lambda each: each.role)))
     for asker, subjects in (
         (ask, (views.cluster, views.events, views.statistics, views.writes)),
@@ -213,7 +211,5 @@ def _add_overrides(app: Flask, override: Callable[[Callable[[Controller], overri
     @app.put("/api/v1/switches")
     def switch() -> Any:
         body = _body({"switch": SWITCH, "drained": (bool,)}, {})
-        override(
-            lambda controller: overrides.drain_switch(controller, _dpid(controller, body["switch"]), body["drained"])
-        )
+        override(lambda c: overrides.drain_switch(c, _dpid(c, body["switch"]), body["drained"]))
         return body

@@ -25,9 +25,9 @@ class Client:
     def request(self, method: str, path: str, body: object = None) -> Any:
         """Send a request to /api/v1/`path`, and return the decoded answer."""
         connection = http.client.HTTPConnection("localhost" if self.address.port is None else str(self.address))
-        headers = {"Content-Type": "application/json"} | (
-            {"Authorization": f"Bearer {self.token}"} if self.token else {}
-        )
+        headers = {"Content-Type": "application/json"}
+        if self.token:
+            headers["Authorization"] = f"Bearer {self.token}"
         try:
             connection.sock = sockets.connect(self.address, self._timeout)
             connection.request(method, f"/api/v1/{path}", None if body is None else json.dumps(body), headers)

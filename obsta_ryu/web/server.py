@@ -34,15 +34,8 @@ def serve(settings: Callable[[], Settings], ask: Ask, commit: Commit, trouble: T
         return
     app, eventlet = make_app(settings, ask, commit, trouble), sys.modules.get("eventlet")
     if eventlet and eventlet.patcher.is_monkey_patched("socket"):
-        eventlet.spawn(
-            eventlet.wsgi.server,
-            listener,
-            app,
-            log_output=False,
-            debug=False,
-            socket_timeout=IDLE_TIME,
-            log=_quiet("eventlet.wsgi"),
-        )
+        options = {"log": _quiet("eventlet.wsgi"), "log_output": False, "debug": False, "socket_timeout": IDLE_TIME}
+        eventlet.spawn(eventlet.wsgi.server, listener, app, **options)
     else:
         _quiet("waitress")
         server = create_server(

@@ -4,10 +4,11 @@ import argparse
 import os
 from collections.abc import Callable
 
+from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
 from obsta_ryu.cli.bridges import check_bridges
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import ObstaError
-from obsta_ryu.machine import sockets
+from obsta_ryu.machine import requirements, sockets
 from obsta_ryu.terminal.output import print_table
 
 
@@ -40,8 +41,6 @@ def _kernels() -> str:
 
 
 def _tools() -> str:
-    from obsta_ryu.machine import requirements
-
     requirements.require_tools("ffmpeg")
     return "installed"
 
@@ -50,7 +49,6 @@ def _switch() -> str:
     import networkx as nx
 
     from obsta_ryu.emulation.namespaces import isolated
-    from obsta_ryu.machine import requirements
 
     requirements.require()
 
@@ -58,17 +56,13 @@ def _switch() -> str:
         from obsta_ryu.emulation.network import EmulatedNetwork
 
         with EmulatedNetwork(nx.path_graph(["s1"])):
-            return (
-                "a private Open vSwitch starts"
-                + "; the module for --datapath kernel is present" * requirements.has_kernel_datapath()
-            )
+            kernel = "; the module for --datapath kernel is present" if requirements.has_kernel_datapath() else ""
+            return f"a private Open vSwitch starts{kernel}"
 
     return isolated(start)
 
 
 def _ports() -> str:
-    from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
-
     for address in (Endpoint("127.0.0.1", 6653), Endpoint.parse(DEFAULT_API)):
         try:
             sockets.listen(address).close()

@@ -125,15 +125,10 @@ def run(arguments: argparse.Namespace) -> int:
         print_table(["ratio", "the paper", *claims.OURS, "for obsta"], rows)
     if loads := summary.select("load", algorithm="obsta", metric="offered_mbps"):
         print("\n" * bool(rows) + "The share of the offered load that is served:")
-        table = [
-            [
-                r.network,
-                r.x,
-                r.mean,
-                *(f"{summary.total('load', n, 'served', network=r.network, x=r.x):.1%}" for n in ALGORITHMS),
-            ]
-            for r in loads
-        ]
+        table = []
+        for load in loads:
+            served = [summary.total("load", name, "served", network=load.network, x=load.x) for name in ALGORITHMS]
+            table.append([load.network, load.x, load.mean, *(f"{share:.1%}" for share in served)])
         print_table(["network", "streams", "offered Mbit/s", *ALGORITHMS], table)
     print(f"\nThe report is {folder / 'report.html'}")
     return 0

@@ -11,6 +11,14 @@ from obsta_ryu.forwarding.rules import LOCAL, port_name
 from obsta_ryu.terminal.output import print_table
 
 SUBJECTS = ("groups", "tree", "members", "links", "switches", "hosts", "routers", "writes", "cluster")
+_COLUMNS = {
+    "groups": "group sources members links branch_nodes cost mbps waiting",
+    "members": "group switch port mode sources hosts version static",
+    "links": "a a_port b b_port weight up drained flood capacity_mbps load_ab_mbps load_ba_mbps streams_ab streams_ba",
+    "switches": "switch dpid state flows groups host_ports drained held_ports",
+    "hosts": "mac address switch port age vlan",
+    "routers": "switch port up static learnt_by addresses version groups protocol vlan",
+}
 _SWITCH_COLUMNS = ("switch", "a", "b")
 _PORT_COLUMNS = ("port", "a_port", "b_port", "host_ports", "held_ports")
 
@@ -35,16 +43,15 @@ def run(arguments: argparse.Namespace) -> int:
     from obsta_ryu.web.text import print_cluster, print_overrides, print_trees, print_waiting, switch_titles
 
     api, subject = connect(arguments), arguments.subject
-    if subject not in ("groups", "tree", "members"):
-        if arguments.group:
-            raise InputError(f"`show {subject}` takes no group")
-        rows = api.get("topology")[subject] if subject in ("links", "switches") else api.get(subject)
-    else:
-        rows = groups = api.get("groups", group=arguments.group)
+    if subject in ("groups", "tree", "members"):
+        rows = api.get("groups", group=arguments.group)
         if subject != "groups":
-            rows = [
-                {"group": g["group"], **item} for g in groups for item in g["trees" if subject == "tree" else subject]
-            ]
+            part = "trees" if subject == "tree" else subject
+            rows = [{"group": group["group"], **item} for group in rows for item in group[part]]
+    elif arguments.group:
+        raise InputError(f"`show {subject}` takes no group")
+    else:
+        rows = api.get("topology")[subject] if subject in ("links", "switches") else api.get(subject)
     if arguments.json:
         print(json.dumps(rows))
     elif subject in ("writes", "cluster"):
@@ -57,34 +64,18 @@ def run(arguments: argparse.Namespace) -> int:
         for group in dict.fromkeys(row["group"] for row in rows):
             print_trees(api, group)
     else:
-        titles, rows = switch_titles(api), list(map(_summary, rows)) if subject == "groups" else rows
+        titles, columns = switch_titles(api), _COLUMNS[subject].split()
+        table = list(map(_summary, rows)) if subject == "groups" else rows
         if subject == "switches":
-            rows = [{"switch": row["dpid"], **row} for row in rows]
-        columns = _COLUMNS[subject].split()
-        print_table(
-            columns,
-            [
-                [titles.get(row[c], row[c]) if c in _SWITCH_COLUMNS else _text(row[c], c) for c in columns]
-                for row in rows
-            ],
-        )
+            table = [{"switch": row["dpid"], **row} for row in rows]
+        print_table(columns, [[_text(row[column], column, titles) for column in columns] for row in table])
         if subject == "switches" and (failover := api.get("topology").get("failover")):
             text = "for fast failover: groups {groups} ({without_bypass} without a bypass), flows {flows}"
             print(text.format_map(failover))
-        for group in groups if subject == "groups" else ():
+        for group in rows if subject == "groups" else ():
             for tree in group["trees"]:
                 print_waiting(tree, titles, f"({tree['source']}, {group['group']}): ")
     return 0
-
-
-_COLUMNS = {
-    "groups": "group sources members links branch_nodes cost mbps waiting",
-    "members": "group switch port mode sources hosts version static",
-    "links": "a a_port b b_port weight up drained flood capacity_mbps load_ab_mbps load_ba_mbps streams_ab streams_ba",
-    "switches": "switch dpid state flows groups host_ports drained held_ports",
-    "hosts": "mac address switch port age vlan",
-    "routers": "switch port up static learnt_by addresses version groups protocol vlan",
-}
 
 
 def _summary(group: dict[str, Any]) -> dict[str, Any]:
@@ -101,9 +92,11 @@ def _summary(group: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _text(value: Any, column: str) -> object:
+def _text(value: Any, column: str, titles: dict[int, str]) -> object:
+    if column in _SWITCH_COLUMNS:
+        return titles.get(value, value)
     if isinstance(value, list):
-        return ",".join(str(_text(each, column)) for each in value) or "-"
+        return ",".join(str(_text(each, column, titles)) for each in value) or "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if value == LOCAL and column in _PORT_COLUMNS:

@@ -106,7 +106,7 @@ def run(arguments: argparse.Namespace) -> int:
     from obsta_ryu.simulation import simulate
     from obsta_ryu.simulation.run import stretch_of
 
-    names, parameters = (list(dict.fromkeys(arguments.algorithm or ALGORITHMS)), options.read_parameters(arguments))
+    names, parameters = list(dict.fromkeys(arguments.algorithm or ALGORITHMS)), options.read_parameters(arguments)
     if arguments.trees and len(names) > 1:
         raise InputError("--trees needs exactly one --algorithm")
     if arguments.trace is not None and arguments.group_size:

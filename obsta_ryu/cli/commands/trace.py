@@ -35,16 +35,11 @@ def run(arguments: argparse.Namespace) -> int:
     for finding in () if arguments.json else findings:
         origin = f"from {finding['source']}: " if finding["source"] else ""
         print(printable(f"{origin}{finding['code']}: {finding['text']}"))
-        rows = [
-            (
-                titles[hop["switch"]],
-                port_name(hop["in_port"]),
-                hop["rule"] + " with group" * (hop["group_id"] is not None),
-                hop["packets"],
-                ",".join(map(port_name, hop["out_ports"])),
-            )
-            for hop in finding["hops"]
-        ]
+        rows = []
+        for hop in finding["hops"]:
+            rule = hop["rule"] + ("" if hop["group_id"] is None else " with group")
+            out = ",".join(map(port_name, hop["out_ports"]))
+            rows.append((titles[hop["switch"]], port_name(hop["in_port"]), rule, hop["packets"], out))
         if rows:
             print_table(["switch", "in", "rule", "packets", "out"], rows)
     return 0 if any(finding["code"] in ("delivered", "flooded") for finding in findings) else 1
