@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from obsta_ryu.base.families import V4, family_in
 from obsta_ryu.base.groups import group_mac, parts_of
+from obsta_ryu.base.protocols import MLD_TYPES
 from obsta_ryu.base.vlans import name_in
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import mac_bytes
@@ -14,7 +15,7 @@ from obsta_ryu.forwarding.pipeline import Channel, Layout, Trap
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.membership import datagrams, packets
 from obsta_ryu.membership.datagrams import Malformed
-from obsta_ryu.membership.dialects import IGMP, MLD, MLD_TYPES
+from obsta_ryu.membership.dialects import IGMP, MLD
 
 NEAREST_BRIDGE = 0x0180C2_00000E  # which no bridge passes on
 THROUGH_BRIDGES = 0x0FB57C_000001  # a locally administered group address, which they flood

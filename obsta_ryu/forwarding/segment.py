@@ -9,6 +9,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from obsta_ryu.base.families import V4, V6
+from obsta_ryu.base.protocols import PIM
 from obsta_ryu.base.vlans import name_in
 from obsta_ryu.forwarding import addresses, tags
 from obsta_ryu.forwarding.addresses import ARP, COOKIE, COPY_COOKIE, NEW_HOST_COOKIE, UNKNOWN_UNICAST_COOKIE
@@ -20,7 +21,7 @@ _LINK_LOCAL = {
     V6: Match(eth_type=V6.eth_type, ip_dst="ff02::", ip_dst_mask="ff0f::", to_many=True),
 }
 _PIM = {
-    family: Match(eth_type=family.eth_type, ip_proto=103, ip_dst=routers, to_many=True)
+    family: Match(eth_type=family.eth_type, ip_proto=PIM, ip_dst=routers, to_many=True)
     for family, routers in ((V4, "224.0.0.13"), (V6, "ff02::d"))
 }
 

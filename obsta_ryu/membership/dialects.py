@@ -78,4 +78,3 @@ MLD = Dialect(
     sources_per_record=89,
 )
 DIALECTS = {V4: IGMP, V6: MLD}
-MLD_TYPES = protocols.MLD_TYPES

@@ -4,12 +4,12 @@ import math
 import struct
 from typing import NamedTuple
 
+from obsta_ryu.base.protocols import PIM as PIM
 from obsta_ryu.membership import datagrams, packets
 from obsta_ryu.membership.datagrams import Malformed
 from obsta_ryu.membership.packets import Query
 from obsta_ryu.membership.settings import IgmpSettings
 
-PIM = 103
 _PIM_HELLO, _HOLDTIME_OPTION, _DEFAULT_HOLDTIME, _FOREVER = 0x20, 1, 105, 0xFFFF  # RFC 7761, sections 4.9.2 and 4.11
 _MISSED_ADVERTISEMENTS = 3.1  # three, each with its jitter (RFC 4286, section 3.1.5)
 
