@@ -33,13 +33,7 @@ def _installed_way(
 
 class Fabric:
     def __init__(
-        self,
-        layout: Layout,
-        group_ids: range,
-        meter_ids: range,
-        grace_period: float,
-        first_id: int,
-        failover: bool,
+        self, layout: Layout, group_ids: range, meter_ids: range, grace_period: float, first_id: int, failover: bool
     ) -> None:
         """Give `first_id` a random value, so that two runs of the controller are unlikely to share ids."""
         self.layout = layout

@@ -280,9 +280,7 @@ class Switch:
         So the flows that drop come first. Last come those that lead to the second table, and the catch-all flows.
         """
         drops, others, entrances = stages = list[Entry](), list[Entry](), list[Entry]()
-        for entry in sorted(
-            entries, key=lambda entry: (isinstance(entry, Flow), entry.key not in self._failover_groups)
-        ):
+        for entry in sorted(entries, key=lambda each: (isinstance(each, Flow), each.key not in self._failover_groups)):
             if isinstance(entry, Flow) and (entry.goto is not None or entry.key.priority <= Priority.PIM):
                 entrances.append(entry)
             elif isinstance(entry, Flow) and entry.drops and not entry.needs:

@@ -24,10 +24,9 @@ class VlanBlock(NamedTuple):
 
     def narrow(self, match: Match) -> Match:
         """Restrict a match to this block. A block that starts at 0 matches untagged frames too."""
-        tagged, mask = TAGGED * bool(self.first), VLAN_ID & -self.size
-        return match._replace(
-            vlan_vid=tagged | self.first, vlan_mask=None if tagged and self.size == 1 else tagged | mask
-        )
+        tagged = TAGGED if self.first else 0
+        mask = None if tagged and self.size == 1 else tagged | (VLAN_ID & -self.size)
+        return match._replace(vlan_vid=tagged | self.first, vlan_mask=mask)
 
 
 @lru_cache(maxsize=256)

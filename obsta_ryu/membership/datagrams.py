@@ -118,10 +118,5 @@ def wrap(message: bytes, protocol: int, sender: str, group: str, mac: bytes, ale
         return ethernet + _with_checksum(header + addresses + options, 10) + _with_checksum(message, 2)
     options = (bytes([protocol, 0]) + _IPV6_ALERT + b"\1\0") * alert
     header = struct.pack("!IHBB", 6 << 28, len(options) + len(message), _HOP_BY_HOP if alert else protocol, 1)
-    return (
-        ethernet
-        + header
-        + addresses
-        + options
-        + _with_checksum(message, 2, _pseudo_header(addresses, len(message), protocol))
-    )
+    pseudo_header = _pseudo_header(addresses, len(message), protocol)
+    return ethernet + header + addresses + options + _with_checksum(message, 2, pseudo_header)

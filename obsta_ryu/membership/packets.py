@@ -143,18 +143,15 @@ def _query(dialect: Dialect, vlan: int, sender: str, address: bytes, message: by
     if len(message) < end + 4:
         raise Malformed(f"no version has a query of {len(message)} bytes")
     flags, interval, count = struct.unpack_from("!BBH", message, end)
-    sources, seconds = (
-        _addresses(family, message, end + 4, count),
-        _decode_time(code, len(field)) / dialect.codes_per_second,
-    )
+    sources = _addresses(family, message, end + 4, count)
+    seconds = _decode_time(code, len(field)) / dialect.codes_per_second
     return Query(sender, 3, group, seconds, sources, bool(flags & 8), flags & 7, _decode_time(interval))
 
 
 def _head(dialect: Dialect, kind: int, group: str | None) -> bytearray:
     """The type and group fields. They are all of an older message, but for a query's response time."""
-    return bytearray([kind]).ljust(dialect.group_at, b"\0") + (
-        parts_of(group).packed if group else bytes(dialect.family.size)
-    )
+    address = parts_of(group).packed if group else bytes(dialect.family.size)
+    return bytearray([kind]).ljust(dialect.group_at, b"\0") + address
 
 
 def _frame(dialect: Dialect, message: bytes, sender: str, to: str, mac: bytes, vlan: int) -> bytes:

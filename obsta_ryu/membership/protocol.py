@@ -6,13 +6,13 @@ from collections.abc import Hashable, Iterable, Set
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from obsta_ryu.base.families import V6, family_in
+from obsta_ryu.base.families import V4, V6, family_in
 from obsta_ryu.base.groups import Subnet, is_link_local, parts_of
 from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.base.vlans import name_in
 from obsta_ryu.membership import packets
 from obsta_ryu.membership.datagrams import Malformed
-from obsta_ryu.membership.dialects import DIALECTS, IGMP
+from obsta_ryu.membership.dialects import DIALECTS
 from obsta_ryu.membership.filters import EXCLUDE, INCLUDE, NONE, TRANSITIONS, GroupState, HostFilter, Transition
 from obsta_ryu.membership.packets import Query, Record, RecordType, Report
 from obsta_ryu.membership.settings import LATE_ANSWER, V1_RESPONSE_TIME, IgmpSettings
@@ -215,7 +215,7 @@ class Membership(Generic[P]):
 
     def receive(self, port: P, frame: bytes, now: float, vlan: int = 0) -> None:
         self.advance(now)
-        family = family_in(frame) or IGMP.family
+        family = family_in(frame) or V4
         if (interface := self._interfaces.get(port, {}).get(Subnet(vlan, family))) is None:
             return
         try:
@@ -295,12 +295,9 @@ class Membership(Generic[P]):
         elif report.version == 2 and kind is RecordType.IS_EX:
             state.v2_host_timer = expires
         host_filter = state.hosts.pop(report.sender, HostFilter()).after(kind, sources, expires)
-        fits = len(state.hosts) < self._settings.max_hosts_per_port
-        trackable = (
-            fits
-            and report.sender not in _UNSPECIFIED
-            and len(host_filter.sources) <= self._settings.max_sources_per_group
-        )
+        host_fits = len(state.hosts) < self._settings.max_hosts_per_port
+        sources_fit = len(host_filter.sources) <= self._settings.max_sources_per_group
+        trackable = host_fits and sources_fit and report.sender not in _UNSPECIFIED
         if report.version < 3 or not trackable:
             state.untracked_timer = expires
         if trackable and (host_filter.mode == EXCLUDE or host_filter.sources):

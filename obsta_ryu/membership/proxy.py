@@ -96,14 +96,14 @@ class Proxy:
             before = self._asked.get(query.group)
             sources = frozenset(query.sources).union(before or ())
             whole = not query.sources or before == NONE or len(sources) > DIALECTS[self._family].sources_per_query
-            self._asked = {query.group: NONE, **self._asked} if before is None else self._asked  # answer it first
+            if before is None:  # answer it first
+                self._asked = {query.group: NONE, **self._asked}
             self._asked[query.group] = NONE if whole else sources
 
     @property
     def next_deadline(self) -> float:
-        return min(
-            self._retransmissions.next_deadline, self._report_all_at, self._answer_at if self._asked else math.inf
-        )
+        answer_at = self._answer_at if self._asked else math.inf
+        return min(self._retransmissions.next_deadline, self._report_all_at, answer_at)
 
     def advance(self, now: float) -> list[bytes]:
         """Return the frames of the reports that are due."""

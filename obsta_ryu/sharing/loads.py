@@ -66,14 +66,16 @@ class LinkLoads:
             self.load[arc] += change
             if change < 0:
                 self.freed.add(arc)
-            if self.load[arc] > self.capacity(arc) + SLACK:
-                self.congested[arc] = None
+            self._note_if_congested(arc)
 
     def review(self, reservation: Reservation) -> None:
         """Have the planner look again at those of a stream's links that are over their capacity."""
         for arc in reservation.tree.items():
-            if self.load[arc] > self.capacity(arc) + SLACK:
-                self.congested[arc] = None
+            self._note_if_congested(arc)
+
+    def _note_if_congested(self, arc: Arc) -> None:
+        if self.load[arc] > self.capacities.get(arc, math.inf) + SLACK:
+            self.congested[arc] = None
 
     def set_tree(self, reservation: Reservation, tree: Parents) -> None:
         """Give a stream a new tree. It counts on the old tree's links too, until `release`."""
@@ -111,6 +113,5 @@ class LinkLoads:
         for arc in arcs:
             if reservation not in (users := self.users.setdefault(arc, {})):
                 users[reservation] = None
-                load = self.load[arc] = self.load.get(arc, 0.0) + reservation.rate
-                if load > self.capacity(arc) + SLACK:
-                    self.congested[arc] = None
+                self.load[arc] = self.load.get(arc, 0.0) + reservation.rate
+                self._note_if_congested(arc)

@@ -219,9 +219,9 @@ class Planner:
         else:
             self._waiting.pop(reservation, None)
         for member in cuts:
-            if not cuts[member] <= stuck and (
-                plan := plan_preemption(self._te_database, self.loads, reservation, member, stuck)
-            ):
+            if cuts[member] <= stuck:
+                continue
+            if plan := plan_preemption(self._te_database, self.loads, reservation, member, stuck):
                 self._carry_out(plan, MOVED)
                 break
         if plan or reservation.reserved_path:

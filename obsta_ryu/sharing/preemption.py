@@ -40,9 +40,8 @@ def _least_harmful(reroutes: list[Reroute], needed: float) -> list[Reroute]:
     """The least harmful set of reroutes that frees `needed`, or else as much as can be. An exact knapsack."""
     best: list[tuple[float, list[Reroute]]] = [(0.0, [])]
     for reroute in reroutes:
-        sets = best + [
-            (min(freed + reroute.reservation.rate + SLACK, needed), [*chosen, reroute]) for freed, chosen in best
-        ]
+        rate = reroute.reservation.rate
+        sets = best + [(min(freed + rate + SLACK, needed), [*chosen, reroute]) for freed, chosen in best]
         best = []
         for freed, chosen in sorted(sets, key=lambda each: (_harm(each[1]), -each[0])):
             if not best or freed > best[-1][0]:
@@ -105,15 +104,13 @@ class Preemption:
         options, tried = [], 0
         for reservation in reversed(self._loads.users.get(arc, {})):  # of equals, the latest gives way
             outranked = reservation.priority < self._priority
-            movable = (
-                reservation.rate
-                and not (reservation in ignored or reservation.pinned)
-                and (outranked or not reservation.keep_order)
-            )
-            may_lose = outranked and reservation.declared and not self._lossless
-            if not (movable and arc in self._tree(reservation).items() and (may_lose or tried < STREAMS_TRIED)):
+            fixed = reservation in ignored or reservation.pinned or (reservation.keep_order and not outranked)
+            if fixed or not reservation.rate or arc not in (present := self._tree(reservation)).items():
                 continue
-            prices, present = self._prices(reservation, arc), self._tree(reservation)
+            may_lose = outranked and reservation.declared and not self._lossless
+            if not may_lose and tried >= STREAMS_TRIED:
+                continue
+            prices = self._prices(reservation, arc)
             cut = (reservation.blocked_moves or {}).get(arc)
             if not may_lose and cut is not None and not any(prices.of(each, 0) for each in cut):
                 continue
@@ -151,11 +148,8 @@ def obstacle(te_database: TeDatabase, loads: LinkLoads, reservation: Reservation
     """The fullest link on the least blocked path to a member."""
     prices = _PreemptingPrices(te_database, loads, reservation, set())
     path = find_path(prices, reservation.tree, member).path or ()
-    return max(
-        (arc for arc in path if not (reservation.uses(arc) or prices.has_bandwidth(arc))),
-        key=prices.excess,
-        default=None,
-    )
+    full = [arc for arc in path if not (reservation.uses(arc) or prices.has_bandwidth(arc))]
+    return max(full, key=prices.excess, default=None)
 
 
 def plan_preemption(
