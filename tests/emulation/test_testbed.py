@@ -32,7 +32,7 @@ def test_a_backlog_that_is_still_arriving_gives_a_warning(ovs, caplog):
 
         count = 0
 
-        def drain(self):
+        def read(self):
             self._record(traffic._HEADER.pack(traffic._MARK, sender.id, self.count), now, (), b"")
             self.count += 1
 
