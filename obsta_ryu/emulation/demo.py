@@ -13,16 +13,23 @@ from typing import Any, NamedTuple
 import networkx as nx
 
 from obsta_ryu.base.groups import parse_group
-from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.datasets.switches import pick_nodes
 from obsta_ryu.emulation import video
 from obsta_ryu.emulation.controller import Observer
 from obsta_ryu.emulation.host import Host
-from obsta_ryu.emulation.scenario import GROUP, Rules, Setup, announce, count_rules, running, warn_of_lag
+from obsta_ryu.emulation.scenario import (
+    GROUP,
+    Rules,
+    Setup,
+    announce,
+    controller_settings,
+    count_rules,
+    running,
+    warn_of_lag,
+)
 from obsta_ryu.emulation.traffic import PORT, Receiver, Sender
 from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.machine.processes import last_line
-from obsta_ryu.membership import IgmpSettings
 from obsta_ryu.terminal.output import print_table, progress
 from obsta_ryu.web.text import switch_titles
 
@@ -53,8 +60,7 @@ def choose_viewers(graph: nx.Graph, source: str, count: int, seed: int) -> list[
 
 def check_demo_group(setup: Setup, text: str | None) -> str:
     group = parse_group(GROUP if text is None else text)
-    igmp = parse_settings({**setup.settings, "topology": "the emulated one"}).igmp
-    if why := igmp.why_not_routed(group):
+    if why := controller_settings(setup.settings).igmp.why_not_routed(group):
         raise InputError(f"{why}, so it gets no tree")
     return group
 
@@ -69,6 +75,7 @@ def run_demo(
     rtp: bool = False,
     group: str = GROUP,
 ) -> int:
+    ssm = controller_settings(setup.settings).igmp.source_specific(group)
     with tempfile.TemporaryDirectory() as scratch:
         clip = Path(scratch, "source.ts")
         log.info("encoding %s", file or "a test pattern")
@@ -77,7 +84,7 @@ def run_demo(
         with running(setup, [source, *(viewer.node for viewer in viewers)]) as controller:
             nodes = controller.network.nodes
             titles = {nodes[dpid]: title for dpid, title in switch_titles(controller.api).items() if dpid in nodes}
-            recordings, tree, rules, lag = _stream(controller, titles[source], viewers, clip, seconds, rtp, group)
+            recordings, tree, rules, lag = _stream(controller, titles[source], viewers, clip, seconds, rtp, group, ssm)
         warn_of_lag(lag, setup.datapath, "take a smaller network or video, or fewer --receivers")
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             received = list(progress(pool.map(video.decode, recordings), len(recordings), "decoding"))
@@ -113,14 +120,21 @@ def run_demo(
 
 
 def _stream(
-    controller: Observer, origin: str, viewers: list[Viewer], clip: Path, seconds: float, rtp: bool, group: str
+    controller: Observer,
+    origin: str,
+    viewers: list[Viewer],
+    clip: Path,
+    seconds: float,
+    rtp: bool,
+    group: str,
+    ssm: bool,
 ) -> tuple[list[Path], dict[str, Any], Rules, float]:
     """Stream the clip. Returns the recordings, the last tree, its rules, and the longest delay of a packet."""
     network = controller.network
     source, *hosts = network.hosts_as_given()
     recordings = [clip.with_name(f"{host}.ts") for host in hosts]
     watching: dict[int, Receiver] = {}
-    sources = [source.address_for(group)] if IgmpSettings().source_specific(group) else []
+    sources = [source.address_for(group)] if ssm else []
 
     def follow(share: float) -> None:
         for number, (viewer, host) in enumerate(zip(viewers, hosts, strict=True)):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import networkx as nx
 
 from obsta_ryu.base.endpoint import Endpoint
-from obsta_ryu.control.settings import parse_settings
+from obsta_ryu.control.settings import Settings, parse_settings
 from obsta_ryu.datasets.switches import without_hosts
 from obsta_ryu.emulation.bfd import check_interval, start_bfd
 from obsta_ryu.emulation.controller import ControllerProcess, Observer, UserController
@@ -44,6 +44,11 @@ class Setup(NamedTuple):
         return float(self.settings.get("link_capacity", 0))
 
 
+def controller_settings(texts: Mapping[str, str]) -> Settings:
+    """The settings that an emulation's own controller gets from these texts."""
+    return parse_settings({**texts, "topology": "the emulated one"})
+
+
 def make_setup(
     graph: nx.Graph,
     settings: Mapping[str, str],
@@ -63,7 +68,7 @@ def make_setup(
         raise InputError(f"datapath must be {' or '.join(options.DATAPATHS)}, not {datapath!r}")
     if reserved := settings.keys() & {"api", "api_token", "topology", *(OWN_SETTINGS if standby else ())}:
         raise InputError(f"{'--set' if flags else 'settings'}: the emulation chooses {min(reserved)} itself")
-    parse_settings({**settings, "topology": "the emulated one"})
+    controller_settings(settings)
     api_at = None if api == "off" else Endpoint.parse(api, f"{dashes}api")
     controller_at = Endpoint.parse(controller, f"{dashes}controller") if controller else None
     if controller_at and (settings or not api_at):

@@ -57,6 +57,13 @@ def test_demo_over_ipv6_and_in_rtp_in_a_vlan(tmp_path, flags):
 
 
 @aside
+def test_demo_names_its_source_within_the_ssm_range_that_is_set(tmp_path):
+    flags = "--set", "ssm_range=239.1.0.0/16", "--algorithm", "spt", "--seconds", "1", "--receivers", "2"
+    result = run(*OBSTA, "demo", "random:3", *flags, cwd=tmp_path)
+    assert (result.returncode, result.stdout.count("identical")) == (0, 2), result.stderr
+
+
+@aside
 def test_demo_of_a_file_fails_when_the_network_loses_packets(tmp_path, monkeypatch, capfd):
     film, stream = tmp_path / "my film.mkv", video.stream
     run(*video.FFMPEG, "-f", "lavfi", "-i", "testsrc=641x361:25", "-t", "2", "-c:v", "ffv1", film, check=True)
