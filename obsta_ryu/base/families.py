@@ -58,7 +58,7 @@ def family_in(frame: bytes) -> Family | None:
 
 
 def parse_address(text: str) -> str | None:
-    """Return an IP address in its canonical spelling, or None if the text is no address."""
+    """Returns an IP address in its canonical spelling, or None if the text is no address."""
     family = family_of(text)
     try:
         return family.text(family.packed(text))

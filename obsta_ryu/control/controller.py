@@ -194,7 +194,7 @@ class Controller:
             self._next_turn()
         for feature in self.features.having("advance"):
             feature.advance()
-        self.fabric.collect()
+        self.fabric.end_grace_periods()
         return Outbox(self.fabric.take_output(), self.journal.take())
 
     def _next_turn(self) -> None:

@@ -61,7 +61,7 @@ class IdPool:
         return len(self.used) >= len(self.ids)
 
     def take(self) -> int:
-        """Return a free id, and mark it as used."""
+        """Returns a free id, and mark it as used."""
         if self.exhausted:
             raise OverflowError(f"all ids in {self.ids} are in use")
         while (chosen := self.ids[self._position % len(self.ids)]) in self.used:

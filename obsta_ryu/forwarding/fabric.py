@@ -63,7 +63,7 @@ class Fabric:
         return dpid in self.switches and self.switches[dpid].ready
 
     def take_output(self) -> dict[int, list[Outgoing]]:
-        """Return the messages to send, by switch, and forget them."""
+        """Returns the messages to send, by switch, and forget them."""
         output = {switch.dpid: switch.take_output() for switch in tuple(self._has_output)}
         self._has_output.clear()
         return output
@@ -100,7 +100,7 @@ class Fabric:
         return found
 
     def allot(self, tree: InstalledTree, plan: Plan, cause: str) -> dict[int, Replica]:
-        """Return the new version of each replica that a plan changes, with its ids, lanes and groups acquired."""
+        """Returns the new version of each replica that a plan changes, with its ids, lanes and groups acquired."""
         replicas: dict[int, Replica] = {}
         root, lagging = plan.route.ingress.switch, tree.lagging()
         for dpid, tunnels in plan.changed.items():
@@ -110,7 +110,7 @@ class Fabric:
             for tunnel in tunnels:
                 lane, failover = _installed_way(tree, plan, dpid, tunnel)
                 lanes.append(self.lanes.acquire(tunnel, self.now, cause, lane))
-                if failover and failover.group not in self.switches[dpid].refused:
+                if failover and failover.id not in self.switches[dpid].refused:
                     failover.users += 1
                 elif self.failover_groups:
                     failover = self.failover_groups.acquire(Port(dpid, tunnel.port), tunnel.far, cause)
@@ -170,7 +170,7 @@ class Fabric:
     def next_deadline(self) -> float:
         return self._retiring[0][0] if self._retiring else math.inf
 
-    def collect(self) -> None:
+    def end_grace_periods(self) -> None:
         """Run the callbacks whose grace period has ended."""
         while self._retiring and self._retiring[0][0] <= self.now:
             self._retiring.popleft()[1]()

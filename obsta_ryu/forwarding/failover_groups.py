@@ -40,7 +40,7 @@ class FailoverGroups:
 
     def add(self, group: FailoverGroup, cause: str) -> None:
         """Install a group, unless its switch holds it already. The caller must give it a user at once."""
-        self.at.setdefault(group.out, {})[group.group] = group
+        self.at.setdefault(group.out, {})[group.id] = group
         self._offered.setdefault((group.out, group.far), group)
         self._switches[group.out.switch].ensure(group.entry, cause)
         self.news.append(group)
@@ -49,10 +49,10 @@ class FailoverGroups:
         """Count one user fewer, and remove the group if that was the last."""
         group.users -= 1
         if not group.users:
-            del self.at[group.out][group.group]
+            del self.at[group.out][group.id]
             if not self.at[group.out]:
                 del self.at[group.out]
             if self._offered.get((group.out, group.far)) is group:
                 del self._offered[group.out, group.far]
-            self._switches[group.out.switch].remove_all([group.group], cause)
+            self._switches[group.out.switch].remove_all([group.id], cause)
             self.news.append(group)

@@ -34,7 +34,7 @@ class Lanes:
         self.rules = 0  # how many flows the lanes have
 
     def find(self, tunnel: Tunnel, now: float) -> Lane | None:
-        """Return the lane that a tunnel can use with the fewest new flows. Of equals, the oldest."""
+        """Returns the lane that a tunnel can use with the fewest new flows. Of equals, the oldest."""
         if not tunnel.transit:
             return self._direct
         best, fewest = None, len(tunnel.transit) + 1
@@ -94,7 +94,7 @@ class Lanes:
         self.rules += 1
         if failover_group:
             lane.failover_groups[hop.switch] = failover_group
-        flow = Flow(lane.key, group=failover_group.group) if failover_group else Flow(lane.key, (Output(hop.number),))
+        flow = Flow(lane.key, group=failover_group.id) if failover_group else Flow(lane.key, (Output(hop.number),))
         self._switches[hop.switch].ensure(flow, cause)
 
     def release(self, tunnel: Tunnel, lane: Lane, now: float, cause: str) -> None:

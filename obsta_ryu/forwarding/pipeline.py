@@ -156,7 +156,7 @@ def block_flows(layout: Layout, trap: Trap, port: int) -> list[Flow]:
         Trap.IGMP: (0, Priority.BLOCK_SIGNALS, _in_layout(layout, _SIGNALS)),
         Trap.DATA: (0, Priority.BLOCK_DATA, _in_layout(layout, _ROUTED)),
         Trap.NEW_HOST: (0, Priority.BLOCK_NEW_HOST, [layout.any_vlan(Match())]),
-        Trap.UNKNOWN_UNICAST: (layout.table, Priority.BLOCK_UNKNOWN_UNICAST, [Match(to_many=False)]),
+        Trap.UNKNOWN_UNICAST: (layout.table, Priority.BLOCK_UNKNOWN_UNICAST, [Match(multicast=False)]),
     }[trap]
     flows = [Flow(FlowKey(where, priority, match._replace(in_port=port))) for match in matches]
     if trap is Trap.PROBE:
@@ -220,6 +220,6 @@ def subnet_of(key: FlowKey) -> Subnet:
     return Subnet(key.match.vlan, V6 if key.match.eth_type == V6.eth_type else V4)
 
 
-def port_of(key: FlowKey, priority: Priority) -> int | None:
-    """A flow's ingress port, or None unless it has this priority."""
-    return key.match.in_port if key.priority == priority and isinstance(key.match, Match) else None
+def root_port(key: FlowKey) -> int | None:
+    """The ingress port of a root's flow, or None for any other flow."""
+    return key.match.in_port if key.priority == Priority.ROOT and isinstance(key.match, Match) else None

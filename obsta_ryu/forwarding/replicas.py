@@ -129,7 +129,7 @@ class InstalledTree:
 
 def tunnel_output(way: int | FailoverGroup, lane: Lane, far: Replica) -> Output:
     """The output into a tunnel. `way` is a port, or the fast-failover group that protects it."""
-    port, failover_group = (way, None) if isinstance(way, int) else (PROTECTED, way.group)
+    port, failover_group = (way, None) if isinstance(way, int) else (PROTECTED, way.id)
     return Output(port, addresses.TUNNEL | lane.id, addresses.REPLICA | far.id, failover_group)
 
 

@@ -51,7 +51,7 @@ class Match(NamedTuple):
     ip_src: str | None = None
     ip_dst: str | None = None
     ip_dst_mask: str | None = None
-    to_many: bool | None = None  # the group bit of the destination's MAC address, in place of `eth_dst`
+    multicast: bool | None = None  # the group bit of the destination's MAC address, in place of `eth_dst`
     vlan_vid: int | None = None  # 0 without a tag, and otherwise `TAGGED` plus the id
     vlan_mask: int | None = None
     icmpv6_type: int | None = None

@@ -17,11 +17,11 @@ from obsta_ryu.forwarding.pipeline import TO_CONTROLLER, TO_US_ALONE, TUNNELLED,
 from obsta_ryu.forwarding.rules import Flow, FlowKey, Match, Output
 
 _LINK_LOCAL = {
-    V4: Match(eth_type=V4.eth_type, ip_dst="224.0.0.0", ip_dst_mask="255.255.255.0", to_many=True),
-    V6: Match(eth_type=V6.eth_type, ip_dst="ff02::", ip_dst_mask="ff0f::", to_many=True),
+    V4: Match(eth_type=V4.eth_type, ip_dst="224.0.0.0", ip_dst_mask="255.255.255.0", multicast=True),
+    V6: Match(eth_type=V6.eth_type, ip_dst="ff02::", ip_dst_mask="ff0f::", multicast=True),
 }
 _PIM = {
-    family: Match(eth_type=family.eth_type, ip_proto=PIM, ip_dst=routers, to_many=True)
+    family: Match(eth_type=family.eth_type, ip_proto=PIM, ip_dst=routers, multicast=True)
     for family, routers in ((V4, "224.0.0.13"), (V6, "ff02::d"))
 }
 
@@ -54,7 +54,7 @@ def unicast_flows(layout: Layout) -> list[Flow]:
     return [
         Flow(FlowKey(table, Priority.NO_FURTHER, TUNNELLED)),
         Flow(FlowKey(table, Priority.NO_FURTHER, Match(eth_dst=addresses.BRIDGE_PROTOCOLS, eth_dst_bits=44))),
-        Flow(FlowKey(table, Priority.REST, Match(to_many=False)), TO_CONTROLLER, cookie=UNKNOWN_UNICAST_COOKIE),
+        Flow(FlowKey(table, Priority.REST, Match(multicast=False)), TO_CONTROLLER, cookie=UNKNOWN_UNICAST_COOKIE),
     ]
 
 
@@ -88,9 +88,9 @@ def flood_flows(layout: Layout, ports: Mapping[int, frozenset[int] | None]) -> l
     trunks = [number for number, vlans in ports.items() if vlans is None]
     limited = tuple((number, vlans) for number, vlans in ports.items() if vlans is not None)
     flows = []
-    for match in [Match(to_many=True)] if layout.unicast else _link_local(layout):
+    for match in [Match(multicast=True)] if layout.unicast else _link_local(layout):
         flows.append(Flow(FlowKey(layout.table, Priority.REST, match), tuple(map(Output, sorted(trunks)))))
-        for block, numbers in tags.sort_vlans(limited).items():
+        for block, numbers in tags.vlan_blocks(limited).items():
             if numbers:
                 key = FlowKey(layout.table, Priority.VLAN_FLOOD, block.narrow(match))
                 flows.append(Flow(key, tuple(map(Output, sorted([*trunks, *numbers])))))
@@ -99,12 +99,12 @@ def flood_flows(layout: Layout, ports: Mapping[int, frozenset[int] | None]) -> l
 
 def is_flood(key: FlowKey) -> bool:
     floods = key.priority in (Priority.REST, Priority.VLAN_FLOOD)
-    return floods and isinstance(key.match, Match) and bool(key.match.to_many)
+    return floods and isinstance(key.match, Match) and bool(key.match.multicast)
 
 
 def link_flow(layout: Layout, port: int) -> Flow:
     """Returns the flow that lets unicast in from a link, whether or not it is on the flood tree."""
-    match = layout.any_vlan(Match(in_port=port, to_many=False))
+    match = layout.any_vlan(Match(in_port=port, multicast=False))
     return Flow(FlowKey(0, Priority.KNOWN_SENDER, match), goto=layout.table)
 
 

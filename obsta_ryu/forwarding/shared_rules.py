@@ -42,7 +42,7 @@ class Bypass(NamedTuple):
 class FailoverGroup:
     """A fast-failover group. It sends frames for the switch `far` by the port `out`, or else into the bypass."""
 
-    group: int
+    id: int
     out: Port
     far: int
     users: int = 0  # how many lanes and versions of replicas point to it
@@ -54,6 +54,6 @@ class FailoverGroup:
     def entry(self) -> Group:
         primary = Output(self.out.number)
         if self.bypass is None:
-            return Group(self.group, (primary, self.inherited) if self.inherited else (primary,), failover=True)
+            return Group(self.id, (primary, self.inherited) if self.inherited else (primary,), failover=True)
         backup = self.bypass.output
-        return Group(self.group, (backup,) if self.pinned else (primary, backup), failover=True)
+        return Group(self.id, (backup,) if self.pinned else (primary, backup), failover=True)

@@ -236,7 +236,7 @@ class Switch:
             self.request_barrier(cause)
 
     def take_output(self) -> list[Outgoing]:
-        """Return the messages to send, and forget them."""
+        """Returns the messages to send, and forget them."""
         if self._barrier_cause is not None:
             self._barrier(self._barrier_cause)
         outbox, self._outbox = self._outbox, []

@@ -30,7 +30,7 @@ class VlanBlock(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def sort_vlans(ports: tuple[tuple[int, frozenset[int]], ...]) -> dict[VlanBlock, tuple[int, ...]]:
+def vlan_blocks(ports: tuple[tuple[int, frozenset[int]], ...]) -> dict[VlanBlock, tuple[int, ...]]:
     """Divide all VLAN ids into blocks, and return the ports that may use each. `ports` has each port's VLANs."""
     users = [tuple(number for number, vlans in ports if vlan in vlans) for vlan in range(VLAN_ID + 1)]
     found, blocks = {}, [VlanBlock(0, len(users))]
@@ -58,7 +58,7 @@ def stacked_flows(layout: Layout) -> list[Flow]:
 
 def barring_flows(port: int, vlans: frozenset[int] | None) -> list[Flow]:
     """The flows that refuse a port's frames outside `vlans`. Reports pass them, and the controller refuses those."""
-    blocks = [block for block, users in sort_vlans(((0, vlans),)).items() if not users] if vlans else []
+    blocks = [block for block, users in vlan_blocks(((0, vlans),)).items() if not users] if vlans else []
     return [_refuse(Priority.BARRED_VLAN, block.narrow(Match(in_port=port))) for block in blocks]
 
 

@@ -75,8 +75,8 @@ class Update:
             kept = tree.replicas[dpid] if self.plan.keeps(tree, dpid) else None
             self._build(switches[dpid], replica, kept)
             for failover_group in replica.failover_groups:
-                if failover_group and not switches[dpid].holds(failover_group.group):
-                    self._needed.append((switches[dpid], failover_group.group))
+                if failover_group and not switches[dpid].holds(failover_group.id):
+                    self._needed.append((switches[dpid], failover_group.id))
             for tunnel, lane in zip(replica.tunnels, replica.lanes, strict=True):
                 for hop in tunnel.transit:
                     if not (transit := switches[hop.switch]).holds(lane.key):

@@ -25,7 +25,7 @@ class Dialect(NamedTuple):
     all_newest_routers: str  # those of IGMPv3 or MLDv2
     # The source of queries when we have no address: no host has it, and it loses every querier election. Snooping
     # switches pass reports only toward a querier that has an address, and IPv6 hosts answer only such a one.
-    stand_in: str
+    fallback_querier: str
     # Offsets and units in a query or an older report
     group_at: int
     response_code: slice
@@ -51,7 +51,7 @@ IGMP = Dialect(
     all_hosts="224.0.0.1",
     all_routers="224.0.0.2",
     all_newest_routers="224.0.0.22",
-    stand_in="255.255.255.254",
+    fallback_querier="255.255.255.254",
     group_at=4,
     response_code=slice(1, 2),
     codes_per_second=10,
@@ -70,7 +70,7 @@ MLD = Dialect(
     all_hosts="ff02::1",
     all_routers="ff02::2",
     all_newest_routers="ff02::16",
-    stand_in="fe80::ffff:ffff:ffff:ffff",
+    fallback_querier="fe80::ffff:ffff:ffff:ffff",
     group_at=8,
     response_code=slice(4, 6),
     codes_per_second=1000,

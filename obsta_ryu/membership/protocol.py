@@ -130,7 +130,7 @@ class Membership(Generic[P]):
         return members
 
     def take(self) -> Outcome[P]:
-        """Return the outcome so far, and start a new one."""
+        """Returns the outcome so far, and start a new one."""
         outcome, self._outcome = self._outcome, Outcome()
         return outcome
 
@@ -344,7 +344,7 @@ class Membership(Generic[P]):
         query = Query(address, version, group, response_time, sources, suppress, interface.robustness, interval)
         # Snooping switches need a querier with an address. A host with no route to that one hears the second query.
         if group is None and address == family.unspecified:
-            for_switches = query._replace(sender=DIALECTS[family].stand_in)
+            for_switches = query._replace(sender=DIALECTS[family].fallback_querier)
             self._outcome.for_switches.append((port, packets.encode_query(for_switches, self._mac, vlan)))
         self._outcome.frames.append((port, packets.encode_query(query, self._mac, vlan)))
 

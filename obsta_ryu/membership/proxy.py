@@ -45,7 +45,7 @@ class Proxy:
     ) -> None:
         self._vlan, self._family = subnet
         self.router = self._family.unspecified
-        self.wishes: dict[str, HostFilter] = {}  # the merged membership, by group
+        self.merged_membership: dict[str, HostFilter] = {}  # by group
         self._settings = settings
         self._mac = mac
         self._members = members
@@ -70,29 +70,29 @@ class Proxy:
 
     def update(self, group: str, now: float) -> None:
         """Merge a group's members anew, and schedule a state-change report if the result differs."""
-        old, new = self.wishes.get(group, NOTHING), merge(self._members(group))
+        old, new = self.merged_membership.get(group, NOTHING), merge(self._members(group))
         if old == new:
             return
         if new == NOTHING:
-            del self.wishes[group]
+            del self.merged_membership[group]
         else:
-            self.wishes[group] = new
+            self.merged_membership[group] = new
         self._report_all_at = min(self._report_all_at, now + self._settings.query_interval)
         if self.version(now) == 3 or NOTHING in (old, new):
             changed: Iterable[str | None] = [None] if old.mode != new.mode else old.sources ^ new.sources
             self._changes.setdefault(group, {}).update(dict.fromkeys(changed, self._settings.robustness))
             self._retransmissions.set(group, now)
 
-    def tell_all(self, now: float) -> None:
+    def report_all(self, now: float) -> None:
         """Schedule a current-state report for all groups."""
         self._report_all_at = min(self._report_all_at, max(now, self._reported_all_at + REPORT_INTERVAL))
 
-    def heard(self, query: Query, now: float, lasts: float) -> None:
+    def heard(self, query: Query, now: float, hold_time: float) -> None:
         """Schedule the answer to a query. There is no random delay, which would only keep many hosts apart."""
         if query.group is None:
-            self.expect_version(query.version, now + lasts)
-            self.tell_all(now)
-        elif query.group in self.wishes:
+            self.expect_version(query.version, now + hold_time)
+            self.report_all(now)
+        elif query.group in self.merged_membership:
             before = self._asked.get(query.group)
             sources = frozenset(query.sources).union(before or ())
             whole = not query.sources or before == NONE or len(sources) > DIALECTS[self._family].sources_per_query
@@ -106,7 +106,7 @@ class Proxy:
         return min(self._retransmissions.next_deadline, self._report_all_at, answer_at)
 
     def advance(self, now: float) -> list[bytes]:
-        """Return the frames of the reports that are due."""
+        """Returns the frames of the reports that are due."""
         version = self.version(now)
         records: defaultdict[str, list[Record]] = defaultdict(list)  # by sender
         while group := self._retransmissions.pop_due(now):
@@ -115,18 +115,18 @@ class Proxy:
         if now >= self._report_all_at:
             # A router that does not query, because it has lost the election to us, still has to hear from us.
             self._reported_all_at, self._report_all_at = now, now + 1.1 * self._settings.query_interval
-            self._asked |= dict.fromkeys(self.wishes, NONE)
+            self._asked |= dict.fromkeys(self.merged_membership, NONE)
         if self._asked and now >= self._answer_at:
             self._answer_at = now + ANSWER_PAUSE
             for group in list(islice(self._asked, ANSWERS_AT_ONCE)):
                 sources = self._asked.pop(group)
-                if group in self.wishes:
+                if group in self.merged_membership:
                     records[self._sender(group)] += self._current_state_records(group, sources, version)
         reports = [Report(sender, version, listed) for sender, listed in records.items()]
         return [frame for report in reports for frame in packets.encode_report(report, self._mac, self._vlan)]
 
     def _state_change_records(self, group: str, version: int) -> Iterator[Record]:
-        merged, pending = self.wishes.get(group, NOTHING), self._changes[group]
+        merged, pending = self.merged_membership.get(group, NOTHING), self._changes[group]
         if version < 3:
             yield Record(RecordType.TO_IN if merged == NOTHING else RecordType.IS_EX, group)
         elif None in pending:
@@ -151,11 +151,11 @@ class Proxy:
             self._retransmissions.set(group, now + REPORT_INTERVAL)
         else:
             del self._changes[group]
-            if group not in self.wishes:
+            if group not in self.merged_membership:
                 del self._senders[group]
 
     def _current_state_records(self, group: str, asked: Set[str], version: int) -> Iterator[Record]:
-        merged = self.wishes[group]
+        merged = self.merged_membership[group]
         if version < 3:
             yield Record(RecordType.IS_EX, group)
         elif not asked:

@@ -4,7 +4,7 @@ import math
 import struct
 from typing import NamedTuple
 
-from obsta_ryu.base.protocols import PIM as PIM
+from obsta_ryu.base.protocols import PIM
 from obsta_ryu.membership import datagrams, packets
 from obsta_ryu.membership.datagrams import Malformed
 from obsta_ryu.membership.packets import Query
@@ -19,7 +19,7 @@ class RouterMessage(NamedTuple):
 
     kind: str  # query, pim or advertisement
     sender: str
-    lasts: float  # the hold time in seconds. 0 says that the router is going down.
+    hold_time: float  # the hold time in seconds. 0 says that the router is going down.
     query: Query | None = None
 
 
@@ -35,8 +35,8 @@ def read_router_message(frame: bytes, vlan: int, is_pim: bool, settings: IgmpSet
 def _in_igmp(frame: bytes, vlan: int, settings: IgmpSettings) -> RouterMessage | None:
     if isinstance(query := packets.decode(frame, vlan), Query):
         interval = query.interval or settings.query_interval
-        lasts = (query.robustness or settings.robustness) * interval + settings.query_response_interval
-        return RouterMessage("query", query.sender, lasts, query)
+        hold_time = (query.robustness or settings.robustness) * interval + settings.query_response_interval
+        return RouterMessage("query", query.sender, hold_time, query)
     if query is not None:
         return None
     dialect = packets.dialect_of(frame)

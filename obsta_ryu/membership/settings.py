@@ -21,7 +21,7 @@ class IgmpSettings:
     ipv6: bool = setting(True, "route IPv6 groups and speak MLD; false leaves them to other apps")
     vlans: bool = setting(True, "make each VLAN a segment; false leaves tagged frames to other apps")
     querier_address: str = setting("0.0.0.0", "the source of our queries; with 0.0.0.0, any real querier wins")
-    mld_querier_address: str = setting(MLD.stand_in, "the same for MLD; the default loses to any real querier")
+    mld_querier_address: str = setting(MLD.fallback_querier, "the same for MLD; the default loses to any real querier")
     robustness: int = setting(2, "one more than the number of lost reports or queries that is tolerated", 1, 7)
     query_interval: float = setting(125.0, "the time between general queries", 1, 31744)
     query_response_interval: float = setting(10.0, "how long hosts may take to answer a general query", 0.1, 3174.4)
@@ -57,7 +57,7 @@ class IgmpSettings:
     def is_other_router(self, sender: str) -> bool:
         """Whether a query's sender is another router. One without an address is a snooping switch."""
         family = family_of(sender)
-        return sender not in (family.unspecified, DIALECTS[family].stand_in, self.own_addresses[family])
+        return sender not in (family.unspecified, DIALECTS[family].fallback_querier, self.own_addresses[family])
 
     @property
     def families(self) -> tuple[Family, ...]:

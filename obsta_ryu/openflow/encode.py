@@ -65,7 +65,7 @@ def _prefix(bits: int, width: int) -> bytes:
 def encode_match(match: Match | bytes) -> bytes:
     if isinstance(match, bytes):
         return match
-    in_port, eth_dst, bits, eth_src, eth_type, proto, ip_src, ip_dst, ip_mask, to_many, vid, vid_mask, icmp = match
+    in_port, eth_dst, bits, eth_src, eth_type, proto, ip_src, ip_dst, ip_mask, multicast, vid, vid_mask, icmp = match
     fields = b""
     if in_port is not None:
         fields += _IN_PORT + in_port.to_bytes(4, "big")
@@ -73,8 +73,8 @@ def encode_match(match: Match | bytes) -> bytes:
         fields += _ETH_DST + mac_bytes(eth_dst)
     elif eth_dst is not None:
         fields += _ETH_DST_MASKED + mac_bytes(eth_dst) + _prefix(bits, 48)
-    elif to_many is not None:
-        fields += _ETH_DST_MASKED + mac_bytes(GROUP_BIT * to_many) + mac_bytes(GROUP_BIT)
+    elif multicast is not None:
+        fields += _ETH_DST_MASKED + mac_bytes(GROUP_BIT * multicast) + mac_bytes(GROUP_BIT)
     if eth_src is not None:
         fields += _ETH_SRC + mac_bytes(eth_src)
     if eth_type is not None:

@@ -87,7 +87,7 @@ def _plain_match(data: bytes) -> Match:
         if mask_name:
             mask = data[value_at + size : start]
             if name == "eth_dst" and _number(mask) == GROUP_BIT:
-                fields["to_many"] = bool(fields.pop(name) & GROUP_BIT)
+                fields["multicast"] = bool(fields.pop(name) & GROUP_BIT)
             else:
                 fields[mask_name] = _prefix_length(mask) if name == "eth_dst" else read(mask)
     return Match(**fields)

@@ -14,13 +14,13 @@ FIRST_MEMBERS = 4  # how many to try as the first one attached, whose path decid
 
 
 def amend(prices: Prices, proposal: Parents, allowed: Callable[[Parents], bool]) -> Parents:
-    """Return the tree that a stream gets.
+    """Returns the tree that a stream gets.
 
     That is the proposal, unless it breaks a constraint or adds a busy link, or an equally good tree is less crowded and
     `allowed`.
     """
     reservation = prices.reservation
-    if reservation.keep_order or reservation.resting:
+    if reservation.keep_order or reservation.held_down:
         proposal = graft(prune(reservation.tree, reservation.members), proposal, reservation.served(proposal))
     old = reservation.tree.items()
     new = [arc for arc in proposal.items() ^ old if arc not in old]

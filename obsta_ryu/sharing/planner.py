@@ -24,7 +24,7 @@ ADMITTED, MOVED, PREEMPTED, RELIEVED = "admitted", "moved", "displaced", "reliev
 class Planner:
     """Each stream's algorithm proposes a tree as if the stream were alone, and the planner amends it.
 
-    Call `step` for a stream's slot, and `confirm` once the network holds a tree. Call `revisit` while `restless`.
+    Call `step` for a stream's slot, and `confirm` once the network holds a tree. Call `revisit` while `has_work`.
     """
 
     def __init__(
@@ -122,7 +122,7 @@ class Planner:
         (self._with_members.add if members else self._with_members.discard)(reservation)
         self._changed.pop(reservation, None)
         tree = proposal = slot.parents | {member: node for member, node in asking.items() if member != node}
-        if reservation.resting or not self._is_exempt(reservation):
+        if reservation.held_down or not self._is_exempt(reservation):
             prices = self._prices(reservation)
             tree = amend(prices, proposal, lambda other: router.could_revise(*self._for_router(reservation, other)))
         before = reservation.tree
@@ -152,7 +152,7 @@ class Planner:
         """Tell the algorithm that its latest slot ended in the stream's present tree. Returns the corrected slot."""
         assert reservation.router
         parents, destinations = self._for_router(reservation, reservation.tree)
-        reservation.amended |= parents != slot.parents and not reservation.resting
+        reservation.amended |= parents != slot.parents and not reservation.held_down
         costs, budget = reservation.router.revise(parents, destinations)
         return slot._replace(parents=parents, costs=costs, budget=budget, deposit=reservation.router.ledger.deposit)
 
@@ -162,7 +162,7 @@ class Planner:
             self.loads.release(reservation, tree.items())
 
     @property
-    def restless(self) -> bool:
+    def has_work(self) -> bool:
         """Whether `revisit` has work to do."""
         return bool(self._changed or self._due or self.loads.congested or (self._waiting and self.loads.freed))
 

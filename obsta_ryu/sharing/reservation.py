@@ -20,7 +20,7 @@ class Reservation:
     declared: bool = False  # the rate is declared, so a member waits rather than overload a link
     priority: int = 0
     keep_order: bool = False
-    resting: bool = False  # in hold-down: for now, its algorithm may not move its members
+    held_down: bool = False  # in hold-down: for now, its algorithm may not move its members
     pinned: bool = False  # for now, its tree cannot be changed to free bandwidth
     # The planner sets the rest.
     router: Router | None = None  # its algorithm, from the first member on

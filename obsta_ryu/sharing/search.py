@@ -92,7 +92,7 @@ def grow(
     longest: Mapping[Any, float] | None = None,
     all_or_none: bool = False,
 ) -> Growth:
-    """Return the tree with as many of these members attached as can be. `all_or_none` stops at the first failure."""
+    """Returns the tree with as many of these members attached as can be. `all_or_none` stops at the first failure."""
     reservation, tree, cuts, failures = prices.reservation, dict(tree), {}, list[Found]()
     for member in _nearest_first(prices, [each for each in members if each not in tree and each != reservation.source]):
         if member in tree:

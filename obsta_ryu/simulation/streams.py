@@ -100,7 +100,7 @@ def _end_slot(planner: Planner, members: Mapping[Reservation, Mapping[object, ob
     for reservation in sorted(members, key=lambda reservation: -reservation.priority):
         slots[reservation] = planner.step(reservation, members[reservation])
         confirm([reservation])
-        while planner.restless:
+        while planner.has_work:
             confirm(moved := planner.revisit())
             changed |= moved.keys() & slots.keys()
     return slots | {reservation: planner.revise(reservation, slots[reservation]) for reservation in changed}

@@ -17,7 +17,7 @@ from obsta_ryu.control.cluster_status import STUCK, Trouble
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.operator import diagnosis, overrides, path_walk, views
 from obsta_ryu.control.operator.diagnosis import Diagnosis
-from obsta_ryu.control.operator.path_walk import Journey, Packet
+from obsta_ryu.control.operator.path_walk import ExpectedPath, Packet
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.errors import InputError, UnavailableError
 from obsta_ryu.forwarding.rules import LOCAL, Port, Tables, port_name
@@ -148,12 +148,12 @@ def _add_groups(app: Flask, ask: Ask) -> None:
             listed += map(json.dumps, ask(functools.partial(views.groups, names=names[start : start + GROUPS_AT_ONCE])))
         return Response(f"[{','.join(listed)}]", mimetype="application/json")
 
-    def walk(journey: Journey) -> dict[str, Any]:
+    def walk(expected: ExpectedPath) -> dict[str, Any]:
         """Follow a packet through the tables of each switch on its path."""
-        packet: Packet | None = journey.packet
-        but = f", but {journey.losses}" if journey.losses else ""
+        packet: Packet | None = expected.packet
+        but = f", but {expected.losses}" if expected.losses else ""
         hops, diagnosis = [], Diagnosis("delivered", f"the installed rules carry it to the receiver{but}")
-        for into, out in journey.hops:
+        for into, out in expected.hops:
             answer: queue.Queue[Tables | None] = queue.Queue()
             ask(functools.partial(_read_tables, dpid=into.switch, callback=answer.put))
             if (tables := answer.get()) is None or packet is None:
@@ -164,7 +164,7 @@ def _add_groups(app: Flask, ask: Ask) -> None:
             if packet is None:
                 diagnosis = Diagnosis("broken", f"the last switch listed does not send it out of port {port_name(out)}")
                 break
-        return {**diagnosis._asdict(), "source": journey.source, "hops": hops}
+        return {**diagnosis._asdict(), "source": expected.source, "hops": hops}
 
     @app.get("/api/v1/trace")
     def why() -> Any:
@@ -174,7 +174,7 @@ def _add_groups(app: Flask, ask: Ask) -> None:
             findings = ask(lambda controller: diagnosis.diagnose(controller, group, receiver))
         else:
             findings = ask(lambda controller: diagnosis.diagnose_unicast(controller, source, receiver))
-        return [walk(each) if isinstance(each, Journey) else {**each._asdict(), "hops": []} for each in findings]
+        return [walk(each) if isinstance(each, ExpectedPath) else {**each._asdict(), "hops": []} for each in findings]
 
 
 def _read_tables(controller: Controller, dpid: int, callback: Callable[[Tables | None], None]) -> None:

@@ -56,7 +56,7 @@ class Audience:
                 world.join(port, self.group)
         if choose.random() < 0.6:
             for one, other in choose.sample(list(world.graph.edges), 8):
-                world.write(overrides.set_weight, one, other, choose.uniform(0.1, 3))
+                world.override(overrides.set_weight, one, other, choose.uniform(0.1, 3))
 
     def check(self, seconds):
         """Let things finish. Returns the number of deliveries that were owed."""

@@ -171,7 +171,7 @@ def test_a_new_link_gives_a_bypass_where_there_was_none():
     world = protected(line(4))
     crowd = Crowd(world, 1, 1, source=1, among=[3])
     assert views.topology(world.controller)["failover"]["without_bypass"] == 2
-    world.write(overrides.set_weight, 1, 2, 0.01)
+    world.override(overrides.set_weight, 1, 2, 0.01)
     world.plug(1, 4)
     world.run(2)
     assert views.topology(world.controller)["failover"]["without_bypass"] == 0
@@ -183,7 +183,7 @@ def test_a_bypass_takes_a_drained_link_only_if_there_is_no_other():
     crowd = Crowd(world, 1, 1, source=1, among=[2])
     (group,) = crowd.streams
     for drained, used in (((1, 3), (1, 4)), ((1, 4), (1, 3))):
-        world.write(overrides.drain_link, *drained, True)
+        world.override(overrides.drain_link, *drained, True)
         world.run(2)
         world.dead.update(world.ends(1, 2))
         assert crowd.reached(group) == {host(2, 2): 1}

@@ -71,7 +71,7 @@ def test_the_tree_is_repaired_and_obeys_drains():
     world.set_ports(world.ends(*first), up=True)
     world.run(1)
     assert first not in flood(world)
-    world.write(overrides.drain_link, 3, 4)
+    world.override(overrides.drain_link, 3, 4)
     world.run(0.3)
     assert world.reached(host(1), MDNS) == others(world, host(1))
     assert world.links_used().isdisjoint({(3, 4), (4, 3)})
@@ -171,7 +171,7 @@ def test_no_link_is_added_while_a_switch_refuses_to_let_the_old_one_go():
     world = World(ring(4))
     link = min(flood(world))
     world.refuse = lambda dpid, message: isinstance(message, PutFlow) and dpid in link
-    world.write(overrides.drain_link, *link)
+    world.override(overrides.drain_link, *link)
     for _ in range(20):
         world.run(0.5)
         assert world.reached(host(1), MDNS) == others(world, host(1))
@@ -187,7 +187,7 @@ def test_a_link_counts_for_as_long_as_neither_of_its_switches_can_be_told():
     link = next(link for link in sorted(flood(world)) if set(link).isdisjoint(spare))
     for dpid in link:
         world.disconnect(dpid)
-    world.write(overrides.drain_link, *link)
+    world.override(overrides.drain_link, *link)
     world.run(2)
     assert world.reached(host(1), MDNS) == others(world, host(1))
     world.connect(link[0])

@@ -96,9 +96,9 @@ class Storm:
             world.start_controller(choose.sample(list(world.switches), choose.choice((5, 7, 7))))
         elif kind < 16 and self.is_known(ends):
             change = choose.choice((overrides.drain_link, overrides.set_weight))
-            world.write(change, ends[0].switch, ends[1].switch, choose.random() < 0.6)
+            world.override(change, ends[0].switch, ends[1].switch, choose.random() < 0.6)
         elif kind < 17 and dpid in world.controller.fabric.switches:
-            world.write(overrides.drain_switch, dpid, choose.random() < 0.6)
+            world.override(overrides.drain_switch, dpid, choose.random() < 0.6)
         else:
             for dpid in world.switches.keys() - world.to_switch.keys():
                 world.connect(dpid)

@@ -28,7 +28,7 @@ def remaining(world, *switches):
 def test_a_drain_holds_from_the_first_tree_after_a_restart(seed):
     world = World(ring(5), seed)
     world.stream(host(1), [host(3)])
-    world.write(overrides.drain_switch, 2)
+    world.override(overrides.drain_switch, 2)
     world.run(2)
     world.crossed.clear()
     restart(world, [1, 2, 3])  # the way round is not known yet, and a new stream must not take the drained one
@@ -47,7 +47,7 @@ def test_a_drain_holds_from_the_first_tree_after_a_restart(seed):
 def test_a_drained_link_that_is_the_only_way_loses_nothing_in_a_restart():
     world = World(nx.path_graph([1, 2, 3]))
     world.stream(host(1), [host(3)])
-    world.write(overrides.drain_link, 2, 3)
+    world.override(overrides.drain_link, 2, 3)
     world.run(2)
     restart(world)
     for _ in range(40):
@@ -59,7 +59,7 @@ def test_a_drained_link_that_is_the_only_way_loses_nothing_in_a_restart():
 def test_a_switch_that_comes_late_with_old_rules_does_not_cut_a_drained_only_way():
     world = World(nx.path_graph([1, 2, 3, 4]), recovery_timeout=1)
     world.stream(host(1), [host(2)])
-    world.write(overrides.drain_link, 1, 2)
+    world.override(overrides.drain_link, 1, 2)
     restart(world, [1, 2])
     world.run(4)
     world.connect(4)  # its link cannot be found, so the wait begins again
@@ -70,22 +70,22 @@ def test_a_switch_that_comes_late_with_old_rules_does_not_cut_a_drained_only_way
 
 def test_what_is_away_can_be_put_back_but_not_drained():
     world = World(ring(4))
-    world.write(overrides.drain_switch, 4)
-    world.write(overrides.set_weight, 4, 3, 9)
+    world.override(overrides.drain_switch, 4)
+    world.override(overrides.set_weight, 4, 3, 9)
     restart(world, [1, 2, 3])
     world.run(0.1)
-    world.write(overrides.drain_switch, 4, False)
-    world.write(overrides.set_weight, 3, 4, None)
+    world.override(overrides.drain_switch, 4, False)
+    world.override(overrides.set_weight, 3, 4, None)
     assert world.controller.overrides == world.controller.topology.weights == {}
     with pytest.raises(InputError, match="never connected"):
-        world.write(overrides.drain_switch, 4)
+        world.override(overrides.drain_switch, 4)
 
 
 def test_a_join_of_the_settings_stays_removed_and_a_denied_one_is_kept():
     world = World(ring(4), static_joins=f"{GROUP}@s3:1")
     world.stream(host(1), [host(2)])
-    world.write(overrides.remove_static_join, host(3), GROUP)
-    world.write(overrides.add_static_join, host(4), OTHER)
+    world.override(overrides.remove_static_join, host(3), GROUP)
+    world.override(overrides.add_static_join, host(4), OTHER)
     world.run(2)
     world.settings = dataclasses.replace(
         world.settings, igmp=dataclasses.replace(world.settings.igmp, denied_groups=(OTHER,))
@@ -125,11 +125,11 @@ def test_a_drain_says_what_stays_and_why():
         (1,): [(stream, "its source is on this switch"), ("unicast to 1 host", "the switch has hosts of its own")],
     }.items():
         change = overrides.drain_switch if len(switches) == 1 else overrides.drain_link
-        world.write(change, *switches)
+        world.override(change, *switches)
         assert views.drain(world.controller, switches)["moving"]
         world.run(2)
         assert remaining(world, *switches) == expected
-        world.write(change, *switches, False)
+        world.override(change, *switches, False)
         world.run(2)
 
 
@@ -137,16 +137,16 @@ def test_a_drain_names_the_switch_that_holds_it_up_and_who_has_lost_a_stream():
     world = World(ring(3), stream_rates="239.0.0.0/8=6", link_capacity=10)
     world.stream(host(1), [host(2)])
     world.disconnect(3)
-    world.write(overrides.drain_link, 1, 2)
+    world.override(overrides.drain_link, 1, 2)
     world.run(0.5)
     assert "the move has to wait until s3 takes rules" in dict(remaining(world, 1, 2)).values()
     world.connect(3)
     world.run(2)
     assert remaining(world, 1, 2) == []
-    world.write(overrides.drain_link, 1, 2, False)
+    world.override(overrides.drain_link, 1, 2, False)
     world.run(2)
     world.stream(host(1, 2), [host(3)], OTHER)
-    world.write(overrides.drain_link, 1, 2)
+    world.override(overrides.drain_link, 1, 2)
     world.run(2)
     (waiting,) = views.drain(world.controller, (1, 2))["waiting"]
     assert "waits for bandwidth for" in waiting

@@ -106,7 +106,7 @@ def test_neither_a_drain_nor_a_stream_that_keeps_its_order_is_repaired_locally()
     world = World(ring(5), keep_order="239.2.0.0/30")
     crowd = Crowd(world, 16, 1, source=1, among=[2], kinds=KINDS[:1])
     for drained in (True, False):
-        world.write(overrides.drain_link, 1, 2, drained)
+        world.override(overrides.drain_link, 1, 2, drained)
         world.run(0)
         assert world.controller.journal.updates["patch"] == 0
     crowd.assert_served()

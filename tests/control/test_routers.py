@@ -42,12 +42,12 @@ def say(world, port, frame):
     ],
 )
 @pytest.mark.parametrize("unicast", [False, True])
-def test_a_router_is_learnt_gets_inside_streams_and_is_forgotten(frame, lasts, unicast):
+def test_a_router_is_learnt_gets_inside_streams_and_is_forgotten(frame, hold_time, unicast):
     world = World(line(3), unicast=unicast, source_timeout=1000)
     world.stream(SOURCE, [])
     say(world, ROUTER, frame)
     assert world.reached(SOURCE) == {ROUTER: 1}
-    world.run(lasts - 1)
+    world.run(hold_time - 1)
     assert router_ports(world) == [ROUTER]
     world.run(2.5)
     assert (router_ports(world), world.reached(SOURCE)) == ([], {})
@@ -57,7 +57,7 @@ def test_a_router_is_learnt_gets_inside_streams_and_is_forgotten(frame, lasts, u
 def test_what_makes_no_router():
     world = World(line(3))
     hello = frames.pim_hello("10.1.0.1")
-    for frame in (frames.query("0.0.0.0"), frames.query(IGMP.stand_in), hello[:-1] + b"\1"):
+    for frame in (frames.query("0.0.0.0"), frames.query(IGMP.fallback_querier), hello[:-1] + b"\1"):
         say(world, ROUTER, frame)
     say(world, world.ends(2, 1)[0], frames.query("10.1.0.1"))
     assert router_ports(world) == []

@@ -190,10 +190,10 @@ def test_keep_order_yields_only_to_a_drain_and_not_to_weights_or_a_restart():
     world = World(two_ways(), algorithm="spt", keep_order=A)
     for group in (A, B):
         world.stream(host(1), [host(3)], group)
-    world.write(overrides.set_weight, 1, 2, 50)
+    world.override(overrides.set_weight, 1, 2, 50)
     world.run(5)
     assert (way(world, A), way(world, B)) == (2, 4)
-    world.write(overrides.drain_link, 1, 2)
+    world.override(overrides.drain_link, 1, 2)
     world.run(5)
     assert way(world, A) == 4
     world.start_controller()
@@ -281,7 +281,7 @@ def test_no_link_is_overloaded_and_no_top_receiver_dropped_at_any_instant(seed):
             for each in (owed, settled):
                 each.get(group, set()).discard(port)
             if choose.random() < 0.2:
-                world.write(overrides.set_weight, *choose.choice(list(graph.edges)), choose.uniform(0.1, 3))
+                world.override(overrides.set_weight, *choose.choice(list(graph.edges)), choose.uniform(0.1, 3))
             world.steps(choose.choice((3, 20, 100)))
         if turn % 5 == 3:
             world.start_controller()
@@ -330,7 +330,7 @@ def test_a_port_that_returns_has_its_capacity():
     world = World(ring(3), stream_rates="239.0.0.0/8=6", host_port_capacity=10)
     world.set_ports([host(2)], up=False)
     for weight in (2, 2):  # the second changes nothing
-        world.write(overrides.set_weight, 1, 3, weight)
+        world.override(overrides.set_weight, 1, 3, weight)
         world.run(1)
     world.set_ports([host(2)], up=True)
     world.run(1)

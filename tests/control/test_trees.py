@@ -130,23 +130,23 @@ def test_static_joins():
         world.set_ports([host(3, 2)], up)
         world.run(0.1)
         assert world.reached(host(1)) == expected
-    world.write(overrides.add_static_join, host(2), GROUP)
-    world.write(overrides.remove_static_join, host(3, 2), GROUP)
+    world.override(overrides.add_static_join, host(2), GROUP)
+    world.override(overrides.remove_static_join, host(3, 2), GROUP)
     world.run(0.1)
     assert world.reached(host(1)) == {host(2): 1}
     with pytest.raises(InputError, match="is a link"):
-        world.write(overrides.add_static_join, host(2, 3), GROUP)
+        world.override(overrides.add_static_join, host(2, 3), GROUP)
 
 
 def test_drained_links_and_switches_are_used_only_as_a_last_resort():
     world = World(ring(5))
     world.stream(host(1), [host(3)])
     short, long = {(1, 2), (2, 3)}, {(1, 5), (5, 4), (4, 3)}
-    world.write(overrides.drain_switch, 2)
+    world.override(overrides.drain_switch, 2)
     world.run(0.1)
     assert (world.reached(host(1)), world.links_used()) == ({host(3): 1}, long)
-    world.write(overrides.drain_switch, 2, drained=False)
-    world.write(overrides.drain_link, 5, 4)
+    world.override(overrides.drain_switch, 2, drained=False)
+    world.override(overrides.drain_link, 5, 4)
     world.run(0.1)
     assert (world.reached(host(1)), world.links_used()) == ({host(3): 1}, short)
     world.set_ports(world.ends(1, 2), up=False)

@@ -75,7 +75,7 @@ def test_repair_and_drains(world):
     sent = []
     world.on_step = lambda: sent.append(world.send_plain(A, mac(B)))
     for drained, expected in ((True, LONG), (False, SHORT)):
-        world.write(overrides.drain_switch, 2, drained)
+        world.override(overrides.drain_switch, 2, drained)
         world.run(1)
         assert way(world) == expected
     assert {world.received[B][number] for number in sent} == {1}

@@ -130,7 +130,7 @@ def test_a_port_gets_and_sends_only_its_own_vlans(unicast):
     assert all(vlan in limits[port] for port, vlan, _ in world.queries if port in limits)
     assert why(world, NAMES[2], "s2:1") == "filtered: port_vlans does not allow VLAN 20 at s2 port 1"
     with pytest.raises(InputError, match="port_vlans"):
-        world.write(overrides.add_static_join, B, GROUP)
+        world.override(overrides.add_static_join, B, GROUP)
     world.assert_tables_as_wanted()
 
 
@@ -168,7 +168,7 @@ def test_blocks_cover_each_vlan_once(seed):
     choose = random.Random(seed)
     starts = [choose.choice((0, choose.randrange(4000))) for _ in range(4)]
     ports = tuple((n, frozenset(range(start, start + choose.randint(1, 90)))) for n, start in enumerate(starts))
-    blocks = tags.sort_vlans(ports).items()
+    blocks = tags.vlan_blocks(ports).items()
     listed = [(vlan, users) for (first, size), users in sorted(blocks) for vlan in range(first, first + size)]
     assert listed == [(vlan, tuple(n for n, vlans in ports if vlan in vlans)) for vlan in range(4096)]
 

@@ -122,7 +122,7 @@ class World:
         for dpid, queue in unfinished.items():  # their answers are taken for another app's
             self.to_switch[dpid] = [each._replace(sequence=None) for each in queue]
 
-    def write(self, check, *arguments, **named):
+    def override(self, check, *arguments, **named):
         """Check and apply an override as the API does. `check` is a function of `overrides`."""
         overrides.apply(self.controller, check(self.controller, *arguments, **named))
 

@@ -13,7 +13,7 @@ BREAKAGES = {
     # An update commits without waiting for its barriers.
     "no-barriers": (Update, "_await", lambda update, switches: update._proceed()),
     # Old rules go while packets are still on their way to them.
-    "no-drain-time": (Fabric, "after_grace_period", lambda fabric, callback: callback()),
+    "no-grace-period": (Fabric, "after_grace_period", lambda fabric, callback: callback()),
     # The receivers that a takeover finds are dropped before they could answer a query.
     "no-presumed-receivers": (Listeners, "presume", lambda listeners, stream, ports: None),
     # A bypass is not thought to serve anybody.

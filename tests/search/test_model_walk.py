@@ -15,7 +15,7 @@ from tests.search.script import STEPS
 
 FINDINGS = {
     "no-barriers": "loss",
-    "no-drain-time": "loss in flight",
+    "no-grace-period": "loss in flight",
     "no-presumed-receivers": "loss",
     "no-reach": "loss",
     "no-former-links": "return",

@@ -134,7 +134,7 @@ class Walk:
     def _override(self, check, *arguments):
         if self.world.running:
             with contextlib.suppress(InputError):  # as for a link that it does not know
-                self.world.write(check, *arguments)
+                self.world.override(check, *arguments)
 
     def _pair(self, cable):
         return [end.switch for end in self.cables[cable]]
@@ -379,7 +379,7 @@ class Walk:
     def _check_restart_changes_nothing(self):
         self.wait(2)  # for what is being retired
         watched = [stream for stream in self.world.controller.sources if stream.reservation.members]
-        if len(watched) == 1 and watched[0].reservation.resting and not watched[0].adopted_on:
+        if len(watched) == 1 and watched[0].reservation.held_down and not watched[0].adopted_on:
             self.wait(MEASURING_TIME + REVIEW + 2)  # it began to rest among others, and its algorithm may owe it a move
         if changes := self.stream_changes(lambda: (self.restart(), self.wait(4))):
             raise Finding("replaced", f"a restart with nothing changed sent {changes[0]}")

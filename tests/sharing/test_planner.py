@@ -223,7 +223,7 @@ def test_a_link_stays_reserved_until_the_move_off_it_is_confirmed():
     old, urgent, third = (planner.add(Reservation("s", 10, True, priority)) for priority in (0, 1, 1))
 
     def settle():
-        while planner.restless:
+        while planner.has_work:
             planner.revisit()
 
     for reservation in (old, urgent, third):

@@ -36,8 +36,8 @@ def start(**settings):
 def test_answers_fit_the_description():
     world, client = start(unicast=True, router_ports="s2:2")
     world.inject(host(1), frames.arp(host(1)))
-    world.write(overrides.add_static_join, host(4), GROUP)
-    world.write(overrides.set_weight, 1, 2, 1)
+    world.override(overrides.add_static_join, host(4), GROUP)
+    world.override(overrides.set_weight, 1, 2, 1)
     peer = Peer("c1", "off", 5, "1", leads=True)
     world.controller.cluster_status = ClusterStatus("c1", Term(7, None, 0), (peer,))
     world.run(0.1)

@@ -7,7 +7,7 @@ from obsta_ryu.base.families import V4, parse_address
 from obsta_ryu.base.groups import is_link_local, parts_of, solicited_group
 from obsta_ryu.base.vlans import name_in, split_vlan, vlan_title
 from obsta_ryu.control.controller import Controller
-from obsta_ryu.control.operator.path_walk import Journey, Packet
+from obsta_ryu.control.operator.path_walk import ExpectedPath, Packet
 from obsta_ryu.control.segment.hosts import Host, RefusedHost
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.errors import InputError
@@ -67,8 +67,8 @@ class _Name(NamedTuple):
         return max(hosts, key=lambda each: (each.name.vlan == vlan, each.heard_at), default=None)
 
 
-def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosis | Journey]:
-    """Return for each source of a group what keeps it from a receiver, or else the path to check."""
+def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosis | ExpectedPath]:
+    """Returns for each source of a group what keeps it from a receiver, or else the path to check."""
     name, members = _Name.parse(controller, receiver, "a receiver is"), controller.membership.members(group)
     subnet, topology = parts_of(group).subnet, controller.topology
     if name.vlan not in (None, subnet.vlan):
@@ -96,7 +96,7 @@ def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosi
 
 
 def _in_other_vlans(controller: Controller, group: str) -> list[str]:
-    """Return the names of the groups that have the same address in other VLANs."""
+    """Returns the names of the groups that have the same address in other VLANs."""
     names = (name_in(vlan, parts_of(group).address) for vlan in (0, *sorted(controller.vlans.in_use)))
     return [name for name in names if name != group]
 
@@ -127,14 +127,14 @@ def _why_no_source(controller: Controller, group: str) -> str:
         return f" (one sends to {others[0]}, which is in another VLAN)"
     if refused := _refusals(controller, group):
         return f" ({refused[min(refused)]})"
-    if asked := sorted(router.port for router in controller.routers if group in router.proxy.wishes):
+    if asked := sorted(router.port for router in controller.routers if group in router.proxy.merged_membership):
         return f", though we have reported it to {', '.join(map(controller.topology.inventory.port_title, asked))}"
     if parts_of(group).subnet in controller.topology.router_ports:
         return ""
     return " (for one behind a router that is not yet learnt, set router_ports)"
 
 
-def _served(controller: Controller, stream: Stream, port: Port) -> Diagnosis | Journey:
+def _served(controller: Controller, stream: Stream, port: Port) -> Diagnosis | ExpectedPath:
     source, route = stream.channel.source, stream.tree.route
     if stream.tree.inherited and port in stream.tree.inherited.receivers:
         return Diagnosis("pending", "it is left to an earlier run's rules, until they can be replaced safely", source)
@@ -142,7 +142,7 @@ def _served(controller: Controller, stream: Stream, port: Port) -> Diagnosis | J
         path = route.path_to(port.switch)[::-1]
         ins, outs = [route.ingress, *(hop.into for hop in path)], [*(hop.out.number for hop in path), port.number]
         hops = list(zip(ins, outs, strict=True))
-        return Journey(source, Packet.from_source(stream.channel), hops, _losses(controller, stream, port))
+        return ExpectedPath(source, Packet.from_source(stream.channel), hops, _losses(controller, stream, port))
     return _not_served(controller, stream, port)
 
 
@@ -200,7 +200,7 @@ def _not_forwarding(controller: Controller, port: Port) -> Diagnosis | None:
     return None
 
 
-def diagnose_unicast(controller: Controller, source: str, receiver: str) -> list[Diagnosis | Journey]:
+def diagnose_unicast(controller: Controller, source: str, receiver: str) -> list[Diagnosis | ExpectedPath]:
     start = _Name.parse(controller, source, "a path walk starts at a multicast group,")
     names = start, _Name.parse(controller, receiver, "a receiver is")
     if not controller.settings.unicast:
@@ -216,7 +216,7 @@ def diagnose_unicast(controller: Controller, source: str, receiver: str) -> list
         return [Diagnosis("filtered", "both hosts are on one port, so their frames do not need us", source)]
     if way := controller.paths.way(other.name, one.port):
         ends = Channel(one.address or V4.unspecified, name_in(vlan, other.address or V4.unspecified))
-        return [Journey(source, Packet(ends, other.name.mac, one.name.mac), way)]
+        return [ExpectedPath(source, Packet(ends, other.name.mac, one.name.mac), way)]
     if controller.paths.connected(other.port.switch, one.port.switch):
         return [Diagnosis("pending", "its rules are being installed, or wait for a switch that takes none", source)]
     return [Diagnosis("unreachable", "there is no path from the source's switch", source)]

@@ -18,7 +18,7 @@ class Packet(NamedTuple):
         return cls(channel, group_mac(channel.group), 0)
 
 
-class Journey(NamedTuple):
+class ExpectedPath(NamedTuple):
     """The path that one source's packets are meant to take: each switch's ingress and egress port."""
 
     source: str
@@ -33,7 +33,7 @@ def _matches(match: Match | bytes, in_port: int, packet: Packet) -> bool:
         isinstance(match, Match)
         and match.in_port in (None, in_port)
         and (match.eth_dst is None or not (match.eth_dst ^ packet.eth_dst) >> 48 - match.eth_dst_bits)
-        and match.to_many in (None, bool(packet.eth_dst & GROUP_BIT))
+        and match.multicast in (None, bool(packet.eth_dst & GROUP_BIT))
         and match.eth_src in (None, packet.eth_src)
         and (match.vlan_vid is None or match.vlan_vid == (vlan and TAGGED | vlan) & (match.vlan_mask or -1))
         and match.eth_type in (None, family.eth_type)
@@ -48,7 +48,7 @@ def _matches(match: Match | bytes, in_port: int, packet: Packet) -> bool:
 
 
 def follow(tables: Tables, into: Port, out: int, packet: Packet) -> tuple[dict[str, Any], Packet | None]:
-    """Return what a switch's rules do with a packet, and the packet as it leaves by the port `out`, if it does."""
+    """Returns what a switch's rules do with a packet, and the packet as it leaves by the port `out`, if it does."""
     flow: Flow | None = None
     table: int | None = 0
     while table is not None:

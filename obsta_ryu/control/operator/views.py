@@ -63,7 +63,7 @@ def failover(controller: Controller) -> View | None:
 
 
 def _load(controller: Controller, link: Link) -> View:
-    """Return a link's capacity and loads. Of parallel links, only the one that carries the trees has a load."""
+    """Returns a link's capacity and loads. Of parallel links, only the one that carries the trees has a load."""
     capacity, loads = controller.topology.capacity(link), controller.admission.planner.loads
     view: View = {"capacity_mbps": capacity if capacity < math.inf else None}
     in_use = controller.topology.hops.get(link.switches) == tuple(link)
@@ -121,13 +121,16 @@ def routers(controller: Controller) -> list[View]:
             "learnt_by": sorted(router.learnt_by),
             "addresses": sorted({sender for sender, _ in router.learnt_by.values() if sender}),
             "version": DIALECTS[family].own_version(router.proxy.version(controller.now)),
-            "groups": len(router.proxy.wishes),
+            "groups": len(router.proxy.merged_membership),
         }
         for router in sorted(
             controller.routers, key=lambda each: (each.port, str(each.subnet.family), each.subnet.vlan)
         )
         for vlan, family in [router.subnet]
-        if family is V4 or not router.static or router.learnt_by or any(map(has_wide_scope, router.proxy.wishes))
+        if family is V4
+        or not router.static
+        or router.learnt_by
+        or any(map(has_wide_scope, router.proxy.merged_membership))
     ]
 
 
@@ -258,7 +261,7 @@ def drain(controller: Controller, switches: tuple[int, ...]) -> View:
 
 
 def statistics(controller: Controller) -> View:
-    """Return the totals since the start. Trees change for membership, reroute, repair or patch (a local repair)."""
+    """Returns the totals since the start. Trees change for membership, reroute, repair or patch (a local repair)."""
     journal = controller.journal
     return {
         "messages": dict(journal.messages),

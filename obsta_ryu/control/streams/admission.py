@@ -16,7 +16,7 @@ from obsta_ryu.routing import Slot
 from obsta_ryu.sharing import Arc, Parents, Planner, Reservation
 from obsta_ryu.sharing.planner import PREEMPTED, RELIEVED
 
-REST_TIME = 300.0  # seconds for which a stream that has left an overloaded link is not moved back by its algorithm
+HOLD_DOWN_TIME = 300.0  # seconds for which a stream that has left an overloaded link is not moved back by its algorithm
 MEASURING_TIME = 60.0  # the same after a restart, when no rate is known yet
 
 
@@ -81,7 +81,7 @@ class Admission(Feature):
         alone &= not (reservation.declared or reservation.keep_order)
         self._start_from_installed(stream, alone)
         if not alone or (reservation.router and reservation.router.uses_stability):
-            stream.rests_until = self._fabric.now + MEASURING_TIME
+            stream.held_down_until = self._fabric.now + MEASURING_TIME
             stream.adopted_on = self._topology.network if alone else None
 
     def _start_from_installed(self, stream: Stream, alone: bool) -> None:
@@ -117,7 +117,7 @@ class Admission(Feature):
         return Route(stream.ingress, uplinks, by_switch(receivers))
 
     def _cables_to_keep(self, stream: Stream, chosen: Mapping[int, Hop]) -> dict[int, Hop]:
-        """Return the parallel cables that a stream stays on: the chosen ones are no better, or it keeps its order."""
+        """Returns the parallel cables that a stream stays on: the chosen ones are no better, or it keeps its order."""
         topology, kept = self._topology, {}
         for route in stream.tree.routes():
             for child, hop in route.uplinks.items():
@@ -136,8 +136,8 @@ class Admission(Feature):
                 stream.router.rest(rested)
         members = {port: port.switch for port in receivers}
         if stream.adopted_on and (stream.adopted_on is not self._topology.network or members != reservation.members):
-            stream.adopted_on, stream.rests_until = None, now
-        reservation.resting = now < stream.rests_until
+            stream.adopted_on, stream.held_down_until = None, now
+        reservation.held_down = now < stream.held_down_until
         stream.slot, stream.slot_time = self.planner.step(reservation, members), now
         stream.note_costs(now)
         self._journal.slot_seconds.observe(time.perf_counter() - started)
@@ -201,7 +201,7 @@ class Admission(Feature):
         for reservation, reason in self.planner.revisit().items():
             stream = self._streams[reservation]
             if reason == RELIEVED:
-                stream.rests_until = self._fabric.now + REST_TIME
+                stream.held_down_until = self._fabric.now + HOLD_DOWN_TIME
             elif reason == PREEMPTED:
                 text = f"{stream.channel} gives up receivers, since its links are needed for others"
                 self._journal.warn("displaced", stream.channel, text, stream.channel.group)

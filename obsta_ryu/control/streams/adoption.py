@@ -119,7 +119,7 @@ class Adoption:
     # Removing
 
     def needed_by(self, channels: Set[Channel]) -> set[tuple[int, Key]]:
-        """Return the entries that these channels' inherited rules, or bypasses we could not follow, may lead to."""
+        """Returns the entries that these channels' inherited rules, or bypasses we could not follow, may lead to."""
         needed: set[tuple[int, Key]] = set()
         lanes = {id_in(group.inherited.eth_dst) for group in self._failover_groups if group.inherited}
         for dpid, snapshot in self.snapshots.items():

@@ -138,7 +138,7 @@ class Failover(Feature):
         self._groups.news.clear()
 
     def _added(self, group: FailoverGroup) -> None:
-        if group in self._unconfirmed and group.users and self._switch(group).holds(group.group):
+        if group in self._unconfirmed and group.users and self._switch(group).holds(group.id):
             del self._unconfirmed[group]
             self._update_entry(group)
             # An adopted bypass stays, if it crosses only links that are up and not drained.
@@ -223,7 +223,7 @@ class Failover(Feature):
         return not (group.out in self._topology.unverified and self._has_bucket(group, Output(group.out.number)))
 
     def _has_bucket(self, group: FailoverGroup, output: Output) -> bool:
-        entry = self._switch(group).wanted.get(group.group)
+        entry = self._switch(group).wanted.get(group.id)
         return isinstance(entry, Group) and output in entry.outputs
 
     def _update_entry(self, group: FailoverGroup) -> None:
@@ -232,7 +232,7 @@ class Failover(Feature):
         if not switch.ready:
             return
         group.pinned = self._should_pin(group)
-        if switch.wanted[group.group] != group.entry:
+        if switch.wanted[group.id] != group.entry:
             switch.put(group.entry, CAUSE)
             switch.when_confirmed(self._editing.expect(group), CAUSE)
 
@@ -240,7 +240,7 @@ class Failover(Feature):
         for group in [group for group in self._editing if group.out.switch == switch.dpid]:
             self._editing.cancel(group)
             if group.users:
-                switch.withdraw(group.group)
+                switch.withdraw(group.id)
         for group, bypass in self._building.items():
             if switch in self._lacking(bypass):
                 self._due[group] = None

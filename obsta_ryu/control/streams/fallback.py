@@ -99,7 +99,7 @@ class Fallback:
         return self._is_partly_unseen(reach) or bool(may_reorder)
 
     def _stranded(self, stream: Stream, route: Route, keeps: bool = False) -> Set[Port]:
-        """Return the receivers that may be served now, and that a route leaves out though they are not refused.
+        """Returns the receivers that may be served now, and that a route leaves out though they are not refused.
 
         `keeps` says that inherited branches stay beside the route.
         """

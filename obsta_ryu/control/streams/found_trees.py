@@ -104,7 +104,7 @@ class FoundTrees:
         return None
 
     def _primary_port(self, dpid: int, output: Output) -> int | None:
-        """Return the port that an output uses while it is live. None if its failover group is missing or pinned."""
+        """Returns the port that an output uses while it is live. None if its failover group is missing or pinned."""
         if output.failover_group is None:
             return output.port
         group = self._snapshots[dpid].groups.get(output.failover_group)

@@ -16,7 +16,7 @@ class Listeners:
         self._membership = membership
 
     def of(self, stream: Stream) -> set[Port]:
-        """Return the ports of the members, the routers and the presumed receivers that the stream may go to."""
+        """Returns the ports of the members, the routers and the presumed receivers that the stream may go to."""
         ports, topology = self._known(stream), self._topology
         if stream.presumed and self._fabric.now < stream.presumed_until:
             ports |= stream.presumed
@@ -26,7 +26,7 @@ class Listeners:
         return ports & topology.edge
 
     def _known(self, stream: Stream) -> set[Port]:
-        """Return the members' and routers' ports. What comes from a router goes to no other unasked: it could loop."""
+        """Returns the members' and routers' ports. What comes from a router goes to no other unasked: it could loop."""
         ports, topology = self._membership.listeners(*stream.channel), self._topology
         routers = topology.router_ports and topology.router_ports.get(stream.subnet)
         if routers and stream.ingress not in routers and self._igmp.routable(stream.channel.group):
@@ -34,12 +34,12 @@ class Listeners:
         return ports
 
     def admitted(self, stream: Stream) -> set[Port]:
-        """Return the listeners that have their bandwidth, or all of them while a path is being cleared."""
+        """Returns the listeners that have their bandwidth, or all of them while a path is being cleared."""
         ports, reservation = self.of(stream), stream.reservation
         return ports & reservation.tree.keys() if reservation.declared and not reservation.reserved_path else ports
 
     def to_serve(self, stream: Stream) -> list[Port]:
-        """Return the listeners, but a switch that we cannot hear keeps the receivers that it has, however long."""
+        """Returns the listeners, but a switch that we cannot hear keeps the receivers that it has, however long."""
         ports, fabric = self.of(stream), self._fabric
         if unheard := fabric.closed and {dpid for dpid in fabric.closed if not fabric.switches[dpid].ready}:
             doubts = stream.tree.in_doubt.values()

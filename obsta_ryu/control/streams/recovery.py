@@ -184,7 +184,7 @@ class Recovery(Feature):
     # Adopting
 
     def _live_roots(self) -> dict[tuple[Channel, Port], list[FoundReplica]]:
-        """Return the inherited root flows that have not timed out, with the one in this run's form first."""
+        """Returns the inherited root flows that have not timed out, with the one in this run's form first."""
         live, switches = {}, self._fabric.switches
         for (channel, port), roots in self._roots.items():
             ours = root_key(self._fabric.layout, channel, port.number)
@@ -216,7 +216,7 @@ class Recovery(Feature):
                 self._slots.request(stream, REASON)
 
     def _found_receivers(self, stream: Stream) -> set[Port]:
-        """Return a stream's receivers, with those on the inherited branches that a switch in doubt may have kept."""
+        """Returns a stream's receivers, with those on the inherited branches that a switch in doubt may have kept."""
         ports = stream.tree.receiver_ports()
         if stream.tree.in_doubt and stream in self._unadopted:
             ports |= self._branches(stream).receivers

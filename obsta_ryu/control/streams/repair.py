@@ -63,7 +63,7 @@ class Repair(Feature):
                 self._slots.request(stream, REPAIR)
 
     def _parallel_to(self, lost: Set[Hop]) -> list[Hop]:
-        """Return both directions of the cables that join the same switches as these hops."""
+        """Returns both directions of the cables that join the same switches as these hops."""
         topology, pairs = self._topology, {Link.between(*hop).switches for hop in lost}
         links = [link for link in topology.up if link.switches in pairs] if topology.has_parallel_links else []
         return [link.leaving(switch) for link in links for switch in link.switches]

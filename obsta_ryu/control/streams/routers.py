@@ -11,6 +11,7 @@ from functools import partial
 
 from obsta_ryu.base.families import V4
 from obsta_ryu.base.groups import Subnet, parts_of
+from obsta_ryu.base.protocols import PIM
 from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.base.vlans import name_in, vlan_title
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
@@ -25,7 +26,7 @@ from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.membership import Member, Membership, packets
 from obsta_ryu.membership.filters import INCLUDE, NONE
 from obsta_ryu.membership.proxy import Proxy
-from obsta_ryu.membership.routers import PIM, RouterMessage, read_router_message
+from obsta_ryu.membership.routers import RouterMessage, read_router_message
 
 LEAST_LIFETIME = 30.0  # seconds. A router port changes every tree, so a host must not make one come and go quickly.
 PIM_COPIES = 20  # PIM packets from one port in one round. Past that, its PIM is flooded without a copy for us.
@@ -151,17 +152,17 @@ class Routers(Feature):
             self._journal.warn("router-ignored", port, text)
             return
         if (router := self._get(port, subnet)) is None:
-            if not message.lasts or self._settings.igmp.why_left(subnet):
+            if not message.hold_time or self._settings.igmp.why_left(subnet):
                 return
             router = self._add(port, subnet)
             self._note(router, "is", f"{message.sender} is there ({message.kind})")
         sender, until = router.learnt_by.get(message.kind, (message.sender, 0.0))
-        if sender == message.sender or until < now + message.lasts:
-            router.learnt_by[message.kind] = (message.sender, now + message.lasts)
+        if sender == message.sender or until < now + message.hold_time:
+            router.learnt_by[message.kind] = (message.sender, now + message.hold_time)
         router.learnt_by.pop("restart", None)
         router.proxy.router = message.sender
         if message.query:
-            router.proxy.heard(message.query, now, message.lasts)
+            router.proxy.heard(message.query, now, message.hold_time)
         self._update_flows(router)
         self._wake(router)
 
@@ -229,7 +230,7 @@ class Routers(Feature):
     # Reports
 
     def _members(self, router: Port, group: str) -> list[Member]:
-        """Return the members to report to a router. Those on its own port speak for themselves.
+        """Returns the members to report to a router. Those on its own port speak for themselves.
 
         A receiver that we cannot hear counts as a member, so that it keeps its stream.
         """
@@ -250,7 +251,7 @@ class Routers(Feature):
 
     def reports_missed(self, port: Port) -> None:
         for router in self._at(port):
-            router.proxy.tell_all(self._fabric.now)
+            router.proxy.report_all(self._fabric.now)
             self._wake(router)
 
     def _wake(self, router: RouterPort) -> None:

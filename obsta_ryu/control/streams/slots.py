@@ -63,7 +63,7 @@ class Slots(Feature):
 
     @property
     def next_deadline(self) -> float:
-        if self._admission.planner.restless:
+        if self._admission.planner.has_work:
             return self._fabric.now
         return min(
             self._changes.next_deadline,
@@ -126,7 +126,7 @@ class Slots(Feature):
             self.invalidate(stream, "end of slot")
         if due:
             self._end_slots([stream for stream in due if stream.state is DUE])
-        if self._admission.planner.restless:
+        if self._admission.planner.has_work:
             self._revisit_by = min(self._revisit_by, now + REVISIT_PATIENCE)
             if now < self._changes.next_deadline or now >= self._revisit_by:
                 for stream, reason in self._admission.revisit():

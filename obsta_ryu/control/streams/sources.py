@@ -12,7 +12,7 @@ from obsta_ryu.control.streams.sampling import Sampling
 from obsta_ryu.control.streams.slots import Slots
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding import pipeline
-from obsta_ryu.forwarding.pipeline import Channel, Priority, root_key
+from obsta_ryu.forwarding.pipeline import Channel, root_key
 from obsta_ryu.forwarding.rules import Flow, FlowKey, PacketOut, Port
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.update import remove_tree
@@ -165,7 +165,7 @@ class Sources(Feature):
 
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
         """Forget a source whose root flow has timed out. An earlier run's flow of another form does not count."""
-        channel, number = pipeline.channel_of(key), pipeline.port_of(key, Priority.ROOT)
+        channel, number = pipeline.channel_of(key), pipeline.root_port(key)
         if idle and channel and number and key == root_key(self._fabric.layout, channel, number):
             self._gone(channel, Port(switch.dpid, number), "the source is silent")
 

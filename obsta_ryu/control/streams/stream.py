@@ -25,7 +25,7 @@ class Stream:
     slot: Slot | None = None
     slot_time: float = 0.0
     history: deque[tuple[float, float, float]] | None = None  # time, cost per slot, and the SPT's cost
-    rests_until: float = 0.0  # till then its algorithm may not move its receivers
+    held_down_until: float = 0.0  # till then its algorithm may not move its receivers
     adopted_on: Network | None = None  # for a lone stream: its rest ends when this network or its receivers change
     refused: Set[Port] = frozenset()  # the receivers that have been reported as waiting for bandwidth
     # Counters
