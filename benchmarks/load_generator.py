@@ -69,9 +69,9 @@ class Switch:
 
 
 class LoadGenerator:
-    def __init__(self, graph: nx.Graph, port: int, seed: int = 0):
+    def __init__(self, graph: nx.Graph, port: int):
         """Connect a switch for each of the graph's nodes, which are datapath ids."""
-        self.random = random.Random(seed)
+        self.random = random.Random(0)
         self.selector = selectors.DefaultSelector()
         self.switches = {}
         self.writable = set()
@@ -199,10 +199,7 @@ class LoadGenerator:
         switch.flows[key] = body
 
     def edited(self, switch, group):
-        """Note that a change is committed.
-
-        Building only adds entries: a commit edits one, or writes the root's flow.
-        """
+        """Note a commit. Building only adds entries: a commit edits one, or writes the root's flow."""
         change = self.latest.get(group)
         if change and (change.first_barrier is None or time.monotonic() < change.first_barrier + SAME_COMMIT):
             switch.committed.append((group, change))
@@ -281,8 +278,8 @@ class LoadGenerator:
         while time.monotonic() < end:
             self.poll(0.02)
 
-    def run_until(self, condition, what, timeout=120):
-        end = time.monotonic() + timeout
+    def run_until(self, condition, what):
+        end = time.monotonic() + 120
         while not condition():
             if time.monotonic() > end:
                 raise TimeoutError(what)

@@ -84,10 +84,7 @@ class TableCopy:
 
 
 def cut_busiest_link(generator, graph):
-    """Cut the busiest link that has a way round.
-
-    Returns the seconds until each broken tree was whole, and until the last edit.
-    """
+    """Cut the busiest redundant link. Returns the seconds until each broken tree was whole, and to the last edit."""
     tables, bridges = TableCopy(generator), set(map(frozenset, nx.bridges(graph)))
     uses, ends = Counter(), {}
     for group in generator.sources:

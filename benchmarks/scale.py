@@ -48,14 +48,8 @@ def growth(arguments):
             it.grow(count)
             it.generator.run_for(25 * arguments.patience)
             rate, seconds = it.saturate(10 * arguments.groups)
-            rows.append(
-                {
-                    "groups": count,
-                    "changes_per_second": rate,
-                    "cpu_ms_per_change": seconds * 1000,
-                    "megabytes": it.megabytes(),
-                }
-            )
+            speed = {"changes_per_second": rate, "cpu_ms_per_change": seconds * 1000}
+            rows.append({"groups": count, **speed, "megabytes": it.megabytes()})
     return rows
 
 

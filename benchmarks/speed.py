@@ -75,9 +75,8 @@ def bare_app(arguments, graph, messages):
         return ["-m", "ryu.cmd.manager", *listen, "benchmarks.bare_app"]
 
     environment = os.environ | {"MESSAGES_PER_CHANGE": json.dumps(messages)}
-    with connected(
-        graph, command, cwd=CLONE, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    ) as it:
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with connected(graph, command, cwd=CLONE, env=environment, **quiet) as it:
         generator, changes = it.generator, 20 * arguments.groups
         generator.run_for(1)
         for _ in range(arguments.groups):

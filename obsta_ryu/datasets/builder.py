@@ -47,10 +47,7 @@ def check_count(text: Text, line: int | None, nodes: float) -> None:
 
 
 class GraphBuilder:
-    """Checks a file's nodes and links, and makes a graph of them.
-
-    Node ids are text. Self-loops are dropped, and of parallel links the lightest stays, or else the widest.
-    """
+    """Makes a graph whose nodes are text, without self-loops. Of parallel links the lightest stays, then the widest."""
 
     def __init__(
         self, text: Text, declared_nodes: bool, number: Callable[[int | None, str, object], float] | None = None

@@ -60,12 +60,8 @@ def locate(name: str) -> Path:
     for each, path in known.items():
         if each.casefold() == name.casefold():
             if is_topohub(path) and path.parent.name == "topozoo":
-                log.info(
-                    "%s is topohub's copy, which omits nodes without coordinates;"
-                    " `obsta topology fetch %s` gets the original",
-                    each,
-                    each,
-                )
+                advice = f"`obsta topology fetch {each}` gets the original"
+                log.info("%s is topohub's copy, which omits nodes without coordinates; %s", each, advice)
             return path
     try:
         return fetch(name)

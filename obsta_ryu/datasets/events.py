@@ -84,10 +84,7 @@ def _slot(table: Table, line: int, row: Mapping[Field, str]) -> int:
 
 
 def trace_of(events: Iterable[Event], nodes: Mapping[str, str]) -> Trace:
-    """The trace that these events make, with each name on its node.
-
-    A node's events in one slot apply in their order. If the rows are not sorted, joins and leaves cancel.
-    """
+    """The events as a trace. A node's events in one slot apply in order, or if the rows are not sorted, they cancel."""
     rows = [(each.slot, nodes[each.name], each.joins) for each in events]
     changes: defaultdict[int, dict[str, bool]] = defaultdict(dict)
     balance: Counter[tuple[int, str]] = Counter()

@@ -43,9 +43,9 @@ class LinkReader:
         link: dict[str, float] = {}
 
         def take(field: Field) -> float | None:
-            """Take a field's number out of `given`.
+            """Take a field's number.
 
-            Under another name than ours, a value that is no number is an error only if the link's weight needs it.
+            Under a name that is not ours, a bad one is an error only if the weight needs it.
             """
             if (column := columns.get(field)) is None:
                 return None

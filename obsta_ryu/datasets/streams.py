@@ -140,10 +140,7 @@ def with_generated_traces(
 
 
 def generate_streams(graph: nx.Graph, count: int, *, slots: int = PAPER_SLOTS, seed: int = 0) -> dict[str, Programme]:
-    """Make up streams with random sources and rates, and members that come and go.
-
-    A larger count adds to the same streams.
-    """
+    """Make up streams with random sources, rates and members. A larger count adds to the same streams."""
     nodes = sorted(nx.node_connected_component(graph, default_source(graph)), key=natural_order)
     choose = random.Random(seed)
     streams = {

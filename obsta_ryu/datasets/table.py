@@ -73,7 +73,7 @@ class Table:
             return f"{lines} lines are read as one row: is a closing quote missing?"
         return None
 
-    def number(self, line: int | None, what: str, value: object, least: float = 0) -> float:
+    def number(self, line: int | None, what: str, value: object) -> float:
         """Parse a number. A comma is the decimal mark, except where it could as well separate thousands."""
         cell = str(value)
         marks = self._decimal_marks | (set(cell) & {".", ","})
@@ -83,15 +83,15 @@ class Table:
             raise self.text.error(line, f"{what} {cell!r} is ambiguous: write it with a decimal point, or none")
         if self._separator == ";" and not self._decimal_marks and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell):
             self.text.warn(line, f"in {what} {cell!r} the point is taken as a decimal point, and not for thousands")
-        number = self.text.number(line, what, cell.replace(",", "."), least)
+        number = self.text.number(line, what, cell.replace(",", "."))
         self._decimal_marks = marks
         return number
 
-    def quantity(self, line: int, row: Mapping[Field, str], field: Field, least: float = 0) -> float:
+    def quantity(self, line: int, row: Mapping[Field, str], field: Field) -> float:
         """A cell's number, scaled by the unit that follows it or else by that of its column."""
         column, (cell, factor) = self.column(field), split_unit(row[field], field.units)
         assert column
-        return scaled(self.number(line, column.name, cell, least), factor or column.factor)
+        return scaled(self.number(line, column.name, cell), factor or column.factor)
 
 
 def describe_ignored(columns: Sequence[str], kind: str = "column") -> str:

@@ -62,10 +62,8 @@ class TraceFile:
         if stream is not None:
             chosen = [stream] if stream in names else [name for name in names if name.partition("/")[2] == stream]
             if len(chosen) != 1:
-                cause = (
-                    f"{stream!r} is not just one of its streams, which are {', '.join(chosen or names) or 'unnamed'}"
-                )
-                raise table.text.error(None, cause)
+                known = ", ".join(chosen or names) or "unnamed"
+                raise table.text.error(None, f"{stream!r} is not just one of its streams, which are {known}")
             self._slots = self._slots or max(row.slot for row in rows)
             rows, names = [row for row in rows if row.stream == chosen[0]], chosen
         if profiles:
@@ -102,10 +100,7 @@ def load_trace(
     placement: str | None = None,
     seed: int = 0,
 ) -> Trace:
-    """Read a trace, and place it on a graph.
-
-    `slots` cuts it short or lets its last group stay. The other keywords are the flags of `obsta simulate`.
-    """
+    """Read a trace, with the flags of `obsta simulate`. `slots` cuts it short or lets its last group stay."""
     file = TraceFile(
         path, slots=slots, slot_seconds=slot_seconds, slot_events=slot_events, day=day, columns=columns, stream=stream
     )

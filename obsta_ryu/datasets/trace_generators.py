@@ -37,10 +37,7 @@ def generate_trace(
     size: int | None = None,
     seed: int = 0,
 ) -> Trace:
-    """Make up a trace whose group grows to `size`.
-
-    The default is a quarter of the nodes that the source can reach, and at most 200.
-    """
+    """Make up a trace that grows to `size`: by default a quarter of the reachable nodes, and at most 200."""
     if pattern not in PATTERNS:
         raise InputError(f"the pattern must be one of {', '.join(PATTERNS)}, not {pattern!r}")
     nodes = sorted(nx.node_connected_component(graph, source) - {source}, key=natural_order)

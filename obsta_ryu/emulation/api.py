@@ -50,9 +50,8 @@ class Emulation:
         bfd: int | None = None,
         standby: bool = False,
     ) -> None:
-        """Check the arguments, and start nothing yet.
+        """Check the arguments. `hosts` names a switch once for each host on it, and by default each switch once.
 
-        `hosts` names a switch once for each host on it. The default is one host on every switch.
         Without `controller` it starts its own, with `settings`, and publishes that one's API at `api` if given.
         With `shape`, the links have their `delay_ms` and `capacity_mbps`.
         With `bfd`, the switches watch their links by BFD, at that interval in milliseconds.

@@ -72,11 +72,8 @@ class Observer:
             tree: dict[str, Any]
             for tree in (tree for each in self._poll("groups", group=group) or () for tree in each["trees"]):
                 served = {(receiver["switch"], receiver["port"]) for receiver in tree["receivers"]}
-                if (
-                    (tree["root"], tree["port"]) == (source.switch, source.port)
-                    and tree["settled"]
-                    and served == wanted
-                ):
+                from_source = (tree["root"], tree["port"]) == (source.switch, source.port)
+                if from_source and tree["settled"] and served == wanted:
                     return tree
             return None
 

@@ -149,11 +149,8 @@ def _stream(
                 log.info("%4.1f s: %s %s", share * seconds, host, "joins" if wanted else "leaves")
 
     follow(0)
-    clocks = [
-        host.join(group, include=sources, port=PORT + 1)
-        for viewer, host in zip(viewers, hosts, strict=True)
-        if viewer.stays
-    ]
+    staying = [host for viewer, host in zip(viewers, hosts, strict=True) if viewer.stays]
+    clocks = [host.join(group, include=sources, port=PORT + 1) for host in staying]
     announce(controller, source, group)
     controller.wait_tree(source, group, [hosts[number] for number in watching])
     clock = source.send(group, rate=CLOCK_RATE, count=round(CLOCK_RATE * (seconds + 300)), size=100, port=PORT + 1)

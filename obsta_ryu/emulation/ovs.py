@@ -67,10 +67,7 @@ def parse_groups(dump: str) -> list[GroupEntry]:
 
 
 def _fast_allocator() -> dict[str, str]:
-    """The environment that preloads tcmalloc, if it is installed.
-
-    The userspace datapath allocates buffers each time it polls a port, so this halves a packet's delay.
-    """
+    """Preload tcmalloc, which halves a packet's delay: the userspace datapath allocates each time it polls a port."""
     library = ctypes.util.find_library("tcmalloc_minimal")
     return {"LD_PRELOAD": library} if library else {}
 
@@ -148,10 +145,7 @@ class OpenVSwitch:
         return self._run("ovs-appctl", "--timeout=120", *arguments)
 
     def wait_cache(self) -> None:
-        """Wait until the datapath's cache agrees with the tables, which a barrier does not ensure.
-
-        Takes up to 0.5 s.
-        """
+        """Wait up to 0.5 s until the datapath's cache agrees with the tables, which a barrier does not ensure."""
         self.appctl("revalidator/wait")
 
     def enlarge_port_buffers(self) -> None:

@@ -58,10 +58,8 @@ class Clip:
         damaged = set()
         for number in lost:
             loop, place = divmod(number, len(self.datagrams))
-            first, last = (
-                bisect_left(self._starts, at) - 1 for at in (place * video.DATAGRAM + 1, (place + 1) * video.DATAGRAM)
-            )
-            frame = max(first, 0)
+            frame = max(bisect_left(self._starts, place * video.DATAGRAM + 1) - 1, 0)
+            last = bisect_left(self._starts, (place + 1) * video.DATAGRAM) - 1
             while frame < len(self._keys) and (frame <= last or not self._keys[frame]):
                 damaged.add((loop, frame))
                 frame += 1
@@ -81,9 +79,8 @@ def measure(setup: Setup, scenario: Scenario, clip: Clip) -> dict[str, float]:
         before, rate = _counters(controller), clip.rate
         sender = source.send(GROUP, rate=rate, payloads=islice(cycle(clip.datagrams), round(rate * scenario.seconds)))
         started, interval = time.monotonic(), scenario.seconds / (len(scenario.changes) + 1)
-        for step, number in enumerate(
-            progress(scenario.changes, len(scenario.changes), setup.settings["algorithm"]), 1
-        ):
+        changes = progress(scenario.changes, len(scenario.changes), setup.settings["algorithm"])
+        for step, number in enumerate(changes, 1):
             time.sleep(max(started + step * interval - time.monotonic(), 0))
             if number in watching:
                 watching.pop(number).leave()

@@ -19,6 +19,7 @@ from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.machine import processes, requirements
 
 FFMPEG = ("ffmpeg", "-nostdin", "-loglevel", "error")
+FFPROBE = ("ffprobe", "-v", "error", "-of", "csv=p=0", "-show_entries")
 DATAGRAM = 7 * 188  # bytes of MPEG-TS
 NULL_PACKET = b"\x47\x1f\xff\x10" + b"\xff" * 184  # which every decoder skips
 
@@ -35,16 +36,14 @@ def make_clip(path: Path, seconds: float, video: str | None = None, bits_per_sec
     coding = ("-c:v", "libx264", "-preset", "ultrafast", "-force_key_frames", "expr:gte(t,n_forced)", *rate)
     try:
         processes.run([*FFMPEG, *source, "-t", seconds, "-map", "0:v:0", "-vf", filters, *coding, "-f", "mpegts", path])
-        return float(
-            processes.run(["ffprobe", "-v", "error", "-show_entries", "format=duration", "-of", "csv=p=0", path])
-        )
+        return float(processes.run([*FFPROBE, "format=duration", path]))
     except (ObstaError, ValueError) as error:
         raise InputError(f"{video or 'the test pattern'} cannot be made a video: {error}") from None
 
 
 def frame_starts(path: Path) -> list[tuple[int, bool]]:
     """Where in the file each frame starts, and whether it is a key frame."""
-    listing = processes.run(["ffprobe", "-v", "error", "-show_entries", "packet=pos,flags", "-of", "csv=p=0", path])
+    listing = processes.run([*FFPROBE, "packet=pos,flags", path])
     return [(int(start), key == "K") for start, key in re.findall(r"^(\d+),(.)", listing, re.MULTILINE)]
 
 

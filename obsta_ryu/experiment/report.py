@@ -38,9 +38,8 @@ def _figure(summary: Summary, panels: list[tuple[str, str, dict[str, str]]]) -> 
                 found = summary.select(study, algorithm=name, metric=metric, **where)
                 x, mean, half = np.array([(each.x, each.mean, each.ci95) for each in found]).T
                 if study == "load":
-                    x = np.array(
-                        [each.mean for each in summary.select(study, algorithm=name, metric="offered_mbps", **where)]
-                    )
+                    offered = summary.select(study, algorithm=name, metric="offered_mbps", **where)
+                    x = np.array([each.mean for each in offered])
                 axes.plot(x, mean, color=COLOURS[name], label=name, marker="" if len(x) > 10 else "o", markersize=4)
                 axes.fill_between(x, mean - half, mean + half, color=COLOURS[name], alpha=0.15, linewidth=0)
             summed = " so far" if (study, metric) == ("over-time", "reroute") else " per slot" * (metric in TITLES)

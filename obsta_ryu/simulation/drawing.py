@@ -35,7 +35,6 @@ def draw_network(
     source: Any = None,
     parents: Mapping[Any, Any] | None = None,
     receivers: Collection[Any] = (),
-    title: str = "",
 ) -> None:
     """Draw the network on its map and, given a source, a tree on it."""
     places, tree = positions(graph), dict(parents or {})
@@ -69,7 +68,7 @@ def draw_network(
         axes.annotate(
             label, places[node], (8, 5 - 10 * crowd), textcoords="offset points", fontsize=8, parse_math=False
         )
-    axes.set_title(title or graph.graph.get("name", ""), parse_math=False)
+    axes.set_title(graph.graph.get("name", ""), parse_math=False)
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
     save(figure, path)

@@ -63,10 +63,7 @@ def read_gml(text: Text) -> nx.Graph:
 
 
 def _named_by_labels(text: Text, graph: nx.Graph) -> nx.Graph:
-    """Rename the nodes to their labels, if those are numbers that clash with the ids.
-
-    GML's ids only count the nodes, so networkx writes the real names as labels.
-    """
+    """Rename the nodes to labels that clash with the ids. networkx writes names as labels, and only counts in ids."""
     labels = nx.get_node_attributes(graph, "label")
     numbers = [(node, label) for node, label in labels.items() if label.isdecimal()]
     clash = next(((node, label) for node, label in numbers if label != node and label in graph), None)
