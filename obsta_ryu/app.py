@@ -53,7 +53,7 @@ class Obsta(App):  # type: ignore[misc]
         controller: Controller | None = None,
         **kwargs: Any,
     ) -> None:
-        """`obsta controller` passes its configuration and its core. Under `ryu-manager` they are made here."""
+        """Set up the app. `obsta controller` passes a configuration and a core; `ryu-manager` does not."""
         super().__init__(*args, **kwargs)
         self._alarms = hub.Queue()
         self._calls = hub.Queue()

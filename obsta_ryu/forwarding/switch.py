@@ -61,7 +61,7 @@ class Switch:
     def __init__(
         self, dpid: int, group_ids: range, meter_ids: range, has_output: set["Switch"], closed: set[int]
     ) -> None:
-        """The switch is in `has_output` while it has messages to send, and in `closed` while it is not `open`."""
+        """Make a switch that keeps itself in `has_output` while it has messages, and in `closed` unless `open`."""
         self.dpid = dpid
         self._closed = closed
         self.takes_flows = True

@@ -22,7 +22,7 @@ ADMITTED, MOVED, PREEMPTED, RELIEVED = "admitted", "moved", "displaced", "reliev
 
 
 class Planner:
-    """Each stream's algorithm proposes a tree as if the stream were alone, and the planner amends it.
+    """Amends the tree that each stream's algorithm proposes as if the stream were alone.
 
     Call `step` for a stream's slot, and `confirm` once the network holds a tree. Call `revisit` while `has_work`.
     """

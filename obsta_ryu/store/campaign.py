@@ -24,7 +24,7 @@ log = logging.getLogger("obsta")
 
 
 class Campaign:
-    """Only the thread of `run` replaces the state. Any thread may read it."""
+    """Runs the election against etcd. Only the thread of `run` replaces the state, and any thread may read it."""
 
     def __init__(self, settings: Settings, overrides: SharedOverrides, trouble: Trouble) -> None:
         me = Peer(settings.cluster_name or socket.gethostname(), _api_for_others(settings.api), 0, __version__)
