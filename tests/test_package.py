@@ -17,7 +17,7 @@ from obsta_ryu import __version__
 from tests.releases import RELEASES
 
 ROOT = Path(__file__).parents[1]
-OURS = {"obsta_ryu", "benchmarks", "tests"}
+PRODUCT, DEVELOPMENT = ("obsta_ryu", "mininet_scripts"), ("benchmarks", "tests", "tools")
 
 
 @pytest.mark.parametrize("commit", RELEASES)
@@ -48,14 +48,14 @@ def imported(path):
 
 @pytest.mark.parametrize(
     ("folders", "extras"),
-    [(("obsta_ryu", "mininet_scripts"), ("cluster", "dask")), (("tests", "benchmarks"), ("cluster", "dask", "dev"))],
+    [(PRODUCT, ("cluster", "dask")), (DEVELOPMENT, ("cluster", "dask", "dev"))],
     ids=["product", "development"],
 )
 def test_all_that_is_imported_is_declared(folders, extras):
     packages = {name for folder in folders for path in (ROOT / folder).rglob("*.py") for name in imported(path)}
     assert "networkx" in packages
     providers, required = packages_distributions(), declared(*extras)
-    foreign = packages - OURS - sys.stdlib_module_names
+    foreign = packages - {"obsta_ryu", *folders} - sys.stdlib_module_names
     assert {name for name in foreign if required.isdisjoint(map(canonicalize_name, providers.get(name, ())))} == set()
 
 
