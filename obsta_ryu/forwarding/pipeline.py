@@ -37,7 +37,7 @@ class Priority(IntEnum):
     HOST_DETAIL = 4
     KNOWN_SENDER = 3
     BLOCK_NEW_HOST = 2
-    PORT_STATE = 1
+    FLOOD_STATE = 1
     # The second table
     REPLICA = 60010
     LANE = 60000

@@ -65,7 +65,7 @@ def _link_local(layout: Layout) -> list[Match]:
 def port_state_flows(layout: Layout, port: int, state: PortState, to_hosts: bool) -> list[Flow]:
     """Returns the flows that drop a port's frames, or let them into the flood. `to_hosts` is false for a link."""
     matches = [Match()] if layout.unicast else _link_local(layout)
-    keys = [FlowKey(0, Priority.PORT_STATE, layout.any_vlan(match._replace(in_port=port))) for match in matches]
+    keys = [FlowKey(0, Priority.FLOOD_STATE, layout.any_vlan(match._replace(in_port=port))) for match in matches]
     if state is PortState.LEARNING:
         return [Flow(key, TO_US_ALONE, cookie=COPY_COOKIE) for key in keys]
     if state is not PortState.FORWARDING:

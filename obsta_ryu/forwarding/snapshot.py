@@ -69,7 +69,7 @@ class SwitchSnapshot:
             self.link_ports.add(port)
         elif priority == Priority.ROOT and (channel := channel_of(flow.key)):
             self.roots.append((port, FoundReplica(channel, flow, outputs_of(flow, self.groups))))
-        elif priority == Priority.PORT_STATE:
+        elif priority == Priority.FLOOD_STATE:
             self.flood.append(flow)
             self.forwarding[port] = self.forwarding.get(port) or segment.is_forwarding(flow)
         elif priority in (Priority.KNOWN_SENDER, Priority.HOST_DETAIL) and match.eth_src:

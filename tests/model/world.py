@@ -42,7 +42,7 @@ GROUP = "239.1.1.1"
 KINDS = [(GROUP, 0), ("ff15::1", 0), (f"vlan10:{GROUP}", 5), ("vlan4094:ff15::1", 0), (GROUP, 3)]
 HOST_PORTS = (1, 2)
 MAX_HOPS = 100
-FLOOD = (pipeline.Priority.PORT_STATE, pipeline.Priority.PIM, pipeline.Priority.REST, pipeline.Priority.VLAN_IN_USE)
+FLOOD = (pipeline.Priority.FLOOD_STATE, pipeline.Priority.PIM, pipeline.Priority.REST, pipeline.Priority.VLAN_IN_USE)
 
 
 def host(dpid, number=1):
