@@ -120,7 +120,7 @@ def running(setup: Setup, hosts: Iterable[Hashable] | None = None) -> Iterator[O
             controller = (ControllerPair if setup.standby else ControllerProcess)(network, setup.settings)
             controller.start()
             if setup.api and controller.publish(setup.api):
-                log.info("dashboard and API: http://%s/ (token for writes: %s)", setup.api, controller.api.token)
+                log.info("dashboard and API: http://%s/ (token for overrides: %s)", setup.api, controller.api.token)
         controller.wait_ready()
         log.info("the controller has found every link")
         yield controller
