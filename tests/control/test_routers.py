@@ -32,7 +32,7 @@ def say(world, port, frame):
 
 
 @pytest.mark.parametrize(
-    ("frame", "lasts"),
+    ("frame", "hold_time"),
     [
         (frames.query("10.1.0.1"), 250),
         (frames.query("10.1.0.1", version=1), 250),
