@@ -137,6 +137,7 @@ class Storm:
 
 @pytest.mark.parametrize("unicast", [False, True])
 @pytest.mark.parametrize("seed", [*range(12), 35, 39, 49])  # the last three meet dead links in a restart
+@pytest.mark.slow
 def test_failures_new_cables_drains_and_restarts(seed, unicast):
     storm = Storm(seed, unicast)
     storm.rage(40)

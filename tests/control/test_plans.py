@@ -9,6 +9,7 @@ from tests.model.world import World, weighted
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_the_same_plan_as_by_comparing_whole_trees(seed, monkeypatch):
     compare_whole, whole, compared = plan.compare_whole, [], []
 

@@ -245,6 +245,7 @@ def test_a_switch_without_meters_still_forwards(when):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_no_link_is_overloaded_and_no_top_receiver_dropped_at_any_instant(seed):
     graph = weighted(seed, 8, 13)
     if seed % 2:

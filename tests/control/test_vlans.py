@@ -311,6 +311,7 @@ def test_a_setting_leaves_them_to_another_app(setting, left):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_turning_those_settings_off_and_on_loses_no_untagged_packet(seed):
     """With vlans off, the roots are those of version 1."""
     world = World(weighted(seed), seed, algorithm="st")

@@ -179,6 +179,7 @@ def test_seeded_placement_spreads_the_receivers_as_the_networks_nodes_are(foreig
     assert receivers(placement="order", seed=1) == receivers(placement="order") == set(list(graph)[:12])
 
 
+@pytest.mark.slow
 def test_each_sample_is_placed_anew_and_the_last_releases_samples_are_kept_apart(obsta, foreign, release, tmp_path):
     folder = tmp_path / "out"
     words = ["experiment", "--study", "real", "--topology", "Abilene", "--trace", foreign, "--samples", "2"]
