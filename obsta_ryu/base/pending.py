@@ -13,7 +13,7 @@ class Pending(Generic[Key]):
     """
 
     def __init__(self) -> None:
-        self._latest: dict[Key, Callable[[], None]] = {}
+        self._latest: dict[Key, object] = {}
 
     def __contains__(self, key: Key) -> bool:
         return key in self._latest
@@ -26,13 +26,13 @@ class Pending(Generic[Key]):
 
     def expect(self, key: Key, then: Callable[[], None] = lambda: None) -> Callable[[], None]:
         """Returns a callback that ends the key's wait and calls `then`. Any earlier one for the key is now stale."""
+        token = self._latest[key] = object()
 
         def callback() -> None:
-            if self._latest.get(key) is callback:
+            if self._latest.get(key) is token:
                 del self._latest[key]
                 then()
 
-        self._latest[key] = callback
         return callback
 
     def cancel(self, key: Key) -> None:
