@@ -1,6 +1,6 @@
 """A short search on the model, and proof that the search finds a controller that is broken on purpose.
 
-The tests use the command, which fixes the order of sets, so that a seed always takes the same walk.
+The tests use the command, which fixes the hashes of text, and so the order of most sets.
 """
 
 import re
