@@ -1,3 +1,5 @@
+import weakref
+
 from obsta_ryu.base.pending import Pending
 
 
@@ -11,3 +13,13 @@ def test_only_the_latest_callback_of_a_key_counts_and_only_once():
     for callback in (latest, latest, other):
         callback()
     assert (called, len(pending)) == (["latest"], 0)
+
+
+def test_a_callback_is_freed_without_the_garbage_collector():
+    """The app all but never collects old objects, so a cycle would stay in memory."""
+    pending = Pending()
+    callback = pending.expect("a")
+    alive = weakref.ref(callback)
+    callback()
+    del callback
+    assert alive() is None
