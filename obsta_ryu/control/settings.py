@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
 from obsta_ryu.base.groups import parse_join
 from obsta_ryu.base.settings import check_limits, setting
-from obsta_ryu.base.vlans import parse_vlans, split_vlan
+from obsta_ryu.control import port_settings
 from obsta_ryu.control.profiles import StreamProfiles
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.pipeline import Layout
-from obsta_ryu.forwarding.rules import is_port, port_number, split_port
+from obsta_ryu.forwarding.rules import is_port, port_number
 from obsta_ryu.membership import IgmpSettings
 from obsta_ryu.routing import ALGORITHMS, Parameters
 
@@ -77,6 +77,10 @@ class Settings:
     router_ports: tuple[str, ...] = setting((), "SWITCH:PORT for multicast routers, besides those that are learnt")
     learn_routers: bool = setting(True, "take a port for a router's when a query or a PIM hello comes from it")
     port_vlans: tuple[str, ...] = setting((), "SWITCH:PORT=VLANS for host ports that may use only some; * for the rest")
+    access_ports: tuple[str, ...] = setting((), "SWITCH:PORT=VLAN for host ports whose untagged frames are in a VLAN")
+    edge_ports: tuple[str, ...] = setting((), "SWITCH:PORT for ports that forward as soon as they are up; * for all")
+    bonds: tuple[str, ...] = setting((), "SWITCH:PORT+PORT for ports of one switch that act as one host port")
+    forward_bpdus: bool = setting(True, "pass spanning tree's BPDUs on, so that a neighbour can block a second uplink")
     max_vlans: int = setting(256, "the most tagged VLANs in use in the network", 0)
     max_vlans_per_port: int = setting(64, "the most tagged VLANs that one port may bring into use", 0)
     link_capacity: float = setting(0.0, "Mbit/s for links that have none in the file; 0 for their ports' speed", 0)
@@ -117,9 +121,20 @@ class Settings:
         self._check_cluster()
         self.parsed_branch_costs()
         self.parsed_static_joins()
-        self.parsed_router_ports()
-        self.parsed_port_vlans()
+        self._check_ports()
         self.parsed_profiles()
+
+    def _check_ports(self) -> None:
+        for name in ("port_vlans", "access_ports"):
+            if getattr(self, name) and not self.igmp.vlans:
+                raise InputError(f"{name} needs the setting vlans")
+        for item, (_, vlan) in zip(self.router_ports, port_settings.parse_router_ports(self.router_ports), strict=True):
+            if vlan and not self.igmp.vlans:
+                raise InputError(f"router_ports: {item!r} needs the setting vlans")
+        port_settings.parse_port_vlans(self.port_vlans)
+        port_settings.parse_access_ports(self.access_ports)
+        port_settings.parse_edge_ports(self.edge_ports)
+        port_settings.parse_bonds(self.bonds)
 
     def _check_cluster(self) -> None:
         urls = self.parsed_cluster()
@@ -178,34 +193,6 @@ class Settings:
                 raise InputError(f"static_joins: {item!r}: {error}") from None
         return joins
 
-    def parsed_router_ports(self) -> list[tuple[str, int, int]]:
-        """Returns the switch, port and VLAN of each configured router port."""
-        ports = []
-        for item in self.router_ports:
-            try:
-                vlan, rest = split_vlan(item) if item.count(":") > 1 else (None, item)
-                ports.append((*_port(rest), vlan or 0))
-            except InputError as error:
-                raise InputError(f"router_ports: {error}") from None
-            if vlan and not self.igmp.vlans:
-                raise InputError(f"router_ports: {item!r} needs the setting vlans")
-        return ports
-
-    def parsed_port_vlans(self) -> list[tuple[tuple[str, int] | None, frozenset[int]]]:
-        """Returns each listed port with the VLANs that it may use. None stands for all the other ports."""
-        if self.port_vlans and not self.igmp.vlans:
-            raise InputError("port_vlans needs the setting vlans")
-        limits = []
-        for item in self.port_vlans:
-            where, _, vlans = item.rpartition("=")
-            if not where:
-                raise InputError(f"port_vlans: {item!r} is not SWITCH:PORT=VLANS, such as s1:2=untagged+10+20-29")
-            try:
-                limits.append((None if where.strip() == "*" else _port(where), parse_vlans(vlans)))
-            except InputError as error:
-                raise InputError(f"port_vlans: {error}") from None
-        return limits
-
     def check_join(self, port: int, group: str, source: str | None) -> tuple[str, str | None]:
         """Check that a static join can be served. Returns its group and source, each in its one spelling."""
         group, source = parse_join(group, source)
@@ -214,12 +201,6 @@ class Settings:
         if not is_port(port):
             raise InputError(f"{port} is not a port number")
         return group, source
-
-
-def _port(text: str) -> tuple[str, int]:
-    if not ((named := split_port(re.sub(r"\s*:\s*", ":", text.strip()))) and is_port(named[1])):
-        raise InputError(f"{text!r} is not SWITCH:PORT, with a port's number or LOCAL")
-    return named
 
 
 class Description(NamedTuple):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import networkx as nx
 
 from obsta_ryu.base.groups import Subnet
-from obsta_ryu.base.vlans import vlan_title
 from obsta_ryu.control.inventory import Inventory
+from obsta_ryu.control.port_config import PortConfig
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import Port
@@ -41,8 +41,9 @@ class Topology:
 
     def __init__(self, inventory: Inventory, settings: Settings) -> None:
         self.inventory = inventory
+        self.port_config = PortConfig(settings, inventory)
         self.ports: dict[int, set[int]] = {}  # those that are up, by switch
-        self.edge: set[Port] = set()  # those of them that are host ports
+        self.all_host_ports: set[Port] = set()  # those of them that are not the end of a link
         self.speeds: dict[Port, float] = {}  # in Mbit/s, of the ports that report one
         self.link_at: dict[Port, Link] = {}
         self.up: set[Link] = set()  # both ends admit tunnels
@@ -54,7 +55,6 @@ class Topology:
         self.revision = 0  # counts the changes after which a plan may no longer be safe
         self.router_ports: dict[Subnet, set[Port]] = {}
         self.vlans: Set[int] = {0}  # those in use, oldest first. 0 is for untagged frames.
-        self.port_vlans: dict[Port | None, frozenset[int]] = {}  # the setting. None is for all other ports.
         self.weights: dict[tuple[int, int], float] = {}  # an operator's, by pair of switches, lower first
         self.measured: dict[Link, float] = {}
         self.unmeasured_weight: float | None = None  # with live weights, in place of the file's
@@ -72,9 +72,6 @@ class Topology:
         self._settings = settings
         costs = settings.parsed_branch_costs().items()
         self._branch_costs = {inventory.find_for("branch_costs", name): cost for name, cost in costs}
-        for named, vlans in settings.parsed_port_vlans():
-            port = named and Port(inventory.find_for("port_vlans", named[0]), named[1])
-            self.port_vlans[port] = vlans.union(self.port_vlans.get(port, ()))
 
     def settings_changed(self, settings: Settings) -> None:
         self._settings, self.stale = settings, True
@@ -94,20 +91,7 @@ class Topology:
         return link.leaving(port.switch).into if link and link in self.up else None
 
     def is_host_port(self, port: Port) -> bool:
-        return port in self.edge
-
-    def vlans_of(self, port: Port) -> frozenset[int] | None:
-        """Returns the VLANs that a host port may use, or None for all."""
-        return self.port_vlans.get(port) or self.port_vlans.get(None)
-
-    def allows(self, port: Port, vlan: int) -> bool:
-        vlans = self.vlans_of(port)
-        return vlans is None or vlan in vlans
-
-    def why_not_allowed(self, port: Port, vlan: int) -> str | None:
-        if self.allows(port, vlan):
-            return None
-        return f"port_vlans does not allow {vlan_title(vlan)} at {self.inventory.port_title(port)}"
+        return port in self.all_host_ports
 
     def host_ports(self, dpid: int) -> list[Port]:
         ports = (Port(dpid, number) for number in sorted(self.ports.get(dpid, ())))

@@ -74,7 +74,9 @@ class Ports(Feature):
             self._announce_port(PortChange(end, PortKind.LINK, PortKind.HOST if topology.is_up(end) else PortKind.DOWN))
 
     def _announce_port(self, change: PortChange) -> None:
-        (self._topology.edge.add if change.after is PortKind.HOST else self._topology.edge.discard)(change.port)
+        (self._topology.all_host_ports.add if change.after is PortKind.HOST else self._topology.all_host_ports.discard)(
+            change.port
+        )
         for feature in self._features:
             feature.port_changed(change)
 

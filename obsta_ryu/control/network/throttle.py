@@ -41,7 +41,7 @@ class Throttle(Feature):
 
     def _block_flows(self, port: Port, trap: Trap) -> list[Flow]:
         if trap is Trap.WRONG_TAG:
-            vlans = self._topology.vlans_of(port)
+            vlans = self._topology.port_config.vlans_of(port)
             return tags.block_flows(self._fabric.layout, port.number, vlans)
         return pipeline.block_flows(self._fabric.layout, trap, port.number)
 

@@ -32,7 +32,7 @@ class Vlans(Feature):
     def admit(self, arrival: Arrival) -> bool:
         """Whether a frame is in a VLAN that its port may use, which is then in use. Other frames are counted."""
         port, vlan, trap = arrival.port, arrival.vlan, arrival.trap
-        if not arrival.tag and (trap is Trap.PROBE or not self._topology.port_vlans):
+        if not arrival.tag and (trap is Trap.PROBE or not self._topology.port_config.limits_vlans):
             return True
         if trap is Trap.PROBE:
             return self._refuse("forged-probe", arrival, "they are link probes, and ours have no tag")
@@ -48,7 +48,7 @@ class Vlans(Feature):
     def _objection(self, port: Port, vlan: int) -> str | None:
         if vlan > LAST_VLAN:
             return "that id is reserved"
-        if not self._topology.allows(port, vlan):
+        if not self._topology.port_config.allows(port, vlan):
             return "port_vlans does not allow it there"
         if not vlan or vlan in self.in_use:
             return None
@@ -90,7 +90,7 @@ class Vlans(Feature):
     def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         """Take the earlier run's VLANs into use. The quotas do not apply to them."""
         for number, vlan in found.vlans if self._settings.igmp.vlans else ():
-            if self._topology.allows(port := Port(switch.dpid, number), vlan):
+            if self._topology.port_config.allows(port := Port(switch.dpid, number), vlan):
                 self._use(port, vlan)
 
     def port_changed(self, change: PortChange) -> None:
@@ -102,7 +102,7 @@ class Vlans(Feature):
 
     def forwarding_changed(self, port: Port, forwarding: bool) -> None:
         """Bar the VLANs that a port may not use: before it forwards, and until after it has ceased to."""
-        if not (flows := tags.barring_flows(port.number, self._topology.vlans_of(port))):
+        if not (flows := tags.barring_flows(port.number, self._topology.port_config.vlans_of(port))):
             return
         switch = self._fabric.switches[port.switch]
 

@@ -77,7 +77,7 @@ def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosi
     port = port or name.ipv6_port(controller, subnet.vlan) or name.ipv6_port(controller, None)
     if port is None and (host := name.host(controller, subnet.vlan)):
         port = host.port
-    if port and port not in topology.link_at and (text := topology.why_not_allowed(port, subnet.vlan)):
+    if port and port not in topology.link_at and (text := topology.port_config.why_not_allowed(port, subnet.vlan)):
         return [Diagnosis("filtered", text)]
     if is_link_local(group) and not controller.settings.igmp.why_left(subnet):
         return [_flooded(controller, name, port)]

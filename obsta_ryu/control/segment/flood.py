@@ -191,7 +191,9 @@ class Flood(Feature):
             if (state := self._state(port)) not in (DISABLED, LISTENING):
                 states[port] = state
         forwarding = sorted(port for port, state in states.items() if state is FORWARDING)
-        vlans = {port.number: None if self._is_on_tree(port) else topology.vlans_of(port) for port in forwarding}
+        vlans = {
+            port.number: None if self._is_on_tree(port) else topology.port_config.vlans_of(port) for port in forwarding
+        }
         flows = segment.flood_flows(layout, vlans) if vlans else []
         for port, state in states.items():
             flows += segment.port_state_flows(layout, port.number, state, to_hosts=not self._is_on_tree(port))

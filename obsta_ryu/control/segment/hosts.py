@@ -89,7 +89,7 @@ class Hosts(Feature):
     def forwarding_changed(self, port: Port, forwarding: bool) -> None:
         if forwarding:
             for name, address in self._inherited.pop(port, {}).items():
-                welcome = self._topology.allows(port, name.vlan) and not self._objection(port, name)
+                welcome = self._topology.port_config.allows(port, name.vlan) and not self._objection(port, name)
                 if welcome and name not in self.by_mac:
                     self._add(port, name, address)
         elif port in self._quota:

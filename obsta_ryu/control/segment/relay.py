@@ -70,7 +70,11 @@ class FirstFrames(Feature):
 
     def _flooded(self, dpid: int, vlan: int) -> set[Port]:
         ports = (Port(dpid, number) for number in self._flood.ports[dpid])
-        return {port for port in ports if self._topology.allows(port, vlan) or not self._host_ports.is_forwarding(port)}
+        return {
+            port
+            for port in ports
+            if self._topology.port_config.allows(port, vlan) or not self._host_ports.is_forwarding(port)
+        }
 
     def _search(self, arrival: Arrival, target: VlanMac, frame: bytes) -> None:
         """Hand a frame to every host port. An ARP probe goes along, so that even a host that only listens is learnt."""

@@ -21,9 +21,9 @@ class Listeners:
         if stream.presumed and self._fabric.now < stream.presumed_until:
             ports |= stream.presumed
         ports.discard(stream.ingress)
-        if topology.port_vlans:
-            ports = {port for port in ports if topology.allows(port, stream.subnet.vlan)}
-        return ports & topology.edge
+        if topology.port_config.limits_vlans:
+            ports = {port for port in ports if topology.port_config.allows(port, stream.subnet.vlan)}
+        return ports & topology.all_host_ports
 
     def _known(self, stream: Stream) -> set[Port]:
         """Returns the members' and routers' ports. What comes from a router goes to no other unasked: it could loop."""

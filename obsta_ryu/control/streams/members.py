@@ -33,7 +33,9 @@ class Members(Feature):
         """Start or stop querying a VLAN. The first queries are quick: a stream may be waiting for long-time members."""
         for subnet in self._subnets_of(vlan):
             if in_use:
-                for port in sorted(port for port in self._topology.edge if self._topology.allows(port, vlan)):
+                for port in sorted(
+                    port for port in self._topology.all_host_ports if self._topology.port_config.allows(port, vlan)
+                ):
                     self._membership.start(port, subnet, self._fabric.now, hurry=True)
             else:
                 self._membership.stop(subnet)
@@ -47,7 +49,7 @@ class Members(Feature):
     def port_changed(self, change: PortChange) -> None:
         port, now = change.port, self._fabric.now
         if change.after is PortKind.HOST:
-            vlans = [vlan for vlan in self._topology.vlans if self._topology.allows(port, vlan)]
+            vlans = [vlan for vlan in self._topology.vlans if self._topology.port_config.allows(port, vlan)]
             subnets = [subnet for vlan in vlans for subnet in self._subnets_of(vlan)]
             # A new leader queries quickly too, to hear of the joins that were made while nobody led.
             self._membership.port_up(port, subnets, now, change.just_plugged or bool(self._settings.cluster))

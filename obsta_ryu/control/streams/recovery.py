@@ -256,7 +256,7 @@ class Recovery(Feature):
         subnet, topology = parts_of(channel.group).subnet, self._topology
         return (
             topology.is_host_port(port)
-            and topology.allows(port, subnet.vlan)
+            and topology.port_config.allows(port, subnet.vlan)
             and not self._settings.igmp.why_left(subnet)
         )
 

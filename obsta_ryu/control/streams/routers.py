@@ -15,6 +15,7 @@ from obsta_ryu.base.protocols import PIM
 from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.base.vlans import name_in, vlan_title
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
+from obsta_ryu.control.port_settings import parse_router_ports
 from obsta_ryu.control.streams.slots import Slots
 from obsta_ryu.control.streams.sources import Sources
 from obsta_ryu.errors import InputError
@@ -58,9 +59,11 @@ class Routers(Feature):
         self._pim_copies: dict[Port, int] = {}
         self._forwarding: set[Port] = set()
         self._unheard: set[str] = set()  # groups that we report for receivers whom we cannot hear
-        for switch, number, vlan in self._settings.parsed_router_ports():
-            port = Port(self._topology.inventory.find_for("router_ports", switch), number)
-            if why := self._topology.why_not_allowed(port, vlan):
+        config = self._topology.port_config
+        for named, given in parse_router_ports(self._settings.router_ports):
+            port = config.find("router_ports", *named)
+            vlan = config.access.get(port, 0) if given is None else given
+            if why := config.why_not_allowed(port, vlan):
                 raise InputError(f"router_ports: {why}")
             for family in self._settings.igmp.families:
                 self._add(port, Subnet(vlan, family)).static = True
@@ -120,7 +123,7 @@ class Routers(Feature):
         until = self._fabric.now + igmp.membership_interval
         for number, subnet, version in reversed(found.routers):
             port = Port(switch.dpid, number)
-            ours = self._topology.allows(port, subnet.vlan) and not igmp.why_left(subnet)
+            ours = self._topology.port_config.allows(port, subnet.vlan) and not igmp.why_left(subnet)
             if ours and self._may_be_router(port, subnet):
                 router = self._add(port, subnet)
                 router.learnt_by["restart"] = ("", until)

@@ -38,9 +38,9 @@ class StaticJoins(Feature):
 
     def settings_changed(self, settings: Settings) -> None:
         super().settings_changed(settings)
-        before, find = self.configured, self._topology.inventory.find_for
+        before, find = self.configured, self._topology.port_config.find
         self.configured = {
-            PortJoin(Port(find("static_joins", each.switch), each.port), each.group, each.source)
+            PortJoin(find("static_joins", each.switch, each.port), each.group, each.source)
             for each in settings.parsed_static_joins()
         }
         for join in sorted(before ^ self.configured, key=str):
@@ -58,4 +58,6 @@ class StaticJoins(Feature):
 
     def why_not_served(self, join: PortJoin) -> str | None:
         vlan = parts_of(join.group).subnet.vlan
-        return self._topology.why_not_allowed(join.port, vlan) or self._settings.igmp.why_not_routed(join.group)
+        return self._topology.port_config.why_not_allowed(join.port, vlan) or self._settings.igmp.why_not_routed(
+            join.group
+        )
