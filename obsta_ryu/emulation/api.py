@@ -12,9 +12,10 @@ from obsta_ryu.base.endpoint import DEFAULT_API
 from obsta_ryu.datasets import load_topology
 from obsta_ryu.emulation.controller import ControllerProcess, Observer
 from obsta_ryu.emulation.host import Host, check_group
+from obsta_ryu.emulation.host_ports import plan_host_ports
 from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.ovs import FlowEntry, GroupEntry
-from obsta_ryu.emulation.scenario import GROUP, announce, make_setup, running, setup_from_flags
+from obsta_ryu.emulation.scenario import GROUP, Setup, announce, make_setup, running, setup_from_flags
 from obsta_ryu.emulation.standby import ControllerPair
 from obsta_ryu.emulation.topology import find_switch
 from obsta_ryu.errors import InputError, ObstaError
@@ -49,6 +50,8 @@ class Emulation:
         shape: bool = False,
         bfd: int | None = None,
         standby: bool = False,
+        access_ports: Mapping[Hashable, int] | None = None,
+        bonds: Iterable[Hashable] = (),
     ) -> None:
         """Check the arguments. `hosts` names a switch once for each host on it, and by default each switch once.
 
@@ -56,14 +59,21 @@ class Emulation:
         With `shape`, the links have their `delay_ms` and `capacity_mbps`.
         With `bfd`, the switches watch their links by BFD, at that interval in milliseconds.
         With `standby` it starts two controllers and an etcd, and "the controller" is whichever leads.
+        `access_ports` maps hosts to VLANs, and `bonds` lists the hosts that get a bond, each named as for `host`.
         """
         self.graph: nx.Graph = topology if isinstance(topology, nx.Graph) else load_topology(topology)
         texts = {name: _setting_text(value) for name, value in (settings or {}).items()}
         api = api or (DEFAULT_API if controller else "off")
-        self._setup = make_setup(self.graph, texts, datapath, api, controller, shaped=shape, bfd=bfd, standby=standby)
+        if not isinstance(access_ports or {}, Mapping):
+            raise InputError("access_ports must map hosts to VLANs, as in {'h1': 10}")
+        if isinstance(bonds, str | Mapping) or not isinstance(bonds, Iterable):
+            raise InputError("bonds must be a list of hosts, such as ['h1']")
+        access = (access_ports or {}).items()
+        setup = make_setup(self.graph, texts, datapath, api, controller, False, shape, bfd, standby, access, bonds)
         if isinstance(hosts, str):
             raise InputError(f"hosts must be a list of switches, such as [{hosts!r}]")
         self._host_nodes = None if hosts is None else [find_switch(self.graph, name) for name in hosts]
+        self._adopt(setup)
         self._stack = contextlib.ExitStack()
         self._running: Observer | None = None
         self._rewired = False
@@ -74,8 +84,12 @@ class Emulation:
     ) -> "Emulation":
         """An emulation that obeys the flags of a `script_parser`. It turns `unicast` on, unless they say otherwise."""
         emulation = cls(graph, hosts)
-        emulation._setup = setup_from_flags(flags, graph, unicast=True)
+        emulation._adopt(setup_from_flags(flags, graph, unicast=True))
         return emulation
+
+    def _adopt(self, setup: Setup) -> None:
+        plan_host_ports(self.graph, self._host_nodes, setup.wiring)  # for its errors
+        self._setup = setup
 
     def start(self) -> None:
         """Start the network, and wait until the controller has found every switch and link."""
@@ -138,6 +152,16 @@ class Emulation:
             self._network.set_link(*ends, up=up, index=index, silent=silent)
         self._rewired = True
 
+    def fail_member(self, host: Host | Hashable, port: int, *, silent: bool = False) -> None:
+        """Pull the cable of a host's bond that is on this port of its switch. Returns without waiting.
+
+        With `silent` it loses every frame instead, until LACP notices.
+        """
+        self._network.set_member(self.host(host), port, up=False, silent=silent)
+
+    def restore_member(self, host: Host | Hashable, port: int) -> None:
+        self._network.set_member(self.host(host), port, up=True)
+
     # The controller
 
     def wait_tree(self, source: Host, receivers: Iterable[Host], group: str = GROUP) -> DeployedTree:
@@ -163,8 +187,11 @@ class Emulation:
         )
 
     def print_trees(self, group: str = GROUP) -> None:
-        """Print a group's trees, as `obsta show tree` does."""
-        print_trees(self.api, group)
+        """Print a group's trees, as `obsta show tree` does. An untagged one stands for the access ports' too."""
+        names = dict.fromkeys([check_group(group), *(host.group_name(group) for host in self.hosts)])
+        with_trees = [name for name in names if any(each["trees"] for each in self.api.get("groups", group=name))]
+        for name in with_trees or [group]:
+            print_trees(self.api, name)
 
     @property
     def api(self) -> Client:

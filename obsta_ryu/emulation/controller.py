@@ -10,10 +10,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from obsta_ryu.base.endpoint import Endpoint
+from obsta_ryu.base.groups import parts_of
 from obsta_ryu.emulation.host import Host
 from obsta_ryu.emulation.network import OPENFLOW_PORT, EmulatedNetwork
 from obsta_ryu.emulation.relay import Relay
-from obsta_ryu.errors import ObstaError
+from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.machine import processes, sockets
 from obsta_ryu.machine.processes import module_command
 from obsta_ryu.web.client import Client
@@ -57,7 +58,7 @@ class Observer:
         network.ovs.enlarge_port_buffers()  # by now the switches have sent their first frames
 
     def knows_source(self, source: Host, group: str) -> bool:
-        trees = [tree for each in self.api.get("groups", group=group) for tree in each["trees"]]
+        trees = [tree for each in self.api.get("groups", group=source.group_name(group)) for tree in each["trees"]]
         return any(tree["source"] == source.address_for(group) for tree in trees)
 
     def wait_tree(self, source: Host, group: str, receivers: Iterable[Host], *, cache: bool = True) -> dict[str, Any]:
@@ -66,6 +67,10 @@ class Observer:
         Without `cache` this returns as soon as the switches have confirmed the rules. Open vSwitch may then treat
         packets as it did before for some milliseconds more.
         """
+        group, receivers = source.group_name(group), list(receivers)
+        for host in receivers:
+            if not host.uses_vlan(parts_of(group).subnet.vlan):
+                raise InputError(f"{host} is on an access port of VLAN {host.vlan}, so {group} cannot reach it")
         wanted = {(host.switch, host.port) for host in receivers}
 
         def settled() -> dict[str, Any] | None:
@@ -97,6 +102,8 @@ class UserController(Observer):
 
     def __init__(self, network: EmulatedNetwork, openflow: Endpoint, api: Endpoint) -> None:
         super().__init__(network, Client(api, os.environ.get("OBSTA_API_TOKEN", "")))
+        for name, text in network.settings.items():
+            log.info("your controller needs the setting %s = %s", name, text)
         with network.entered():
             listener = sockets.listen(Endpoint("127.0.0.1", OPENFLOW_PORT))
         network.cleanup.callback(Relay(listener, lambda: openflow).close)
@@ -144,7 +151,7 @@ class ControllerProcess(Observer):
             for a, b, link in network.graph.edges(data=True)
         ]
         inventory.write_text(json.dumps({"nodes": nodes, "edges": edges}))
-        ours = {"topology": inventory, "api": self.api.address, "api_token": self.api.token}
+        ours = {"topology": inventory, "api": self.api.address, "api_token": self.api.token, **network.settings}
         lines = [f"{name} = {value}" for name, value in {**ours, **(settings or {})}.items()]
         framework = ["[DEFAULT]", f"ofp_tcp_listen_port = {self.port}"] if member else []
         self.config_file.write_text("\n".join([*framework, "[obsta]", *lines, ""]))

@@ -132,6 +132,7 @@ def _stream(
     """Stream the clip. Returns the recordings, the last tree, its rules, and the longest delay of a packet."""
     network = controller.network
     source, *hosts = network.hosts_as_given()
+    group = source.group_name(group)
     recordings = [clip.with_name(f"{host}.ts") for host in hosts]
     watching: dict[int, Receiver] = {}
     sources = [source.address_for(group)] if ssm else []

@@ -10,6 +10,8 @@ from typing import Any
 
 from obsta_ryu.base.families import V4, V6
 from obsta_ryu.base.groups import parse_group, parse_source, parts_of
+from obsta_ryu.base.vlans import name_in
+from obsta_ryu.emulation.host_ports import HostPort
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.rtp import JitterBuffer
 from obsta_ryu.emulation.traffic import PORT, SOCKETS, Receiver, Sender, Tap, Traffic, least_size
@@ -33,26 +35,31 @@ def tap(namespace: NetworkNamespace, traffic: Traffic) -> Tap:
 
 
 class Host:
-    """A host on port `port` of the switch with datapath id `switch`, which is the graph's `node`."""
+    """A host on port `port` of the switch with datapath id `switch`, which is the graph's `node`.
 
-    def __init__(self, shell: Any, node: Hashable, traffic: Traffic) -> None:
-        far_end = shell.defaultIntf().link.intf2
+    On a bond, `port` is the lowest of the members in `ports`. On an access port, `vlan` is the port's VLAN.
+    """
+
+    def __init__(self, shell: Any, node: Hashable, port: HostPort, switch_interface: str, traffic: Traffic) -> None:
         self.name: str = shell.name
         self.address: str = shell.IP()
         self._number = V4.number(self.address) & 0xFFFFFF
         self._serial = int(shell.MAC().replace(":", ""), 16)
-        self.address6 = self.address_in(0, ipv6=True)
+        self.switch, self.ports, self.vlan = port
+        self.address, self.address6 = self.address_in(0), self.address_in(0, ipv6=True)
         self.interface: str = shell.defaultIntf().name
         self.node = node
-        self.switch = int(far_end.node.dpid, 16)
-        self.port: int = far_end.node.ports[far_end]
-        self.switch_interface: str = far_end.name
+        self.port = self.ports[0]
+        self.switch_interface = switch_interface
         self.namespace = NetworkNamespace(shell.pid)
         self._traffic = traffic
         self._processes: list[subprocess.Popen[Any]] = []
         self._vlans: dict[int, VlanInterface] = {}
         self._with_ipv6: set[str] = set()
         self.namespace.sysctl("net.ipv4.igmp_max_memberships", 4096)
+        if self.vlan:
+            shell.setIP(self.address, 16)
+            self.run("ip", "route", "replace", V4.multicast, "dev", self.interface)  # it went with the old address
 
     def __repr__(self) -> str:
         return self.name
@@ -70,7 +77,8 @@ class Host:
             self.namespace.sysctl(setting.format(interface), value)
 
     def interface_in(self, vlan: int, ipv6: bool = False) -> str:
-        """Its interface in a VLAN, or its own for 0. It is set up at its first use, and so is IPv6 on it."""
+        """Its interface in a VLAN: its own for 0 and for its access port's. It is set up at first use, as is IPv6."""
+        vlan = 0 if vlan == self.vlan else vlan
         if vlan and vlan not in self._vlans:
             with self.namespace.entered():
                 name = self._vlans.setdefault(vlan, VlanInterface(self.interface, vlan)).name
@@ -91,10 +99,20 @@ class Host:
 
     def address_in(self, vlan: int, ipv6: bool = False) -> str:
         """Its address in a VLAN. Each VLAN has a subnet: in VLAN 10, h5 is 100.10.0.5 and fd00:10::5."""
+        vlan = vlan or self.vlan
         if ipv6:
             return str(ipaddress.IPv6Address(f"fd00:{vlan}::") + self._number)
         own = self._number if self._number <= 0xFFFF else 0xFFFF - self._serial  # for a switch's further hosts
         return str(_FIRST_IN_VLANS + (vlan << 16) + own) if vlan else self.address
+
+    def group_name(self, group: str) -> str:
+        """What the controller calls a group that this host uses. On an access port, an untagged one is in its VLAN."""
+        (vlan, _), address, _ = parts_of(check_group(group))
+        return name_in(vlan or self.vlan, address)
+
+    def uses_vlan(self, vlan: int) -> bool:
+        """Whether it can be in a VLAN. On an access port, it is in another only once it has an interface there."""
+        return self.vlan in (0, vlan) or vlan in self._vlans
 
     def address_for(self, group: str) -> str:
         """The address from which it sends to a group."""

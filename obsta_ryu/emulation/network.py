@@ -18,12 +18,14 @@ from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
 from obsta_ryu.datasets.switches import without_hosts
+from obsta_ryu.emulation.bonds import add_bond, wait_lacp
 from obsta_ryu.emulation.host import Host, tap
+from obsta_ryu.emulation.host_ports import Wiring, plan_host_ports, settings_for
 from obsta_ryu.emulation.namespaces import NetworkNamespace
 from obsta_ryu.emulation.ovs import FlowEntry, GroupEntry, OpenVSwitch, parse_flows, parse_groups
 from obsta_ryu.emulation.topology import GraphTopo
 from obsta_ryu.emulation.traffic import Tap, Traffic
-from obsta_ryu.errors import ObstaError
+from obsta_ryu.errors import InputError, ObstaError
 from obsta_ryu.machine import processes, requirements
 
 Result = TypeVar("Result")
@@ -70,18 +72,29 @@ class EmulatedNetwork:
     """An emulated network, as a context manager. Switches and hosts are addressed by the graph's nodes.
 
     `hosts` is as for `GraphTopo`. The switches connect to 127.0.0.1:6653 in the network's namespace.
+    `wiring` puts hosts on access ports and bonds, and `settings` then has what a controller must be told of them.
     """
 
-    def __init__(self, graph: nx.Graph, hosts: Iterable[Hashable] | None = None, *, datapath: str = "user") -> None:
+    def __init__(
+        self,
+        graph: nx.Graph,
+        hosts: Iterable[Hashable] | None = None,
+        *,
+        datapath: str = "user",
+        wiring: Wiring | None = None,
+    ) -> None:
         self.graph = without_hosts(graph)
         self._given = list(self.graph if hosts is None else hosts)
-        self._topo = GraphTopo(self.graph, self._given)
+        self._ports = plan_host_ports(self.graph, self._given, wiring or Wiring())
+        self.settings = settings_for(self._ports)
+        self._topo = GraphTopo(self.graph, self._given, {name: port.numbers for name, port in self._ports.items()})
         self._datapath = datapath
         self.dpids: dict[Hashable, int] = self._topo.dpids
         self.nodes: dict[int, Hashable] = {dpid: node for node, dpid in self.dpids.items()}
         self.bridges: dict[Hashable, str] = self._topo.switch_names
         self.hosts: dict[str, Host] = {}
         self.links: list[Cable] = []
+        self.members: dict[str, dict[int, Cable]] = {}  # of each host's bond, by port; `a` is the hypervisor's end
         self.down: set[Cable] = set()
         self.queues: dict[Cable, list[str]] = {}  # the queues that shape a link, as arguments of tc
         self._silenced: set[Cable] = set()
@@ -110,16 +123,20 @@ class EmulatedNetwork:
             with self.entered():
                 self.mininet.start()
             self._check_bridges()
+            self._set_up_host_ports()
             self.ovs.enlarge_port_buffers()
             self.traffic = stack.enter_context(contextlib.closing(Traffic()))
             for node, names in self._topo.host_names.items():
                 for name in names:
-                    self.hosts[name] = Host(self.mininet[name], node, self.traffic)
+                    port = self._ports[name]
+                    interface = self._interface(node, port.numbers[0]).name
+                    self.hosts[name] = Host(self.mininet[name], node, port, interface, self.traffic)
                     stack.callback(self.hosts[name].close)
+            switches = set(self.bridges.values())
             self.links = [
                 Cable(self._end(link.intf1), self._end(link.intf2))
                 for link in self.mininet.links
-                if link.intf1.node.name not in self.hosts
+                if link.intf1.node.name in switches
             ]
             self.cleanup = stack.pop_all()
         return self
@@ -134,6 +151,30 @@ class EmulatedNetwork:
                 advice = "run `modprobe openvswitch`, or use the userspace datapath"
             errors = [line.rpartition("|")[2] for line in self.ovs.log().splitlines() if "|ERR|" in line]
             raise ObstaError(f"Open vSwitch made no bridge ({errors[0] if errors else 'no message'}): {advice}")
+
+    def _set_up_host_ports(self) -> None:
+        """Make the bonds, and give each access port its tag, which only a NORMAL flow would heed."""
+        changes: list[object] = []
+        for name, port in self._ports.items():
+            node = self.nodes[port.switch]
+            title = self._interface(node, port.numbers[0]).name
+            if hypervisor := self._topo.hypervisors.get(name):
+                links = [self._interface(node, number).link for number in port.numbers]
+                far_ends = [End(hypervisor, 0, link.intf1.node.ports[link.intf1], link.intf1.name) for link in links]
+                ends = [self._end(link.intf2) for link in links]
+                self.members[name] = {end.port: Cable(far, end) for far, end in zip(far_ends, ends, strict=True)}
+                title = f"{self.bridges[node]}-bond{port.numbers[0]}"
+                changes += add_bond(self.bridges[node], title, {end.interface: end.port for end in ends})
+                changes += add_bond(hypervisor, f"{hypervisor}-bond", {end.interface: end.port for end in far_ends})
+                changes += ["--", "del-controller", hypervisor]
+            if port.vlan:
+                changes += ["--", "set", "port", title, f"tag={port.vlan}"]
+        if changes:
+            self.ovs.vsctl(*changes)
+            wait_lacp(self.ovs, 2 * sum(map(len, self.members.values())))
+
+    def _interface(self, node: Hashable, port: int) -> Any:
+        return self.mininet[self.bridges[node]].intfs[port]
 
     def _end(self, interface: Any) -> End:
         dpid = int(interface.node.dpid, 16)
@@ -216,7 +257,9 @@ class EmulatedNetwork:
     def restart_switches(self) -> None:
         """Kill `ovs-vswitchd` and start another, with empty tables. Links stay cut or shaped."""
         # A new daemon removes the queues of each port, unless its QoS is of this type.
-        ports = [("--", "set", "port", end.interface, "qos=@qos") for link in self.links for end in link]
+        names = self.ovs.vsctl("--bare", "--columns=name", "list", "port").split()
+        ends = {end.interface for link in self.links for end in link}
+        ports = [("--", "set", "port", name, "qos=@qos") for name in names if name in ends or "-bond" in name]
         if ports:
             self.ovs.vsctl("--", "--id=@qos", "create", "qos", "type=linux-noop", *itertools.chain(*ports))
         self.ovs.restart()
@@ -226,7 +269,17 @@ class EmulatedNetwork:
 
     def set_link(self, a: Hashable, b: Hashable, *, up: bool, index: int = 0, silent: bool = False) -> None:
         """Pull or plug a cable, or with `silent` have it lose every frame. `index` chooses among parallel links."""
-        link = self.links_between(a, b)[index]
+        self._set_cable(self.links_between(a, b)[index], a, up, silent)
+
+    def set_member(self, host: Host, port: int, *, up: bool, silent: bool = False) -> None:
+        """As `set_link`, for the member of a host's bond that has this port of the switch."""
+        if not (members := self.members.get(host.name)):
+            raise InputError(f"{host} is not on a bond")
+        if port not in members:
+            raise InputError(f"the bond of {host} has the ports {' and '.join(map(str, members))}, not {port!r}")
+        self._set_cable(members[port], host.node, up, silent)
+
+    def _set_cable(self, link: Cable, first: Hashable, up: bool, silent: bool) -> None:
         if up and link in self._silenced:
             self._silenced.remove(link)
             for end in link:
@@ -235,7 +288,7 @@ class EmulatedNetwork:
                     self.run("tc", "qdisc", "replace", "dev", end.interface, *queue.split())
         if silent and not up:
             self._silenced.add(link)
-            for end in sorted(link, key=lambda end: end.node != a):
+            for end in sorted(link, key=lambda end: end.node != first):
                 self.run("tc", "qdisc", "replace", "dev", end.interface, "root", "handle", "9:", "pfifo", "limit", "0")
         else:
             self.run("ip", "link", "set", link.a.interface, "up" if up else "down")

@@ -48,6 +48,12 @@ def _two_switches(names: list[str]) -> tuple[str, str]:
     return names[0], names[1]
 
 
+def _member(words: list[str]) -> tuple[str, int]:
+    if not (len(words) == 2 and words[1].isdecimal()):
+        raise InputError("name a host on a bond, and one of the bond's ports on the switch, as in `h5 2`")
+    return words[0], int(words[1])
+
+
 def _no_words(words: list[str]) -> None:
     if words:
         raise InputError(f"this command is for the controller, and takes no {words[0]!r}")
@@ -86,35 +92,35 @@ class Prompt(CLI):  # type: ignore[misc]
     def do_join(self, names: list[str], group: str) -> None:
         """join HOST... [GROUP]: have the host's kernel join 239.1.1.1, or a group like ff15::1 or vlan10:239.1.1.1."""
         for host in self._hosts(names):
-            if (key := (host, group)) not in self._members:
+            if (key := (host, host.group_name(group))) not in self._members:
                 self._members[key] = host.join(group)
 
     @_command
     def do_leave(self, names: list[str], group: str) -> None:
         """leave HOST... [GROUP]: undo join."""
         for host in self._hosts(names):
-            if (host, group) not in self._members:
+            if (key := (host, host.group_name(group))) not in self._members:
                 raise InputError(f"{host} has not joined {group}")
-            self._members.pop((host, group)).leave()
+            self._members.pop(key).leave()
 
     @_command
     def do_stream(self, words: list[str], group: str) -> None:
         """stream HOST [GROUP] [FILE]: send a video's first minute, or a test pattern, in a loop to port 5004."""
         (host,), file = self._hosts(words[:1]), words[1] if words[1:] else None
-        if (host, group) in self._streams:
+        if (key := (host, host.group_name(group))) in self._streams:
             raise InputError(f"{host} is streaming to {group} already")
         self._clips += 1
         clip = self._emulation.folder / f"clip{self._clips}.ts"
         video.make_clip(clip, 60 if file else 5, file)
-        self._streams[host, group] = video.stream(host, clip, group, loop=True)
+        self._streams[key] = video.stream(host, clip, group, loop=True)
 
     @_command
     def do_stop(self, names: list[str], group: str) -> None:
         """stop HOST... [GROUP]: undo stream."""
         for host in self._hosts(names):
-            if (host, group) not in self._streams:
+            if (key := (host, host.group_name(group))) not in self._streams:
                 raise InputError(f"{host} is not streaming to {group}")
-            processes.end(self._streams.pop((host, group)))
+            processes.end(self._streams.pop(key))
 
     @_command
     def do_cut(self, names: list[str], group: str) -> None:
@@ -125,6 +131,17 @@ class Prompt(CLI):  # type: ignore[misc]
     def do_mend(self, names: list[str], group: str) -> None:
         """mend SWITCH SWITCH: undo cut."""
         self._emulation.restore_link(*_two_switches(names))
+
+    @_command
+    def do_fail(self, words: list[str], group: str) -> None:
+        """fail HOST PORT [silent]: pull a cable of the host's bond, or with `silent` have it lose every frame."""
+        silent = words[2:] == ["silent"]
+        self._emulation.fail_member(*_member(words[:2] if silent else words), silent=silent)
+
+    @_command
+    def do_restore(self, words: list[str], group: str) -> None:
+        """restore HOST PORT: undo fail."""
+        self._emulation.restore_member(*_member(words))
 
     @_command
     def do_kill(self, words: list[str], group: str) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import logging
+import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from obsta_ryu.datasets.switches import without_hosts
 from obsta_ryu.emulation.bfd import check_interval, start_bfd
 from obsta_ryu.emulation.controller import ControllerProcess, Observer, UserController
 from obsta_ryu.emulation.host import Host
+from obsta_ryu.emulation.host_ports import Wiring
 from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.shaping import check_shapeable, shape_links
 from obsta_ryu.emulation.standby import OWN_SETTINGS, ControllerPair
@@ -38,6 +40,7 @@ class Setup(NamedTuple):
     shaped: bool = False  # the links have the graph's delay and capacity
     bfd: int | None = None  # the interval of BFD on the links, in milliseconds
     standby: bool = False  # two controllers, and etcd
+    wiring: Wiring = Wiring()
 
     @property
     def link_capacity(self) -> float:
@@ -59,6 +62,8 @@ def make_setup(
     shaped: bool = False,
     bfd: int | None = None,
     standby: bool = False,
+    access_ports: Iterable[tuple[Hashable, int]] = (),
+    bonds: Iterable[Hashable] = (),
 ) -> Setup:
     """Check all that can be checked before anything starts. With `flags`, the errors name flags."""
     dashes = "--" * flags
@@ -68,7 +73,9 @@ def make_setup(
         raise InputError(f"datapath must be {' or '.join(options.DATAPATHS)}, not {datapath!r}")
     if reserved := settings.keys() & {"api", "api_token", "topology", *(OWN_SETTINGS if standby else ())}:
         raise InputError(f"{'--set' if flags else 'settings'}: the emulation chooses {min(reserved)} itself")
-    controller_settings(settings)
+    wiring = Wiring(tuple(access_ports), tuple(bonds), parsed := controller_settings(settings))
+    if wiring.access_ports and not parsed.igmp.vlans:
+        raise InputError("an access port needs the setting vlans")
     api_at = None if api == "off" else Endpoint.parse(api, f"{dashes}api")
     controller_at = Endpoint.parse(controller, f"{dashes}controller") if controller else None
     if controller_at and (settings or not api_at):
@@ -79,7 +86,7 @@ def make_setup(
         raise InputError(f"{dashes}api must be a loopback address")
     if bfd is not None:
         check_interval(bfd, f"{dashes}bfd")
-    setup = Setup(graph, dict(settings), datapath, api_at, controller_at, shaped, bfd, standby)
+    setup = Setup(graph, dict(settings), datapath, api_at, controller_at, shaped, bfd, standby, wiring)
     if shaped:
         check_shapeable(graph, setup.link_capacity)
     return setup
@@ -91,7 +98,14 @@ def setup_from_flags(arguments: argparse.Namespace, graph: nx.Graph, unicast: bo
     settings |= {"algorithm": arguments.algorithm} if arguments.algorithm else {}
     # A script may have its own flags.
     extras = getattr(arguments, "shape", False), getattr(arguments, "bfd", None), getattr(arguments, "standby", False)
-    return make_setup(graph, settings, arguments.datapath, arguments.api, arguments.controller, True, *extras)
+    ports = map(_host_and_vlan, getattr(arguments, "access_hosts", ())), getattr(arguments, "bonded_hosts", ())
+    return make_setup(graph, settings, arguments.datapath, arguments.api, arguments.controller, True, *extras, *ports)
+
+
+def _host_and_vlan(text: str) -> tuple[str, int]:
+    if not (found := re.fullmatch(r"(?a)(.+)=(\d{1,9})", text)):
+        raise InputError(f"--access-port: {text!r} is not HOST=VLAN, such as h1=10")
+    return found[1], int(found[2])
 
 
 def read_setup(arguments: argparse.Namespace, *tools: str) -> Setup:
@@ -108,7 +122,7 @@ def running(setup: Setup, hosts: Iterable[Hashable] | None = None) -> Iterator[O
     if (graph := without_hosts(setup.graph)) is not setup.graph:
         log.info("the topology's hosts are left out: the emulation has its own, and hN is on sN")
     log.info("starting %s: %d switches and %d links", graph.name or "the network", len(graph), graph.number_of_edges())
-    with EmulatedNetwork(graph, hosts, datapath=setup.datapath) as network:
+    with EmulatedNetwork(graph, hosts, datapath=setup.datapath, wiring=setup.wiring) as network:
         if setup.shaped:
             shape_links(network, setup.link_capacity)
         if setup.bfd:
@@ -117,7 +131,9 @@ def running(setup: Setup, hosts: Iterable[Hashable] | None = None) -> Iterator[O
         if setup.controller and setup.api:
             controller = UserController(network, setup.controller, setup.api)
         else:
-            controller = (ControllerPair if setup.standby else ControllerProcess)(network, setup.settings)
+            controller = (ControllerPair if setup.standby else ControllerProcess)(
+                network, setup.settings | network.settings
+            )
             controller.start()
             if setup.api and controller.publish(setup.api):
                 log.info("dashboard and API: http://%s/ (token for overrides: %s)", setup.api, controller.api.token)

@@ -13,9 +13,28 @@ from obsta_ryu.terminal.program import Parser, run_program
 
 def script_parser(description: str | None = None) -> argparse.ArgumentParser:
     """A parser with `--weights` and `--seed` for `load_topology`, and the flags that `Emulation.from_flags` reads."""
-    parser = Parser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    # A script's own flag replaces one of ours that has its name.
+    parser = Parser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter, conflict_handler="resolve"
+    )
     options.add_weights(parser)
     options.add_emulation(parser)
+    parser.add_argument(
+        "--access-port",
+        action="append",
+        default=[],
+        dest="access_hosts",
+        metavar="HOST=VLAN",
+        help="put a host on an access port of a VLAN; may be repeated",
+    )
+    parser.add_argument(
+        "--bond",
+        action="append",
+        default=[],
+        dest="bonded_hosts",
+        metavar="HOST",
+        help="connect a host by a bond of two cables, with LACP; may be repeated",
+    )
     return parser
 
 

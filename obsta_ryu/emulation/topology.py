@@ -1,8 +1,9 @@
 """A graph as a Mininet topology. It works in any Mininet, also without the rest of this package's emulation."""
 
 import ipaddress
+import itertools
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
@@ -33,9 +34,13 @@ class GraphTopo(Topo):  # type: ignore[misc]
     The switch with datapath id N is sN. Its hosts are hN (10.0.0.N), hN_2 (10.1.0.N) and so on, by default just hN.
     Hosts take a switch's first ports. Where ids are too long for names, N counts the switches instead.
     Nodes that the graph has as hosts are left out.
+
+    `ports` has the port numbers of each host, by its name. A host with several is behind a bridge, its hypervisor.
     """
 
-    def build(self, graph: nx.Graph, hosts: Iterable[Hashable] | None = None) -> None:
+    def build(
+        self, graph: nx.Graph, hosts: Iterable[Hashable] | None = None, ports: Mapping[str, Sequence[int]] | None = None
+    ) -> None:
         whole, graph = graph, without_hosts(graph)
         if hosts is not None and graph is not whole:
             hosts = [node if node in graph else switch_of(whole, node) for node in hosts]
@@ -49,6 +54,8 @@ class GraphTopo(Topo):  # type: ignore[misc]
             node: self.addSwitch(f"s{numbers[node]}", dpid=f"{self.dpids[node]:016x}") for node in graph
         }
         self.host_names: dict[Hashable, list[str]] = {node: [] for node in graph}
+        self.hypervisors: dict[str, str] = {}  # by the host's name
+        taken: dict[Hashable, set[int]] = {node: set() for node in graph}
         for node, count in Counter(graph if hosts is None else hosts).items():
             if node not in graph:
                 raise InputError(f"there is no node {node!r} to put a host on")
@@ -56,10 +63,20 @@ class GraphTopo(Topo):  # type: ignore[misc]
                 name = f"h{numbers[node]}" + (f"_{index + 1}" if index else "")
                 address = _FIRST_ADDRESS + (index << 16) + numbers[node]
                 self.addHost(name, cls=MulticastHost, ip=f"{address}/8")
-                self.addLink(name, self.switch_names[node])
+                own = ports[name] if ports else [index + 1]
+                self._attach(name, self.switch_names[node], own)
+                taken[node].update(own)
                 self.host_names[node].append(name)
+        free = {node: itertools.filterfalse(taken[node].__contains__, itertools.count(1)) for node in graph}
         for a, b in graph.edges():
-            self.addLink(self.switch_names[a], self.switch_names[b])
+            self.addLink(self.switch_names[a], self.switch_names[b], next(free[a]), next(free[b]))
+
+    def _attach(self, host: str, switch: str, ports: Sequence[int]) -> None:
+        if len(ports) > 1:
+            self.hypervisors[host] = self.addSwitch(f"hv{host[1:]}", failMode="standalone")
+            self.addLink(host, self.hypervisors[host])
+        for port in ports:
+            self.addLink(self.hypervisors.get(host, host), switch, port2=port)
 
 
 def find_switch(graph: nx.Graph, name: Hashable) -> Hashable:

@@ -210,7 +210,7 @@ def test_the_scripts_of_the_last_release(release):
 @pytest.mark.parametrize("name", ["tatanld", "ussignal", "video"])
 def test_a_script_keeps_its_flags(release, name):
     old, new = (run(sys.executable, each / "mininet_scripts" / f"{name}.py", "--help") for each in (release, ROOT))
-    assert set(re.findall(r"\[(--[\w-]+)", new.stdout)) == set(re.findall(r"\[(--[\w-]+)", old.stdout)) > {"--set"}
+    assert set(re.findall(r"\[(--[\w-]+)", new.stdout)) >= set(re.findall(r"\[(--[\w-]+)", old.stdout)) > {"--set"}
 
 
 def test_a_script_refuses_in_one_line():
