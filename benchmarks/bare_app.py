@@ -17,8 +17,8 @@ from ryu.controller import ofp_event
 from ryu.controller.handler import MAIN_DISPATCHER, set_ev_cls
 from ryu.ofproto import ofproto_v1_3 as ofproto
 
-from obsta_ryu.forwarding.pipeline import Channel, Layout, lane_key, root_key
-from obsta_ryu.forwarding.rules import Delete, Flow, Output, PacketOut, PutFlow
+from obsta_ryu.forwarding.pipeline import Channel, Layout, lane_key, root_flow
+from obsta_ryu.forwarding.rules import Delete, Flow, Output, PacketOut, Port, PutFlow
 from obsta_ryu.openflow.encode import encode
 
 ADD, REMOVE = encode(PutFlow(Flow(lane_key(1, 16), (Output(3),))), 0), encode(Delete(lane_key(1, 16)), 0)
@@ -27,7 +27,7 @@ QUERY = encode(PacketOut((1,), bytes(50)), 0)
 
 @cache
 def commit(group):
-    return encode(PutFlow(Flow(root_key(Layout(), Channel("10.0.0.1", inet_ntoa(group)), 1))), 0)
+    return encode(PutFlow(root_flow(Layout(), Channel("10.0.0.1", inet_ntoa(group)), Port(1, 1))), 0)
 
 
 class BareApp(RyuApp):

@@ -10,7 +10,8 @@ import networkx as nx
 
 from benchmarks.load_generator import FLOW_MOD, RECEIVER_PORT, SOURCE_PORT, flow_key, source_address
 from obsta_ryu.forwarding.addresses import ID_MASK
-from obsta_ryu.forwarding.pipeline import Channel, Layout, lane_key, replica_key, root_key
+from obsta_ryu.forwarding.pipeline import Channel, Layout, lane_key, replica_key, root_flow
+from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.openflow.encode import encode_match
 from tests.model.switch import ETH_DST, ETH_SRC, GROUP, IN_PORT, SET_FIELD, read_actions, read_buckets, read_tlvs
 
@@ -64,7 +65,8 @@ class TableCopy:
         """The switches whose receiver gets a packet of a group, once for each copy, and the ports that it leaves by."""
         source = self.generator.sources[group]
         channel, reached, crossed = Channel(source_address(source), group), [], []
-        copies = [(source, SOURCE_PORT, [root_key(Layout(vlans=v), channel, SOURCE_PORT) for v in (True, False)], {})]
+        roots = [root_flow(Layout(vlans=v), channel, Port(source.dpid, SOURCE_PORT)).key for v in (True, False)]
+        copies = [(source, SOURCE_PORT, roots, {})]
         for switch, in_port, keys, fields in copies:
             flow = next(filter(None, map(self.flows[switch.dpid].get, map(_encoded, keys))), None)
             for number, sent in self._outputs(switch.dpid, _flow_actions(flow) if flow else (), fields):

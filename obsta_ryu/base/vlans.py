@@ -28,6 +28,11 @@ def tag_for(vlan: int) -> bytes:
     return _TAG_TYPES[0] + vlan.to_bytes(2, "big") if vlan else b""
 
 
+def moved_to(tag: bytes, vlan: int) -> bytes:
+    """Returns a tag with another id and the same priority, or a new tag in place of none."""
+    return tag[:2] + (tag[2] << 8 & 0xF000 | vlan).to_bytes(2, "big") + tag[TAG_SIZE:] if tag else tag_for(vlan)
+
+
 def vlan_of(tag: bytes) -> int:
     return (tag[2] & 0xF) << 8 | tag[3] if tag else 0
 

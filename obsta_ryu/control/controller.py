@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from obsta_ryu.base.vlans import split_tags, vlan_of
+from obsta_ryu.base.vlans import moved_to, split_tags, vlan_of
 from obsta_ryu.control import events, frames
 from obsta_ryu.control.clock import Clock
 from obsta_ryu.control.cluster_status import ALONE, LEADER, STANDBY, ClusterStatus
@@ -19,17 +19,20 @@ from obsta_ryu.control.network.ports import Ports
 from obsta_ryu.control.network.stalls import Stalls
 from obsta_ryu.control.network.throttle import Throttle
 from obsta_ryu.control.network.vlans import Vlans
+from obsta_ryu.control.segment.bpdu_wait import BpduWait
 from obsta_ryu.control.segment.flood import Flood
 from obsta_ryu.control.segment.host_ports import HostPorts
 from obsta_ryu.control.segment.hosts import Hosts
 from obsta_ryu.control.segment.paths import Paths
 from obsta_ryu.control.segment.relay import FirstFrames
+from obsta_ryu.control.segment.storms import Storms
 from obsta_ryu.control.settings import Settings
 from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.failover import Failover
 from obsta_ryu.control.streams.left_meters import LeftMeters
 from obsta_ryu.control.streams.listeners import Listeners
 from obsta_ryu.control.streams.members import Members
+from obsta_ryu.control.streams.moves import Moves
 from obsta_ryu.control.streams.rates import Rates
 from obsta_ryu.control.streams.recorder import TraceRecorder
 from obsta_ryu.control.streams.recovery import Recovery
@@ -68,15 +71,16 @@ class Controller:
         first_id = int.from_bytes(secret[-3:], "big")
         meters = settings.meter_id_count if settings.stream_rates else 0
         meter_ids = range(settings.first_meter_id, settings.first_meter_id + meters)
+        self.topology = Topology(inventory, settings)
+        ports_given = self.topology.port_config
         self.fabric = Fabric(
-            settings.layout,
+            settings.layout._replace(access=ports_given.access, bonds=ports_given.bonds),
             group_ids,
             meter_ids,
             settings.drain_time,
             first_id,
             settings.fast_failover,
         )
-        self.topology = Topology(inventory, settings)
         self.membership: Membership[Port] = Membership(settings.igmp, addresses.mac_bytes(addresses.OWN))
         self.features = Features()
         self.clock = Clock(settings)
@@ -99,7 +103,8 @@ class Controller:
         self.recorder = TraceRecorder(context, self.slots) if settings.record_trace else None
         self.failover = Failover(context) if settings.fast_failover else None
         self.host_ports = HostPorts(context, self._throttle, self.recovery, secret[:-3])
-        self.flood = Flood(context, self.host_ports, self.recovery)
+        bpdu_wait = BpduWait(context, self.host_ports)
+        self.flood = Flood(context, self.host_ports, bpdu_wait, self.recovery)
         self.paths = Paths(context, self.recovery)
         self.hosts = Hosts(context, self.host_ports, self.paths)
         self._first_frames = FirstFrames(context, self.host_ports, self.flood, self.hosts, self.paths)
@@ -120,6 +125,7 @@ class Controller:
             Audit(context, self._connections, discovery),
             self.sources,
             self.static_joins,
+            Moves(context, self.membership),
             members,
             self.routers,
             Rates(context, self.sources, self.admission),
@@ -128,7 +134,9 @@ class Controller:
             *([self.failover] if self.failover else []),
             *([self.recorder] if self.recorder else []),
             self.host_ports,
+            bpdu_wait,
             self.flood,
+            Storms(context, self.host_ports, self.flood),
             *([self.hosts, self._first_frames, self.paths] if settings.unicast else []),
         )
 
@@ -169,7 +177,7 @@ class Controller:
                 switches[event.dpid].confirm(event.sequence)
                 self.sources.barrier_answered()
             case events.PacketIn():
-                self._packet_in(event.port, event.frame, event.cookie)
+                self._packet_in(self.topology.port_config.logical(event.port), event.frame, event.cookie)
             case events.FlowRemoved(dpid, key, idle):
                 if key in switches[dpid].wanted or idle:  # most are of our own deletions
                     for feature in self.features:
@@ -207,12 +215,15 @@ class Controller:
                 feature.next_round()
 
     def _packet_in(self, port: Port, frame: bytes, cookie: int) -> None:
-        frame, tag = split_tags(frame)
-        trap, vlan = frames.classify(self.fabric.layout, frame, tag, cookie), vlan_of(tag)
+        layout, (frame, wire_tag) = self.fabric.layout, split_tags(frame)
+        trap, tag = frames.classify(layout, frame, wire_tag, cookie), wire_tag
         if trap is None or not self.topology.is_up(port):
             return
+        if port in layout.access and trap is not Trap.PROBE and not vlan_of(tag):
+            tag = moved_to(tag, layout.access[port])
+        vlan = vlan_of(tag)
         channel = frames.channel_of(frame, vlan) if trap is Trap.DATA else None
-        arrival = Arrival(port, frame, trap, self.topology.link_at.get(port), channel, tag, vlan)
+        arrival = Arrival(port, frame, trap, self.topology.link_at.get(port), channel, tag, vlan, wire_tag)
         if self._throttle.admit(arrival, self._share(arrival)) and self.vlans.admit(arrival):
             for feature in self.features.having("packet_in"):
                 feature.packet_in(arrival)

@@ -14,6 +14,7 @@ from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.pipeline import Channel, Trap
 from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import Entry, FlowKey, Port
+from obsta_ryu.forwarding.segment import VlanMac
 from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 
@@ -47,13 +48,14 @@ class PortChange(NamedTuple):
 class Arrival(NamedTuple):
     """A frame that one of our rules has sent to the controller."""
 
-    port: Port
+    port: Port  # for a member of a bond, the bond
     frame: bytes  # without its tag
     trap: Trap
     link: Link | None  # the one that it came by
     channel: Channel | None  # if it is data for a group that may be routed
-    tag: bytes  # empty if it had none
+    tag: bytes  # empty if it had none, unless it came by an access port, which gives it one
     vlan: int
+    wire_tag: bytes  # as it reached the controller
 
     @property
     def loop_probe(self) -> bool:
@@ -128,6 +130,15 @@ class Feature:
 
     def reports_missed(self, port: Port) -> None:
         """A host port's reports reach us again, after a time in which they did not."""
+
+    def loops_changed(self, ports: Set[Port]) -> None:
+        """`Topology.loops` has changed for these ports."""
+
+    def host_arrived(self, port: Port, host: VlanMac) -> None:
+        """A MAC address has turned up on a port at which it was not known. It may have come from another."""
+
+    def host_moved_away(self, port: Port, vlan: int) -> None:
+        """A host has left for another port, and its old port is still up."""
 
     def vlan_changed(self, vlan: int, in_use: bool) -> None:
         """A tagged VLAN has come into use, or has long been silent and is needed by no feature."""

@@ -29,6 +29,7 @@ _BY_COOKIE = {
     addresses.UNKNOWN_UNICAST_COOKIE: Trap.UNKNOWN_UNICAST,
     addresses.COPY_COOKIE: Trap.COPY,
     addresses.WRONG_TAG_COOKIE: Trap.WRONG_TAG,
+    addresses.FLOOD_SAMPLE_COOKIE: Trap.FLOOD_SAMPLE,
 }
 _SAMPLED = mac_bytes(addresses.SAMPLED)
 _ETHERNET_END = 14
@@ -41,6 +42,7 @@ _SIGNED_LENGTH = len(base64.b64encode(bytes(_PAYLOAD.size + _SIGNATURE_SIZE)))
 
 def classify(layout: Layout, frame: bytes, tag: bytes, cookie: int) -> Trap | None:
     """Returns why a frame was sent to the controller, or None if another app asked for it."""
+    cookie = addresses.in_this_version(cookie)
     if frame[6:14] == _FROM_OUR_PROBE and cookie not in _BY_COOKIE:
         return Trap.PROBE
     if tag and not layout.vlans:

@@ -6,9 +6,10 @@ from typing import NamedTuple, TypeVar
 
 from obsta_ryu.base.vlans import LAST_VLAN, parse_vlans, split_vlan
 from obsta_ryu.errors import InputError
-from obsta_ryu.forwarding.rules import LOCAL, is_port, port_number, split_port
+from obsta_ryu.forwarding.rules import is_port, port_number, split_port
 
 ALL = "*"
+LAST_MEMBER = 0xFEFF  # the highest number of a port in Open vSwitch
 
 Item = TypeVar("Item")
 
@@ -80,7 +81,7 @@ def parse_bonds(items: Iterable[str]) -> list[tuple[str, tuple[int, ...]]]:
     def parse(item: str) -> tuple[str, tuple[int, ...]]:
         switch, _, names = item.rpartition(":")
         numbers = [port_number(name.strip()) for name in names.split("+")]
-        members = {number for number in numbers if number is not None and is_port(number) and number != LOCAL}
+        members = {number for number in numbers if number is not None and 1 <= number <= LAST_MEMBER}
         if not (switch.strip() and len(members) == len(numbers) > 1) or "+" in switch:
             raise InputError(f"{item!r} is not SWITCH:PORT+PORT with different ports of one switch, such as s1:2+3")
         return switch.strip(), tuple(sorted(members))

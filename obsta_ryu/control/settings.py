@@ -160,7 +160,7 @@ class Settings:
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.table, self.unicast, self.igmp.families, self.igmp.vlans)
+        return Layout(self.table, self.unicast, self.igmp.families, self.igmp.vlans, self.forward_bpdus)
 
     def parsed_profiles(self) -> StreamProfiles:
         return StreamProfiles(self.stream_rates, self.stream_priorities, self.keep_order)

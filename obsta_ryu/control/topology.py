@@ -52,6 +52,7 @@ class Topology:
         self.unverified: set[Port] = set()  # they admit tunnels and may be carrying some, but have no link that is up
         self.not_live: set[Port] = set()  # up and never yet live, on a switch that calls other ports live
         self.possible_links: set[Port] = set()  # have led to a switch or may do so, and no host was heard since
+        self.loops: dict[Port, set[tuple[Port, int]]] = {}  # the other host ports that one leads to, each with a VLAN
         self.revision = 0  # counts the changes after which a plan may no longer be safe
         self.router_ports: dict[Subnet, set[Port]] = {}
         self.vlans: Set[int] = {0}  # those in use, oldest first. 0 is for untagged frames.

@@ -2,15 +2,18 @@
 
 A restarted controller reads them back from the switches, so they are a stored format. Its version is the low
 part of the cookie. Version 2 adds the flood, hosts, routers, meters, fast failover, VLANs and IPv6 to version 1.
+Version 3 adds access ports, bonds and BPDUs.
 """
 
-COOKIE = 0x0B57A_000_0000_0002
+COOKIE = 0x0B57A_000_0000_0003
 COOKIE_MASK = 0xFFFFF_000_0000_0000
 # A packet-in names the cookie of its flow. These say why a frame came, where the frame itself cannot.
 NEW_HOST_COOKIE = COOKIE | 1 << 32
 UNKNOWN_UNICAST_COOKIE = COOKIE | 2 << 32
 COPY_COOKIE = COOKIE | 3 << 32
 WRONG_TAG_COOKIE = COOKIE | 4 << 32
+FLOOD_SAMPLE_COOKIE = COOKIE | 5 << 32
+_REASON_MASK = 0x7 << 32
 
 # Locally administered unicast prefixes of 24 bits, each followed by an id.
 ID_BITS = 24
@@ -31,9 +34,15 @@ LOOP_PROBE_ANSWER = 0x0FB57C_000003
 
 GROUP_BIT = 1 << 40
 BRIDGE_PROTOCOLS = 0x0180C2_000000  # the 16 addresses that no bridge passes on (IEEE 802.1Q)
+BPDU = BRIDGE_PROTOCOLS  # the first of them, which a bridge without a spanning tree protocol may pass on
 
 ARP = 0x0806
 LLDP = 0x88CC
+
+
+def in_this_version(cookie: int) -> int:
+    """Returns a cookie of any version of ours as this version has it, and another app's as it is."""
+    return COOKIE | cookie & _REASON_MASK if (cookie ^ COOKIE) & COOKIE_MASK == 0 else cookie
 
 
 def mac_bytes(address: int) -> bytes:

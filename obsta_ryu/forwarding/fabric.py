@@ -11,10 +11,11 @@ from obsta_ryu.forwarding.failover_groups import FailoverGroups
 from obsta_ryu.forwarding.lanes import Lanes
 from obsta_ryu.forwarding.pipeline import Layout, fixed_flows, replica_key
 from obsta_ryu.forwarding.plan import Plan
-from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, Retired, host_output, tunnel_output
+from obsta_ryu.forwarding.port_map import PortMap
+from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, Retired, host_outputs, tunnel_output
 from obsta_ryu.forwarding.route import Tunnel
-from obsta_ryu.forwarding.rules import IN_PORT, Outgoing, Port
-from obsta_ryu.forwarding.segment import unicast_flows
+from obsta_ryu.forwarding.rules import IN_PORT, Flow, Outgoing, Port
+from obsta_ryu.forwarding.segment import bond_flows, unicast_flows
 from obsta_ryu.forwarding.shared_rules import FailoverGroup, Lane
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.tags import stacked_flows
@@ -54,10 +55,18 @@ class Fabric:
         self._retiring: deque[tuple[float, Callable[[], None]]] = deque()
 
     def add_switch(self, dpid: int) -> Switch:
-        switch = self.switches[dpid] = Switch(dpid, self._group_ids, self._meter_ids, self._has_output, self.closed)
-        for flow in self.fixed_flows:
+        bonds = {port.number: members for port, members in self.layout.bonds.items() if port.switch == dpid}
+        access = {port.number: vlan for port, vlan in self.layout.access.items() if port.switch == dpid}
+        switch = Switch(dpid, self._group_ids, self._meter_ids, PortMap(bonds, access), self._has_output, self.closed)
+        self.switches[dpid] = switch
+        for flow in self.fixed_flows_of(dpid):
             switch.put(flow, "setup")
         return switch
+
+    def fixed_flows_of(self, dpid: int) -> list[Flow]:
+        """Returns the flows that a switch holds whatever happens: those of all switches, and those of its bonds."""
+        bonds = [bond for bond in self.layout.bonds if bond.switch == dpid]
+        return self.fixed_flows + [flow for bond in bonds for flow in bond_flows(self.layout, bond)]
 
     def is_ready(self, dpid: int) -> bool:
         return dpid in self.switches and self.switches[dpid].ready
@@ -119,8 +128,8 @@ class Fabric:
                 failover_groups.append(failover)
                 way = failover or (IN_PORT if plan.detoured and tunnel.port == plan.entrance(dpid) else tunnel.port)
                 outputs.append(tunnel_output(way, lanes[-1], replicas.get(tunnel.far) or tree.replicas[tunnel.far]))
-            for number in plan.route.receivers.get(dpid, ()):
-                outputs.append(host_output(number, tree.channel.group))
+            if numbers := plan.route.receivers.get(dpid):
+                outputs += host_outputs(self.layout, dpid, numbers, tree.channel.group)
             branches = bool(outputs) if dpid == root else len(tunnels) > 1
             # A lagging flow may point to any earlier group. With a new group, the flow's edit alone is the switchover.
             group = self._group_for(self.switches[dpid], None if lagging else kept) if branches else None

@@ -4,8 +4,10 @@ Table 0 classifies arriving frames, and a second table forwards them. There is n
 is left to other apps.
 """
 
+from collections.abc import Mapping
 from enum import Enum, IntEnum, auto
 from ipaddress import IPv4Network
+from types import MappingProxyType
 from typing import NamedTuple
 
 from obsta_ryu.base.families import FAMILIES, V4, V6, Family
@@ -14,7 +16,7 @@ from obsta_ryu.base.protocols import ICMPV6_PROTOCOL, IGMP_PROTOCOL, MLD_TYPES
 from obsta_ryu.base.vlans import name_in
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.addresses import LLDP
-from obsta_ryu.forwarding.rules import CONTROLLER, IN_PORT, TAGGED, VLAN_ID, Flow, FlowKey, Match, Output
+from obsta_ryu.forwarding.rules import CONTROLLER, IN_PORT, TAGGED, VLAN_ID, Flow, FlowKey, Match, Output, Port
 
 
 class Priority(IntEnum):
@@ -27,13 +29,16 @@ class Priority(IntEnum):
     VLAN_IN_USE = 60064
     ROUTER_V3, ROUTER_V2, ROUTER_V1 = 60063, 60062, 60061
     SIGNALS = 60060  # IGMP, MLD and link probes. Above ROOT, since an older report is addressed to its group.
+    UNBARRED_BPDU = 60057
     BLOCK_BARRED_VLAN, BARRED_VLAN = 60056, 60055  # below SIGNALS, since probes have no tag
     ROOT = 60050
+    BOND_MEMBER = 60045  # below ROOT, so that a root of an earlier run without the bond keeps its stream
     BLOCK_DATA = 60040
     NEW_SOURCE = 60025
     # Table 0, below other apps' rules and above their table-miss entry
     BLOCK_STACKED_TAGS, STACKED_TAGS = 7, 6
-    PIM = 5
+    UNTAGGED_ONLY = STACKED_TAGS
+    PIM = BPDU = 5
     HOST_DETAIL = 4
     KNOWN_SENDER = 3
     BLOCK_NEW_HOST = 2
@@ -41,9 +46,11 @@ class Priority(IntEnum):
     # The second table
     REPLICA = 60010
     LANE = 60000
+    BOND_BPDU_FLOOD, BPDU_FLOOD = 50036, 50035
     NO_FURTHER = 50030
     PATH = 50020
     BLOCK_UNKNOWN_UNICAST = 50010
+    BOND_VLAN_FLOOD, BOND_FLOOD = 50007, 50006
     VLAN_FLOOD = 50005
     REST = 50000
 
@@ -67,7 +74,11 @@ class Trap(Enum):
     NEW_HOST = auto()  # its sender is not known on its port
     UNKNOWN_UNICAST = auto()  # the switch has no path to its unicast destination
     COPY = auto()  # we asked to see it, and need not forward it
+    FLOOD_SAMPLE = auto()  # a copy of a flooded frame, while we look for a loop
     WRONG_TAG = auto()  # it has two tags, or one that its port may not use
+
+
+COPIES = Trap.COPY, Trap.FLOOD_SAMPLE
 
 
 class Layout(NamedTuple):
@@ -77,6 +88,17 @@ class Layout(NamedTuple):
     unicast: bool = False
     families: tuple[Family, ...] = FAMILIES
     vlans: bool = True
+    bpdus: bool = True
+    access: Mapping[Port, int] = MappingProxyType({})  # each access port's VLAN
+    bonds: Mapping[Port, tuple[int, ...]] = MappingProxyType({})  # each one's members
+
+    def members(self, port: Port) -> tuple[int, ...]:
+        """Returns the numbers by which a port's frames come in: its own, or those of its bond's members."""
+        return self.bonds.get(port, (port.number,))
+
+    def is_access(self, port: Port, vlan: int) -> bool:
+        """Whether a VLAN's frames have no tag on a port, and one everywhere else."""
+        return self.access.get(port) == vlan
 
     def any_vlan(self, match: Match) -> Match:
         """Restrict a match to the VLANs that we serve: all of them or, without `vlans`, untagged frames."""
@@ -184,10 +206,13 @@ def lane_key(table: int, lane: int) -> FlowKey:
     return FlowKey(table, Priority.LANE, Match(eth_dst=addresses.TUNNEL | lane))
 
 
-def root_key(layout: Layout, channel: Channel, port: int) -> FlowKey:
+def root_flow(layout: Layout, channel: Channel, port: Port, priority_tagged: bool = False) -> Flow:
+    """A root's flow, without outputs. On an access port it takes either untagged frames or priority-tagged ones."""
     (vlan, family), address, _ = parts_of(channel.group)
-    match = Match(in_port=port, eth_type=family.eth_type, ip_src=channel.source, ip_dst=address)
-    return FlowKey(0, Priority.ROOT, layout.in_vlan(vlan, match))
+    match = Match(in_port=port.number, eth_type=family.eth_type, ip_src=channel.source, ip_dst=address)
+    if layout.is_access(port, vlan):
+        return Flow(FlowKey(0, Priority.ROOT, match._replace(vlan_vid=TAGGED * priority_tagged)), access_vlan=vlan)
+    return Flow(FlowKey(0, Priority.ROOT, layout.in_vlan(vlan, match)))
 
 
 def replica_key(table: int, channel: Channel, replica: int) -> FlowKey:
@@ -206,11 +231,11 @@ def replica_key(table: int, channel: Channel, replica: int) -> FlowKey:
     return FlowKey(table, Priority.REPLICA, match)
 
 
-def channel_of(key: FlowKey) -> Channel | None:
-    """The channel that a root's or a replica's flow carries."""
+def channel_of(key: FlowKey, access_vlan: int = 0) -> Channel | None:
+    """The channel that a root's or a replica's flow carries. `access_vlan` is that of the frames without a VLAN."""
     match = key.match
     if isinstance(match, Match) and match.ip_src and match.ip_dst and match.ip_dst_mask is None:
-        return Channel(match.ip_src, name_in(match.vlan, match.ip_dst))
+        return Channel(match.ip_src, name_in(match.vlan or access_vlan, match.ip_dst))
     return None
 
 

@@ -1,15 +1,16 @@
 """A tree as the switches hold it: one replica on the root and on each branch node, bud and leaf."""
 
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
-from obsta_ryu.base.groups import group_mac
+from obsta_ryu.base.groups import group_mac, parts_of
 from obsta_ryu.forwarding import addresses
-from obsta_ryu.forwarding.pipeline import SAMPLE, Channel
+from obsta_ryu.forwarding.pipeline import SAMPLE, Channel, Layout
 from obsta_ryu.forwarding.route import Route, Tunnel
 from obsta_ryu.forwarding.rules import PROTECTED, Flow, FlowKey, Group, MeterKey, Output, Port
+from obsta_ryu.forwarding.segment import in_order
 from obsta_ryu.forwarding.shared_rules import FailoverGroup, Lane
 from obsta_ryu.forwarding.switch import Switch
 
@@ -63,6 +64,7 @@ class InstalledTree:
     root_key: FlowKey
     route: Route
     idle_timeout: int
+    access_vlan: int = 0  # if the source is on an access port of the stream's VLAN
     replicas: dict[int, Replica] = field(default_factory=dict)  # by switch
     # The replicas whose tunnel goes round a failed link of the route, and the port by which it reaches each
     detoured: Mapping[int, int] = field(default_factory=dict)
@@ -124,7 +126,10 @@ class InstalledTree:
         if replica.id != ROOT:
             return Flow(replica.key, outputs, replica.group)
         meter = self.meter.id if self.meter else None
-        return self.with_sampling(Flow(replica.key, outputs, replica.group, None, self.idle_timeout, meter=meter))
+        root = Flow(
+            replica.key, outputs, replica.group, None, self.idle_timeout, meter=meter, access_vlan=self.access_vlan
+        )
+        return self.with_sampling(root)
 
 
 def tunnel_output(way: int | FailoverGroup, lane: Lane, far: Replica) -> Output:
@@ -133,6 +138,14 @@ def tunnel_output(way: int | FailoverGroup, lane: Lane, far: Replica) -> Output:
     return Output(port, addresses.TUNNEL | lane.id, addresses.REPLICA | far.id, failover_group)
 
 
+def host_outputs(layout: Layout, dpid: int, numbers: Iterable[int], group: str) -> Iterable[Output]:
+    """The outputs to a switch's receivers."""
+    if not layout.access:
+        return [_host_output(number, group, False) for number in numbers]
+    vlan = parts_of(group).subnet.vlan
+    return in_order(_host_output(number, group, layout.is_access(Port(dpid, number), vlan)) for number in numbers)
+
+
 @lru_cache(maxsize=1 << 14)
-def host_output(port: int, group: str) -> Output:
-    return Output(port, group_mac(group), addresses.OWN)
+def _host_output(port: int, group: str, untagged: bool) -> Output:
+    return Output(port, group_mac(group), addresses.OWN, untagged=untagged)

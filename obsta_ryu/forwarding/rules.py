@@ -69,6 +69,7 @@ class Output(NamedTuple):
     eth_dst: int | None = None
     eth_src: int | None = None
     failover_group: int | None = None  # with the port `PROTECTED`: a fast-failover group
+    untagged: bool = False  # take the frame's tag off. In a flow, such outputs must come last.
 
 
 class FlowKey(NamedTuple):
@@ -90,6 +91,13 @@ class Flow(NamedTuple):
     report_removal: bool = True  # so that we hear of it when somebody else removes the flow
     cookie: int = COOKIE
     meter: int | None = None
+    access_vlan: int = 0  # first put the frame, which has no tag or one with id 0, into this VLAN
+    resubmit: int | None = None  # look the frame up again, as if it had come by this port
+
+    @property
+    def vlan(self) -> int:
+        """The VLAN of the frames that it takes, or 0 if it names none."""
+        return self.access_vlan or (self.key.match.vlan if isinstance(self.key.match, Match) else 0)
 
     @property
     def needs(self) -> list["Key"]:
@@ -99,7 +107,7 @@ class Flow(NamedTuple):
 
     @property
     def drops(self) -> bool:
-        return not self.outputs and self.group is None and self.goto is None
+        return not self.outputs and self.group is None and self.goto is None and self.resubmit is None
 
     def copies(self, groups: Mapping[int, "Group"]) -> list[Output]:
         """The copies that it sends, directly or through these groups, while every port is live."""
@@ -177,6 +185,13 @@ class Usage(NamedTuple):
     dropped: dict[int, int]  # packets, by meter
 
 
+class Traffic(NamedTuple):
+    """The counters of a switch's ports, and the packets of its flows for the flood and for unicast from links."""
+
+    ports: dict[int, PortCounters]
+    packets: dict[FlowKey, int]
+
+
 @dataclass(slots=True)
 class PutFlow:
     """Add a flow, or replace the one with the same key in one step."""
@@ -232,6 +247,13 @@ class ReadCounters:
     """A request for port statistics, answered with `PortCounters` for each port."""
 
 
+@dataclass(slots=True)
+class ReadTraffic:
+    """A request for the counters in which a storm shows, answered with `Traffic`. `table` is the second table."""
+
+    table: int
+
+
 class Configure:
     """Ask for whole frames in packet-ins. Without it, Open vSwitch sends none on a connection that it accepted."""
 
@@ -240,8 +262,8 @@ class Disconnect:
     """Close the connection, so that the switch opens a new one."""
 
 
-Read: TypeAlias = ReadTables | ReadCounters | ReadUsage
-Reply: TypeAlias = Tables | dict[int, PortCounters] | Usage
+Read: TypeAlias = ReadTables | ReadCounters | ReadUsage | ReadTraffic
+Reply: TypeAlias = Tables | dict[int, PortCounters] | Usage | Traffic
 Message: TypeAlias = PutFlow | PutGroup | PutMeter | Delete | PacketOut | Barrier | Read | Configure | Disconnect
 
 

@@ -4,7 +4,7 @@ In table 0, each port's state says whether frames from it may enter the flood. W
 under its own MAC address, so a frame that comes back by another host port goes no further.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -12,9 +12,16 @@ from obsta_ryu.base.families import V4, V6
 from obsta_ryu.base.protocols import PIM
 from obsta_ryu.base.vlans import name_in
 from obsta_ryu.forwarding import addresses, tags
-from obsta_ryu.forwarding.addresses import ARP, COOKIE, COPY_COOKIE, NEW_HOST_COOKIE, UNKNOWN_UNICAST_COOKIE
+from obsta_ryu.forwarding.addresses import (
+    ARP,
+    COOKIE,
+    COPY_COOKIE,
+    FLOOD_SAMPLE_COOKIE,
+    NEW_HOST_COOKIE,
+    UNKNOWN_UNICAST_COOKIE,
+)
 from obsta_ryu.forwarding.pipeline import TO_CONTROLLER, TO_US_ALONE, TUNNELLED, Layout, Priority
-from obsta_ryu.forwarding.rules import Flow, FlowKey, Match, Output
+from obsta_ryu.forwarding.rules import TAGGED, Flow, FlowKey, Match, Output, Port
 
 _LINK_LOCAL = {
     V4: Match(eth_type=V4.eth_type, ip_dst="224.0.0.0", ip_dst_mask="255.255.255.0", multicast=True),
@@ -24,6 +31,10 @@ _PIM = {
     family: Match(eth_type=family.eth_type, ip_proto=PIM, ip_dst=routers, multicast=True)
     for family, routers in ((V4, "224.0.0.13"), (V6, "ff02::d"))
 }
+_BPDU = Match(eth_dst=addresses.BPDU, vlan_vid=0)
+# The priorities of the flood's flows for all VLANs, for a block of them, and for BPDUs
+_FLOOD = Priority.REST, Priority.VLAN_FLOOD, Priority.BPDU_FLOOD
+_FLOOD_FROM_BOND = Priority.BOND_FLOOD, Priority.BOND_VLAN_FLOOD, Priority.BOND_BPDU_FLOOD
 
 
 class VlanMac(NamedTuple):
@@ -62,44 +73,109 @@ def _link_local(layout: Layout) -> list[Match]:
     return [_LINK_LOCAL[family] for family in layout.families]
 
 
-def port_state_flows(layout: Layout, port: int, state: PortState, to_hosts: bool) -> list[Flow]:
+def bond_flows(layout: Layout, bond: Port) -> list[Flow]:
+    """Returns the flows that hand the frames of a bond's other members to the flows of the first."""
+    ours = [layout.any_vlan(tags.IP_GROUPS[family]) for family in layout.families]
+    return [
+        Flow(FlowKey(0, Priority.BOND_MEMBER, match._replace(in_port=member)), resubmit=bond.number)
+        for member in layout.members(bond)[1:]
+        for match in ([layout.any_vlan(Match())] if layout.unicast else ours)
+    ]
+
+
+def port_state_flows(
+    layout: Layout, port: Port, vlans: frozenset[int] | None, state: PortState, to_hosts: bool
+) -> list[Flow]:
     """Returns the flows that drop a port's frames, or let them into the flood. `to_hosts` is false for a link."""
-    matches = [Match()] if layout.unicast else _link_local(layout)
-    keys = [FlowKey(0, Priority.FLOOD_STATE, layout.any_vlan(match._replace(in_port=port))) for match in matches]
-    if state is PortState.LEARNING:
-        return [Flow(key, TO_US_ALONE, cookie=COPY_COOKIE) for key in keys]
-    if state is not PortState.FORWARDING:
-        return [Flow(key) for key in keys]
-    if to_hosts and layout.unicast:
-        return [Flow(key, TO_CONTROLLER, cookie=NEW_HOST_COOKIE) for key in keys]
-    return [Flow(key, goto=layout.table) for key in keys]
+    flows = []
+    for match in [Match()] if layout.unicast else _link_local(layout):
+        key = FlowKey(0, Priority.FLOOD_STATE, match)
+        if state is PortState.LEARNING:
+            flow = Flow(key, TO_US_ALONE, cookie=COPY_COOKIE)
+        elif state is not PortState.FORWARDING:
+            flow = Flow(key)
+        elif to_hosts and layout.unicast:
+            flow = Flow(key, TO_CONTROLLER, cookie=NEW_HOST_COOKIE)
+        else:
+            flow = Flow(key, goto=layout.table)
+        flows += tags.from_port(layout, port, vlans, flow)
+    if layout.bpdus and state is PortState.FORWARDING:
+        barred = 0 not in (tags.on_the_wire(layout, port, vlans) or [0])
+        priority = Priority.UNBARRED_BPDU if barred else Priority.BPDU
+        keys = [FlowKey(0, priority, _BPDU._replace(in_port=member)) for member in layout.members(port)]
+        flows += [Flow(key, goto=layout.table) for key in keys]
+    return flows
+
+
+def untagged_only_flows(layout: Layout, port: Port) -> list[Flow]:
+    """Returns the flows that keep a forwarding port's tagged frames out of the flood."""
+    matches = [Match(multicast=True)] if layout.unicast else _link_local(layout)
+    tagged = [match._replace(in_port=port.number, vlan_vid=TAGGED, vlan_mask=TAGGED) for match in matches]
+    return [Flow(FlowKey(0, Priority.UNTAGGED_ONLY, match)) for match in tagged]
 
 
 def is_forwarding(flow: Flow) -> bool:
     """Whether one of `port_state_flows` is that of a forwarding port."""
-    return flow.goto is not None or flow.cookie == NEW_HOST_COOKIE
+    return flow.goto is not None or addresses.in_this_version(flow.cookie) == NEW_HOST_COOKIE
 
 
-def flood_flows(layout: Layout, ports: Mapping[int, frozenset[int] | None]) -> list[Flow]:
+def in_order(outputs: Iterable[Output]) -> tuple[Output, ...]:
+    """Sort outputs to hosts by their ports, with those last that take the tag off."""
+    return tuple(sorted(outputs, key=lambda output: (output.untagged, output.port)))
+
+
+def flood_flows(layout: Layout, dpid: int, ports: Mapping[int, frozenset[int] | None], sampled: bool) -> list[Flow]:
     """Returns the flows that copy a frame to these ports, each with the VLANs that it may use or None for all.
 
-    A switch leaves out the port by which the frame came.
+    A switch leaves out the port by which the frame came, but not the rest of its bond. So a bond has flows of its own.
+    With `sampled`, the controller gets a copy too.
     """
-    trunks = [number for number, vlans in ports.items() if vlans is None]
-    limited = tuple((number, vlans) for number, vlans in ports.items() if vlans is not None)
+    flows = _flood(layout, dpid, ports, None, _FLOOD)
+    for bond, members in layout.bonds.items():
+        others = {number: vlans for number, vlans in ports.items() if number != bond.number}
+        for member in members if bond.switch == dpid else ():
+            flows += _flood(layout, dpid, others, member, _FLOOD_FROM_BOND)
+    if not sampled:
+        return flows
+    # Without unicast, another app might forward the copy. To mute it changes the addresses, so it must come last.
+    first, last = (TO_CONTROLLER, ()) if layout.unicast else ((), TO_US_ALONE)
+    return [flow._replace(outputs=first + flow.outputs + last, cookie=FLOOD_SAMPLE_COOKIE) for flow in flows]
+
+
+def _flood(
+    layout: Layout,
+    dpid: int,
+    ports: Mapping[int, frozenset[int] | None],
+    in_port: int | None,
+    priorities: tuple[Priority, Priority, Priority],
+) -> list[Flow]:
+    for_all, for_block, for_bpdus = priorities
+    trunks = [Output(number) for number, vlans in ports.items() if vlans is None]
+    limited: list[tuple[Output, frozenset[int]]] = []
+    for number, vlans in ports.items():
+        if vlans is not None:
+            untagged = vlans & {layout.access.get(Port(dpid, number))}
+            limited += [(Output(number), vlans - untagged), (Output(number, untagged=True), untagged)]
+    blocks = {block: outputs for block, outputs in tags.vlan_blocks(tuple(limited)).items() if outputs}
+
+    def flow(priority: Priority, match: Match, outputs: Iterable[Output]) -> Flow:
+        return Flow(FlowKey(layout.table, priority, match._replace(in_port=in_port)), in_order(outputs))
+
     flows = []
     for match in [Match(multicast=True)] if layout.unicast else _link_local(layout):
-        flows.append(Flow(FlowKey(layout.table, Priority.REST, match), tuple(map(Output, sorted(trunks)))))
-        for block, numbers in tags.vlan_blocks(limited).items():
-            if numbers:
-                key = FlowKey(layout.table, Priority.VLAN_FLOOD, block.narrow(match))
-                flows.append(Flow(key, tuple(map(Output, sorted([*trunks, *numbers])))))
-    return flows
+        flows.append(flow(for_all, match, trunks))
+        flows += [flow(for_block, block.narrow(match), [*trunks, *outputs]) for block, outputs in blocks.items()]
+    return flows + [flow(for_bpdus, _BPDU, map(Output, ports))] * layout.bpdus
 
 
 def is_flood(key: FlowKey) -> bool:
-    floods = key.priority in (Priority.REST, Priority.VLAN_FLOOD)
-    return floods and isinstance(key.match, Match) and bool(key.match.multicast)
+    """Whether a flow is one of `flood_flows`."""
+    floods = key.table and key.priority in _FLOOD + _FLOOD_FROM_BOND
+    return bool(floods and isinstance(key.match, Match) and key.match.multicast is not False)
+
+
+def takes_bpdus(key: FlowKey) -> bool:
+    return isinstance(key.match, Match) and key.match._replace(in_port=None) == _BPDU
 
 
 def link_flow(layout: Layout, port: int) -> Flow:
@@ -112,27 +188,37 @@ def path_key(layout: Layout, host: VlanMac) -> FlowKey:
     return FlowKey(layout.table, Priority.PATH, layout.in_vlan(host.vlan, Match(eth_dst=host.mac)))
 
 
+def path_flow(layout: Layout, host: VlanMac, out: Port) -> Flow:
+    return Flow(path_key(layout, host), (Output(out.number, untagged=layout.is_access(out, host.vlan)),))
+
+
 def _let_in(table: int, priority: Priority, match: Match, copied: bool) -> Flow:
     outputs, cookie = (TO_CONTROLLER, COPY_COOKIE) if copied else ((), COOKIE)
     return Flow(FlowKey(0, priority, match), outputs, goto=table, cookie=cookie)
 
 
 def host_flows(
-    layout: Layout, port: int, host: VlanMac, address: str | None, copy_all: bool, copy_arp: bool
+    layout: Layout, port: Port, host: VlanMac, address: str | None, copy_all: bool, copy_arp: bool
 ) -> list[Flow]:
-    """Returns the flows that let a host's frames in. The one with its IPv4 address only tells the next controller."""
-    table, sender = layout.table, layout.in_vlan(host.vlan, Match(in_port=port, eth_src=host.mac))
+    """Returns the flows that let a host's frames in. The one with its IPv4 address only tells the next controller.
+
+    For a host on a bond, further flows keep the frames that come by that bond from going back into it.
+    """
+    table, sender = layout.table, Match(eth_src=host.mac)
     flows = [_let_in(table, Priority.KNOWN_SENDER, sender, copy_all)]
     if address:
         detail = sender._replace(eth_type=V4.eth_type, ip_src=address)
         flows.append(_let_in(table, Priority.HOST_DETAIL, detail, copy_all))
     if copy_arp:
         flows.append(_let_in(table, Priority.HOST_DETAIL, sender._replace(eth_type=ARP), True))
+    flows = [each for flow in flows for each in tags.from_vlan(layout, port, host.vlan, flow)]
+    for member in layout.bonds.get(port, ()):
+        back = layout.in_vlan(host.vlan, Match(in_port=member, eth_dst=host.mac))
+        flows.append(Flow(FlowKey(table, Priority.NO_FURTHER, back)))
     return flows
 
 
-def pim_flows(layout: Layout, port: int, heard: bool) -> list[Flow]:
+def pim_flows(layout: Layout, port: Port, vlans: frozenset[int] | None, heard: bool) -> list[Flow]:
     """Returns the flows that flood PIM from a host port and copy it to the controller, or unless `heard` drop it."""
-    matches = [layout.any_vlan(_PIM[family]._replace(in_port=port)) for family in layout.families]
-    flows = [_let_in(layout.table, Priority.PIM, match, True) for match in matches]
-    return flows if heard else [Flow(flow.key) for flow in flows]
+    flows = [_let_in(layout.table, Priority.PIM, _PIM[family], True) for family in layout.families]
+    return [each for flow in flows for each in tags.from_port(layout, port, vlans, flow if heard else Flow(flow.key))]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from obsta_ryu.base.groups import Subnet
 from obsta_ryu.forwarding import addresses, segment
 from obsta_ryu.forwarding.pipeline import ROUTER_PRIORITIES, SAMPLE, Channel, Priority, channel_of, subnet_of
-from obsta_ryu.forwarding.rules import PROTECTED, Entry, Flow, Group, Key, Match, Output
+from obsta_ryu.forwarding.rules import PROTECTED, TAGGED, Entry, Flow, Group, Key, Match, Output
 from obsta_ryu.forwarding.segment import VlanMac
 
 _ROUTER_VERSIONS: dict[int, int] = {priority: version for version, priority in ROUTER_PRIORITIES.items()}
@@ -22,8 +22,13 @@ class FoundReplica(NamedTuple):
     outputs: tuple[Output, ...]
 
     @property
+    def priority_tagged(self) -> bool:
+        """Whether it is a root that takes the priority-tagged frames of an access port."""
+        return isinstance(self.flow.key.match, Match) and self.flow.key.match.vlan_vid == TAGGED
+
+    @property
     def host_ports(self) -> tuple[int, ...]:
-        return tuple([output.port for output in self.outputs if output.eth_src == addresses.OWN])
+        return tuple(sorted([output.port for output in self.outputs if output.eth_src == addresses.OWN]))
 
     @property
     def tunnels(self) -> tuple[Output, ...]:
@@ -49,8 +54,8 @@ class SwitchSnapshot:
     vlans: list[tuple[int, int]] = field(default_factory=list)  # port and VLAN, the surest sign of its use first
 
     @classmethod
-    def decode(cls, entries: list[Entry], table: int) -> "SwitchSnapshot":
-        """Sort a switch's entries by what they are for. `table` is the second table of this run."""
+    def decode(cls, entries: list[Entry], table: int, bond_of: Mapping[int, int]) -> "SwitchSnapshot":
+        """Sort a switch's entries by what they are for. `table` and `bond_of` are this run's second table and bonds."""
         found = cls(groups={entry.key: entry for entry in entries if isinstance(entry, Group)})
         flows = [entry for entry in entries if isinstance(entry, Flow)]
         for flow in sorted(flows, key=lambda flow: -flow.key.priority):
@@ -58,22 +63,24 @@ class SwitchSnapshot:
                 if flow.key.table:
                     found._add_onward(flow, match, flow.key.table == table)
                 elif match.in_port:
-                    found._add_entrance(flow, match, match.in_port)
+                    found._add_entrance(flow, match, bond_of.get(match.in_port, match.in_port))
         return found
 
     def _add_entrance(self, flow: Flow, match: Match, port: int) -> None:
         priority = flow.key.priority
-        if priority in _SHOW_A_VLAN and match.vlan:
-            self.vlans.append((port, match.vlan))
+        if priority in _SHOW_A_VLAN and flow.vlan:
+            self.vlans.append((port, flow.vlan))
         if priority == Priority.ADMIT_TUNNEL:
             self.link_ports.add(port)
-        elif priority == Priority.ROOT and (channel := channel_of(flow.key)):
+        elif priority == Priority.ROOT and (channel := channel_of(flow.key, flow.access_vlan)):
             self.roots.append((port, FoundReplica(channel, flow, outputs_of(flow, self.groups))))
         elif priority == Priority.FLOOD_STATE:
             self.flood.append(flow)
             self.forwarding[port] = self.forwarding.get(port) or segment.is_forwarding(flow)
+        elif segment.takes_bpdus(flow.key) and flow.goto is not None:
+            self.flood.append(flow)
         elif priority in (Priority.KNOWN_SENDER, Priority.HOST_DETAIL) and match.eth_src:
-            hosts, name = self.hosts.setdefault(port, {}), VlanMac(match.vlan, match.eth_src)
+            hosts, name = self.hosts.setdefault(port, {}), VlanMac(flow.vlan, match.eth_src)
             hosts[name] = match.ip_src or hosts.get(name)
         elif priority in _ROUTER_VERSIONS:
             self.routers.append((port, subnet_of(flow.key), _ROUTER_VERSIONS[priority]))

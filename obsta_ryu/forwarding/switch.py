@@ -1,12 +1,13 @@
 """One switch: the entries that it should hold, and the messages that make it so."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 from enum import Enum
 from typing import Any, NamedTuple
 
 from obsta_ryu.forwarding.addresses import IdPool
 from obsta_ryu.forwarding.pipeline import Priority
+from obsta_ryu.forwarding.port_map import PortMap
 from obsta_ryu.forwarding.rules import (
     Barrier,
     Delete,
@@ -26,9 +27,11 @@ from obsta_ryu.forwarding.rules import (
     Read,
     ReadCounters,
     ReadTables,
+    ReadTraffic,
     ReadUsage,
     Reply,
     Tables,
+    Traffic,
     Usage,
 )
 
@@ -55,14 +58,22 @@ class Damage(NamedTuple):
 class Switch:
     """The entries that a switch should hold, in `wanted`, and the messages that are on their way to it.
 
-    Entries may be changed in any state. What cannot be sent now is sent by the next `synchronise`.
+    Entries may be changed in any state. What cannot be sent now is sent by the next `synchronise`. They name bonds
+    as ports, and `port_map` chooses the members on the way out.
     """
 
     def __init__(
-        self, dpid: int, group_ids: range, meter_ids: range, has_output: set["Switch"], closed: set[int]
+        self,
+        dpid: int,
+        group_ids: range,
+        meter_ids: range,
+        port_map: PortMap,
+        has_output: set["Switch"],
+        closed: set[int],
     ) -> None:
         """Make a switch that keeps itself in `has_output` while it has messages, and in `closed` unless `open`."""
         self.dpid = dpid
+        self.port_map = port_map
         self._closed = closed
         self.takes_flows = True
         self.set_state(_DISCONNECTED)
@@ -130,6 +141,7 @@ class Switch:
 
     def _write(self, entry: Entry, cause: str) -> None:
         self.wanted[entry.key] = entry
+        entry = self.port_map.to_members(entry)
         if isinstance(entry, Flow):
             self._change(entry.key, PutFlow(entry), cause, after=entry.needs)
             return
@@ -181,6 +193,20 @@ class Switch:
         self._present.discard(key)
         self._change(key, Delete(key), cause)
 
+    def set_working_members(self, working: Set[int]) -> None:
+        """Say which members of its bonds may be sent to, and rewrite the entries that use another member now."""
+        port_map = self.port_map
+        if working != port_map.working:
+            before = list(map(port_map.to_members, self.wanted.values()))
+            port_map.working = working
+            moved = [
+                each
+                for each, sent in zip(self.wanted.values(), before, strict=True)
+                if port_map.to_members(each) != sent
+            ]
+            for entry in moved:
+                self._write(entry, "repair")
+
     def withdraw(self, key: Key) -> None:
         """Take back an entry's last edit: the outputs that the next connection finds become the wanted ones."""
         self._withdrawn.add(key)
@@ -206,6 +232,11 @@ class Switch:
             self._sequence += 1
             self._outbox.append(Outgoing(self._sequence, message, cause))
             self._has_output.add(self)
+
+    def send_frame(self, ports: Iterable[int], frame: bytes, cause: str) -> None:
+        """Send a frame, with the tag of its VLAN, out of some ports."""
+        for message in self.port_map.packet_outs(tuple(ports), frame):
+            self.send(message, cause)
 
     def _barrier(self, cause: str) -> None:
         self.send(_BARRIER, cause)
@@ -315,6 +346,10 @@ class Switch:
         """Ask for the counters of one ingress port's flows, and of their meters. The callback is as for `read`."""
         self._ask(ReadUsage(port, bool(self.meter_ids.used), eth_type), callback, "measure")
 
+    def read_traffic(self, table: int, callback: Callable[[Traffic | None], None]) -> None:
+        """Ask for the counters in which a storm shows. The callback is as for `read`."""
+        self._ask(ReadTraffic(table), callback, "probe")
+
     def _ask(self, request: Read, callback: Callable[[Any], None], cause: str) -> None:
         if self.state is _DISCONNECTED:
             callback(None)
@@ -332,6 +367,10 @@ class Switch:
         entries: list[Entry] = [*tables.flows, *(group for group in tables.groups if group.key in self.group_ids.ids)]
         entries += [meter for meter in tables.meters if meter.key.id in self.meter_ids.ids]
         return {entry.key: entry for entry in entries}
+
+    def _differing(self, entries: Iterable[Entry], held: dict[Key, Entry]) -> list[Entry]:
+        """Returns the entries that the switch does not hold as we would send them."""
+        return [entry for entry in entries if held.get(entry.key) != self.port_map.to_members(entry)]
 
     @property
     def auditing(self) -> bool:
@@ -353,7 +392,7 @@ class Switch:
             gone = self._present - held.keys() - skipped
             self._present -= gone
             skipped.update(self.refused - gone)
-            wrong = [key for key, entry in self.wanted.items() if held.get(key) != entry and key not in skipped]
+            wrong = [entry.key for entry in self._differing(self.wanted.values(), held) if entry.key not in skipped]
             foreign = [key for key in held if key not in self.wanted and key not in skipped]
             callback(Damage([key for key in wrong if key not in held], [key for key in wrong if key in held], foreign))
 
@@ -371,8 +410,8 @@ class Switch:
         self._unconfirmed.clear()
         self.refused.clear()
         self._keep_withdrawn(held)
-        self._put_all([entry for key, entry in self.wanted.items() if held.get(key) != entry], "setup")
-        unknown = {key: entry for key, entry in held.items() if key not in self.wanted}
+        self._put_all(self._differing(self.wanted.values(), held), "setup")
+        unknown = {key: self.port_map.to_bonds(entry) for key, entry in held.items() if key not in self.wanted}
         if not inherit:
             if unknown:  # a group or a meter takes with it the flows that still refer to it
                 self.fence("setup")
@@ -380,6 +419,7 @@ class Switch:
             return []
         self.wanted |= unknown
         self.inherited.update(unknown)
+        self._put_all(self._differing(unknown.values(), held), "setup")
         for key in unknown:
             if isinstance(key, int):
                 self.group_ids.reserve(key)
@@ -394,7 +434,7 @@ class Switch:
             if isinstance(wanted, Flow) and isinstance(found, Flow):
                 found = wanted._replace(outputs=found.outputs, group=found.group)
             if wanted and isinstance(found, Flow | Group) and all(needed in self.wanted for needed in found.needs):
-                self.wanted[key] = found
+                self.wanted[key] = self.port_map.to_bonds(found)
 
     def disconnect(self, close: bool = False) -> None:
         """Forget the connection, which is gone or, with `close`, is to be closed."""

@@ -161,7 +161,7 @@ class Membership(Generic[P]):
         interface.hosts_known_at = now + hurry * PLUG_DELAY + settings.query_response_interval
         self._interfaces[port][subnet] = interface
         if hurry:
-            self._send(interface, None, min(QUICK_RESPONSE, settings.query_response_interval))
+            self._send(interface, self._query(interface, None, min(QUICK_RESPONSE, settings.query_response_interval)))
             self._timers.set((port, subnet), now + PLUG_DELAY)
         else:
             self._general_query(interface)
@@ -193,7 +193,23 @@ class Membership(Generic[P]):
         self._now = now
         for interface in self._interfaces[port].values():
             interface.hosts_known_at = now + self._settings.query_response_interval
-            self._send(interface, None, self._settings.query_response_interval)
+            self._send(interface, self._query(interface, None, self._settings.query_response_interval))
+
+    def solicit(self, port: P, subnet: Subnet, now: float, response_time: float, mac: bytes | None = None) -> None:
+        """Send one more general query, since a host may have moved here. With `mac`, only that host gets it."""
+        self._now = now
+        if interface := self._interfaces.get(port, {}).get(subnet):
+            query = self._query(interface, None, min(response_time, self._settings.query_response_interval))
+            frame = packets.encode_query(query, self._mac, subnet.vlan)
+            self._outcome.frames.append((port, mac + frame[6:] if mac else frame))
+
+    def lower_timers(self, port: P, subnet: Subnet, now: float, until: float) -> None:
+        """Have a port's memberships in a subnet end by a time, unless they are reported again."""
+        self._now = now
+        for group, state in list(self._by_port.get(port, {}).items()):
+            if parts_of(group).subnet == subnet:
+                state.lower_timers(state.requested.keys(), True, until)
+                self._settle(port, group, state, state.filter)
 
     def add_static(self, port: P, group: str, source: str | None = None) -> None:
         self._static.setdefault(group, {}).setdefault(port, set()).add(source)
@@ -330,20 +346,22 @@ class Membership(Generic[P]):
 
     # Queries
 
-    def _send(
+    def _query(
         self,
         interface: _Interface[P],
         group: str | None,
         response_time: float,
         sources: tuple[str, ...] = (),
         suppress: bool = False,
-    ) -> None:
-        port, (vlan, family) = interface.port, interface.subnet
+    ) -> Query:
         version = interface.version if interface.older_querier_timer > self._now else 3
-        address, interval = self._settings.own_addresses[family], math.ceil(interface.query_interval)
-        query = Query(address, version, group, response_time, sources, suppress, interface.robustness, interval)
+        address, interval = self._settings.own_addresses[interface.subnet.family], math.ceil(interface.query_interval)
+        return Query(address, version, group, response_time, sources, suppress, interface.robustness, interval)
+
+    def _send(self, interface: _Interface[P], query: Query) -> None:
+        port, (vlan, family) = interface.port, interface.subnet
         # Snooping switches need a querier with an address. A host with no route to that one hears the second query.
-        if group is None and address == family.unspecified:
+        if query.group is None and query.sender == family.unspecified:
             for_switches = query._replace(sender=DIALECTS[family].fallback_querier)
             self._outcome.for_switches.append((port, packets.encode_query(for_switches, self._mac, vlan)))
         self._outcome.frames.append((port, packets.encode_query(query, self._mac, vlan)))
@@ -355,7 +373,7 @@ class Membership(Generic[P]):
             self._notice("querier", port, text)
             interface.querier = None
             interface.robustness, interface.query_interval = settings.robustness, settings.query_interval
-        self._send(interface, None, settings.query_response_interval)
+        self._send(interface, self._query(interface, None, settings.query_response_interval))
         interface.startup_queries = max(interface.startup_queries - 1, 0)
         self._timers.set((port, subnet), self._now + settings.query_interval / (4 if interface.startup_queries else 1))
 
@@ -376,11 +394,13 @@ class Membership(Generic[P]):
         interval, pending = self._settings.last_member_interval, state.retransmissions or {}
         limit, most = self._now + interface.robustness * interval, DIALECTS[interface.subnet.family].sources_per_query
         if None in pending:
-            self._send(interface, group, interval, suppress=state.group_timer > limit)
+            self._send(interface, self._query(interface, group, interval, suppress=state.group_timer > limit))
         for suppress in (True, False):
             sources = sorted(s for s in pending if s and (state.requested.get(s, 0) > limit) == suppress)
             for start in range(0, len(sources), most):
-                self._send(interface, group, interval, tuple(sources[start : start + most]), suppress)
+                self._send(
+                    interface, self._query(interface, group, interval, tuple(sources[start : start + most]), suppress)
+                )
         state.retransmissions = {each: left - 1 for each, left in pending.items() if left > 1} or None
         state.next_query = self._now + interval
 

@@ -12,7 +12,7 @@ from typing import Any
 from obsta_ryu.control import events
 from obsta_ryu.control.journal import Journal
 from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK
-from obsta_ryu.forwarding.rules import Disconnect, FlowKey, Outgoing, Port, Read, ReadCounters, ReadUsage
+from obsta_ryu.forwarding.rules import Disconnect, FlowKey, Outgoing, Port, Read, ReadCounters, ReadTraffic, ReadUsage
 from obsta_ryu.openflow import decode, tables, wire
 from obsta_ryu.openflow.encode import XIDS_PER_MESSAGE, count_requests, encode
 from obsta_ryu.openflow.framework import ofproto
@@ -168,6 +168,8 @@ class Connection:
         flows, ports, groups, meters, meter_counters = (b"".join(reading.bodies[subject]) for subject in _SUBJECTS)
         if isinstance(reading.request, ReadCounters):
             return events.Replied(self.dpid, sequence, tables.port_counters(flows, ports))
+        if isinstance(reading.request, ReadTraffic):
+            return events.Replied(self.dpid, sequence, tables.traffic(flows, ports))
         if isinstance(reading.request, ReadUsage):
             return events.Replied(self.dpid, sequence, tables.usage(flows, meter_counters))
         return events.Replied(self.dpid, sequence, tables.tables(flows, groups, meters, reading.whole))

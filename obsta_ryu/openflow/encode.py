@@ -11,6 +11,7 @@ from obsta_ryu.forwarding.addresses import COOKIE, COOKIE_MASK, GROUP_BIT, mac_b
 from obsta_ryu.forwarding.pipeline import TUNNELLED
 from obsta_ryu.forwarding.rules import (
     CONTROLLER,
+    TAGGED,
     Barrier,
     Configure,
     Delete,
@@ -27,6 +28,7 @@ from obsta_ryu.forwarding.rules import (
     PutMeter,
     ReadCounters,
     ReadTables,
+    ReadTraffic,
     ReadUsage,
 )
 from obsta_ryu.openflow import wire
@@ -102,7 +104,7 @@ def _to_group(group: int) -> bytes:
 
 
 def _actions(output: Output) -> bytes:
-    port, eth_dst, eth_src, group = output
+    port, eth_dst, eth_src, group, _ = output
     actions = _OUTPUT.pack(wire.AT_OUTPUT, 16, port, _CML_NO_BUFFER) if group is None else _to_group(group)
     if eth_src is not None:
         actions = _SET_ADDRESS.pack(wire.AT_SET_FIELD, 16, _ETH_SRC, eth_src << 16) + actions
@@ -112,7 +114,16 @@ def _actions(output: Output) -> bytes:
 
 
 def _instructions(flow: Flow) -> bytes:
-    actions = b"".join(map(_actions, flow.outputs))
+    actions, tagged = b"", True
+    if flow.access_vlan:
+        has_tag = isinstance(flow.key.match, Match) and flow.key.match.vlan_vid
+        actions = (b"" if has_tag else wire.PUSH_VLAN) + wire.SET_VLAN + pack("!H6x", TAGGED | flow.access_vlan)
+    for output in flow.outputs:
+        if output.untagged and tagged:
+            actions, tagged = actions + wire.POP_VLAN, False
+        actions += _actions(output)
+    if flow.resubmit is not None:
+        actions += wire.RESUBMIT + pack("!H4x", flow.resubmit)
     if flow.group is not None:
         actions += _to_group(flow.group)
     apply = pack("!HH4x", wire.IT_APPLY_ACTIONS, 8 + len(actions)) + actions if actions else b""
@@ -130,7 +141,7 @@ def _group_mod(command: int, group: Group) -> bytes:
     body = pack("!HBxI", command, wire.GT_FF if group.failover else wire.GT_ALL, group.key)
     for output in group.outputs:
         watched, actions = (output.port, wire.FORGET_IN_PORT) if group.failover else (ANY, b"")
-        actions += _actions(output)
+        actions += wire.POP_VLAN * output.untagged + _actions(output)
         body += wire.BUCKET.pack(16 + len(actions), 0, watched, ANY) + actions
     return body
 
@@ -174,6 +185,9 @@ def _bodies(message: Message) -> list[tuple[int, bytes]]:
             return [_our_flows(0, Match(in_port=port, eth_type=eth_type)), *[_about_all(wire.MP_METER)] * meters]
         case ReadCounters():
             return [_our_flows(0, TUNNELLED), _about_all(wire.MP_PORT_STATS)]
+        case ReadTraffic(table):
+            flows = [_our_flows(0, Match(multicast=False)), _our_flows(table, Match(multicast=True))]
+            return [*flows, _about_all(wire.MP_PORT_STATS)]
         case Configure():
             return [(wire.SET_CONFIG, pack("!HH", _C_FRAG_NORMAL, _CML_NO_BUFFER))]
     raise TypeError(f"{message} is not sent over the wire")

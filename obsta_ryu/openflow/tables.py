@@ -3,6 +3,7 @@
 A malformed reply raises `ValueError` or `struct.error`.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from struct import Struct, unpack_from
@@ -11,7 +12,9 @@ from typing import Any
 from obsta_ryu.base.families import V4, V6
 from obsta_ryu.forwarding.addresses import GROUP_BIT
 from obsta_ryu.forwarding.rules import (
+    CONTROLLER,
     PROTECTED,
+    VLAN_ID,
     Flow,
     FlowKey,
     Group,
@@ -21,6 +24,7 @@ from obsta_ryu.forwarding.rules import (
     Output,
     PortCounters,
     Tables,
+    Traffic,
     Usage,
 )
 from obsta_ryu.openflow import wire
@@ -103,23 +107,41 @@ def read_match(data: bytes, start: int) -> tuple[Match | bytes, int]:
         return data[start:end], end
 
 
-def _actions(data: bytes) -> tuple[list[Output], int | None]:
-    """The outputs, and the group. A group right after a change of an address is a fast-failover group."""
-    outputs, addresses, group, previous = [], {}, None, None
+@dataclasses.dataclass(slots=True)
+class _Actions:
+    outputs: list[Output] = dataclasses.field(default_factory=list)
+    group: int | None = None
+    pushes_vlan: bool = False
+    access_vlan: int = 0
+    resubmit: int | None = None
+
+
+def _actions(data: bytes) -> _Actions:
+    """Decode a list of actions. A group right after a change of an address is a fast-failover group."""
+    found, addresses, untagged, previous = _Actions(), {}, False, None
     for action in _records(data, 2):
         kind, value = unpack_from("!H2xI", action)
-        if kind == wire.AT_SET_FIELD and (name := _ADDRESSES.get(action[4:8])):
+        name = _ADDRESSES.get(action[4:8]) if kind == wire.AT_SET_FIELD else None
+        if name:
             addresses[name] = _number(action[8:14])
-        elif kind == wire.AT_OUTPUT:
-            outputs.append(Output(value, **addresses))
-        elif kind == wire.AT_GROUP and previous == wire.AT_SET_FIELD:
-            outputs.append(Output(PROTECTED, failover_group=value, **addresses))
-        elif kind == wire.AT_GROUP and group is None:
-            group = value
+        elif kind == wire.AT_OUTPUT:  # the tag makes no difference to the controller's last copy
+            found.outputs.append(Output(value, untagged=untagged and value != CONTROLLER, **addresses))
+        elif kind == wire.AT_GROUP and previous:
+            found.outputs.append(Output(PROTECTED, failover_group=value, untagged=untagged, **addresses))
+        elif kind == wire.AT_GROUP and found.group is None:
+            found.group = value
+        elif action == wire.POP_VLAN and not untagged:
+            untagged = True
+        elif action == wire.PUSH_VLAN and not (found.outputs or found.pushes_vlan):
+            found.pushes_vlan = True
+        elif action.startswith(wire.SET_VLAN) and not found.outputs:
+            found.access_vlan = _number(action[8:10]) & VLAN_ID
+        elif action.startswith(wire.RESUBMIT):
+            found.resubmit = _number(action[10:12])
         else:
-            outputs.append(_FOREIGN_ACTION)
-        previous = kind
-    return outputs, group
+            found.outputs.append(_FOREIGN_ACTION)
+        previous = name
+    return found
 
 
 def _flows(data: bytes) -> Iterator[tuple[Flow, int, int]]:
@@ -143,9 +165,14 @@ def _flow(table: int, priority: int, idle_timeout: int, flags: int, cookie: int,
             meter = value
         else:
             foreign = [_FOREIGN_ACTION]
-    outputs, group = _actions(actions)
+    found = _actions(actions)
+    if found.pushes_vlan != bool(found.access_vlan and isinstance(match, Match) and not match.vlan_vid):
+        foreign = [_FOREIGN_ACTION]
     key, reported = FlowKey(table, priority, match), bool(flags & wire.FF_SEND_FLOW_REM)
-    return Flow(key, (*outputs, *foreign), group, goto, idle_timeout, reported, cookie, meter)
+    outputs = (*found.outputs, *foreign)
+    return Flow(
+        key, outputs, found.group, goto, idle_timeout, reported, cookie, meter, found.access_vlan, found.resubmit
+    )
 
 
 def _group(record: bytes) -> Group:
@@ -153,11 +180,11 @@ def _group(record: bytes) -> Group:
     failover, outputs = kind == wire.GT_FF, []
     for bucket in _records(record[8:], 0):
         watched, actions = wire.BUCKET.unpack_from(bucket)[2], bucket[wire.BUCKET.size :]
-        found, group = _actions(actions.removeprefix(wire.FORGET_IN_PORT) if failover else actions)
-        usual = kind == wire.GT_ALL and group is None
+        found = _actions(actions.removeprefix(wire.FORGET_IN_PORT) if failover else actions)
+        usual = kind == wire.GT_ALL and found == _Actions(found.outputs)
         if failover:
-            usual = actions.startswith(wire.FORGET_IN_PORT) and [output.port for output in found] == [watched]
-        outputs += found if usual else [_FOREIGN_ACTION]
+            usual = actions.startswith(wire.FORGET_IN_PORT) and [output.port for output in found.outputs] == [watched]
+        outputs += found.outputs if usual else [_FOREIGN_ACTION]
     return Group(key, tuple(outputs), failover)
 
 
@@ -195,3 +222,7 @@ def port_counters(admit_flows: bytes, ports: bytes) -> dict[int, PortCounters]:
         number: PortCounters(sent, received, dropped, received_bytes, tunnelled.get(number, 0))
         for number, received, sent, received_bytes, dropped in _PORT.iter_unpack(ports)
     }
+
+
+def traffic(flows: bytes, ports: bytes) -> Traffic:
+    return Traffic(port_counters(b"", ports), {flow.key: packets for flow, packets, _ in _flows(flows)})

@@ -179,7 +179,7 @@ def _add_groups(app: Flask, ask: Ask) -> None:
 
 def _read_tables(controller: Controller, dpid: int, callback: Callable[[Tables | None], None]) -> None:
     if switch := controller.fabric.switches.get(dpid):
-        switch.read(callback)
+        switch.read(lambda tables: callback(tables and switch.port_map.tables_with_bonds(tables)))
     else:  # another core has taken over since the walk began
         callback(None)
 

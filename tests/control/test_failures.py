@@ -7,7 +7,7 @@ from obsta_ryu.control import events
 from obsta_ryu.control.operator import views
 from obsta_ryu.forwarding import pipeline
 from obsta_ryu.forwarding.pipeline import Channel
-from obsta_ryu.forwarding.rules import Flow, Group, Output, PutFlow, PutGroup, ReadCounters, ReadTables
+from obsta_ryu.forwarding.rules import Group, Output, PutFlow, PutGroup, ReadCounters, ReadTables
 from tests.model.switch import ModelSwitch
 from tests.model.world import GROUP, World, address, host, line, ring
 
@@ -184,7 +184,7 @@ def test_reconnect_with_stale_tables(world):
     world.disconnect(3)
     (leaf,) = [flow for flow in world.flows(3) if pipeline.channel_of(flow.key)]
     world.plant(3, leaf._replace(outputs=(Output(2),)))
-    world.plant(3, Flow(pipeline.root_key(pipeline.Layout(), Channel("10.9.9.9", GROUP), 1)))
+    world.plant(3, pipeline.root_flow(pipeline.Layout(), Channel("10.9.9.9", GROUP), host(3)))
     world.plant(3, Group(world.settings.first_group_id + 7, ()))
     world.connect(3)
     world.run(0)

@@ -30,7 +30,7 @@ def why(world, group, receiver):
 
 def captured(world, port):
     """Return the frames that a port has got, other than our probes."""
-    return [frame for frame in world.captured[port] if frame[12:14] != b"\x88\xcc"]
+    return [frame for frame in world.captured[port] if frames.untagged(frame)[1][12:14] != b"\x88\xcc"]
 
 
 def problems(world):

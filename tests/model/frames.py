@@ -5,6 +5,7 @@ from socket import AF_INET6, inet_aton, inet_ntoa, inet_ntop, inet_pton
 
 IS_EXCLUDE, TO_INCLUDE, TO_EXCLUDE, ALLOW = 2, 3, 4, 5
 BROADCAST = b"\xff" * 6
+BPDU = bytes.fromhex("0180c2000000")
 PLAIN = b"\x88\xb5"  # an EtherType for experiments
 
 
@@ -142,6 +143,11 @@ def arp(port, to=BROADCAST):
     return (
         to + mac(port) + bytes.fromhex("0806 0001 0800 06 04 0002") + mac(port) + inet_aton(address(port)) + bytes(10)
     )
+
+
+def rarp(source):
+    """Make the frame by which a hypervisor announces a machine that has migrated."""
+    return BROADCAST + source + bytes.fromhex("8035 0001 0800 06 04 0003") + (source + bytes(4)) * 2
 
 
 def asks_for(frame, port):

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
-OUTPUT, GROUP, SET_FIELD = 0, 22, 25
-IN_PORT_FIELD, ETH_DST, ETH_SRC = 0, 3, 4
+OUTPUT, PUSH_VLAN, POP_VLAN, GROUP, SET_FIELD, RESUBMIT = 0, 17, 18, 22, 25, 0xFFFF
+IN_PORT_FIELD, ETH_DST, ETH_SRC, VLAN_VID = 0, 3, 4, 6
+TAGGED = 0x1000
+TAG_TYPES = b"\x81\0", b"\x88\xa8"
 FAST_FAILOVER = 3
 
 
@@ -28,8 +30,11 @@ def read_actions(data):
             if body[:3] == b"\x80\0\0":  # OpenFlow's own field for the ingress port
                 raise Refusal("BAD_SET_ARGUMENT")
             actions.append((SET_FIELD, body[2] >> 1, body[4 : 4 + body[3]]))
+        elif kind == RESUBMIT:
+            assert body[:6] == bytes.fromhex("00002320 0001")
+            actions.append((kind, None, int.from_bytes(body[6:8], "big")))
         else:
-            assert kind in (OUTPUT, GROUP)
+            assert kind in (OUTPUT, GROUP, PUSH_VLAN, POP_VLAN)
             actions.append((kind, None, int.from_bytes(body[:4], "big")))
     return actions
 
@@ -37,7 +42,7 @@ def read_actions(data):
 def _action_set(actions):
     """At most one action of each type and field, the last one winning, and the output last (section 5.10)."""
     unique = {(kind, field): (kind, field, value) for kind, field, value in actions}
-    return sorted(unique.values(), key=lambda action: action[0] != SET_FIELD)
+    return sorted(unique.values(), key=lambda action: action[0] in (OUTPUT, GROUP))
 
 
 class Bucket(NamedTuple):
@@ -67,6 +72,15 @@ def _match(data):
     return frozenset(fields), data[length + -length % 8 :]
 
 
+def _check_tags(match, actions):
+    """Refuse actions on a tag that the frame may not have."""
+    tagged = any(field == VLAN_VID and value & TAGGED for field, value, _ in match)
+    for kind, field, _ in actions:
+        if (kind == POP_VLAN or (kind, field) == (SET_FIELD, VLAN_VID)) and not tagged:
+            raise Refusal("MATCH_INCONSISTENT")
+        tagged = kind == PUSH_VLAN or (tagged and kind != POP_VLAN)
+
+
 def flow_stats(body):
     """A flow-mod's flow as a switch lists it, with counters of 0."""
     head = body[16:17], body[22:24], body[18:22], body[36:38], body[:8]
@@ -80,7 +94,7 @@ def _header_fields(in_port, frame):
         return int.from_bytes(frame[start:end], "big")
 
     fields = {0: in_port, ETH_DST: number(0, 6), ETH_SRC: number(6, 12), 6: 0}
-    if frame[12:14] in (b"\x81\0", b"\x88\xa8"):
+    if frame[12:14] in TAG_TYPES:
         fields[6], frame = 0x1000 | number(14, 16) & 0xFFF, frame[4:]
     fields[5] = number(12, 14)
     if fields[5] == 0x0800:
@@ -146,6 +160,7 @@ class ModelSwitch:
         assert command == 0
         found = dict(read_tlvs(instructions))
         actions = read_actions(found[4][4:]) if 4 in found else []
+        _check_tags(match, actions)
         if any(kind == GROUP and value not in self.groups for kind, _, value in actions):
             raise Refusal("BAD_OUT_GROUP")
         meter = int.from_bytes(found[6], "big") if 6 in found else None
@@ -197,9 +212,9 @@ class ModelSwitch:
 
     def forward(self, in_port, frame, now=0.0):
         """The (port, frame) pairs that leave when a frame arrives."""
-        sent, table = [], 0
+        sent, table, resubmitted = [], 0, None
         while table is not None:
-            fields = _header_fields(in_port, frame)
+            fields = _header_fields(resubmitted or in_port, frame)
             if not (keys := self._best_matches(table, fields)):
                 break
             (key,) = [self.break_tie(keys)] if self.break_tie else keys  # a tie is undefined in OpenFlow
@@ -208,7 +223,8 @@ class ModelSwitch:
             flow.packets += 1
             copies, frame = self._apply(flow.actions, in_port, frame, flow.cookie)
             sent += copies
-            table = flow.goto
+            resubmitted = next((value for kind, _, value in flow.actions if kind == RESUBMIT), None)
+            table = table if resubmitted else flow.goto
         return sent
 
     def _best_matches(self, table, fields):
@@ -227,6 +243,15 @@ class ModelSwitch:
         for kind, field, value in actions:
             if (kind, field) == (SET_FIELD, IN_PORT_FIELD):
                 in_port = int.from_bytes(value, "big")
+            elif (kind, field) == (SET_FIELD, VLAN_VID):
+                frame = frame[:14] + bytes([frame[14] & 0xF0 | value[0] & 0xF, value[1]]) + frame[16:]
+            elif kind == PUSH_VLAN:
+                frame = frame[:12] + TAG_TYPES[0] + bytes(2) + frame[12:]
+            elif kind == POP_VLAN:
+                assert frame[12:14] in TAG_TYPES
+                frame = frame[:12] + frame[16:]
+            elif kind == RESUBMIT:
+                pass
             elif kind == SET_FIELD:
                 start = {ETH_DST: 0, ETH_SRC: 6}[field]
                 frame = frame[:start] + value + frame[start + 6 :]

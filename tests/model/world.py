@@ -13,8 +13,9 @@ from obsta_ryu.control import events
 from obsta_ryu.control.controller import Controller
 from obsta_ryu.control.inventory import Inventory
 from obsta_ryu.control.operator import overrides
+from obsta_ryu.control.port_config import PortConfig
 from obsta_ryu.control.settings import parse_settings
-from obsta_ryu.forwarding import pipeline
+from obsta_ryu.forwarding import pipeline, segment
 from obsta_ryu.forwarding.rules import (
     Barrier,
     Disconnect,
@@ -28,12 +29,15 @@ from obsta_ryu.forwarding.rules import (
     Read,
     ReadCounters,
     ReadTables,
+    ReadTraffic,
     ReadUsage,
     Tables,
+    Traffic,
     Usage,
 )
 from obsta_ryu.openflow.encode import encode
 from tests.model import frames
+from tests.model.edge import Edge
 from tests.model.frames import address
 from tests.model.switch import CONTROLLER, ModelSwitch, Refusal
 
@@ -42,11 +46,16 @@ GROUP = "239.1.1.1"
 KINDS = [(GROUP, 0), ("ff15::1", 0), (f"vlan10:{GROUP}", 5), ("vlan4094:ff15::1", 0), (GROUP, 3)]
 HOST_PORTS = (1, 2)
 MAX_HOPS = 100
-FLOOD = (pipeline.Priority.FLOOD_STATE, pipeline.Priority.PIM, pipeline.Priority.REST, pipeline.Priority.VLAN_IN_USE)
+FLOOD = (pipeline.Priority.FLOOD_STATE, pipeline.Priority.PIM, pipeline.Priority.VLAN_IN_USE)
 
 
 def host(dpid, number=1):
     return Port(dpid, number)
+
+
+def _shows_storms(key):
+    from_link = key.priority in (pipeline.Priority.ADMIT_TUNNEL, pipeline.Priority.KNOWN_SENDER)
+    return segment.is_flood(key) or (from_link and not key.match.eth_src)
 
 
 class World:
@@ -68,12 +77,15 @@ class World:
             self.cables |= {a: b, b: a}
             for end in (a, b):
                 self.ports[end.switch].add(end.number)
+        self.edge = Edge(PortConfig(self.settings, Inventory(self.graph)), self.is_working)
+        for bond, members in self.edge.config.bonds.items():
+            self.ports[bond.switch].update(members)
         self.cut = set()  # ports that send nothing, though they are up
         self.dead = set()  # ports that are up, but not live
         for dpid, switch in self.switches.items():
             switch.is_live = lambda number, dpid=dpid: number in self.ports[dpid] and (dpid, number) not in self.dead
         self.full = set()  # ports whose queue has room for nothing but data
-        self.arrived = Counter()  # frames, by port
+        self.arrived, self.left = Counter(), Counter()  # frames, by port
         self.ignore = lambda dpid, message: False
         self.packet_in_length = None
         self.deaf = set()  # switches that have stopped reading
@@ -98,6 +110,13 @@ class World:
         self.on_step = lambda: None
         self.start_controller()
         self.run(0.6)
+
+    def is_working(self, port):
+        return self.switches[port.switch].is_live(port.number)
+
+    def is_up(self, port):
+        """Whether a port has a carrier, or any member of a bond has."""
+        return any(member.number in self.ports[port.switch] for member in self.edge.members(port))
 
     # The controller and its connections
 
@@ -183,8 +202,10 @@ class World:
             counts = {f.note.key: self._bytes_of(f) for f in flows if f.note.key.match.in_port == message.port}
             self.tell(dpid, events.Replied(dpid, sequence, Usage(counts, dict.fromkeys(switch.meters, self.policed))))
         elif isinstance(message, ReadCounters):
-            counters = {n: PortCounters(0, self.arrived[dpid, n], 0, 0, 0) for n in self.ports[dpid]}
-            self.tell(dpid, events.Replied(dpid, sequence, counters))
+            self.tell(dpid, events.Replied(dpid, sequence, self._counters(dpid)))
+        elif isinstance(message, ReadTraffic):
+            packets = {flow.note.key: flow.packets for flow in switch.flows.values() if _shows_storms(flow.note.key)}
+            self.tell(dpid, events.Replied(dpid, sequence, Traffic(self._counters(dpid), packets)))
         else:
             try:
                 if self.refuse(dpid, message):
@@ -196,6 +217,9 @@ class World:
             except Refusal as refusal:
                 if sequence is not None:
                     self.tell(dpid, events.Refused(dpid, sequence, str(refusal)))
+
+    def _counters(self, dpid):
+        return {n: PortCounters(self.left[dpid, n], self.arrived[dpid, n], 0, 0, 0) for n in self.ports[dpid]}
 
     def _bytes_of(self, flow):
         return int(flow.bytes)
@@ -222,25 +246,33 @@ class World:
             elif number not in self.ports[dpid] or port in self.cut or (port in self.full and not packet):
                 pass
             elif port in self.cables:
+                self.left[port] += 1
                 self.crossed[dpid, self.cables[port].switch] += (
                     packet is not None or frames.read_plain(frame) is not None
                 )
                 self.in_flight.append((self.cables[port], frame, hops + 1))
-            elif packet:
-                assert frame[:6] == frames.data("0.0.0.0", packet[0], 0)[:6]
-                assert frame[12:] == self._as_sent.get(packet[1], frame[12:])
-                self.received[port][packet[1]] += 1
-            elif (number := frames.read_plain(frame)) is not None:
-                self.received[port][number] += 1
-            elif port in self.answering and frames.asks_for(frames.untagged(frame)[1], self.answering[port]):
-                self.inject(
-                    port, frames.tagged(frames.arp(self.answering[port], frame[6:12]), frames.untagged(frame)[0])
-                )
-            elif subnet := frames.queried(frame):
-                self.queries[(port, *subnet)] += 1
-                self._hear_query(port, subnet, frame)
             else:
-                self.captured[port].append(frame)
+                self.left[port] += 1
+                self._reach_host(*self.edge.from_wire(port, frame), hops)
+
+    def _reach_host(self, port, frame, hops):
+        if packet := frames.read_data(frame):
+            assert frame[:6] == frames.data("0.0.0.0", packet[0], 0)[:6]
+            as_sent = frame[:12] + self._as_sent.get(packet[1], frame[12:])
+            if port in self.edge.config.access:  # which loses the priority with the tag
+                assert frames.untagged(frame) == frames.untagged(as_sent)
+            else:
+                assert frame == as_sent
+            self.received[port][packet[1]] += 1
+        elif (number := frames.read_plain(frame)) is not None:
+            self.received[port][number] += 1
+        elif port in self.answering and frames.asks_for(frames.untagged(frame)[1], self.answering[port]):
+            self.inject(port, frames.tagged(frames.arp(self.answering[port], frame[6:12]), frames.untagged(frame)[0]))
+        elif subnet := frames.queried(frame):
+            self.queries[(port, *subnet)] += 1
+            self._hear_query(port, subnet, frame)
+        else:
+            self.captured[port].append(frame)
 
     def step(self):
         """Do one thing. False if there is nothing to do."""
@@ -290,6 +322,9 @@ class World:
     # Hosts
 
     def inject(self, port, frame):
+        self.inject_as_is(*self.edge.to_wire(port, frame))
+
+    def inject_as_is(self, port, frame):
         self.in_flight.append((port, frame, 0))
 
     def _hear_query(self, port, subnet, frame):
@@ -308,7 +343,7 @@ class World:
         self._report(port, frames.TO_INCLUDE, group)
 
     def _report(self, port, record_type, group):
-        frame = frames.report(address(port), record_type, [group])
+        port, frame = self.edge.to_wire(port, frames.report(address(port), record_type, [group]))
         self._emit(port.switch, port, self.switches[port.switch].forward(port.number, frame, self.now), 0)
 
     def send(self, port, group=GROUP, source=None):
@@ -402,18 +437,24 @@ class World:
     def logged(self, text):
         return [line for line in self.log if text in line]
 
+    def as_sent(self, dpid):
+        """The entries that the controller wants a switch to hold, with the members that it has chosen for bonds."""
+        switch = self.controller.fabric.switches[dpid]
+        return {key: switch.port_map.to_members(entry) for key, entry in switch.wanted.items()}
+
     def assert_tables_as_wanted(self):
-        for dpid, switch in self.controller.fabric.switches.items():
+        for dpid in self.controller.fabric.switches:
             held = {entry.key: entry for entry in self.flows(dpid) + self.groups(dpid) + self.meters(dpid)}
-            assert held == switch.wanted
+            assert held == self.as_sent(dpid)
 
     def assert_nothing_left(self):
         """Check that no rule, id or reservation is left, once every source has gone."""
         fabric = self.controller.fabric
         for dpid in self.switches:
             links = [p.number for p in self.controller.topology.link_at if p.switch == dpid]
-            fixed = fabric.fixed_flows + [pipeline.admit_flow(fabric.table, n) for n in links]
-            assert {flow for flow in self.flows(dpid) if flow.key.priority not in FLOOD} == set(fixed)
+            fixed = fabric.fixed_flows_of(dpid) + [pipeline.admit_flow(fabric.table, n) for n in links]
+            held = {flow for flow in self.flows(dpid) if not (flow.key.priority in FLOOD or segment.is_flood(flow.key))}
+            assert held == set(fixed)
             assert self.groups(dpid) == self.meters(dpid) == []
             assert fabric.switches[dpid].group_ids.used == set()
         assert fabric.lanes.ids.used == set()

@@ -180,7 +180,7 @@ def wait_audits(api, count):
 
 def fixed_flows(switches, links, hosts):
     """How many flows a network holds with no group and no unicast."""
-    return 40 * switches + 6 * links + 4 * hosts
+    return 41 * switches + 8 * links + 5 * hosts
 
 
 def wait_no_stale_rule(network, tree):

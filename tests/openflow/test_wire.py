@@ -26,6 +26,7 @@ from obsta_ryu.forwarding.rules import (
     MeterKey,
     Output,
     PacketOut,
+    Port,
     PutFlow,
     PutGroup,
     PutMeter,
@@ -39,7 +40,9 @@ from tests.model.switch import flow_stats
 DATAPATH = ofproto_protocol.ProtocolDesc(of.OFP_VERSION)
 CHANNEL = Channel("10.0.0.1", "239.1.2.3")
 PLAIN = Layout(families=(V4,), vlans=False)
-LAYOUTS = Layout(), Layout(unicast=True), PLAIN, PLAIN._replace(unicast=True)
+OWN_PORT, HOST_PORT = Port(1, LOCAL), Port(1, 2)
+EDGE = Layout(access={OWN_PORT: 10, HOST_PORT: 7}, bonds={HOST_PORT: (2, 5)})
+LAYOUTS = [each._replace(unicast=unicast) for each in (Layout(), PLAIN, EDGE) for unicast in (False, True)]
 COPY = Output(7, 0x0EB57A000010, 0x0EB57B000005)
 COPY_ACTIONS = [
     parser.OFPActionSetField(eth_dst="0e:b5:7a:00:00:10"),
@@ -79,15 +82,39 @@ def applying(actions):
     return [parser.OFPInstructionActions(of.OFPIT_APPLY_ACTIONS, actions)]
 
 
-ROOT = Flow(pipeline.root_key(Layout(), CHANNEL, 3), group=44, idle_timeout=210)
+ROOT = pipeline.root_flow(Layout(), CHANNEL, Port(1, 3))._replace(group=44, idle_timeout=210)
 LEAF = Flow(pipeline.replica_key(1, CHANNEL, 5), (COPY, COPY))
 ADMIT, BLOCK = pipeline.admit_flow(1, 4), pipeline.block_flows(PLAIN, Trap.DATA, 2)[-1]
 FAILOVER_GROUP = Group(45, (Output(3), Output(4, 0x0EB57A000011)), failover=True)
 BY_FAILOVER_GROUP = COPY._replace(port=PROTECTED, failover_group=45)
 ANY_PORT = parser.OFPActionSetField(in_port_nxm=0)
-ROOT6 = Flow(pipeline.root_key(Layout(), Channel("fd00::1", "vlan10:ff15::1"), 3))
+ROOT6 = pipeline.root_flow(Layout(), Channel("fd00::1", "vlan10:ff15::1"), Port(1, 3))
 MLD, *_, WIDE = pipeline.block_flows(Layout(), Trap.IGMP, 2)[1:] + pipeline.block_flows(Layout(), Trap.DATA, 2)
+UNTAGGED = COPY._replace(untagged=True)
+ACCESS_ROOT = pipeline.root_flow(EDGE, CHANNEL._replace(group="vlan7:239.1.2.3"), HOST_PORT)
+PRIORITY_ROOT = pipeline.root_flow(EDGE, CHANNEL._replace(group="vlan7:239.1.2.3"), HOST_PORT, priority_tagged=True)
+SET_VLAN, POP_VLAN = parser.OFPActionSetField(vlan_vid=0x1007), parser.OFPActionPopVlan()
+(MEMBER,) = segment.bond_flows(EDGE._replace(unicast=True), HOST_PORT)
 CASES = [
+    (
+        PutFlow(ACCESS_ROOT._replace(outputs=(COPY, UNTAGGED, UNTAGGED))),
+        flow_mod(
+            ACCESS_ROOT.key,
+            {"in_port": 2, "vlan_vid": 0, **OF_CHANNEL},
+            applying([parser.OFPActionPushVlan(), SET_VLAN, *COPY_ACTIONS, POP_VLAN, *COPY_ACTIONS * 2]),
+        ),
+    ),
+    (
+        PutFlow(PRIORITY_ROOT),
+        flow_mod(PRIORITY_ROOT.key, {"in_port": 2, "vlan_vid": 0x1000, **OF_CHANNEL}, applying([SET_VLAN])),
+    ),
+    (
+        PutGroup(Group(44, (UNTAGGED,)), replace=False),
+        parser.OFPGroupMod(
+            DATAPATH, of.OFPGC_ADD, of.OFPGT_ALL, 44, [parser.OFPBucket(actions=[POP_VLAN, *COPY_ACTIONS])]
+        ),
+    ),
+    (PutFlow(MEMBER), flow_mod(MEMBER.key, {"in_port": 5}, applying([parser.NXActionResubmit(2)]))),
     (
         PutFlow(ROOT6),
         flow_mod(
@@ -176,22 +203,33 @@ def test_reading_asks_for_our_flows_only():
 
 
 def flows_of(layout):
+    vlans, host = frozenset([7, 10, *range(20, 30)]), segment.VlanMac(7, 0x020000_000001)
     return [
         *pipeline.fixed_flows(layout),
         *segment.unicast_flows(layout),
-        *(flow for state in segment.PortState for flow in segment.port_state_flows(layout, LOCAL, state, True)),
-        *segment.port_state_flows(layout, LOCAL, segment.PortState.FORWARDING, False),
-        *segment.flood_flows(layout, {1: None, LOCAL: frozenset([0, 10, *range(20, 30)])}),
-        *segment.host_flows(layout, 2, segment.VlanMac(7, 0x020000_000001), "10.0.0.1", copy_all=True, copy_arp=True),
+        *(
+            flow
+            for state in segment.PortState
+            for flow in segment.port_state_flows(layout, OWN_PORT, vlans, state, True)
+        ),
+        *segment.port_state_flows(layout, OWN_PORT, None, segment.PortState.FORWARDING, False),
+        *segment.untagged_only_flows(layout, OWN_PORT),
+        *segment.flood_flows(layout, 1, {1: None, LOCAL: vlans}, sampled=False),
+        *segment.flood_flows(layout, 1, {1: None, LOCAL: vlans}, sampled=True),
+        *segment.bond_flows(layout, HOST_PORT),
+        *segment.host_flows(layout, HOST_PORT, host, "10.0.0.1", copy_all=True, copy_arp=True),
+        segment.path_flow(layout, host, HOST_PORT),
         *pipeline.block_flows(layout, Trap.UNKNOWN_UNICAST, 2),
-        *tags.block_flows(layout, 2, frozenset([10])),
+        *tags.block_flows(layout, HOST_PORT, vlans),
         segment.link_flow(layout, 3),
-        *segment.pim_flows(layout, 2, heard=True),
+        *segment.pim_flows(layout, HOST_PORT, vlans, heard=True),
         pipeline.router_flow(layout, 2, Subnet(0, V6), 3),
     ]
 
 
 OTHERS = [
+    ACCESS_ROOT._replace(outputs=(pipeline.SAMPLE, BY_FAILOVER_GROUP, UNTAGGED)),
+    PRIORITY_ROOT._replace(group=44),
     ADMIT._replace(cookie=0x0B57A00000000001),
     LEAF._replace(outputs=(BY_FAILOVER_GROUP, COPY, BY_FAILOVER_GROUP)),
     ROOT._replace(outputs=(pipeline.SAMPLE,), meter=3),
@@ -229,7 +267,7 @@ def group_read_back(wire):
     return group
 
 
-@pytest.mark.parametrize("group", [FAILOVER_GROUP, Group(44, (COPY, BY_FAILOVER_GROUP)), Group(44, ())])
+@pytest.mark.parametrize("group", [FAILOVER_GROUP, Group(44, (COPY, BY_FAILOVER_GROUP, UNTAGGED)), Group(44, ())])
 def test_every_kind_of_group_reads_back_equal(group):
     assert group_read_back(encode(PutGroup(group, replace=False), 9)) == group
 
@@ -261,7 +299,7 @@ def test_meters_and_counters_are_read_by_the_frameworks_layouts():
 
 @given(st.data())
 def test_a_damaged_listing_is_read_or_refused_as_malformed(data):
-    listing = bytearray(flow_stats(encode(PutFlow(data.draw(st.sampled_from(flows_of(Layout()) + OTHERS))), 9)[8:]))
+    listing = bytearray(flow_stats(encode(PutFlow(data.draw(st.sampled_from(flows_of(EDGE) + OTHERS))), 9)[8:]))
     for _ in range(data.draw(st.integers(1, 4))):
         listing[data.draw(st.integers(0, len(listing) - 1))] = data.draw(st.integers(0, 255))
     try:

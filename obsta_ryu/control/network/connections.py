@@ -35,6 +35,11 @@ class _Status:
         (self.ports.add if up else self.ports.discard)(number)
         return up
 
+    @property
+    def not_live(self) -> set[int]:
+        """The ports that are up and have never been live, if the switch calls others live."""
+        return self.ports - self.watched if self.watched else set()
+
 
 class Connections(Feature):
     """Takes each switch from connecting to ready, and backs off when it refuses rules.
@@ -54,7 +59,7 @@ class Connections(Feature):
         dpid = event.dpid
         self._topology.inventory.connected[dpid] = event.name
         for number, speed in event.speeds.items():
-            self._topology.set_speed(Port(dpid, number), speed)
+            self._topology.set_speed(self._topology.port_config.logical(Port(dpid, number)), speed)
         if dpid not in self._statuses:
             self._statuses[dpid] = _Status()
             self._fabric.add_switch(dpid)
@@ -66,15 +71,24 @@ class Connections(Feature):
             status.watched.clear()
         for number in event.ports:
             status.note(number, True, number in event.live)
-        self._note_not_live(dpid)
         switch.disconnect()
+        self._note_liveness(switch)
         self._synchronise(switch)
 
-    def _note_not_live(self, dpid: int) -> None:
-        """Update `Topology.not_live`. BFD's verdict is only the absence of LIVE, and may predate this controller."""
-        status, topology = self._statuses[dpid], self._topology
-        others = {port for port in topology.not_live if port.switch != dpid}
-        topology.not_live = others | {Port(dpid, n) for n in status.ports - status.watched if status.watched}
+    def _note_liveness(self, switch: Switch) -> None:
+        """Update `Topology.not_live`, and the bonds' working members.
+
+        The verdict of BFD or LACP is only the absence of LIVE, and may predate this controller.
+        """
+        dpid, status, members = switch.dpid, self._statuses[switch.dpid], switch.port_map.bond_of.keys()
+        others = {port for port in self._topology.not_live if port.switch != dpid}
+        self._topology.not_live = others | {Port(dpid, number) for number in status.not_live - members}
+        switch.set_working_members(members & status.ports - status.not_live)
+
+    def _ports_up(self, switch: Switch) -> set[int]:
+        """Returns the ports that a switch has reported as up, with each bond in place of its members."""
+        bond_of = switch.port_map.bond_of
+        return self._statuses[switch.dpid].ports - bond_of.keys() | {bond_of[each] for each in switch.port_map.working}
 
     def duplicate(self, switch: Switch, explanation: str) -> None:
         """Warn of two switches with one id, if the first connection still answers and so is no leftover."""
@@ -98,7 +112,7 @@ class Connections(Feature):
                 switch.read(read)
             else:
                 if entries := switch.synchronise(tables, inherit=not status.known):
-                    found = SwitchSnapshot.decode(entries, self._fabric.table)
+                    found = SwitchSnapshot.decode(entries, self._fabric.table, switch.port_map.bond_of)
                     for feature in self._features:
                         feature.rules_found(switch, found)
                 status.known = True
@@ -116,7 +130,7 @@ class Connections(Feature):
         dpid = switch.dpid
         switch.set_state(State.READY)
         self._journal.note("switch", f"{self._title(switch)} is ready")
-        reported = self._statuses[dpid].ports
+        reported = self._ports_up(switch)
         self._announce_missed_reports(dpid)
         for number in sorted(reported ^ self._topology.ports[dpid]):
             self._ports.set_port(Port(dpid, number), number in reported)
@@ -125,8 +139,9 @@ class Connections(Feature):
         self._announce_opened(switch)
 
     def _announce_missed_reports(self, dpid: int) -> None:
+        reported = self._ports_up(self._fabric.switches[dpid])
         for port in self._topology.host_ports(dpid):
-            if port.number in self._statuses[dpid].ports:
+            if port.number in reported:
                 for feature in self._features:
                     feature.reports_missed(port)
 
@@ -139,15 +154,33 @@ class Connections(Feature):
             feature.switch_lost(switch)
 
     def port_reported(self, event: PortChanged) -> None:
-        port = event.port
+        port, switch = event.port, self._fabric.switches[event.port.switch]
         up = self._statuses[port.switch].note(port.number, event.up, event.live)
-        self._note_not_live(port.switch)
-        self._topology.set_speed(port, event.speed if up else 0)
+        working = switch.port_map.working
+        self._note_liveness(switch)
+        self._topology.set_speed(self._topology.port_config.logical(port), event.speed if up else 0)
+        for member in sorted(working ^ switch.port_map.working):
+            self._member_changed(switch, member)
+        if port.number in switch.port_map.bond_of:
+            return
         if event.up and not up and port in self._topology.link_at:  # a lost carrier may be reported next
             why = "a port is down, or is not live by the switch's own check, such as BFD"
             self._ports.set_port(port, False, why=why)
-        elif self._fabric.switches[port.switch].ready or not up:
+        elif switch.ready or not up:
             self._ports.set_port(port, up, just_plugged=True)
+
+    def _member_changed(self, switch: Switch, member: int) -> None:
+        """Log that a member of a bond has failed or come back. The bond is up while any member works."""
+        bond, title = Port(switch.dpid, switch.port_map.bond_of[member]), self._topology.inventory.port_title
+        members, working = switch.port_map.bonds[bond.number], switch.port_map.working
+        count = len(working & set(members))
+        where = f"{title(Port(switch.dpid, member))}, and {count} of its {len(members)} members can be used"
+        if member in working:
+            self._journal.note("bond", f"a bond has gained {where}")
+        else:
+            self._journal.warn("bond-member-down", (switch.dpid, member), f"a bond has lost {where}")
+        if switch.ready or not count:
+            self._ports.set_port(bond, count > 0, just_plugged=True)
 
     def disconnected(self, switch: Switch, stalled: bool = False) -> None:
         if switch.state is State.DISCONNECTED:
@@ -235,7 +268,7 @@ class Connections(Feature):
         for feature in self._features:
             feature.switch_abandoned(switch)
         switch.abandon()
-        if len(switch.wanted) == len(self._fabric.fixed_flows):  # nothing refers to it any more
+        if len(switch.wanted) == len(self._fabric.fixed_flows_of(dpid)):  # nothing refers to it any more
             del self._statuses[dpid], self._fabric.switches[dpid], topology.ports[dpid]
             topology.down = {link for link in topology.down if dpid not in link.switches}
             topology.speeds = {port: speed for port, speed in topology.speeds.items() if port.switch != dpid}

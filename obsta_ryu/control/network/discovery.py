@@ -16,7 +16,7 @@ from obsta_ryu.control.network.former_links import FormerLinks
 from obsta_ryu.control.network.ports import Ports
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.pipeline import Trap
-from obsta_ryu.forwarding.rules import PacketOut, Port
+from obsta_ryu.forwarding.rules import Port
 
 CHALLENGE_TIME = 0.5  # seconds
 EAGER_ROUNDS = 5  # a new port gets a hello in each of these, and later only in every tenth
@@ -62,7 +62,7 @@ class Discovery(Feature):
         return Probe.decode(probe, self._secret) is not None
 
     def packet_in(self, arrival: Arrival) -> None:
-        port, frame, trap, link, channel, _, vlan = arrival
+        port, frame, trap, link, channel, _, vlan, _ = arrival
         if trap is Trap.PROBE:
             proved = None if link or arrival.loop_probe or arrival.echo_reply else self._receive(port, frame)
             if proved and port in self._bridged and self._has_known_hosts(proved):
@@ -104,7 +104,7 @@ class Discovery(Feature):
 
     def _send(self, probe: Probe) -> None:
         switch, number = probe.origin
-        self._fabric.switches[switch].send(PacketOut((number,), probe.encode(self._secret)), "probe")
+        self._fabric.switches[switch].send_frame([number], probe.encode(self._secret), "probe")
 
     def _receive(self, port: Port, frame: bytes) -> Link | None:
         """Handle a hello or a challenge. Returns a link if this probe completes its proof."""
@@ -143,6 +143,8 @@ class Discovery(Feature):
     def _objection(self, link: Link) -> str | None:
         if self._settings.listed_links_only and not self._topology.inventory.graph.has_edge(*link.switches):
             return "the topology file does not list it"
+        if why := next(filter(None, map(self._topology.port_config.why_no_link, link)), None):
+            return why
         settled = max(self._since[end][0] for end in link) + SETTLING_TIME
         recent = max(settled, self._fabric.now - HOST_MEMORY)
         if any(self._host_heard.get(end, recent) > recent for end in link):

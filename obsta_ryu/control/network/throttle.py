@@ -4,7 +4,7 @@ from functools import partial
 
 from obsta_ryu.control.feature import Arrival, Context, Feature
 from obsta_ryu.forwarding import pipeline, tags
-from obsta_ryu.forwarding.pipeline import Trap
+from obsta_ryu.forwarding.pipeline import COPIES, Trap
 from obsta_ryu.forwarding.rules import Flow, Port
 
 BLOCK_TIME = 2.0  # seconds
@@ -22,7 +22,7 @@ class Throttle(Feature):
     def admit(self, arrival: Arrival, share: float) -> bool:
         """Charge a frame to its bucket as `share` packets. Returns whether it is within the rate."""
         port, trap = arrival.port, arrival.trap
-        if trap is Trap.COPY or arrival.sample or arrival.probe_on_link:
+        if trap in COPIES or arrival.sample or arrival.probe_on_link:
             return True  # we have asked for these
         key, now = (port, trap), self._fabric.now
         if key not in self._blocked:
@@ -40,10 +40,10 @@ class Throttle(Feature):
         return False
 
     def _block_flows(self, port: Port, trap: Trap) -> list[Flow]:
+        layout = self._fabric.layout
         if trap is Trap.WRONG_TAG:
-            vlans = self._topology.port_config.vlans_of(port)
-            return tags.block_flows(self._fabric.layout, port.number, vlans)
-        return pipeline.block_flows(self._fabric.layout, trap, port.number)
+            return tags.block_flows(layout, port, self._topology.port_config.vlans_of(port))
+        return [flow for member in layout.members(port) for flow in pipeline.block_flows(layout, trap, member)]
 
     def blocks(self, port: Port, trap: Trap) -> bool:
         return (port, trap) in self._blocked

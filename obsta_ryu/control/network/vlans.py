@@ -1,15 +1,16 @@
 """Keep track of the VLANs in use, and refuse the frames that belong to none that may be.
 
 A VLAN comes into use with the first of its frames that reaches the controller, and is then queried on all ports.
+The VLANs of access ports are always in use.
 """
 
 from dataclasses import dataclass
 
-from obsta_ryu.base.vlans import LAST_VLAN, TAG_SIZE, vlan_title
+from obsta_ryu.base.vlans import LAST_VLAN, TAG_SIZE, vlan_of, vlan_title
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.control.quota import Quota
 from obsta_ryu.forwarding import pipeline, tags
-from obsta_ryu.forwarding.pipeline import Trap
+from obsta_ryu.forwarding.pipeline import COPIES, Trap
 from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
@@ -24,7 +25,9 @@ class _Use:
 class Vlans(Feature):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.in_use: dict[int, _Use] = {}
+        self._of_access_ports = set(self._fabric.layout.access.values())
+        self.in_use = {vlan: _Use(0.0) for vlan in sorted(self._of_access_ports)}
+        self._publish()
         self.refusals: dict[Port, tuple[int, str]] = {}  # each port's latest, so that a path walk can say why
         self._quota = Quota("max_vlans_per_port", "max_vlans")
         self._barring: set[Port] = set()
@@ -35,21 +38,28 @@ class Vlans(Feature):
         if not arrival.tag and (trap is Trap.PROBE or not self._topology.port_config.limits_vlans):
             return True
         if trap is Trap.PROBE:
-            return self._refuse("forged-probe", arrival, "they are link probes, and ours have no tag")
+            return arrival.loop_probe or self._refuse(
+                "forged-probe", arrival, "they are link probes, and ours have no tag"
+            )
         if len(arrival.tag) > TAG_SIZE:
             return self._refuse("stacked-tags", arrival, "they have stacked tags, which are not supported")
         if arrival.link and vlan <= LAST_VLAN:
             return trap is not Trap.WRONG_TAG
-        if not (objection := self._objection(port, vlan)):
+        if not (objection := self._objection(arrival)):
             self._use(port, vlan)
         # Copies count against no rate, so the feature that has asked for them must see them, to say when to stop.
-        return not objection or trap is Trap.COPY or self._refuse("vlan-refused", arrival, objection)
+        return not objection or trap in COPIES or self._refuse("vlan-refused", arrival, objection)
 
-    def _objection(self, port: Port, vlan: int) -> str | None:
+    def _objection(self, arrival: Arrival) -> str | None:
+        port, vlan, config = arrival.port, arrival.vlan, self._topology.port_config
         if vlan > LAST_VLAN:
             return "that id is reserved"
-        if not self._topology.port_config.allows(port, vlan):
-            return "port_vlans does not allow it there"
+        if not config.allows(port, vlan):
+            access = f"it is an access port of VLAN {config.access[port]}, and " if port in config.access else ""
+            return f"{access}port_vlans does not allow it there"
+        tagged_by_rule = arrival.trap in (*COPIES, Trap.UNKNOWN_UNICAST) or arrival.sample
+        if config.access.get(port) == vlan_of(arrival.wire_tag) and not tagged_by_rule:
+            return "it is an access port of that VLAN, whose frames must have no tag there"
         if not vlan or vlan in self.in_use:
             return None
         return self._quota.why_full(self._settings, port, len(self.in_use))
@@ -81,9 +91,12 @@ class Vlans(Feature):
             note = pipeline.vlan_flow(self._fabric.layout, port.number, vlan)
             self._fabric.switches[port.switch].remove(note.key, "vlan")
 
+    def _publish(self) -> None:
+        self._topology.vlans = dict.fromkeys([0, *self.in_use]).keys()
+
     def _announce(self, vlan: int, text: str) -> None:
         self._journal.note("vlan", f"{vlan_title(vlan)} {text}")
-        self._topology.vlans = dict.fromkeys([0, *self.in_use]).keys()
+        self._publish()
         for feature in self._features:
             feature.vlan_changed(vlan, vlan in self.in_use)
 
@@ -102,7 +115,7 @@ class Vlans(Feature):
 
     def forwarding_changed(self, port: Port, forwarding: bool) -> None:
         """Bar the VLANs that a port may not use: before it forwards, and until after it has ceased to."""
-        if not (flows := tags.barring_flows(port.number, self._topology.port_config.vlans_of(port))):
+        if not (flows := tags.barring_flows(self._fabric.layout, port, self._topology.port_config.vlans_of(port))):
             return
         switch = self._fabric.switches[port.switch]
 
@@ -117,6 +130,9 @@ class Vlans(Feature):
         else:
             self._barring.discard(port)
             switch.when_confirmed(blocked, "vlan")
+
+    def needs_vlan(self, vlan: int) -> bool:
+        return vlan in self._of_access_ports
 
     def next_round(self) -> None:
         now, silence = self._fabric.now, self._settings.igmp.membership_interval

@@ -40,7 +40,8 @@ class _Name(NamedTuple):
         if address := parse_address(rest):
             return cls(text, vlan, address=address)
         if named := split_port(rest):
-            return cls(text, vlan, port=Port(controller.topology.inventory.find(named[0]), named[1]))
+            port = Port(controller.topology.inventory.find(named[0]), named[1])
+            return cls(text, vlan, port=controller.topology.port_config.logical(port))
         raise InputError(f"{role} a host's address, or SWITCH:PORT, not {text!r}")
 
     def fits(self, host: Host | RefusedHost) -> bool:
@@ -142,7 +143,7 @@ def _served(controller: Controller, stream: Stream, port: Port) -> Diagnosis | E
         path = route.path_to(port.switch)[::-1]
         ins, outs = [route.ingress, *(hop.into for hop in path)], [*(hop.out.number for hop in path), port.number]
         hops = list(zip(ins, outs, strict=True))
-        return ExpectedPath(source, Packet.from_source(stream.channel), hops, _losses(controller, stream, port))
+        return ExpectedPath(source, Packet.from_source(stream.tree), hops, _losses(controller, stream, port))
     return _not_served(controller, stream, port)
 
 
@@ -163,7 +164,10 @@ def _not_served(controller: Controller, stream: Stream, port: Port) -> Diagnosis
         return Diagnosis("filtered", "the source is on the receiver's own port", source)
     if not topology.is_host_port(port):
         return Diagnosis("unreachable", "the receiver's port is down, or is no host port", source)
-    if port not in controller.listeners.of(stream):
+    if port not in (listeners := controller.listeners.of(stream)):
+        if twin := controller.listeners.twin_of(stream, port, listeners):
+            text = f"it leads to the same hosts as {topology.inventory.port_title(twin)}, which has the stream"
+            return Diagnosis("held", text, source)
         if port in topology.router_ports.get(stream.subnet, ()):
             return Diagnosis("filtered", "it comes from a router port, and goes to another only on a join", source)
         protocol = DIALECTS[stream.subnet.family].name
@@ -216,7 +220,8 @@ def diagnose_unicast(controller: Controller, source: str, receiver: str) -> list
         return [Diagnosis("filtered", "both hosts are on one port, so their frames do not need us", source)]
     if way := controller.paths.way(other.name, one.port):
         ends = Channel(one.address or V4.unspecified, name_in(vlan, other.address or V4.unspecified))
-        return [ExpectedPath(source, Packet(ends, other.name.mac, one.name.mac), way)]
+        access_tag = 0 if controller.fabric.layout.is_access(one.port, vlan) else None
+        return [ExpectedPath(source, Packet(ends, other.name.mac, one.name.mac, access_tag), way)]
     if controller.paths.connected(other.port.switch, one.port.switch):
         return [Diagnosis("pending", "its rules are being installed, or wait for a switch that takes none", source)]
     return [Diagnosis("unreachable", "there is no path from the source's switch", source)]

@@ -79,6 +79,7 @@ def is_valid(key: str, value: object) -> bool:
 
 
 def add_static_join(controller: Controller, port: Port, group: str, source: str | None = None) -> Changes:
+    port = controller.topology.port_config.logical(port)
     join = PortJoin(port, *controller.settings.check_join(port.number, group, source))
     _check_known(controller, subject := Subject.of_join(join))
     if why := controller.static_joins.why_not_served(join):
@@ -90,6 +91,8 @@ def add_static_join(controller: Controller, port: Port, group: str, source: str 
 
 def remove_static_join(controller: Controller, port: Port, group: str, source: str | None = None) -> Changes:
     join = _join(port, group, source)
+    if not controller.static_joins.has(join):
+        join = join._replace(port=controller.topology.port_config.logical(port))
     if not controller.static_joins.has(join):
         raise InputError(f"{controller.topology.inventory.port_title(port)} has no such static join")
     return {Subject.of_join(join).key: False if join in controller.static_joins.configured else None}

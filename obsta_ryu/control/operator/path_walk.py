@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from obsta_ryu.base.groups import group_mac, parts_of
 from obsta_ryu.forwarding.addresses import GROUP_BIT
 from obsta_ryu.forwarding.pipeline import Channel, Priority
+from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.rules import TAGGED, Flow, Match, Port, Tables
 
 
@@ -12,10 +13,13 @@ class Packet(NamedTuple):
     channel: Channel  # for unicast, the two hosts' addresses, the second with its VLAN
     eth_dst: int
     eth_src: int
+    access_tag: int | None = None  # on an access port, its `vlan_vid` until a flow gives it the tag of its VLAN
 
     @classmethod
-    def from_source(cls, channel: Channel) -> "Packet":
-        return cls(channel, group_mac(channel.group), 0)
+    def from_source(cls, tree: InstalledTree) -> "Packet":
+        root = tree.root_key.match
+        access_tag = root.vlan_vid if tree.access_vlan and isinstance(root, Match) else None
+        return cls(tree.channel, group_mac(tree.channel.group), 0, access_tag)
 
 
 class ExpectedPath(NamedTuple):
@@ -29,13 +33,14 @@ class ExpectedPath(NamedTuple):
 
 def _matches(match: Match | bytes, in_port: int, packet: Packet) -> bool:
     (vlan, family), address, _ = parts_of(packet.channel.group)
+    vlan_vid = (vlan and TAGGED | vlan) if packet.access_tag is None else packet.access_tag
     return (
         isinstance(match, Match)
         and match.in_port in (None, in_port)
         and (match.eth_dst is None or not (match.eth_dst ^ packet.eth_dst) >> 48 - match.eth_dst_bits)
         and match.multicast in (None, bool(packet.eth_dst & GROUP_BIT))
         and match.eth_src in (None, packet.eth_src)
-        and (match.vlan_vid is None or match.vlan_vid == (vlan and TAGGED | vlan) & (match.vlan_mask or -1))
+        and (match.vlan_vid is None or match.vlan_vid == vlan_vid & (match.vlan_mask or -1))
         and match.eth_type in (None, family.eth_type)
         and match.ip_proto is None
         and match.ip_src in (None, packet.channel.source)
@@ -55,6 +60,8 @@ def follow(tables: Tables, into: Port, out: int, packet: Packet) -> tuple[dict[s
         matching = [f for f in tables.flows if f.key.table == table and _matches(f.key.match, into.number, packet)]
         flow = max(matching, key=lambda each: each.key.priority, default=None)
         table = flow.goto if flow else None
+        if flow and flow.access_vlan:
+            packet = packet._replace(access_tag=None)
     outputs = flow.copies({group.key: group for group in tables.groups}) if flow else []
     hop = {
         "switch": into.switch,

@@ -77,7 +77,7 @@ def _switch(controller: Controller, switch: Switch) -> View:
     picture = controller.topology
     listed = picture.inventory.graph.nodes.get(switch.dpid, {})
     flows, groups = switch.count_entries()
-    ports = picture.host_ports(switch.dpid)
+    ports, access = picture.host_ports(switch.dpid), picture.port_config.access
     return {
         "dpid": switch.dpid,
         "title": picture.inventory.switch_title(switch.dpid),
@@ -87,6 +87,11 @@ def _switch(controller: Controller, switch: Switch) -> View:
         "host_ports": [port.number for port in ports],
         "router_ports": [port.number for port in ports if port in controller.routers.by_port],
         "held_ports": [port.number for port in ports if not controller.host_ports.is_forwarding(port)],
+        "access_ports": [{"port": port.number, "vlan": access[port]} for port in ports if port in access],
+        "bonds": [
+            {"port": bond, "members": list(members), "working": sorted(switch.port_map.working & set(members))}
+            for bond, members in sorted(switch.port_map.bonds.items())
+        ],
         "flows": flows,
         "groups": groups,
         "drained": switch.dpid in picture.drained_switches,

@@ -12,6 +12,7 @@ from networkx.utils import UnionFind
 
 from obsta_ryu.base.pending import Pending
 from obsta_ryu.control.feature import Arrival, Context, Feature
+from obsta_ryu.control.segment.bpdu_wait import BpduWait
 from obsta_ryu.control.segment.host_ports import HostPorts
 from obsta_ryu.control.segment.port_states import BLOCKING, DISABLED, FORWARDING, LISTENING
 from obsta_ryu.control.segment.settling import Settling
@@ -30,16 +31,18 @@ BREAK_TIME = 0.2  # seconds between a break's barrier and the next make
 class Flood(Feature):
     """Keeps the flood tree, and writes the flows for every port's state."""
 
-    follows = ("HostPorts",)  # whose changes of state it writes in the same batch
+    follows = ("HostPorts", "BpduWait")  # whose changes of state it writes in the same batch
 
-    def __init__(self, context: Context, host_ports: HostPorts, recovery: Recovery) -> None:
+    def __init__(self, context: Context, host_ports: HostPorts, bpdu_wait: BpduWait, recovery: Recovery) -> None:
         super().__init__(context)
         self.tree: set[Link] = set()
         self.ports: defaultdict[int, set[int]] = defaultdict(set)  # the forwarding ones, by switch
         self._host_ports = host_ports
+        self._bpdu_wait = bpdu_wait
         self._recovery = recovery
         self._settling = Settling(self._fabric, BREAK_TIME, "flood")
         self._flows: dict[int, list[Flow]] = {}
+        self.sampled: set[int] = set()  # switches that copy the flood to the controller
         self._changed: set[int] = set()  # switches whose flows are to be written
         self._unready: set[int] = set()  # switches with inherited rules, whose ports we have yet to hear of
         self._inherited: set[Port] = set()  # ends of the earlier run's tree, whose links we have yet to find
@@ -53,7 +56,14 @@ class Flood(Feature):
 
     @property
     def settled(self) -> bool:
-        return self._host_ports.settled and not (self._stale or self._missing or self._changed)
+        return (
+            self._host_ports.settled and self._bpdu_wait.settled and not (self._stale or self._missing or self._changed)
+        )
+
+    def set_sampled(self, dpid: int, sampled: bool) -> None:
+        if sampled != (dpid in self.sampled):
+            self.sampled ^= {dpid}
+            self._changed.add(dpid)
 
     def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
         dpid = switch.dpid
@@ -101,7 +111,7 @@ class Flood(Feature):
 
     def advance(self) -> None:
         self._settling.advance()
-        self._changed |= self._host_ports.take_changed_switches()
+        self._changed |= self._host_ports.take_changed_switches() | self._bpdu_wait.take_changed_switches()
         paused = self._recovery.waiting
         if not (self._stale or self._changed or paused != self._paused):
             return
@@ -190,13 +200,19 @@ class Flood(Feature):
         for port in (Port(dpid, number) for number in sorted(topology.ports[dpid])):
             if (state := self._state(port)) not in (DISABLED, LISTENING):
                 states[port] = state
-        forwarding = sorted(port for port, state in states.items() if state is FORWARDING)
-        vlans = {
-            port.number: None if self._is_on_tree(port) else topology.port_config.vlans_of(port) for port in forwarding
-        }
-        flows = segment.flood_flows(layout, vlans) if vlans else []
+        vlans: dict[int, frozenset[int] | None] = {}  # of the forwarding ports
+        entrances = []
         for port, state in states.items():
-            flows += segment.port_state_flows(layout, port.number, state, to_hosts=not self._is_on_tree(port))
+            to_hosts = not self._is_on_tree(port)
+            allowed = topology.port_config.vlans_of(port) if to_hosts else None
+            entrances += segment.port_state_flows(layout, port, allowed, state, to_hosts)
+            if state is FORWARDING and to_hosts and port in self._bpdu_wait.ports:
+                entrances += segment.untagged_only_flows(layout, port)
+                untagged = frozenset([layout.access.get(port, 0)])
+                vlans[port.number] = untagged if allowed is None else untagged & allowed
+            elif state is FORWARDING:
+                vlans[port.number] = allowed
+        flows = (segment.flood_flows(layout, dpid, vlans, dpid in self.sampled) if vlans else []) + entrances
         switch.replace(self._flows.get(dpid, ()), flows, "flood")
         leaving = [Port(dpid, number) for number in self.ports[dpid] - vlans.keys()]
         self._flows[dpid], self.ports[dpid] = flows, set(vlans)

@@ -9,6 +9,16 @@ from obsta_ryu.forwarding.addresses import ARP, OWN, mac_bytes
 from obsta_ryu.membership import datagrams
 from obsta_ryu.membership.dialects import MLD
 
+DUMMY_ADDRESS = "192.0.0.8"  # RFC 7600, for a node that has no IPv4 address of its own
+
+# The MAC addresses that routers hand from one to another, each as its first address and how many there are
+_VIRTUAL_ROUTERS = (
+    (0x00005E_000100, 0x200),  # VRRP for IPv4 and for IPv6, and CARP
+    (0x00000C_07AC00, 0x100),  # HSRP
+    (0x00000C_9FF000, 0x1000),  # HSRP version 2
+    (0x000573_A00000, 0x1000),  # HSRP for IPv6
+    (0x0007B4_000000, 0x40000),  # GLBP
+)
 _ARP_FOR_IPV4 = struct.pack("!HHHBB", ARP, 1, V4.eth_type, 6, 4)
 _IPV4 = V4.eth_type.to_bytes(2, "big")
 _OUR_IPV6 = V6.text(b"\xfe\x80" + bytes(8) + mac_bytes(OWN))
@@ -21,6 +31,10 @@ def destination(frame: bytes) -> int:
 
 def sender(frame: bytes) -> int:
     return int.from_bytes(frame[6:12], "big")
+
+
+def is_virtual_router(mac: int) -> bool:
+    return any(0 <= mac - first < count for first, count in _VIRTUAL_ROUTERS)
 
 
 def _host_address(packed: bytes) -> str | None:
@@ -37,10 +51,20 @@ def ipv4_addresses(frame: bytes) -> tuple[str | None, str | None]:
     return (_host_address(frame[26:30]), _host_address(frame[30:34])) if frame[12:14] == _IPV4 else (None, None)
 
 
-def arp_probe(mac: int, address: str) -> bytes:
-    """Returns an ARP probe (RFC 5227). It comes from 0.0.0.0, so the host answers without changing its ARP cache."""
-    own = mac_bytes(OWN)
-    return (mac_bytes(mac) + own + _ARP_FOR_IPV4 + b"\0\1" + own + bytes(10) + inet_aton(address)).ljust(60, b"\0")
+def arp_requests(mac: int, address: str) -> tuple[bytes, bytes]:
+    """Returns two ARP requests, of which a host with this MAC and IPv4 address answers at least one.
+
+    A plain request from 0.0.0.0 would be an address probe, for which a host that is checking the same address gives it
+    up (RFC 5227, section 2.1.1). So the first comes from an address that no host has. A host that filters by reverse
+    path and has no default route ignores that. The second is a probe that names the host itself as its sender, which is
+    no conflict. Its answer goes to the host's own MAC address, so it does not get past another bridge.
+    """
+    host, own = mac_bytes(mac), mac_bytes(OWN)
+
+    def request(sender: bytes) -> bytes:
+        return (host + own + _ARP_FOR_IPV4 + b"\0\1" + sender + bytes(6) + inet_aton(address)).ljust(60, b"\0")
+
+    return request(own + inet_aton(DUMMY_ADDRESS)), request(host + bytes(4))
 
 
 def ipv6_probe(mac: int) -> bytes:

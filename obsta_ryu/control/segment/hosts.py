@@ -2,7 +2,8 @@
 
 No rule of a host times out, so hosts go on talking without the controller. Instead the controller checks a host: it
 probes it, and if that gets no answer, it has the host's frames copied until one arrives. A host that passes keeps its
-address against any other port that uses it.
+address against any other port that uses it. Only a virtual router's address moves without a check, since the old
+router yields only when it hears the new one.
 """
 
 from dataclasses import dataclass, field
@@ -19,7 +20,7 @@ from obsta_ryu.control.segment.host_ports import HostPorts
 from obsta_ryu.control.segment.paths import Paths
 from obsta_ryu.forwarding import addresses, segment
 from obsta_ryu.forwarding.pipeline import Trap
-from obsta_ryu.forwarding.rules import Flow, PacketOut, Port
+from obsta_ryu.forwarding.rules import Flow, Port
 from obsta_ryu.forwarding.segment import VlanMac
 from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
@@ -28,6 +29,7 @@ PROBES = 4  # in one check
 PROBE_PAUSE = 0.5  # seconds
 CONFLICT_PAUSE = 1.0  # seconds from hearing a host to the check that a conflict over its address starts
 ARP_COPIES = 20  # that we look at for a host's address, between two checks
+MOVES = 10  # of a virtual router in a second. Beyond that, its frames may be going round a loop.
 REFUSALS = 256  # remembered, so that a path walk can say why
 
 
@@ -39,7 +41,8 @@ class Host:
     heard_at: float
     arp_copies: int = 0  # still wanted
     probes_sent: int = 0  # since it was last heard
-    contested: bool = False  # another port has used its address since then
+    claimant: Port | None = None  # the last other port that has used its address since then
+    moves_fade_at: float = 0.0  # when a virtual router's recent moves will no longer count
     copied: bool = False
     flows: list[Flow] = field(default_factory=list)
 
@@ -109,24 +112,38 @@ class Hosts(Feature):
     def _learn(self, port: Port, name: VlanMac, frame: bytes) -> None:
         address, guess = headers.stated_address(frame), headers.ipv4_addresses(frame)[0]
         owner = self.by_mac.get(name)
-        if owner and not self._is_cut_off(owner, port):
+        why_gone = owner and self._why_gone(owner, port)
+        if owner and not why_gone:
             where = self._topology.inventory.port_title(owner.port)
             reason = f"that address is at {where}, and moves only if the host there has gone"
+            if owner.port.switch == port.switch:
+                reason += ". If the two ports are one bond, list them in the setting bonds"
             self._refuse("address-in-use", RefusedHost(port, name, address or guess, reason))
             self._contest(owner, port)
         elif objection := self._objection(port, name):
             self._refuse("host-refused", RefusedHost(port, name, address or guess, objection))
         else:
-            if owner:
-                self._forget(owner, "its switch is gone")
+            if owner and why_gone:
+                self._forget(owner, why_gone)
             host = self._add(port, name, address)
+            if owner:
+                host.moves_fade_at = max(owner.moves_fade_at, self._fabric.now) + 1 / MOVES
             self._journal.note("host", f"{self._title(host)} is at {self._topology.inventory.port_title(port)}")
-            if guess:
-                self._send(host, headers.arp_probe(name.mac, guess))
+            self._probe(port, name, guess)
+            self._announce_arrival(port, name)
 
-    def _is_cut_off(self, host: Host, port: Port) -> bool:
+    def _why_gone(self, host: Host, port: Port) -> str | None:
+        """Returns why another port may have a host's address without a check, or None if it may not."""
         dpid = host.port.switch
-        return not (self._fabric.switches[dpid].ready or self._paths.connected(dpid, port.switch))
+        if not (self._fabric.switches[dpid].ready or self._paths.connected(dpid, port.switch)):
+            return "its switch is gone"
+        if headers.is_virtual_router(host.name.mac) and host.moves_fade_at < self._fabric.now + 1:
+            return "another router has taken over"
+        return None
+
+    def _announce_arrival(self, port: Port, name: VlanMac) -> None:
+        for feature in self._features.having("host_arrived"):
+            feature.host_arrived(port, name)
 
     def _objection(self, port: Port, name: VlanMac) -> str | None:
         if addresses.is_ours(name.mac):
@@ -165,14 +182,16 @@ class Hosts(Feature):
 
     def _write(self, host: Host) -> None:
         port, layout = host.port, self._fabric.layout
-        flows = segment.host_flows(layout, port.number, host.name, host.address, host.copied, host.arp_copies > 0)
+        flows = segment.host_flows(layout, port, host.name, host.address, host.copied, host.arp_copies > 0)
         if flows != host.flows:
             self._fabric.switches[port.switch].replace(host.flows, flows, "unicast")
             host.flows = flows
 
-    def _send(self, host: Host, frame: bytes) -> None:
-        tagged = with_tag(frame, tag_for(host.name.vlan))
-        self._fabric.switches[host.port.switch].send(PacketOut((host.port.number,), tagged), "unicast")
+    def _probe(self, port: Port, name: VlanMac, address: str | None, by_ipv6: bool = False) -> None:
+        """Ask a host on a port to send something: by ARP if its IPv4 address is given, and perhaps by IPv6."""
+        probes = [*headers.arp_requests(name.mac, address)] if address else []
+        for frame in probes + [headers.ipv6_probe(name.mac)] * by_ipv6:
+            self._fabric.switches[port.switch].send_frame([port.number], with_tag(frame, tag_for(name.vlan)), "unicast")
 
     # Checks
 
@@ -181,8 +200,7 @@ class Hosts(Feature):
             host.address, host.arp_copies = address, 0
         elif host.copied:  # it did not answer, so its address may have changed
             host.arp_copies = ARP_COPIES
-            if guess := headers.ipv4_addresses(frame)[0]:
-                self._send(host, headers.arp_probe(host.name.mac, guess))
+            self._probe(host.port, host.name, headers.ipv4_addresses(frame)[0])
         elif copy and host.arp_copies:
             host.arp_copies -= 1
         host.heard_at = self._fabric.now
@@ -190,18 +208,20 @@ class Hosts(Feature):
 
     def _rest(self, host: Host) -> None:
         """End a host's check, and schedule the next."""
-        host.probes_sent, host.contested, host.copied = 0, False, False
+        host.probes_sent, host.claimant, host.copied = 0, None, False
         self._barriers.cancel(host)
         self._timers.set(host, host.heard_at + self._settings.host_timeout / 2)
         self._write(host)
 
     def _contest(self, host: Host, port: Port) -> None:
         """Check soon whether a host is still there, since another port uses its address."""
-        if not host.contested:
-            host.contested, host.probes_sent = True, 0
+        first, host.claimant = host.claimant is None, port
+        if first:
+            host.probes_sent = 0
             self._barriers.cancel(host)
             self._timers.set(host, host.heard_at + CONFLICT_PAUSE)
             self._host_ports.test(port)  # the frame may have come back by a cable that we do not know
+            self._announce_arrival(port, host.name)
 
     def switch_lost(self, switch: Switch) -> None:
         """Start its hosts' checks anew, since silence counts only while the switch could tell us otherwise."""
@@ -228,9 +248,11 @@ class Hosts(Feature):
         last = host.probes_sent == PROBES
 
         def confirmed() -> None:
-            if last:
-                self._forget(host, "it has gone from its port" if host.contested else "it is silent")
-            elif host.probes_sent < PROBES or host.contested:
+            if last and host.claimant:
+                self._let_go(host, host.claimant)
+            elif last:
+                self._forget(host, "it is silent")
+            elif host.probes_sent < PROBES or host.claimant:
                 self._timers.set(host, self._fabric.now + PROBE_PAUSE)
             else:
                 aged = host.heard_at + self._settings.host_timeout
@@ -240,8 +262,13 @@ class Hosts(Feature):
             # Copies of a fast flow would crowd out other packet-ins, so the first probe goes without them.
             host.copied, host.probes_sent = host.copied or host.probes_sent > 0, host.probes_sent + 1
             self._write(host)
-            if host.address:
-                self._send(host, headers.arp_probe(host.name.mac, host.address))
-            if host.copied:
-                self._send(host, headers.ipv6_probe(host.name.mac))
+            self._probe(host.port, host.name, host.address, by_ipv6=host.copied)
         switch.when_confirmed(self._barriers.expect(host, confirmed), "unicast")
+
+    def _let_go(self, host: Host, claimant: Port) -> None:
+        """Forget a host that has moved, and look for it at its new port: a migrated machine may send nothing more."""
+        self._forget(host, "it has gone from its port")
+        for feature in self._features.having("host_moved_away"):
+            feature.host_moved_away(host.port, host.name.vlan)
+        if self._host_ports.is_forwarding(claimant):
+            self._probe(claimant, host.name, host.address, by_ipv6=True)

@@ -16,7 +16,7 @@ from obsta_ryu.control.segment.settling import Settling
 from obsta_ryu.control.streams.recovery import Recovery
 from obsta_ryu.forwarding import segment
 from obsta_ryu.forwarding.route import Hop
-from obsta_ryu.forwarding.rules import Flow, Output, Port
+from obsta_ryu.forwarding.rules import Flow, Port
 from obsta_ryu.forwarding.segment import VlanMac
 from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
@@ -103,11 +103,11 @@ class Paths(Feature):
             self._inherit(switch, host, flow)
 
     def _inherit(self, switch: Switch, host: VlanMac, flow: Flow) -> None:
-        """Adopt an earlier run's rule. It is replaced if the setting `vlans` has changed, which changes its form."""
-        key = segment.path_key(self._fabric.layout, host)
-        self._destinations.setdefault(host, _Destination()).outs[switch.dpid] = flow.outputs[0].port
-        switch.ensure(flow._replace(key=key), "unicast")
-        if flow.key != key:
+        """Adopt an earlier run's rule. It is replaced if another version or other settings have changed its form."""
+        out = Port(switch.dpid, flow.outputs[0].port)
+        self._destinations.setdefault(host, _Destination()).outs[switch.dpid] = out.number
+        switch.ensure(ours := segment.path_flow(self._fabric.layout, host, out), "unicast")
+        if flow.key != ours.key:
             switch.when_confirmed(lambda: switch.remove(flow.key, "unicast"), "unicast")
 
     def port_changed(self, change: PortChange) -> None:
@@ -172,14 +172,19 @@ class Paths(Feature):
             differs = outs.get(dpid) != number and self._fabric.switches[dpid].ready
             if differs and (first or not self._returns(destination, Port(dpid, number))):
                 self._turn(host, destination, dpid, number)
+            elif differs and dpid in outs and self._leads_to_hosts(Port(dpid, outs[dpid])):
+                self._turn(host, destination, dpid, None)  # it has moved, so we relay its frames until this can turn
         if not (port or outs or destination.former):
             del self._destinations[host]
+
+    def _leads_to_hosts(self, port: Port) -> bool:
+        return self._topology.is_host_port(port) and port not in self._topology.possible_links
 
     def _returns(self, destination: _Destination, out: Port) -> bool:
         """Whether a frame that leaves by this port may come back. An inherited rule may use a link that we lack."""
         seen, ahead = set(), [out]
         while ahead:
-            if (port := ahead.pop()) == destination.port:
+            if (port := ahead.pop()) == destination.port or self._leads_to_hosts(port):
                 continue
             if (dpid := self._topology.peers.get(port, out).switch) == out.switch:
                 return True
@@ -196,7 +201,7 @@ class Paths(Feature):
             switch.remove(key, "unicast")
         else:
             destination.outs[dpid] = number
-            switch.put(Flow(key, (Output(number),)), "unicast")
+            switch.put(segment.path_flow(self._fabric.layout, host, Port(dpid, number)), "unicast")
         if old is None:
             return
 

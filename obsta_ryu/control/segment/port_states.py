@@ -7,7 +7,7 @@ from obsta_ryu.forwarding.segment import PortState
 
 class Event(Enum):
     UP = auto()  # it has become a host port, and nothing is known of it
-    UP_AS_FORWARDING = auto()  # likewise, but an earlier run had it forwarding
+    UP_AS_FORWARDING = auto()  # likewise, but it is an edge port, or an earlier run had it forwarding
     UP_AS_BLOCKING = auto()  # likewise, but an earlier run had it blocking, or it has just been the end of a link
     DOWN = auto()  # it is down, or has become the end of a link
     HOST_HEARD = auto()  # a frame has come in that no switch of ours would send

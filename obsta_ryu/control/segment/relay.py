@@ -11,7 +11,7 @@ from obsta_ryu.control.segment.paths import Paths
 from obsta_ryu.control.streams.sources import RELAY_SHARE
 from obsta_ryu.forwarding import addresses
 from obsta_ryu.forwarding.pipeline import Trap
-from obsta_ryu.forwarding.rules import PacketOut, Port
+from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.forwarding.segment import VlanMac
 
 
@@ -77,10 +77,10 @@ class FirstFrames(Feature):
         }
 
     def _search(self, arrival: Arrival, target: VlanMac, frame: bytes) -> None:
-        """Hand a frame to every host port. An ARP probe goes along, so that even a host that only listens is learnt."""
+        """Hand a frame to every host port. ARP requests go along, so that even a host that only listens is learnt."""
         origin, address, copies = arrival.port, headers.ipv4_addresses(arrival.frame)[1], [frame]
         if address:
-            copies.append(with_tag(headers.arp_probe(target.mac, address), tag_for(target.vlan)))
+            copies += [with_tag(each, tag_for(target.vlan)) for each in headers.arp_requests(target.mac, address)]
         for dpid in (origin.switch, *self._paths.next_hops(origin.switch)):
             numbers = {
                 port.number
@@ -92,4 +92,4 @@ class FirstFrames(Feature):
 
     def _send(self, dpid: int, numbers: set[int], frame: bytes) -> None:
         if numbers:
-            self._fabric.switches[dpid].send(PacketOut(tuple(sorted(numbers)), frame), "relay")
+            self._fabric.switches[dpid].send_frame(sorted(numbers), frame, "relay")

@@ -8,7 +8,7 @@ from obsta_ryu.control.feature import Context, Feature, PortChange, PortKind
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
 from obsta_ryu.forwarding.meters import add_meter, remove_meter
-from obsta_ryu.forwarding.pipeline import Channel, root_key
+from obsta_ryu.forwarding.pipeline import Channel, root_flow
 from obsta_ryu.forwarding.replicas import InstalledTree
 from obsta_ryu.forwarding.route import Hop, Route, Tunnel, by_switch
 from obsta_ryu.forwarding.rules import Port
@@ -49,11 +49,11 @@ class Admission(Feature):
 
     # Streams
 
-    def add(self, channel: Channel, port: Port) -> Stream:
+    def add(self, channel: Channel, port: Port, priority_tagged: bool) -> Stream:
         mbps, priority, keep_order = self._profiles.of(channel.group)
         reservation = self.planner.add(Reservation(port.switch, mbps, bool(mbps), priority, keep_order))
-        root = root_key(self._fabric.layout, channel, port.number)
-        tree = InstalledTree(channel, root, Route(port, {}, {}), self._settings.source_timeout)
+        root = root_flow(self._fabric.layout, channel, port, priority_tagged)
+        tree = InstalledTree(channel, root.key, Route(port, {}, {}), self._settings.source_timeout, root.access_vlan)
         stream = self._streams[reservation] = Stream(tree, reservation, found_at=self._fabric.now)
         if mbps and self._settings.meter_id_count and not add_meter(self._fabric.switches[port.switch], tree, mbps):
             text = f"{channel} is not held to its declared rate: meter_id_count is reached"

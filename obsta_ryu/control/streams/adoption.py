@@ -10,7 +10,7 @@ from obsta_ryu.forwarding.addresses import IdPool
 from obsta_ryu.forwarding.fabric import Fabric
 from obsta_ryu.forwarding.lanes import Lanes
 from obsta_ryu.forwarding.pipeline import Channel
-from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, host_output, tunnel_output
+from obsta_ryu.forwarding.replicas import ROOT, InstalledTree, Replica, host_outputs, tunnel_output
 from obsta_ryu.forwarding.route import Hop, Route
 from obsta_ryu.forwarding.rules import Flow, Group, Key, Output
 from obsta_ryu.forwarding.shared_rules import Bypass, FailoverGroup, Lane
@@ -82,7 +82,7 @@ class Adoption:
                 first.users += 1
             outputs.append(tunnel_output(first or tunnel.port, lanes[-1], tree.replicas[tunnel.far]))
             tree.lacks_failover_groups |= self._fabric.failover_groups is not None and len(groups) < len(each.hops)
-        outputs += [host_output(number, tree.channel.group) for number in found.route.receivers.get(dpid, ())]
+        outputs += host_outputs(self._fabric.layout, dpid, found.route.receivers.get(dpid, ()), tree.channel.group)
         key = tree.root_key if node.id == ROOT else node.replica.flow.key
         tunnels = tuple([each.tunnel for each in node.tunnels])
         return Replica(

@@ -66,7 +66,7 @@ class FoundTrees:
                 order.append(far)
             nodes[near].tunnels.sort(key=lambda each: each.hops[0])
         receivers = {
-            dpid: tuple(sorted(node.replica.host_ports))
+            dpid: node.replica.host_ports
             for dpid, node in nodes.items()
             if node.replica.host_ports or (node.id != ROOT and len(node.tunnels) < 2)
         }

@@ -23,7 +23,18 @@ class Listeners:
         ports.discard(stream.ingress)
         if topology.port_config.limits_vlans:
             ports = {port for port in ports if topology.port_config.allows(port, stream.subnet.vlan)}
-        return ports & topology.all_host_ports
+        ports &= topology.all_host_ports
+        return {port for port in ports if not self.twin_of(stream, port, ports)} if topology.loops else ports
+
+    def twin_of(self, stream: Stream, port: Port, listeners: Set[Port]) -> Port | None:
+        """Returns a port that leads to the same hosts and stands in for this one: the source's, or a lower listener.
+
+        Those hosts would otherwise get the stream twice, or send it back to its root.
+        """
+        for other, vlan in sorted(self._topology.loops.get(port, ())):
+            if vlan == stream.subnet.vlan and (other == stream.ingress or (other < port and other in listeners)):
+                return other
+        return None
 
     def _known(self, stream: Stream) -> set[Port]:
         """Returns the members' and routers' ports. What comes from a router goes to no other unasked: it could loop."""

@@ -1,12 +1,14 @@
 """The controller's side of `membership/`."""
 
+from collections.abc import Set
+
 from obsta_ryu.base.groups import Subnet, parts_of
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.control.streams.listeners import Listeners
 from obsta_ryu.control.streams.slots import Slots
 from obsta_ryu.control.streams.sources import Sources
 from obsta_ryu.forwarding.pipeline import Trap
-from obsta_ryu.forwarding.rules import PacketOut, Port
+from obsta_ryu.forwarding.rules import Port
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.membership import Membership
 
@@ -14,8 +16,9 @@ from obsta_ryu.membership import Membership
 class Members(Feature):
     """Runs IGMP and MLD on the host ports, and asks for a new tree when a stream's receivers change."""
 
-    # `Discovery` turns a link into a host port if a report shows that it crosses a bridge with hosts.
-    follows = ("Discovery",)
+    # `Discovery` turns a link into a host port if a report shows that it crosses a bridge with hosts. `Moves` must
+    # see the members of a port that goes down, and its queries are sent from here.
+    follows = ("Discovery", "Moves")
 
     def __init__(
         self, context: Context, membership: Membership[Port], sources: Sources, slots: Slots, listeners: Listeners
@@ -65,6 +68,11 @@ class Members(Feature):
                 if stream.tree.route.serves(port) or (stream.update and stream.update.plan.route.serves(port)):
                     self._slots.request(stream, "port change")
 
+    def loops_changed(self, ports: Set[Port]) -> None:
+        for stream in self._sources:
+            if not ports.isdisjoint(self._listeners.of(stream) ^ stream.tree.receiver_ports()):
+                self._slots.request(stream, "port change")
+
     def reports_missed(self, port: Port) -> None:
         self._membership.query(port, self._fabric.now)
         for stream in self._sources:
@@ -96,7 +104,7 @@ class Members(Feature):
     def _act_on_outcome(self) -> None:
         outcome = self._membership.take()
         for port, frame in outcome.for_switches + outcome.frames:
-            self._fabric.switches[port.switch].send(PacketOut((port.number,), frame), "query")
+            self._fabric.switches[port.switch].send_frame([port.number], frame, "query")
         for notice in outcome.notices:
             text = f"{self._topology.inventory.port_title(notice.port)}: {notice.text}"
             self._journal.warn(notice.kind, notice.port, text)

@@ -15,7 +15,7 @@ from obsta_ryu.control.streams.sources import DUPLICATE_SOURCE_TIMEOUT, Sources
 from obsta_ryu.control.streams.states import OBSTRUCTED, REMOVED
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.control.topology import Link
-from obsta_ryu.forwarding.pipeline import Channel, root_key
+from obsta_ryu.forwarding.pipeline import Channel, root_flow
 from obsta_ryu.forwarding.replicas import InheritedBranches
 from obsta_ryu.forwarding.route import Hop
 from obsta_ryu.forwarding.rules import FlowKey, Key, Match, Port
@@ -187,7 +187,7 @@ class Recovery(Feature):
         """Returns the inherited root flows that have not timed out, with the one in this run's form first."""
         live, switches = {}, self._fabric.switches
         for (channel, port), roots in self._roots.items():
-            ours = root_key(self._fabric.layout, channel, port.number)
+            ours = root_flow(self._fabric.layout, channel, port, roots[0].priority_tagged).key
             inherited = switches[port.switch].inherited if port.switch in switches else set()
             if left := [root for root in roots if root.flow.key in inherited]:
                 live[channel, port] = sorted(left, key=lambda root: root.flow.key != ours)
@@ -238,7 +238,7 @@ class Recovery(Feature):
             newcomer = None if root.channel in self._adopted else self._sources.get(root.channel)
             if newcomer and not self._is_duplicate(root):
                 self._sources.remove(newcomer, "an earlier run had it from another port")
-            stream = self._sources.register(root.channel, port, REASON)
+            stream = self._sources.register(root.channel, port, REASON, root.priority_tagged)
         if stream is None:
             switch.remove_all([each.flow.key for each in roots if each.flow.key in switch.inherited], CAUSE)
             return None

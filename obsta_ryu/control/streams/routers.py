@@ -21,7 +21,7 @@ from obsta_ryu.control.streams.sources import Sources
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding import addresses, pipeline, segment
 from obsta_ryu.forwarding.pipeline import Trap
-from obsta_ryu.forwarding.rules import Flow, PacketOut, Port
+from obsta_ryu.forwarding.rules import Flow, Port
 from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.membership import Member, Membership, packets
@@ -225,7 +225,7 @@ class Routers(Feature):
         if (switch := self._fabric.switches.get(port.switch)) is None:
             return
         heard = self._settings.learn_routers or port in self.by_port
-        flows = segment.pim_flows(self._fabric.layout, port.number, heard)
+        flows = segment.pim_flows(self._fabric.layout, port, self._topology.port_config.vlans_of(port), heard)
         wanted = self._pim_copies.get(port, 0) < PIM_COPIES if heard else bool(self._settings.router_ports)
         held = [flow for flow in flows if flow.key in switch.wanted]
         switch.replace(held, flows if wanted and port in self._forwarding else (), "flood")
@@ -269,5 +269,5 @@ class Routers(Feature):
         while router := self._timers.pop_due(self._fabric.now):
             port, reports = router.port, router.proxy.advance(self._fabric.now)
             for frame in reports if self._topology.is_host_port(port) else ():
-                self._fabric.switches[port.switch].send(PacketOut((port.number,), frame), "router")
+                self._fabric.switches[port.switch].send_frame([port.number], frame, "router")
             self._wake(router)

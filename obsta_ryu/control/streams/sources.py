@@ -12,8 +12,8 @@ from obsta_ryu.control.streams.sampling import Sampling
 from obsta_ryu.control.streams.slots import Slots
 from obsta_ryu.control.streams.stream import Stream
 from obsta_ryu.forwarding import pipeline
-from obsta_ryu.forwarding.pipeline import Channel, root_key
-from obsta_ryu.forwarding.rules import Flow, FlowKey, PacketOut, Port
+from obsta_ryu.forwarding.pipeline import Channel, root_flow
+from obsta_ryu.forwarding.rules import FlowKey, Port
 from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.update import remove_tree
 
@@ -42,7 +42,7 @@ class Sources(Feature):
         self._listeners = listeners
         self._admission = admission
         self.by_group: dict[str, dict[str, Stream]] = {}
-        self._duplicates: dict[Channel, list[Port]] = {}
+        self._duplicates: dict[Channel, dict[Port, FlowKey]] = {}  # with the flows that drop their packets
         self._quota = Quota("max_trees_per_port", "max_trees")  # streams and duplicate sources
         self._count = 0
         self._sampling = Sampling(self._fabric, self._fell_silent)
@@ -92,19 +92,20 @@ class Sources(Feature):
                 self._sampling.heard(stream)
         elif self._topology.is_host_port(port):
             known = self.sends(channel, port)
-            self._relay(channel, port, arrival.frame, arrival.tag)
+            self._relay(channel, arrival)
             if known:
                 self._relaying_until = self._fabric.now + RELAY_PAUSE
             else:
                 self.pressing |= self.sends(channel, port)
 
-    def _relay(self, channel: Channel, port: Port, frame: bytes, tag: bytes) -> None:
+    def _relay(self, channel: Channel, arrival: Arrival) -> None:
         """Hand the receivers a packet that no root flow took, so that a stream does not lose its start."""
+        port, frame, tag = arrival.port, arrival.frame, arrival.tag
         if self.is_inherited(channel):
             text = f"{channel} from {self._topology.inventory.port_title(port)} is dropped until its tree is taken over"
             self._journal.warn("taking-over", port, text, channel.group)
             return
-        stream = self.register(channel, port, "new source")
+        stream = self.register(channel, port, "new source", priority_tagged=bool(arrival.wire_tag))
         if stream is None:
             return
         if stream.tree.sampled:
@@ -116,14 +117,17 @@ class Sources(Feature):
         self._slots.admit_now(stream)
         relayed, receivers = with_tag(frames.for_hosts(frame, channel.group), tag), self._listeners.admitted(stream)
         for receiver in receivers:
-            self._fabric.switches[receiver.switch].send(PacketOut((receiver.number,), relayed), "relay")
+            self._fabric.switches[receiver.switch].send_frame([receiver.number], relayed, "relay")
         stream.relayed += 1
         if receivers and stream.relayed == FAST_PACKETS and self._fabric.now < stream.found_at + FAST_TIME:
             text = f"{channel} starts so fast that its switch may drop some packets before its tree is in place"
             self._journal.warn("fast-start", port, text, channel.group)
 
-    def register(self, channel: Channel, port: Port, reason: str) -> Stream | None:
-        """Note that a source sends by this port. Returns its stream, or None for a duplicate source or past a limit."""
+    def register(self, channel: Channel, port: Port, reason: str, priority_tagged: bool) -> Stream | None:
+        """Note that a source sends by this port. Returns its stream, or None for a duplicate source or past a limit.
+
+        `priority_tagged` matters only in the VLAN of an access port.
+        """
         stream = self.get(channel)
         if stream is not None and stream.ingress == port:
             return stream
@@ -137,9 +141,10 @@ class Sources(Feature):
         self._quota.add(port)
         self._count += 1
         if stream is None:
-            return self._add(channel, port, reason)
-        self._duplicates.setdefault(channel, []).append(port)
-        drop = Flow(root_key(self._fabric.layout, channel, port.number), idle_timeout=DUPLICATE_SOURCE_TIMEOUT)
+            return self._add(channel, port, reason, priority_tagged)
+        drop = root_flow(self._fabric.layout, channel, port, priority_tagged)
+        drop = drop._replace(idle_timeout=DUPLICATE_SOURCE_TIMEOUT)
+        self._duplicates.setdefault(channel, {})[port] = drop.key
         self._fabric.switches[port.switch].ensure(drop, "source")
         self._sampling.watch(stream)
         text = f"{channel} also comes from {title}, which takes over if the first port falls silent"
@@ -154,8 +159,8 @@ class Sources(Feature):
             return f"max_sources_per_group ({most}) is reached"
         return None
 
-    def _add(self, channel: Channel, port: Port, reason: str) -> Stream:
-        stream = self._admission.add(channel, port)
+    def _add(self, channel: Channel, port: Port, reason: str, priority_tagged: bool) -> Stream:
+        stream = self._admission.add(channel, port, priority_tagged)
         if self._count <= TREES_WITH_HISTORY:
             stream.keep_history(self._fabric.now)
         self.by_group.setdefault(channel.group, {})[channel.source] = stream
@@ -165,9 +170,14 @@ class Sources(Feature):
 
     def flow_removed(self, switch: Switch, key: FlowKey, idle: bool) -> None:
         """Forget a source whose root flow has timed out. An earlier run's flow of another form does not count."""
-        channel, number = pipeline.channel_of(key), pipeline.root_port(key)
-        if idle and channel and number and key == root_key(self._fabric.layout, channel, number):
-            self._gone(channel, Port(switch.dpid, number), "the source is silent")
+        if not (idle and (number := pipeline.root_port(key))):
+            return
+        port = Port(switch.dpid, number)
+        channel = pipeline.channel_of(key, self._fabric.layout.access.get(port, 0))
+        if channel and (stream := self.get(channel)):
+            ours = stream.tree.root_key if port == stream.ingress else self._duplicates.get(channel, {}).get(port)
+            if key == ours:
+                self._gone(channel, port, "the source is silent")
 
     def _fell_silent(self, stream: Stream) -> None:
         self.remove(stream, "the source is silent on its port")
@@ -184,19 +194,18 @@ class Sources(Feature):
 
     def _gone(self, channel: Channel, port: Port, why: str) -> None:
         """Forget that a source sends by this port, and remove its stream unless it was a duplicate there."""
-        stream, duplicates = self.get(channel), self._duplicates.get(channel, [])
+        stream, duplicates = self.get(channel), self._duplicates.get(channel, {})
         if stream is None or (port != stream.ingress and port not in duplicates):
             return
         self._count -= 1
         self._quota.remove(port)
         if port in duplicates:
-            self._fabric.switches[port.switch].remove(root_key(self._fabric.layout, channel, port.number), "source")
-            duplicates.remove(port)
+            self._fabric.switches[port.switch].remove(duplicates.pop(port), "source")
             if not duplicates:
                 del self._duplicates[channel]
                 self._sampling.release(stream)
             return
-        for duplicate in duplicates[:]:
+        for duplicate in list(duplicates):
             self._gone(channel, duplicate, why)
         self._slots.cancel(stream)
         remove_tree(self._fabric, stream.tree, "source")
