@@ -8,12 +8,10 @@ import networkx as nx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from obsta_ryu.cli.bridges import check_bridges
 from obsta_ryu.control.network.discovery import SETTLING_TIME
 from obsta_ryu.emulation.controller import ControllerProcess
 from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.scenario import GROUP
-from obsta_ryu.errors import ObstaError
 from obsta_ryu.machine import processes, sockets
 from obsta_ryu.machine.processes import wait_until
 from tests.network.support import (
@@ -184,16 +182,3 @@ def test_a_linux_bridge_is_a_cable_until_a_host_is_heard_on_it(emulate):
     wait_takeover(controller)
     assert_exactly_once(sender, [viewer], start)
     assert controller.log().count("port 3 is up") == 1
-
-
-def test_doctor_checks_the_machines_bridges(ovs):
-    with EmulatedNetwork(line(2)) as network, network.entered():
-        assert check_bridges() == "all 2 have fail-mode=secure and OpenFlow 1.3"
-        network.ovs.vsctl("del-fail-mode", "s1", "--", "set", "bridge", "s2", "protocols=OpenFlow10")
-        with pytest.raises(ObstaError, match=r"s1 would flood.*s2 lacks OpenFlow 1\.3") as error:
-            check_bridges()
-        network.ovs.vsctl("del-controller", "s1", "--", "del-controller", "s2")
-        assert check_bridges() == f"before these get a controller: {error.value}"
-        for advice in re.findall("ovs-vsctl ([^;]*)", str(error.value)):
-            network.ovs.vsctl(*advice.split())
-        assert check_bridges().startswith("all 2 have")

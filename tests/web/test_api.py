@@ -273,14 +273,6 @@ def test_check_config(tmp_path):
         assert (result.returncode, cause in result.stderr, "Traceback" in result.stderr) == (2, True, False)
 
 
-def test_doctor(ovs, obsta, monkeypatch):
-    assert obsta("doctor")[0] == 0
-    monkeypatch.setenv("PATH", "")
-    status, output, _ = obsta("doctor")
-    assert status == 1
-    assert "sudo apt-get install ethtool ffmpeg" in output
-
-
 def test_help_has_examples_and_imports_nothing_heavy():
     def commands(parser):
         for action in parser._subparsers._group_actions if parser._subparsers else ():

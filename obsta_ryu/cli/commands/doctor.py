@@ -2,22 +2,34 @@
 
 import argparse
 import os
-from collections.abc import Callable
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
-from obsta_ryu.base.endpoint import DEFAULT_API, Endpoint
-from obsta_ryu.cli.bridges import check_bridges
+from obsta_ryu.cli.checks.findings import Finding, State
 from obsta_ryu.cli.parser import Commands, add_command
 from obsta_ryu.errors import ObstaError
-from obsta_ryu.machine import requirements, sockets
+from obsta_ryu.machine import requirements
 from obsta_ryu.terminal.output import print_table
+
+if TYPE_CHECKING:
+    from obsta_ryu.cli.checks.setup import Setup
+
+INSTALLED_CONFIG = "/etc/obsta/obsta.conf"
 
 
 def register(commands: Commands) -> None:
     parser = add_command(
         commands,
         "doctor",
-        "check that this machine can run the controller and emulations, and say how to get what it lacks",
-        "sudo obsta doctor",
+        "check this machine and its bridges for the controller and emulations, and say how to get what they lack",
+        "sudo obsta doctor\nsudo obsta doctor --config-file obsta.conf",
+    )
+    parser.add_argument(
+        "--config-file",
+        metavar="FILE",
+        action="append",
+        help=f"the controller's settings, to check the ports against; repeatable (default: {INSTALLED_CONFIG})",
     )
     parser.set_defaults(run=run)
 
@@ -62,31 +74,83 @@ def _switch() -> str:
     return isolated(start)
 
 
-def _ports() -> str:
-    for address in (Endpoint("127.0.0.1", 6653), Endpoint.parse(DEFAULT_API)):
-        try:
-            sockets.listen(address).close()
-        except OSError as error:
-            return f"{address}: {os.strerror(error.errno or 0)}; is a controller running?"
-    return "6653 and 8653 are free"
+def _attempt(check: Callable[[], str]) -> list[Finding]:
+    try:
+        return [Finding(State.OK, check())]
+    except ObstaError as error:
+        return [Finding(State.FAULT, str(error))]
 
 
-CHECKS: dict[str, Callable[[], str]] = {
-    "controller": _framework,
-    "routing": _kernels,
-    "ports": _ports,
-    "bridges": check_bridges,
-    "emulation tools": _tools,
-    "emulation": _switch,
-}
+def _settings(files: Sequence[str] | None) -> tuple["Setup", Finding]:
+    """Read the settings. A bad file is an error if the user has named it, and otherwise a finding."""
+    from obsta_ryu.cli.checks.setup import Setup
+
+    if files:
+        return Setup.read(files), Finding(State.OK, ", ".join(files))
+    try:
+        os.close(os.open(INSTALLED_CONFIG, os.O_RDONLY))
+        return Setup.read([INSTALLED_CONFIG]), Finding(State.OK, INSTALLED_CONFIG)
+    except FileNotFoundError:
+        finding = Finding(State.OK, f"there is no {INSTALLED_CONFIG}; name any other file with --config-file")
+    except OSError as error:
+        finding = Finding(State.ADVICE, f"cannot read {INSTALLED_CONFIG} ({error.strerror}): run this with sudo")
+    except ObstaError as error:
+        finding = Finding(State.FAULT, str(error))
+    return Setup.read([]), finding
+
+
+def _bridges(setup: "Setup") -> Iterator[Finding]:
+    """Check each bridge. What is amiss is only advice if the bridge may not be ours, or the settings are unknown."""
+    from obsta_ryu.cli.checks.bridges import check_bridge
+    from obsta_ryu.cli.checks.ovsdb import read_bridges
+
+    if not shutil.which("ovs-vsctl"):
+        yield Finding(State.OK, "Open vSwitch is not installed here")
+        return
+    try:
+        bridges = read_bridges()
+    except ObstaError as error:
+        if "denied" in str(error):
+            yield Finding(State.ADVICE, "not checked: run this with sudo")
+        elif "connection failed" in str(error):
+            yield Finding(State.OK, "Open vSwitch does not run here")
+        else:
+            yield Finding(State.ADVICE, f"not checked: {error}")
+        return
+    sound = 0
+    for bridge in bridges:
+        findings = list(check_bridge(bridge))
+        for finding in setup.host_ports.check(bridge):
+            findings.append(finding if setup.files else finding._replace(state=State.ADVICE))
+        if not bridge.controllers:
+            findings = [Finding(State.ADVICE, f"before it gets a controller: {each.text}") for each in findings]
+        sound += not findings
+        yield from findings
+    if not bridges:
+        yield Finding(State.OK, "there are none here")
+    elif sound:
+        count = f"all {sound}" if sound == len(bridges) else f"{sound} of {len(bridges)}"
+        yield Finding(State.OK, f"{count} have fail-mode=secure, OpenFlow 1.3 and no in-band control")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    rows = []
-    for name, check in CHECKS.items():
-        try:
-            rows.append((name, "ok", check()))
-        except ObstaError as error:
-            rows.append((name, "LACKING", str(error)))
+    from obsta_ryu.cli.checks.listeners import check_listeners
+
+    setup, settings = _settings(arguments.config_file)
+    parts = {
+        "controller": _attempt(_framework),
+        "routing": _attempt(_kernels),
+        "settings": [settings],
+        "ports": check_listeners(setup.addresses),
+        "bridges": list(_bridges(setup)),
+        "emulation tools": _attempt(_tools),
+        "emulation": _attempt(_switch),
+    }
+    rows = [(part, each.state.value, each.text) for part, findings in parts.items() for each in findings]
     print_table(["part", "state", "detail"], rows)
-    return 0 if all(state == "ok" for _, state, _ in rows) else 1
+    if lines := setup.host_ports.corrected():
+        where = f"in {setup.files[-1]}, in place of those that it has" if setup.files else "unless it has them already"
+        print(f"\nThe controller needs these settings under [obsta], {where}:\n")
+        print(*lines, sep="\n")
+        print("\nLeave out any port that leads to another of its switches: a port in access_ports or bonds is no link.")
+    return int(any(each.state is State.FAULT for findings in parts.values() for each in findings))

@@ -1,0 +1,1 @@
+"""What `obsta doctor` checks of the machine's bridges and TCP ports."""
