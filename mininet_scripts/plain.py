@@ -29,6 +29,7 @@ class Ring(Topo):
 
 
 def run(ip, port, datapath):
+    # Mininet turns in-band control off, unless it is given inband=True. On a ring, that would end in a storm.
     net = Mininet(
         Ring(),
         switch=partial(OVSSwitch, protocols="OpenFlow13", failMode="secure", datapath=datapath),
