@@ -83,8 +83,10 @@ def _attempt(check: Callable[[], str]) -> list[Finding]:
 
 def _settings(files: Sequence[str] | None) -> tuple["Setup", Finding]:
     """Read the settings. A bad file is an error if the user has named it, and otherwise a finding."""
-    from obsta_ryu.cli.checks.setup import Setup
-
+    try:
+        from obsta_ryu.cli.checks.setup import Setup
+    except ImportError as error:
+        raise ObstaError(f"a dependency does not load ({error}): install this package again") from None
     if files:
         return Setup.read(files), Finding(State.OK, ", ".join(files))
     try:
