@@ -1,5 +1,6 @@
 """On a ring of bridges that the manual's own commands have set up, nothing circles."""
 
+import contextlib
 import re
 import socket
 import time
@@ -12,6 +13,7 @@ from tests.manual import ROOT, blocks
 from tests.network.support import controlling, ring, wait_switch
 
 CONTROLLER = "10.0.0.100"
+WARNING = "The usual cause is in-band control"
 QUIET, STORM = 200, 2000  # frames on the links: the most that half a second of probes makes, and the least of a storm
 
 
@@ -95,20 +97,36 @@ def set_in_band(network, on):
 
 
 @pytest.mark.parametrize("commands", [install_guide, tutorial])
-def test_nothing_circles_unless_in_band_control_is_turned_on(site, commands):
+def test_nothing_circles(site, commands):
     network, controller = site
+    warnings = controller.log().count(WARNING)
     rebuild(network, controller, commands)
+    for send in (send_syn, send_ping):
+        send(network)
+        assert in_half_a_second(network) < QUIET
+    assert controller.log().count(WARNING) == warnings
+
+
+@contextlib.contextmanager
+def storm(network, send):
+    """Turn in-band control on, and see that one packet starts a storm. The manual's option then ends it."""
+    set_in_band(network, True)
     try:
-        for send in (send_syn, send_ping):
-            send(network)
-            assert in_half_a_second(network) < QUIET
-        for send in (send_syn, send_ping):
-            set_in_band(network, True)
-            assert in_half_a_second(network) < QUIET
-            send(network)
-            enough = on_links(network) + STORM
-            wait_until(lambda enough=enough: on_links(network) > enough, "a storm", 3)
-            set_in_band(network, False)
-            wait_until(lambda: in_half_a_second(network) < QUIET, "the storm's end", 3)
+        assert in_half_a_second(network) < QUIET
+        send(network)
+        enough = on_links(network) + STORM
+        wait_until(lambda: on_links(network) > enough, "a storm", 3)
+        yield
     finally:
         set_in_band(network, False)
+    wait_until(lambda: in_half_a_second(network) < QUIET, "the storm's end", 3)
+
+
+def test_with_in_band_control_the_same_packets_circle_and_the_log_says_so(site):
+    network, controller = site
+    rebuild(network, controller, install_guide)
+    assert WARNING not in controller.log()
+    with storm(network, send_syn):
+        wait_until(lambda: WARNING in controller.log(), "the warning", 10)
+    with storm(network, send_ping):
+        pass
