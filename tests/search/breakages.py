@@ -6,7 +6,9 @@ from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.listeners import Listeners
 from obsta_ryu.control.streams.reach import Reach
 from obsta_ryu.forwarding.fabric import Fabric
+from obsta_ryu.forwarding.switch import Switch
 from obsta_ryu.forwarding.update import Update
+from obsta_ryu.membership import Membership
 
 # Each replaces one function: its owner, its name, and the replacement.
 BREAKAGES = {
@@ -20,6 +22,10 @@ BREAKAGES = {
     "no-reach": (fallback, "find_reach", lambda *_: Reach(set(), False, False)),
     # A failed link's ports stop admitting tunnels while fast-failover groups still lead there.
     "no-former-links": (FormerLinks, "_may_be_used", lambda links, port: False),
+    # Entries stay on a bond's member that has failed.
+    "no-member-failover": (Switch, "set_working_members", lambda switch, now: setattr(switch.port_map, "working", now)),
+    # Nobody asks for the reports of a host that turns up.
+    "no-query-after-move": (Membership, "solicit", lambda *_: None),
     # The algorithm does not start from the tree that a takeover finds.
     "no-adoption": (Admission, "adopt", lambda admission, stream, alone: None),
 }

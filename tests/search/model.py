@@ -43,7 +43,7 @@ def shrink(script, finding, shuffle):
         while start < len(script.steps):
             if not attempt(script._replace(steps=script.steps[:start] + script.steps[start + size :])):
                 start += size
-    for name in list(script.settings):
+    for name in [name for name in script.settings if name != "port_vlans"]:  # which some sources need
         attempt(script._replace(settings={key: value for key, value in script.settings.items() if key != name}))
     for group in list(script.sources):
         if len(script.sources) > 1 and not any(group in step.arguments for step in script.steps):

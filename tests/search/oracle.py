@@ -56,7 +56,15 @@ class WatchedWorld(SlowWorld):
         return follow(self, source, frames.data(frames.address(source), group, 0), **supposing)
 
     def wants(self, port, group):
-        return group in self.members[port] and port != self.sources[group]
+        allowed = self.edge.config.allows(port, frames.parts(group)[0])
+        return group in self.members[port] and port != self.sources[group] and allowed
+
+    def own_vlan(self, port):
+        """The VLAN of a host's untagged frames."""
+        return self.edge.config.access.get(port, 0)
+
+    def shares_vlan(self, sender, other):
+        return self.edge.config.allows(other, self.own_vlan(sender))
 
     def is_owed(self, port, group):
         return self.wants(port, group) and (port, group) not in self.excused
@@ -155,6 +163,10 @@ class WatchedWorld(SlowWorld):
     def _check_once(self, group, delivery):
         if twice := [port for port, count in delivery.copies.items() if count > 1]:
             raise Finding("duplicate", f"{twice} get {group} twice")
+        if self.sources[group] in delivery.copies:
+            raise Finding("reflection", f"{group} goes back to its source's bond")
+        if delivery.leaks:
+            raise Finding("leak", f"{sorted(delivery.leaks)} get {group}, whose VLAN they may not use")
 
     def _judge(self, group, lost, sent_at, before, cause):
         unknown = {cable for cable, since in self._known_since.items() if since > sent_at}
@@ -197,8 +209,11 @@ class WatchedWorld(SlowWorld):
         if self.settings.unicast:
             probes.append(frames.plain(frames.mac(one), frames.mac(other), 0))
         for frame in probes:
-            if max(follow(self, one, frame, whole=silent).copies.values(), default=0) > 1:
-                raise Finding("loop", f"a frame from {one} arrives twice")
+            copies, *_, leaks = follow(self, one, frame, whole=silent)
+            if max(copies.values(), default=0) > 1 or one in copies:
+                raise Finding("loop", f"a frame from {one} arrives twice, or comes back")
+            if strangers := leaks or [port for port in copies if not self.shares_vlan(one, port)]:
+                raise Finding("leak", f"a frame from {one} reaches {sorted(strangers)}")
 
     def send_checked(self, group):
         number = self.send(self.sources[group], group)

@@ -43,6 +43,9 @@ WEIGHTS = {
     "reload": 3,
     "mend": 2,
 }
+EDGE_STEPS = 6  # besides those, in a run with an edge
+ACCESS_VLANS = 10, 4094
+SPARE_MEMBER = 90  # added to a host port's number, it gives the second member of its bond
 
 
 class Step(NamedTuple):
@@ -119,7 +122,39 @@ def write_script(seed, length=STEPS):
     steps = []
     for kind in choose.choices(kinds, [WEIGHTS[kind] for kind in kinds], k=length):
         steps.append(Step(kind, arguments(kind), *choose.choice(PAUSES), choose.getrandbits(32)))
-    return Script(seed, graph, settings, sources, members, steps)
+    return _with_edge(Script(seed, graph, settings, sources, members, steps), ports, length)
+
+
+def _with_edge(script, ports, length):
+    """Give some runs access ports, bonds and edge ports, with members that fail and viewers that move."""
+    choose, settings, steps = random.Random(f"edge {script.seed}"), dict(script.settings), script.steps[:]
+    if choose.random() < 0.4:
+        return script
+    busy = [*script.sources.values(), *(port for port, _ in script.members), *ports[:2]]
+    bonds, edge_ports = (sorted({choose.choice(busy) for _ in range(choose.randrange(4))}) for _ in range(2))
+    needed = {port: {frames.parts(group)[0] for group, at in script.sources.items() if at == port} for port in ports}
+    may_be_access = [port for port in sorted(set(busy)) if 0 not in needed[port]]
+    access = {port: choose.choice(ACCESS_VLANS) for port in may_be_access if choose.random() < 0.4}
+    hybrid = [port for port in access if needed[port] - {access[port]} or choose.random() < 0.3]
+
+    def name(port):
+        return f"s{port.switch}:{port.number}"
+
+    given = {
+        "bonds": [f"{name(port)}+{port.number + SPARE_MEMBER}" for port in bonds],
+        "access_ports": [f"{name(port)}={vlan}" for port, vlan in access.items()],
+        "port_vlans": [f"{name(port)}={'+'.join(map(str, ACCESS_VLANS))}" for port in hybrid],
+        "edge_ports": ["*"] if choose.random() < 0.3 else list(map(name, edge_ports)),
+    }
+    settings |= {setting: ",".join(items) for setting, items in given.items() if items}
+    for _ in range(EDGE_STEPS * length // STEPS):
+        if bonds and choose.random() < 0.6:
+            kind, arguments = "bond_member", (choose.choice(bonds), choose.randrange(2), choose.random() < 0.3)
+        else:
+            kind, arguments = "migrate", (*choose.choice(script.members), choose.choice(ports), choose.random() < 0.4)
+        step = Step(kind, arguments, *choose.choice(PAUSES), choose.getrandbits(32))
+        steps.insert(choose.randrange(len(steps) + 1), step)
+    return script._replace(settings=settings, steps=steps)
 
 
 def _network(choose, seed):

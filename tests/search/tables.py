@@ -4,6 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from obsta_ryu.forwarding.rules import Port
+from tests.model import frames
 from tests.model.switch import CONTROLLER
 
 MOST_VISITS = 200
@@ -21,6 +22,7 @@ class Delivery(NamedTuple):
     copies: Counter  # by host port
     paths: dict  # by host port: the ports that its copy has left by
     entered: set  # ports
+    leaks: set  # the host ports that get it in a VLAN that they may not use
 
 
 def cable_of(world, port):
@@ -29,8 +31,8 @@ def cable_of(world, port):
 
 def follow(world, start, frame, whole=frozenset(), broken=frozenset()):
     """Where a frame goes. The cables in `whole` and `broken` are taken to be so, whatever they are."""
-    delivery, ahead = Delivery(Counter(), {}, set()), [(start, frame, ())]
-    if start.number not in world.ports[start.switch]:
+    delivery, ahead = Delivery(Counter(), {}, set(), set()), [(*world.edge.to_wire(start, frame), ())]
+    if not world.is_working(ahead[0][0]):
         return delivery
 
     def supposed(port, otherwise):
@@ -54,6 +56,9 @@ def follow(world, start, frame, whole=frozenset(), broken=frozenset()):
             if out in world.cables:
                 ahead.append((world.cables[out], copy, (*path, out)))
             else:
-                delivery.copies[out] += 1
-                delivery.paths[out] = path
+                port, copy = world.edge.from_wire(out, copy)
+                if not world.edge.config.allows(port, frames.untagged(copy)[0]):
+                    delivery.leaks.add(port)
+                delivery.copies[port] += 1
+                delivery.paths[port] = path
     return delivery

@@ -19,6 +19,8 @@ FINDINGS = {
     "no-presumed-receivers": "loss",
     "no-reach": "loss",
     "no-former-links": "return",
+    "no-member-failover": "bond",
+    "no-query-after-move": "move",
     "no-adoption": "order",
 }
 

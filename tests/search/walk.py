@@ -2,6 +2,7 @@
 
 import contextlib
 
+from obsta_ryu.base.vlans import name_in
 from obsta_ryu.control.operator import overrides, views
 from obsta_ryu.control.settings import parse_settings
 from obsta_ryu.control.streams.admission import MEASURING_TIME
@@ -17,6 +18,7 @@ from tests.search.oracle import CHANGES, MDNS, WatchedWorld, key_of
 from tests.search.tables import Finding, follow
 
 PACKET_PAUSE = 1.0  # seconds; less than the silence after which a second sender takes over
+MOVE_TIME = 1.0  # seconds within which a viewer that has moved must have been heard
 MEND_TIME = 60  # seconds within which all must be right again
 
 
@@ -67,7 +69,7 @@ class Walk:
 
     def wait(self, seconds):
         world, end = self.world, self.world.now + seconds
-        world.send(world.random.choice(self.hosts), MDNS)
+        world.send(sender := world.random.choice(self.hosts), self._mdns(sender))
         with world.congestion():
             for group in world.sources:
                 world.send_checked(group)
@@ -82,6 +84,9 @@ class Walk:
             self._check()
             if world.now >= end:
                 return
+
+    def _mdns(self, port):
+        return name_in(self.world.own_vlan(port), MDNS)
 
     def _send_second(self, group, source):
         """Send from the second port, but only beside a first sender that has its tree, which must keep it."""
@@ -100,13 +105,13 @@ class Walk:
     # Hosts
 
     def join(self, port, group):
-        if port.number in self.world.ports[port.switch]:
+        if self.world.is_up(port):
             if group not in self.world.members[port]:  # the tables may be serving it for reasons of their own
                 self.world.excused.add((port, group))
             self.world.join(port, group)
 
     def leave(self, port, group):
-        if port.number in self.world.ports[port.switch]:
+        if self.world.is_up(port):
             self.world.leave(port, group)
 
     def host_port(self, port):
@@ -115,12 +120,74 @@ class Walk:
             world.excused |= {(each, group) for each in (self.hosts if port == source else [port])}
             if port == source:
                 self.second_senders.pop(group, None)
-        world.set_ports([port], port.number not in world.ports[port.switch])
+        members = world.edge.members(port)
+        for each in (world.cut, world.dead):
+            each.difference_update(members)
+        world.set_ports(members, not world.is_up(port))
+        for member in members if len(members) > 1 else ():
+            world.cable_changed([member])
         world.network_changed()
+
+    def bond_member(self, bond, index, by_lacp):
+        """Fail one member of a bond while the other works, or mend it. The host may use another member from now on."""
+        world, members = self.world, self.world.edge.members(bond)
+        if len(members) < 2 or not world.is_working(members[1 - index]):
+            return
+        member, sound = members[index], self._is_sound()
+        if member in world.dead or (by_lacp and world.is_working(member)):
+            world.set_live([member], member in world.dead)
+        else:
+            world.set_ports([member], not world.is_working(member))
+        world.edge.turn += 1
+        served = {group for group, delivery in world.served.items() if bond in delivery.copies}
+        world.cable_changed([member])
+        world.network_changed()
+        if sound:
+            self.wait(0)
+            lost = [g for g in served if world.is_owed(bond, g) and bond not in world.served[g].copies]
+            if lost and self._is_sound():
+                raise Finding("bond", f"{bond} lacks {lost} since {member} has changed")
+
+    def migrate(self, old, group, new, unplugged):
+        """Move a viewer, which does not report by itself. Its old port may go down, as a bond's active leg does."""
+        world, machine, vlan = self.world, b"\x02\xff" + frames.mac(old)[2:], frames.parts(group)[0]
+        movable = world.wants(old, group) and group not in world.members[new] and new != world.sources[group]
+        if not (movable and world.is_up(old) and world.is_up(new) and world.edge.config.allows(new, vlan)):
+            return
+        world.inject(old, frames.tagged(frames.rarp(machine), vlan))
+        self.wait(0.1)
+        noticed = (world.settings.unicast or unplugged) and self._is_sound() and self._is_heard(old, group)
+        world.members[old].remove(group)
+        world.members[new].add(group)
+        world.excused.add((new, group))
+        if unplugged:
+            self.host_port(old)
+        world.inject(new, frames.tagged(frames.rarp(machine), vlan))
+        if noticed:
+            for _ in range(4):  # hosts answer between two waits
+                self.wait(MOVE_TIME / 4)
+            if self._is_sound() and not self._is_heard(new, group):
+                raise Finding("move", f"nobody has asked {new} for {group}, which has moved from {old}")
+
+    def _is_heard(self, port, group):
+        return any(
+            member.port == port and not member.static for member in self.world.controller.membership.members(group)
+        )
+
+    def _is_sound(self):
+        """Whether the controller hears every host, and can have its rules installed."""
+        world = self.world
+        connected = world.is_calm and world.to_switch.keys() == world.switches.keys()
+        hampered = (
+            world.deaf or world.mute or world.hanging or any(each.table_limits for each in world.switches.values())
+        )
+        forwarding = all(map(world.controller.host_ports.is_forwarding, filter(world.is_up, self.hosts)))
+        return connected and forwarding and not hampered and views.topology(world.controller)["ready"]
 
     def second_sender(self, port, group):
         source = self.world.sources[group]
-        if port != source and not any(each == group for _, each in self.world.excused):
+        allowed = self.world.edge.config.allows(port, frames.parts(group)[0])
+        if port != source and allowed and not any(each == group for _, each in self.world.excused):
             self.second_senders[group] = port
             self.contested.add(group)
             self._send_second(group, source)
@@ -298,8 +365,11 @@ class Walk:
             if ends[0] in world.cut:
                 self.silent_cut(cable)
         for port in self.hosts:
-            if port.number not in world.ports[port.switch]:
+            if not world.is_up(port):
                 self.host_port(port)
+            for index, member in enumerate(world.edge.members(port)):
+                if not world.is_working(member):
+                    self.bond_member(port, index, by_lacp=False)
         for switch in world.switches.values():
             switch.table_limits, switch.group_limit = {}, float("inf")
         for state in (self.away, self.unanswered, world.deaf, world.mute, world.hanging):
@@ -341,10 +411,9 @@ class Walk:
         ):
             yield "the controller is not ready"
             return
-        for dpid, switch in controller.fabric.switches.items():
-            if {
-                entry.key: entry for entry in world.flows(dpid) + world.groups(dpid) + world.meters(dpid)
-            } != switch.wanted:
+        for dpid in controller.fabric.switches:
+            held = world.flows(dpid) + world.groups(dpid) + world.meters(dpid)
+            if {entry.key: entry for entry in held} != world.as_sent(dpid):
                 yield f"s{dpid} does not hold what is wanted"
         for group in world.sources:
             stream = world.stream_of(group)
@@ -357,10 +426,11 @@ class Walk:
             if abs((stream.gauge.mbps or self.mbps) - self.mbps) > 0.2:
                 yield f"{group} is measured at {stream.gauge.mbps} Mbit/s"
         one, *others = sorted(world.answering)
-        if lacking := set(self.hosts) - {one} - world.reached(one, MDNS).keys():
+        neighbours = {port for port in self.hosts if world.shares_vlan(one, port)} - {one}
+        if lacking := neighbours - world.reached(one, self._mdns(one)).keys():
             yield f"{lacking} lack the flood"
-        for other in others if world.settings.unicast else ():
-            world.introduce([one, other])
+        for other in neighbours.intersection(others) if world.settings.unicast else ():
+            world.introduce([one, other], world.own_vlan(one))
             if follow(world, one, frames.plain(frames.mac(one), frames.mac(other), 0)).copies != {other: 1}:
                 yield f"{one} does not reach {other}"
 
