@@ -38,6 +38,7 @@ nav:
       - guides/unicast.md
       - guides/routers.md
       - guides/vlans.md
+      - guides/edge.md
       - guides/reservations.md
       - guides/failover.md
       - guides/maintenance.md
@@ -67,6 +68,7 @@ nav:
       - reference/routers.md
       - reference/segment.md
       - reference/vlans.md
+      - reference/edge.md
       - reference/streams.md
       - reference/failover.md
       - reference/overrides.md

@@ -113,7 +113,7 @@ def test_an_upgrade_from_a_release(emulate, files_of, commit, layout, before, af
         wait_only_trees(network, {(source, group): viewers[group] for group in viewers})
         for group in viewers:
             assert_exactly_once(senders[group], receivers[group])
-        assert layouts() == {2}
+        assert layouts() == {3}
         assert_protected(after == PROTECTED)
         burst(source, [host.join("224.0.0.251") for host in hosts], "224.0.0.251")
         if after.get("unicast"):

@@ -67,7 +67,8 @@ def run(arguments: argparse.Namespace) -> int:
         titles, columns = switch_titles(api), _COLUMNS[subject].split()
         table = list(map(_summary, rows)) if subject == "groups" else rows
         if subject == "switches":
-            table = [{"switch": row["dpid"], **row} for row in rows]
+            table = [{"switch": row["dpid"], **row, **_edge(row)} for row in rows]
+            columns += [name for name in ("access_ports", "bonds") if any(row[name] for row in table)]
         print_table(columns, [[_text(row[column], column, titles) for column in columns] for row in table])
         if subject == "switches" and (failover := api.get("topology").get("failover")):
             text = "for fast failover: groups {groups} ({without_bypass} without a bypass), flows {flows}"
@@ -76,6 +77,17 @@ def run(arguments: argparse.Namespace) -> int:
             for tree in group["trees"]:
                 print_waiting(tree, titles, f"({tree['source']}, {group['group']}): ")
     return 0
+
+
+def _edge(switch: dict[str, Any]) -> dict[str, list[str]]:
+    """Returns a switch's access ports and bonds as the settings have them, with brackets round a failed member."""
+    return {
+        "access_ports": [f"{port_name(each['port'])}={each['vlan']}" for each in switch.get("access_ports", ())],
+        "bonds": [
+            "+".join(str(number) if number in bond["working"] else f"({number})" for number in bond["members"])
+            for bond in switch.get("bonds", ())
+        ],
+    }
 
 
 def _summary(group: dict[str, Any]) -> dict[str, Any]:
