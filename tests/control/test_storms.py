@@ -202,7 +202,7 @@ def test_frames_that_circle_by_other_rules_are_reported():
             world.arrived[world.ends(dpid, dpid % 3 + 1)[1]] += 500
         world.run(0.1)
     (warning,) = world.logged("by rules that are not ours")
-    assert "5000 frames a second are circling through s1, " in warning
+    assert "5000 frames a second are circling through s1, s2, s3," in warning
 
 
 @pytest.mark.parametrize(

@@ -179,8 +179,8 @@ def wait_audits(api, count):
 
 
 def fixed_flows(switches, links, hosts):
-    """How many flows a network holds with no group and no unicast."""
-    return 41 * switches + 8 * links + 5 * hosts
+    """How many flows a connected network holds with no group and no unicast."""
+    return 41 * switches + 6 * links + 2 * (switches - 1) + 5 * hosts
 
 
 def wait_no_stale_rule(network, tree):

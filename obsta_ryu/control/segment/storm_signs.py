@@ -71,7 +71,7 @@ def find_foreign_loop(rates: Mapping[int, Rates], link_at: Mapping[Port, Link]) 
         leaving = sum(each.sent[number] for each, number in others)
         rate = min(busy[link] for *_, link in cycle)
         if max(rate, leaving) > GAIN * entering:
-            return ForeignLoop([dpid for dpid, *_ in cycle], rate)
+            return ForeignLoop(sorted(dpid for dpid, *_ in cycle), rate)
     return None
 
 
