@@ -103,8 +103,8 @@ class Controller:
         self.recorder = TraceRecorder(context, self.slots) if settings.record_trace else None
         self.failover = Failover(context) if settings.fast_failover else None
         self.host_ports = HostPorts(context, self._throttle, self.recovery, secret[:-3])
-        bpdu_wait = BpduWait(context, self.host_ports)
-        self.flood = Flood(context, self.host_ports, bpdu_wait, self.recovery)
+        self.bpdu_wait = BpduWait(context, self.host_ports)
+        self.flood = Flood(context, self.host_ports, self.bpdu_wait, self.recovery)
         self.paths = Paths(context, self.recovery)
         self.hosts = Hosts(context, self.host_ports, self.paths)
         self._first_frames = FirstFrames(context, self.host_ports, self.flood, self.hosts, self.paths)
@@ -134,7 +134,7 @@ class Controller:
             *([self.failover] if self.failover else []),
             *([self.recorder] if self.recorder else []),
             self.host_ports,
-            bpdu_wait,
+            self.bpdu_wait,
             self.flood,
             Storms(context, self.host_ports, self.flood),
             *([self.hosts, self._first_frames, self.paths] if settings.unicast else []),
@@ -219,7 +219,7 @@ class Controller:
         trap, tag = frames.classify(layout, frame, wire_tag, cookie), wire_tag
         if trap is None or not self.topology.is_up(port):
             return
-        if port in layout.access and trap is not Trap.PROBE and not vlan_of(tag):
+        if port in layout.access and trap not in (Trap.PROBE, Trap.BPDU) and not vlan_of(tag):
             tag = moved_to(tag, layout.access[port])
         vlan = vlan_of(tag)
         channel = frames.channel_of(frame, vlan) if trap is Trap.DATA else None

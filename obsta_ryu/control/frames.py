@@ -29,11 +29,13 @@ _BY_COOKIE = {
     addresses.UNKNOWN_UNICAST_COOKIE: Trap.UNKNOWN_UNICAST,
     addresses.COPY_COOKIE: Trap.COPY,
     addresses.WRONG_TAG_COOKIE: Trap.WRONG_TAG,
+    addresses.BPDU_COOKIE: Trap.BPDU,
     addresses.FLOOD_SAMPLE_COOKIE: Trap.FLOOD_SAMPLE,
 }
 _SAMPLED = mac_bytes(addresses.SAMPLED)
 _ETHERNET_END = 14
 _CHASSIS_ID, _PORT_ID, _TTL, _PORT_DESCRIPTION = 1, 2, 3, 4
+_NOTIFICATION, _TOPOLOGY_CHANGE, _FORWARDING = 0x80, 0x01, 0x20  # a type of BPDU, and two flags
 _LOCALLY_ASSIGNED = b"\x07"
 _PAYLOAD = struct.Struct("!QIQ")
 _SIGNATURE_SIZE = 16
@@ -92,6 +94,12 @@ def reports_a_host(frame: bytes, vlan: int) -> bool:
         if family.is_routed(packed) and address != _SITE_ROUTERS:
             return True
     return False
+
+
+def bpdu_news(frame: bytes) -> int:
+    """Returns the bits by which a BPDU tells of a topology change, or that its port forwards (IEEE 802.1D, 9.3)."""
+    kind, flags = frame[20:22].ljust(2, b"\0")
+    return _TOPOLOGY_CHANGE if kind == _NOTIFICATION else flags & (_TOPOLOGY_CHANGE | _FORWARDING)
 
 
 def for_hosts(frame: bytes, group: str) -> bytes:

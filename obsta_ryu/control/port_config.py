@@ -7,6 +7,8 @@ from obsta_ryu.control.settings import Settings
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.rules import Port
 
+BOND_HINT = "If the two ports are one bond, list them in the setting bonds"
+
 
 class PortConfig:
     """The settings that name ports, with the switches resolved. A bond goes by the number of its lowest member."""

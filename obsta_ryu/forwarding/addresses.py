@@ -13,6 +13,7 @@ UNKNOWN_UNICAST_COOKIE = COOKIE | 2 << 32
 COPY_COOKIE = COOKIE | 3 << 32
 WRONG_TAG_COOKIE = COOKIE | 4 << 32
 FLOOD_SAMPLE_COOKIE = COOKIE | 5 << 32
+BPDU_COOKIE = COOKIE | 6 << 32
 _REASON_MASK = 0x7 << 32
 
 # Locally administered unicast prefixes of 24 bits, each followed by an id.

@@ -74,6 +74,7 @@ class Trap(Enum):
     NEW_HOST = auto()  # its sender is not known on its port
     UNKNOWN_UNICAST = auto()  # the switch has no path to its unicast destination
     COPY = auto()  # we asked to see it, and need not forward it
+    BPDU = auto()  # a copy, since it is flooded by rule
     FLOOD_SAMPLE = auto()  # a copy of a flooded frame, while we look for a loop
     WRONG_TAG = auto()  # it has two tags, or one that its port may not use
 
@@ -112,6 +113,7 @@ class Layout(NamedTuple):
 
 
 TUNNELLED = Match(eth_dst=addresses.TUNNEL, eth_dst_bits=48 - addresses.ID_BITS)
+BPDU = Match(eth_dst=addresses.BPDU, vlan_vid=0)
 _PROBE = Match(eth_src=addresses.OWN, eth_type=LLDP)
 _LOOP_PROBE = _PROBE._replace(eth_dst=addresses.LOOP_PROBE)
 _ANSWER = Output(IN_PORT, eth_dst=addresses.LOOP_PROBE_ANSWER)
@@ -176,6 +178,7 @@ def block_flows(layout: Layout, trap: Trap, port: int) -> list[Flow]:
     where, priority, matches = {
         Trap.PROBE: (0, Priority.BLOCK_SIGNALS, [_PROBE]),
         Trap.IGMP: (0, Priority.BLOCK_SIGNALS, _in_layout(layout, _SIGNALS)),
+        Trap.BPDU: (0, Priority.BLOCK_SIGNALS, [BPDU]),
         Trap.DATA: (0, Priority.BLOCK_DATA, _in_layout(layout, _ROUTED)),
         Trap.NEW_HOST: (0, Priority.BLOCK_NEW_HOST, [layout.any_vlan(Match())]),
         Trap.UNKNOWN_UNICAST: (layout.table, Priority.BLOCK_UNKNOWN_UNICAST, [Match(multicast=False)]),

@@ -20,7 +20,7 @@ from obsta_ryu.forwarding.addresses import (
     NEW_HOST_COOKIE,
     UNKNOWN_UNICAST_COOKIE,
 )
-from obsta_ryu.forwarding.pipeline import TO_CONTROLLER, TO_US_ALONE, TUNNELLED, Layout, Priority
+from obsta_ryu.forwarding.pipeline import BPDU, TO_CONTROLLER, TO_US_ALONE, TUNNELLED, Layout, Priority
 from obsta_ryu.forwarding.rules import TAGGED, Flow, FlowKey, Match, Output, Port
 
 _LINK_LOCAL = {
@@ -31,7 +31,6 @@ _PIM = {
     family: Match(eth_type=family.eth_type, ip_proto=PIM, ip_dst=routers, multicast=True)
     for family, routers in ((V4, "224.0.0.13"), (V6, "ff02::d"))
 }
-_BPDU = Match(eth_dst=addresses.BPDU, vlan_vid=0)
 # The priorities of the flood's flows for all VLANs, for a block of them, and for BPDUs
 _FLOOD = Priority.REST, Priority.VLAN_FLOOD, Priority.BPDU_FLOOD
 _FLOOD_FROM_BOND = Priority.BOND_FLOOD, Priority.BOND_VLAN_FLOOD, Priority.BOND_BPDU_FLOOD
@@ -102,8 +101,9 @@ def port_state_flows(
     if layout.bpdus and state is PortState.FORWARDING:
         barred = 0 not in (tags.on_the_wire(layout, port, vlans) or [0])
         priority = Priority.UNBARRED_BPDU if barred else Priority.BPDU
-        keys = [FlowKey(0, priority, _BPDU._replace(in_port=member)) for member in layout.members(port)]
-        flows += [Flow(key, goto=layout.table) for key in keys]
+        keys = [FlowKey(0, priority, BPDU._replace(in_port=member)) for member in layout.members(port)]
+        copy, cookie = (TO_CONTROLLER, addresses.BPDU_COOKIE) if to_hosts else ((), COOKIE)
+        flows += [Flow(key, copy, goto=layout.table, cookie=cookie) for key in keys]
     return flows
 
 
@@ -165,7 +165,7 @@ def _flood(
     for match in [Match(multicast=True)] if layout.unicast else _link_local(layout):
         flows.append(flow(for_all, match, trunks))
         flows += [flow(for_block, block.narrow(match), [*trunks, *outputs]) for block, outputs in blocks.items()]
-    return flows + [flow(for_bpdus, _BPDU, map(Output, ports))] * layout.bpdus
+    return flows + [flow(for_bpdus, BPDU, map(Output, ports))] * layout.bpdus
 
 
 def is_flood(key: FlowKey) -> bool:
@@ -174,8 +174,13 @@ def is_flood(key: FlowKey) -> bool:
     return bool(floods and isinstance(key.match, Match) and key.match.multicast is not False)
 
 
+def is_from_bond(key: FlowKey) -> bool:
+    """Whether one of `flood_flows` is for the frames of a bond."""
+    return key.priority in _FLOOD_FROM_BOND
+
+
 def takes_bpdus(key: FlowKey) -> bool:
-    return isinstance(key.match, Match) and key.match._replace(in_port=None) == _BPDU
+    return isinstance(key.match, Match) and key.match._replace(in_port=None) == BPDU
 
 
 def link_flow(layout: Layout, port: int) -> Flow:

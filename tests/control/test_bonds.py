@@ -51,7 +51,10 @@ def test_without_the_setting_the_log_points_to_it():
     world = World(line(2), unicast=True)
     world.introduce([host(1)])
     world.reached_plain(host(1, 2), source=mac(host(1)))
-    assert world.logged("list them in the setting bonds")
+    assert len(world.logged("list them in the setting bonds")) == 1
+    world.stream(host(1), [])
+    world.reached(host(1, 2), source=frames.address(host(1)))
+    assert len(world.logged("list them in the setting bonds")) == 2
 
 
 def test_a_source_may_change_its_member_without_the_controller():
@@ -82,6 +85,34 @@ def test_streams_share_the_members_and_only_those_of_a_failed_one_move(failed, b
         assert members_used(world, send_all) == {BOND, SECOND} - (set() if works else {failed})
     assert world.controller.journal.problems == {"bond-member-down": 1}
     assert [len(world.groups(dpid)) for dpid in world.switches] == [len(GROUPS), 0, 0]
+
+
+def test_it_is_queried_when_a_member_fails_which_may_have_lost_a_report():
+    world = make()
+    world.stream(FAR, [])
+    world.members[BOND].add(GROUP)
+    world.set_live([SECOND], False)
+    world.run(0.1)
+    assert world.reached(FAR) == {BOND: 1}
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_nothing_comes_back_while_its_switch_gets_its_first_flows(seed):
+    world = make(seed=seed, edge_ports="s2:1")
+    world.switches[2].flows.clear()
+    sent = []
+
+    def send():
+        world.edge.turn += 1
+        sent.append(world.send(BOND, "224.0.0.251"))
+        while world.in_flight:
+            world._packet_step()
+
+    world.on_step = send
+    world.start_controller()
+    world.run(1)
+    assert any(world.received[host(2, 2)][number] for number in sent)
+    assert not world.received[BOND]
 
 
 def test_it_is_down_only_when_every_member_is():

@@ -68,6 +68,41 @@ def test_when_a_members_port_goes_down_the_others_are_asked():
     assert world.reached(SOURCE) == {NEW: 1}
 
 
+def test_a_second_port_that_goes_down_does_not_wait_for_the_first_ones_repeat():
+    world = World(line(5))
+    world.stream(SOURCE, [OLD, host(2)])
+    world.set_ports([host(2)], up=False)
+    world.run(0.3)
+    world.members[NEW] = world.members.pop(OLD)
+    world.set_ports([OLD], up=False)
+    world.run(0.3)
+    assert world.reached(SOURCE) == {NEW: 1}
+
+
+@pytest.mark.parametrize(("flags", "asked"), [(0x0E, False), (0x3C, True), (0x0D, True)])
+def test_a_neighbour_is_asked_when_its_port_starts_to_forward_or_its_tree_changes(flags, asked):
+    world = World(line(5))
+    world.stream(SOURCE, [], group := f"vlan10:{GROUP}")
+    world.run(2)
+    world.members[NEW].add(group)
+    world.queries.clear()
+    for _ in range(10):
+        world.inject(NEW, frames.bpdu(NEW, flags))
+        world.run(2)
+        assert bool(world.reached(SOURCE, group)) == asked
+    assert world.queries[NEW, 10, False] == 2 * asked
+
+
+def test_bpdus_cannot_use_up_the_controller():
+    world = World(line(5), packet_in_rate=50)
+    world.queries.clear()
+    for flags in (0, 1) * 100:
+        world.inject(NEW, frames.bpdu(NEW, flags))
+        world.run(0)
+    assert world.queries[NEW, 0, False] == 1
+    assert world.logged("its BPDU packets are kept from the controller")
+
+
 def test_ports_that_keep_going_down_cause_only_so_many_queries():
     world = World(line(60), query_interval=3000)
     world.run(2)

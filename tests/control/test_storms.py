@@ -14,7 +14,7 @@ from tests.model.world import GROUP, World, host, line, ring
 
 SENDER, ONE, OTHER = host(2), host(1, 2), host(3, 2)
 MDNS = "vlan10:224.0.0.251"
-BPDU = frames.BPDU + frames.mac(ONE) + bytes.fromhex("0027 424203") + bytes(36)
+BPDU = frames.bpdu(ONE)
 ROUNDS_PER_SECOND = 400
 
 
@@ -69,6 +69,11 @@ def test_bpdus_pass_by_rules_alone_whatever_the_vlans(unicast, settings):
         assert {port: each for port, each in world.captured.items() if each} == {
             host(dpid, number): [BPDU] for dpid in world.switches for number in (1, 2) if host(dpid, number) != ONE
         }
+    world.start_controller()
+    world.run(2)
+    world.inject(ONE, BPDU)
+    world.run(0)
+    assert not world.controller.journal.problems
 
 
 @pytest.mark.parametrize("unicast", [False, True])
@@ -92,6 +97,7 @@ def test_a_port_that_has_sent_before_our_first_start_floods_no_tagged_frame_for_
     assert ONE in world.reached(SENDER, "224.0.0.251")
     assert world.reached(ONE, MDNS) == {}
     assert {ONE, OTHER} & world.reached(SENDER, MDNS).keys() == {OTHER}
+    assert diagnosis.diagnose(world.controller, MDNS, "s1:2")[0].code == "held"
     assert not world.controller.flood.settled
     world.run(2.1)
     assert ONE in world.reached(SENDER, MDNS)

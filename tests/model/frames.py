@@ -145,6 +145,11 @@ def arp(port, to=BROADCAST):
     )
 
 
+def bpdu(port, flags=0):
+    """Make a BPDU of RSTP."""
+    return BPDU + mac(port) + bytes.fromhex("0027 424203 0000 02 02") + bytes([flags]) + bytes(38)
+
+
 def rarp(source):
     """Make the frame by which a hypervisor announces a machine that has migrated."""
     return BROADCAST + source + bytes.fromhex("8035 0001 0800 06 04 0003") + (source + bytes(4)) * 2

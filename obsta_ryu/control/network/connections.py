@@ -181,6 +181,9 @@ class Connections(Feature):
             self._journal.warn("bond-member-down", (switch.dpid, member), f"a bond has lost {where}")
         if switch.ready or not count:
             self._ports.set_port(bond, count > 0, just_plugged=True)
+        if switch.ready and count and member not in working:  # a query or its answer may have been lost with it
+            for feature in self._features:
+                feature.reports_missed(bond)
 
     def disconnected(self, switch: Switch, stalled: bool = False) -> None:
         if switch.state is State.DISCONNECTED:

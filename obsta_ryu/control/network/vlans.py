@@ -35,7 +35,7 @@ class Vlans(Feature):
     def admit(self, arrival: Arrival) -> bool:
         """Whether a frame is in a VLAN that its port may use, which is then in use. Other frames are counted."""
         port, vlan, trap = arrival.port, arrival.vlan, arrival.trap
-        if not arrival.tag and (trap is Trap.PROBE or not self._topology.port_config.limits_vlans):
+        if not arrival.tag and (trap in (Trap.PROBE, Trap.BPDU) or not self._topology.port_config.limits_vlans):
             return True
         if trap is Trap.PROBE:
             return arrival.loop_probe or self._refuse(

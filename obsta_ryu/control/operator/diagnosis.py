@@ -81,7 +81,7 @@ def diagnose(controller: Controller, group: str, receiver: str) -> list[Diagnosi
     if port and port not in topology.link_at and (text := topology.port_config.why_not_allowed(port, subnet.vlan)):
         return [Diagnosis("filtered", text)]
     if is_link_local(group) and not controller.settings.igmp.why_left(subnet):
-        return [_flooded(controller, name, port)]
+        return [_flooded(controller, name, port, subnet.vlan)]
     if why := controller.settings.igmp.why_not_routed(group):
         return [Diagnosis("filtered", why)]
     streams = controller.sources.by_group.get(group, {})
@@ -188,11 +188,15 @@ def why_waiting(controller: Controller, stream: Stream, port: Port) -> Diagnosis
     return Diagnosis("pending", "its rules are being installed", source)
 
 
-def _flooded(controller: Controller, name: _Name, port: Port | None) -> Diagnosis:
+def _flooded(controller: Controller, name: _Name, port: Port | None, vlan: int) -> Diagnosis:
     if port is None:
         return Diagnosis("no-host", f"link-local groups are flooded, but {name.text} is not known: name its port")
-    text = f"link-local groups are flooded, and {controller.topology.inventory.port_title(port)} is in the flood"
-    return _not_forwarding(controller, port) or Diagnosis("flooded", text)
+    if closed := _not_forwarding(controller, port):
+        return closed
+    title = controller.topology.inventory.port_title(port)
+    if port in controller.bpdu_wait.ports and vlan != controller.topology.port_config.access.get(port, 0):
+        return Diagnosis("held", f"{title} floods no tagged frame until a neighbour's spanning tree has had its time")
+    return Diagnosis("flooded", f"link-local groups are flooded, and {title} is in the flood")
 
 
 def _not_forwarding(controller: Controller, port: Port) -> Diagnosis | None:

@@ -194,25 +194,34 @@ class Flood(Feature):
                 self._write(switch)
         self._changed.clear()
 
-    def _write(self, switch: Switch) -> None:
-        dpid, layout, topology = switch.dpid, self._fabric.layout, self._topology
-        states = {port: BLOCKING for port in topology.possible_links if port.switch == dpid}
-        for port in (Port(dpid, number) for number in sorted(topology.ports[dpid])):
+    def _states(self, dpid: int) -> dict[Port, PortState]:
+        """Returns the states of those ports of a switch that need flows."""
+        states = {port: BLOCKING for port in self._topology.possible_links if port.switch == dpid}
+        for port in (Port(dpid, number) for number in sorted(self._topology.ports[dpid])):
             if (state := self._state(port)) not in (DISABLED, LISTENING):
                 states[port] = state
-        vlans: dict[int, frozenset[int] | None] = {}  # of the forwarding ports
+        return states
+
+    def _write(self, switch: Switch) -> None:
+        dpid, layout = switch.dpid, self._fabric.layout
+        vlans: dict[int, frozenset[int] | None] = {}  # that each forwarding port gets
         entrances = []
-        for port, state in states.items():
+        for port, state in self._states(dpid).items():
             to_hosts = not self._is_on_tree(port)
-            allowed = topology.port_config.vlans_of(port) if to_hosts else None
+            allowed = self._topology.port_config.vlans_of(port) if to_hosts else None
             entrances += segment.port_state_flows(layout, port, allowed, state, to_hosts)
-            if state is FORWARDING and to_hosts and port in self._bpdu_wait.ports:
+            if state is FORWARDING and port in self._bpdu_wait.ports:
                 entrances += segment.untagged_only_flows(layout, port)
                 untagged = frozenset([layout.access.get(port, 0)])
                 vlans[port.number] = untagged if allowed is None else untagged & allowed
             elif state is FORWARDING:
                 vlans[port.number] = allowed
-        flows = (segment.flood_flows(layout, dpid, vlans, dpid in self.sampled) if vlans else []) + entrances
+        # Without the flows for a bond's own frames, the others would send those back into it.
+        flooding = vlans or (switch.ready and switch.port_map.bonds)
+        flows = (segment.flood_flows(layout, dpid, vlans, dpid in self.sampled) if flooding else []) + entrances
+        if from_bonds := [flow for flow in flows if segment.is_from_bond(flow.key) and flow.key not in switch.wanted]:
+            switch.replace((), from_bonds, "flood")
+            switch.fence("flood")
         switch.replace(self._flows.get(dpid, ()), flows, "flood")
         leaving = [Port(dpid, number) for number in self.ports[dpid] - vlans.keys()]
         self._flows[dpid], self.ports[dpid] = flows, set(vlans)

@@ -14,6 +14,7 @@ from obsta_ryu.base.pending import Pending
 from obsta_ryu.base.timers import TimerQueue
 from obsta_ryu.base.vlans import tag_for, with_tag
 from obsta_ryu.control.feature import Arrival, Context, Feature
+from obsta_ryu.control.port_config import BOND_HINT
 from obsta_ryu.control.quota import Quota
 from obsta_ryu.control.segment import headers
 from obsta_ryu.control.segment.host_ports import HostPorts
@@ -117,7 +118,7 @@ class Hosts(Feature):
             where = self._topology.inventory.port_title(owner.port)
             reason = f"that address is at {where}, and moves only if the host there has gone"
             if owner.port.switch == port.switch:
-                reason += ". If the two ports are one bond, list them in the setting bonds"
+                reason += f". {BOND_HINT}"
             self._refuse("address-in-use", RefusedHost(port, name, address or guess, reason))
             self._contest(owner, port)
         elif objection := self._objection(port, name):

@@ -12,7 +12,7 @@ from obsta_ryu.control.segment.flood import Flood
 from obsta_ryu.control.segment.host_ports import HostPorts
 from obsta_ryu.control.segment.storm_signs import FloodSample, Rates, find_foreign_loop
 from obsta_ryu.forwarding.pipeline import Trap
-from obsta_ryu.forwarding.rules import Port, Traffic
+from obsta_ryu.forwarding.rules import Port, ReadTraffic, Traffic
 
 INTERVAL = 0.9  # the least seconds between two readings of a switch
 AT_ONCE = 4  # switches. Half of them change each time, since a rate takes two readings.
@@ -65,7 +65,7 @@ class Storms(Feature):
         self._readings = {dpid: self._readings[dpid] for dpid in chosen if dpid in self._readings}
         self._rates = {}
         for dpid in chosen:
-            if (switch := self._fabric.switches[dpid]).oldest_barrier is None or not switch.open_reads:
+            if ReadTraffic not in (switch := self._fabric.switches[dpid]).open_reads.values():
                 switch.read_traffic(self._fabric.table, partial(self._read, dpid))
 
     def _next_switches(self) -> list[int]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from obsta_ryu.base.vlans import with_tag
 from obsta_ryu.control import frames
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
+from obsta_ryu.control.port_config import BOND_HINT
 from obsta_ryu.control.quota import Quota
 from obsta_ryu.control.streams.admission import Admission
 from obsta_ryu.control.streams.listeners import Listeners
@@ -148,6 +149,8 @@ class Sources(Feature):
         self._fabric.switches[port.switch].ensure(drop, "source")
         self._sampling.watch(stream)
         text = f"{channel} also comes from {title}, which takes over if the first port falls silent"
+        if port.switch == stream.ingress.switch:
+            text += f". {BOND_HINT}"
         self._journal.warn("rival", channel, text, channel.group)
         return None
 
