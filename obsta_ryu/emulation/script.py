@@ -19,22 +19,7 @@ def script_parser(description: str | None = None) -> argparse.ArgumentParser:
     )
     options.add_weights(parser)
     options.add_emulation(parser)
-    parser.add_argument(
-        "--access-port",
-        action="append",
-        default=[],
-        dest="access_hosts",
-        metavar="HOST=VLAN",
-        help="put a host on an access port of a VLAN; may be repeated",
-    )
-    parser.add_argument(
-        "--bond",
-        action="append",
-        default=[],
-        dest="bonded_hosts",
-        metavar="HOST",
-        help="connect a host by a bond of two cables, with LACP; may be repeated",
-    )
+    options.add_wiring(parser)
     return parser
 
 

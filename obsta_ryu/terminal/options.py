@@ -113,6 +113,25 @@ def add_emulation(parser: argparse.ArgumentParser) -> None:
     add_datapath(parser)
 
 
+def add_wiring(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--access-port",
+        action="append",
+        default=[],
+        dest="access_hosts",
+        metavar="HOST=VLAN",
+        help="put a host on an access port of a VLAN; may be repeated",
+    )
+    parser.add_argument(
+        "--bond",
+        action="append",
+        default=[],
+        dest="bonded_hosts",
+        metavar="HOST",
+        help="connect a host by a bond of two cables, with LACP; may be repeated",
+    )
+
+
 def add_datapath(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--datapath",
