@@ -158,9 +158,11 @@ class Emulation:
         With `silent` it loses every frame instead, until LACP notices.
         """
         self._network.set_member(self.host(host), port, up=False, silent=silent)
+        self._rewired = True
 
     def restore_member(self, host: Host | Hashable, port: int) -> None:
         self._network.set_member(self.host(host), port, up=True)
+        self._rewired = True
 
     # The controller
 

@@ -40,10 +40,15 @@ class Observer:
         return None
 
     def wait_ready(self) -> None:
-        """Wait until the controller has every switch and every host's port, and knows which links are up."""
+        """Wait until the controller has every switch and every host's port, and knows which cables are up."""
         network = self.network
         wanted = {frozenset((end.switch, end.port) for end in link): link not in network.down for link in network.links}
+        working = {
+            (network.hosts[name].switch, min(cables)): [port for port in cables if cables[port] not in network.down]
+            for name, cables in network.members.items()
+        }
         ports = {(host.switch, host.port) for host in network.hosts.values()}
+        ports -= {bond for bond, members in working.items() if not members}
 
         def ready() -> bool:
             seen = self._poll("topology")
@@ -52,6 +57,9 @@ class Observer:
             switches = [switch for switch in seen["switches"] if switch["state"] == "ready"]
             up = {frozenset([(k["a"], k["a_port"]), (k["b"], k["b_port"])]) for k in seen["links"] if k["up"]}
             host_ports = {(switch["dpid"], port) for switch in switches for port in switch["host_ports"]}
+            bonds = [(switch["dpid"], bond) for switch in switches for bond in switch.get("bonds", ())]
+            if any(bond["working"] != working.get((dpid, bond["port"]), bond["working"]) for dpid, bond in bonds):
+                return False
             return all((link in up) == state for link, state in wanted.items()) and ports <= host_ports
 
         processes.wait_until(ready, "the controller to find the whole network", 120, 0.1)

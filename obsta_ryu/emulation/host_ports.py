@@ -14,8 +14,6 @@ from obsta_ryu.emulation.topology import GraphTopo, find_switch
 from obsta_ryu.errors import InputError
 from obsta_ryu.forwarding.rules import Port
 
-LAST_PORT = 0xFEFF  # the highest number that Open vSwitch gives a port
-
 
 class HostPort(NamedTuple):
     switch: int
@@ -45,8 +43,6 @@ def plan_host_ports(graph: nx.Graph, hosts: Iterable[Hashable] | None, wiring: W
         for name in names:
             port = Port(dpid, next(free))
             numbers = config.bonds.get(port) or (port.number, *itertools.islice(free, name in bonded))
-            if numbers[-1] > LAST_PORT:
-                raise InputError(f"bonds: Open vSwitch has no port {numbers[-1]}, since its last is {LAST_PORT}")
             ports[name] = HostPort(dpid, numbers)
 
     owners = {Port(port.switch, number): name for name, port in ports.items() for number in port.numbers}

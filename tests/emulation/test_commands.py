@@ -167,6 +167,30 @@ def test_prompt_with_ordinary_programs(tmp_path):
 
 
 @aside
+def test_prompt_with_an_access_port_and_a_bond():
+    flags = "--access-port h1=10 --bond s2 --set access_ports=s2:2=10 --set forward_bpdus=false"
+    script = """
+        join h2
+        join h3 vlan10:239.1.1.1
+        fail h2 1
+        fail h2 3 silent
+        fail h2
+        stream h1
+        h1 ping -c 10 -i 0.2 h2
+        restore h2 1
+        tree
+        received
+        leave h2 vlan10:239.1.1.1
+    """
+    result = run(*OBSTA, "emulate", "random:3", *flags.split(), input=textwrap.dedent(script))
+    output = result.stdout + result.stderr
+    assert re.findall(r"error: (.{30})", output) == ["the bond of h2 has the ports 1", "name a host on a bond, and one"]
+    assert "10 packets transmitted, 10 received" in output
+    assert "(100.10.0.1, vlan10:239.1.1.1): receivers 2" in output
+    assert re.findall(r"(?m)^(h\d) +vlan10:239.1.1.1 +[1-9]", output) == ["h2", "h3"]
+
+
+@aside
 def test_a_script_with_the_users_controller():
     with subprocess.Popen(
         [*OBSTA, "controller", "--listen-host", "127.0.0.1"], stderr=subprocess.DEVNULL

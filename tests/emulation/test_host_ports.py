@@ -45,7 +45,6 @@ def test_hosts_take_the_lowest_free_ports_and_links_the_rest():
         ({"settings": {"bonds": "s1:2+3"}}, "s1 port 2 is no host's port"),
         ({"settings": {"bonds": "s1:2+3"}, "bonds": ["h1"]}, "s1 port 2 is no host's port"),
         ({"settings": {"bonds": "s3:1+2"}}, "the switch has no host"),
-        ({"settings": {"bonds": "s1:1+70000"}}, "Open vSwitch has no port 70000"),
     ],
 )
 def test_mistakes_are_refused_before_anything_starts(arguments, message):
