@@ -202,7 +202,7 @@ def test_a_heavy_flood_is_no_storm(unicast):
 
 
 def test_frames_that_circle_by_other_rules_are_reported():
-    world = World(ring(3))
+    world = World(ring(3), probe_interval=30)
     for _ in range(40):
         for dpid in world.switches:
             world.arrived[world.ends(dpid, dpid % 3 + 1)[1]] += 500

@@ -4,6 +4,7 @@ A link carries the flood only if both its ends are forwarding. The links for whi
 the tree changes break-before-make, and a link counts until one of its switches has confirmed that its end is blocking.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Set
 from functools import partial
@@ -107,7 +108,7 @@ class Flood(Feature):
 
     @property
     def next_deadline(self) -> float:
-        return self._settling.next_deadline
+        return -math.inf if self._changed else self._settling.next_deadline
 
     def advance(self) -> None:
         self._settling.advance()

@@ -14,7 +14,7 @@ from obsta_ryu.control.segment.storm_signs import FloodSample, Rates, find_forei
 from obsta_ryu.forwarding.pipeline import Trap
 from obsta_ryu.forwarding.rules import Port, ReadTraffic, Traffic
 
-INTERVAL = 0.9  # the least seconds between two readings of a switch
+INTERVAL = 1.0  # seconds between two readings of a switch
 AT_ONCE = 4  # switches. Half of them change each time, since a rate takes two readings.
 SURVEY_READINGS = 5
 BUSY_FLOOD = 500  # frames a second
@@ -54,7 +54,11 @@ class Storms(Feature):
         self._sample_until = 0.0
         self._strikes = 0
 
-    def next_round(self) -> None:
+    @property
+    def next_deadline(self) -> float:
+        return self._next_reading
+
+    def advance(self) -> None:
         now = self._fabric.now
         if now < self._next_reading:
             return
