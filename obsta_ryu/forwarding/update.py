@@ -143,6 +143,8 @@ class Update:
         if self._phase is _BUILD and (refused or not self._still_safe()):
             self._abandon_build()
             self._done(False)
+        elif self._phase is _BUILD and (rewriting := self._rewriting()):
+            self._await(rewriting)
         elif self._phase is _BUILD:
             self._needed = [(edit.switch, edit.after.key) for edit in self._edits]
             self._edit(_COMMIT)
@@ -150,6 +152,10 @@ class Update:
             self._edit(_ROLLBACK)
         else:
             self._done(self._end())
+
+    def _rewriting(self) -> set[Switch]:
+        """Returns the switches that are giving a new entry another member of a bond, since one has failed."""
+        return {switch for switch, key in self._needed if switch.port_map.bonds and not switch.holds(key)}
 
     def _edit(self, phase: Phase) -> None:
         """Send the edits or, in a rollback, the entries as they were."""
