@@ -6,6 +6,7 @@ from obsta_ryu.base.vlans import moved_to, split_tags, vlan_of
 from obsta_ryu.control import events, frames
 from obsta_ryu.control.clock import Clock
 from obsta_ryu.control.cluster_status import ALONE, LEADER, STANDBY, ClusterStatus
+from obsta_ryu.control.early_frames import EarlyFrames
 from obsta_ryu.control.feature import Arrival, Context, Features
 from obsta_ryu.control.inventory import Inventory
 from obsta_ryu.control.journal import Journal, LogRecord
@@ -84,6 +85,7 @@ class Controller:
         self.membership: Membership[Port] = Membership(settings.igmp, addresses.mac_bytes(addresses.OWN))
         self.features = Features()
         self.clock = Clock(settings)
+        self._early_frames = EarlyFrames()
         context = Context(settings, self.topology, self.fabric, self.journal, self.clock, self.features)
 
         ports = Ports(context)
@@ -190,6 +192,9 @@ class Controller:
                 self._connections.disconnected(switches[dpid])
             case events.PortChanged():
                 self._connections.port_reported(event)
+                if self.topology.is_up(port := self.topology.port_config.logical(event.port)):
+                    for frame, cookie in self._early_frames.take(port, now):
+                        self._packet_in(port, frame, cookie)
             case events.Refused(dpid, sequence, reason, request):
                 self._connections.refused(switches[dpid], sequence, reason, request)
             case events.Replied(dpid, sequence, reply):
@@ -215,9 +220,14 @@ class Controller:
                 feature.next_round()
 
     def _packet_in(self, port: Port, frame: bytes, cookie: int) -> None:
-        layout, (frame, wire_tag) = self.fabric.layout, split_tags(frame)
+        layout = self.fabric.layout
+        if not self.topology.is_up(port):
+            if layout.edge_ports:
+                self._early_frames.hold(port, frame, cookie, self.now)
+            return
+        frame, wire_tag = split_tags(frame)
         trap, tag = frames.classify(layout, frame, wire_tag, cookie), wire_tag
-        if trap is None or not self.topology.is_up(port):
+        if trap is None:
             return
         if port in layout.access and trap not in (Trap.PROBE, Trap.BPDU) and not vlan_of(tag):
             tag = moved_to(tag, layout.access[port])

@@ -160,7 +160,9 @@ class Settings:
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.table, self.unicast, self.igmp.families, self.igmp.vlans, self.forward_bpdus)
+        return Layout(
+            self.table, self.unicast, self.igmp.families, self.igmp.vlans, self.forward_bpdus, bool(self.edge_ports)
+        )
 
     def parsed_profiles(self) -> StreamProfiles:
         return StreamProfiles(self.stream_rates, self.stream_priorities, self.keep_order)

@@ -43,6 +43,7 @@ class Priority(IntEnum):
     KNOWN_SENDER = 3
     BLOCK_NEW_HOST = 2
     FLOOD_STATE = 1
+    EARLY_FRAME = 0  # beside a table-miss entry, but with another match
     # The second table
     REPLICA = 60010
     LANE = 60000
@@ -90,6 +91,7 @@ class Layout(NamedTuple):
     families: tuple[Family, ...] = FAMILIES
     vlans: bool = True
     bpdus: bool = True
+    edge_ports: bool = False  # whether there are any
     access: Mapping[Port, int] = MappingProxyType({})  # each access port's VLAN
     bonds: Mapping[Port, tuple[int, ...]] = MappingProxyType({})  # each one's members
 

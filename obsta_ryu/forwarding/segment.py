@@ -57,11 +57,16 @@ class PortState(Enum):
 
 
 def unicast_flows(layout: Layout) -> list[Flow]:
-    """Returns the flows that every switch holds with the setting `unicast`."""
+    """Returns the flows that every switch holds with the setting `unicast`.
+
+    With edge ports, two of them take the frames of a port that has just come up, and has no flows yet.
+    """
     if not layout.unicast:
         return []
     table = layout.table
+    early = [layout.any_vlan(Match(multicast=each)) for each in (False, True) if layout.edge_ports]
     return [
+        *(Flow(FlowKey(0, Priority.EARLY_FRAME, match), TO_CONTROLLER, cookie=NEW_HOST_COOKIE) for match in early),
         Flow(FlowKey(table, Priority.NO_FURTHER, TUNNELLED)),
         Flow(FlowKey(table, Priority.NO_FURTHER, Match(eth_dst=addresses.BRIDGE_PROTOCOLS, eth_dst_bits=44))),
         Flow(FlowKey(table, Priority.REST, Match(multicast=False)), TO_CONTROLLER, cookie=UNKNOWN_UNICAST_COOKIE),

@@ -239,6 +239,21 @@ def test_an_edge_port_forwards_as_soon_as_it_is_up(edge_ports, at_once, unicast)
     assert (SENDER in world.reached(ONE, "224.0.0.251")) == (ONE in world.reached(SENDER, "224.0.0.251")) == at_once
 
 
+@pytest.mark.parametrize("overtakes", [False, True])
+@pytest.mark.parametrize(("edge_ports", "arrives"), [("s1:2", True), ("*", True), ("s1:1", False)])
+def test_a_frame_that_comes_with_the_carrier_is_not_lost(edge_ports, arrives, overtakes):
+    world = World(line(3), edge_ports=edge_ports, unicast=True)
+    world.set_ports([ONE], up=False)
+    world.run(1)
+    world.set_ports([ONE], up=True)
+    number = world.send_plain(ONE)
+    world._packet_step()
+    if overtakes:
+        world.to_controller[1].reverse()
+    world.run(1)
+    assert world.received[SENDER][number] == arrives
+
+
 def test_a_loop_between_edge_ports_is_broken_at_once_and_the_port_waits_for_its_test_next_time():
     world = Neighboured(line(3), edge_ports="*", listed_links_only=True, topology="given")
     world.passes = lambda frame: True
