@@ -33,6 +33,8 @@ SAMPLED = 0x0EB57C_000003  # on the controller's copy of a packet that its tree 
 LOOP_PROBE = 0x0FB57C_000002  # a group address, so that plain bridges pass it on
 LOOP_PROBE_ANSWER = 0x0FB57C_000003
 
+HELD, HELD_FOR = 0x0FB57D << ID_BITS, 0x0FB57E << ID_BITS  # with one id, they mark the two ports of a loop
+
 GROUP_BIT = 1 << 40
 BRIDGE_PROTOCOLS = 0x0180C2_000000  # the 16 addresses that no bridge passes on (IEEE 802.1Q)
 BPDU = BRIDGE_PROTOCOLS  # the first of them, which a bridge without a spanning tree protocol may pass on

@@ -119,6 +119,12 @@ def untagged_only_flows(layout: Layout, port: Port) -> list[Flow]:
     return [Flow(FlowKey(0, Priority.UNTAGGED_ONLY, match)) for match in tagged]
 
 
+def loop_marker(port: int, address: int, vlan: int) -> Flow:
+    """Returns a flow that no frame matches. It tells the next controller of a loop that probes cannot find."""
+    match = Match(in_port=port, eth_dst=address, eth_src=addresses.OWN, vlan_vid=TAGGED | vlan if vlan else None)
+    return Flow(FlowKey(0, Priority.LOOP_MARKER, match))
+
+
 def is_forwarding(flow: Flow) -> bool:
     """Whether one of `port_state_flows` is that of a forwarding port."""
     return flow.goto is not None or addresses.in_this_version(flow.cookie) == NEW_HOST_COOKIE

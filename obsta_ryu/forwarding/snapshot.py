@@ -50,6 +50,7 @@ class SwitchSnapshot:
     forwarding: dict[int, bool] = field(default_factory=dict)  # whether each port is in that state
     hosts: dict[int, dict[VlanMac, str | None]] = field(default_factory=dict)  # by port, with their IPv4 addresses
     paths: list[tuple[VlanMac, Flow]] = field(default_factory=list)
+    loops: list[tuple[int, int, int]] = field(default_factory=list)  # each marker's port, address and VLAN
     routers: list[tuple[int, Subnet, int]] = field(default_factory=list)  # port, subnet and IGMP version
     vlans: list[tuple[int, int]] = field(default_factory=list)  # port and VLAN, the surest sign of its use first
 
@@ -82,6 +83,8 @@ class SwitchSnapshot:
         elif priority in (Priority.KNOWN_SENDER, Priority.HOST_DETAIL) and match.eth_src:
             hosts, name = self.hosts.setdefault(port, {}), VlanMac(flow.vlan, match.eth_src)
             hosts[name] = match.ip_src or hosts.get(name)
+        elif priority == Priority.LOOP_MARKER and match.eth_dst:
+            self.loops.append((port, match.eth_dst, match.vlan))
         elif priority in _ROUTER_VERSIONS:
             self.routers.append((port, subnet_of(flow.key), _ROUTER_VERSIONS[priority]))
 

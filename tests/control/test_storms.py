@@ -8,6 +8,7 @@ from obsta_ryu.control.operator import diagnosis
 from obsta_ryu.control.segment import loops
 from obsta_ryu.control.segment.storm_signs import Rates, find_foreign_loop
 from obsta_ryu.control.topology import Link
+from obsta_ryu.forwarding.pipeline import Priority
 from obsta_ryu.forwarding.rules import Port
 from tests.model import frames
 from tests.model.world import GROUP, World, host, line, ring
@@ -24,6 +25,7 @@ class Neighboured(World):
     def __init__(self, graph, ends=(ONE, OTHER), **settings):
         self.ends, self.passes = ends, lambda frame: False
         self.circling = []
+        self.rounds_per_second = ROUNDS_PER_SECOND
         super().__init__(graph, **settings)
 
     def _reach_host(self, port, frame, hops):
@@ -38,11 +40,11 @@ class Neighboured(World):
 
     def storm(self, seconds):
         """Let the data frames go round for a time. Returns how many are still at it."""
-        for _ in range(int(seconds * ROUNDS_PER_SECOND)):
+        for _ in range(int(seconds * self.rounds_per_second)):
             circling, self.circling = self.circling, []
             for port, frame in circling:
                 self.inject_as_is(port, frame)
-            self.run(1 / ROUNDS_PER_SECOND)
+            self.run(1 / self.rounds_per_second)
         return len(self.circling)
 
     def forwarding(self):
@@ -141,6 +143,33 @@ def test_any_other_loop_is_noticed_and_blocked_within_seconds(passes, size):
     assert not world.controller.flood.sampled
 
 
+def test_with_unicast_the_port_that_echoes_a_hosts_frames_is_blocked():
+    world = Neighboured(line(3), unicast=True)
+    world.introduce([OTHER], vlan=10)
+    world.run(2)
+    world.passes = only_data
+    world.send(OTHER, MDNS)
+    world.circling.append((ONE, frames.data(frames.address(OTHER), MDNS, world.packets)))
+    assert world.storm(0.2) == 1
+    world.rounds_per_second *= 2
+    assert world.storm(2.5) == 0
+    assert world.forwarding() == [OTHER]
+
+
+@pytest.mark.parametrize("unicast", [False, True])
+def test_a_host_cannot_get_another_blocked_by_repeating_its_frames(unicast):
+    world, victim = World(line(1), unicast=unicast), host(1, 2)
+    world.introduce([host(1), victim])
+    frame = frames.data(frames.address(victim), "224.0.0.251", 0)
+    for step in range(3 * ROUNDS_PER_SECOND):
+        for port in [host(1)] * 2 + [victim] * (step % 10 == 0):
+            world.inject(port, frame)
+        world.send(host(1), "224.0.0.251")
+        world.send(host(1), "224.0.0.251")
+        world.run(1 / ROUNDS_PER_SECOND)
+    assert world.controller.host_ports.is_forwarding(victim)
+
+
 def test_a_loop_behind_one_port_is_blocked():
     world = Neighboured(line(3), ends=(ONE,))
     world.run(2)
@@ -157,6 +186,10 @@ def test_a_port_that_a_storm_has_blocked_comes_back(end):
     world.passes = only_data
     world.send(SENDER, MDNS)
     world.storm(2.5)
+    world.start_controller()
+    world.run(5)
+    world.send(OTHER, MDNS)
+    world.run(1)
     assert world.forwarding() == [ONE]
     assert "have circled between it and s1 port 2" in diagnosis.diagnose(world.controller, MDNS, "s3:2")[0].text
     world.passes = lambda frame: False
@@ -168,6 +201,7 @@ def test_a_port_that_a_storm_has_blocked_comes_back(end):
     world.send(OTHER, MDNS)
     world.run(1)
     assert OTHER in world.forwarding()
+    assert not [f for dpid in world.switches for f in world.flows(dpid) if f.key.priority == Priority.LOOP_MARKER]
 
 
 @pytest.mark.parametrize("source", [SENDER, ONE, OTHER])

@@ -129,6 +129,7 @@ class HostPorts(Feature):
     # Switches, ports and links
 
     def rules_found(self, switch: Switch, found: SwitchSnapshot) -> None:
+        self._loops.inherit(switch.dpid, found)
         for number in sorted(found.link_ports | found.forwarding.keys()):
             port = Port(switch.dpid, number)
             if found.forwarding.get(number) and number not in found.link_ports:

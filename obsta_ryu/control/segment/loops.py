@@ -1,10 +1,14 @@
 """Which host ports lead to each other, and in which VLANs."""
 
+import zlib
 from collections.abc import Set
 from typing import NamedTuple
 
 from obsta_ryu.control.feature import Context
-from obsta_ryu.forwarding.rules import Port
+from obsta_ryu.forwarding import segment
+from obsta_ryu.forwarding.addresses import HELD, HELD_FOR, ID_MASK
+from obsta_ryu.forwarding.rules import Flow, Port
+from obsta_ryu.forwarding.snapshot import SwitchSnapshot
 
 HOLD_TIME = 300.0  # seconds for which a port stays blocked for a loop that our probes do not cross
 
@@ -22,15 +26,27 @@ class Loops:
         self._topology, self._fabric, self._features = context.topology, context.fabric, context.features
         self._crossings: dict[Port, Set[tuple[Port, int]]] = {}  # where a port's probes have arrived
         self._holds: dict[Port, _Hold] = {}
+        self._markers: set[tuple[int, Flow]] = set()  # of the holds, each with its switch
+        self._inherited: dict[int, Port] = {}  # an earlier run's markers whose pairs are not whole yet, by address
+
+    def inherit(self, dpid: int, found: SwitchSnapshot) -> None:
+        """Hold the ports that an earlier run has held, once the markers on both ports are found."""
+        for number, address, vlan in found.loops:
+            self._inherited[address] = Port(dpid, number)
+            pair = HELD | address & ID_MASK, HELD_FOR | address & ID_MASK
+            if all(each in self._inherited for each in pair):
+                port, other = map(self._inherited.pop, pair)
+                self.hold(port, other, vlan)
 
     def tested(self, port: Port, crossings: Set[tuple[Port, int]], in_all_vlans: bool) -> None:
         """Note where a test's probes have arrived. A hold ends once they can tell, or when its time is up."""
-        if (hold := self._holds.get(port)) and (crossings or self._fabric.now >= hold.until):
+        hold = self._holds.get(port)
+        if ends := hold is not None and bool(crossings or self._fabric.now >= hold.until):
             del self._holds[port]
         before = self._crossings.pop(port, frozenset())
         if found := crossings if in_all_vlans else crossings | before:
             self._crossings[port] = found
-        if hold or found != before:
+        if ends or found != before:
             self._publish()
 
     def hold(self, port: Port, other: Port, vlan: int) -> None:
@@ -53,6 +69,7 @@ class Loops:
     def _publish(self) -> None:
         found = [(port, other, vlan) for port, crossings in self._crossings.items() for other, vlan in crossings]
         found += [(port, other, vlan) for port, (other, vlan, _) in self._holds.items()]
+        self._mark_holds()
         before, loops = self._topology.loops, dict[Port, set[tuple[Port, int]]]()
         for one, other, vlan in found:
             loops.setdefault(one, set()).add((other, vlan))
@@ -61,3 +78,16 @@ class Loops:
         if changed := {port for port in before.keys() | loops.keys() if before.get(port) != loops.get(port)}:
             for feature in self._features:
                 feature.loops_changed(changed)
+
+    def _mark_holds(self) -> None:
+        markers = set()
+        for port, (other, vlan, _) in self._holds.items():
+            number = zlib.crc32(b"%d %d" % port) & ID_MASK
+            for (dpid, at), prefix in ((port, HELD), (other, HELD_FOR)):
+                markers.add((dpid, segment.loop_marker(at, prefix | number, vlan)))
+        for dpid, flow in markers ^ self._markers:
+            if (dpid, flow) in markers:
+                self._fabric.switches[dpid].ensure(flow, "flood")
+            elif switch := self._fabric.switches.get(dpid):
+                switch.remove(flow.key, "flood")
+        self._markers = markers

@@ -12,8 +12,7 @@ from obsta_ryu.forwarding.rules import Match, Port, Traffic
 
 BUSY_LINK = 1000  # frames a second that no flow of ours has taken
 GAIN = 1.5  # forwarding without a loop or a flood sends out as many frames as it takes in
-ROUNDS_OF_A_LOOP = 20  # frames that come in again by one port, and have come in by another as well
-REPEATS = 200  # of one frame at one port
+REPEATS = 100  # frames of a sample that come in by a port for a second time or more
 
 
 class Rates(NamedTuple):
@@ -79,25 +78,30 @@ class FloodSample:
     """Flooded frames, and the host ports by which each has come in."""
 
     def __init__(self) -> None:
-        self._counts: defaultdict[int, Counter[Port]] = defaultdict(Counter)  # by the frame's hash
+        self._counts: defaultdict[bytes, Counter[Port]] = defaultdict(Counter)
         self._most: Counter[Port] = Counter()  # of any one frame
-        self._rounds: defaultdict[Port, Counter[Port]] = defaultdict(Counter)
+        self._repeats: Counter[tuple[Port, Port | None]] = Counter()  # by port, and another that has had the same frame
 
     def __contains__(self, port: Port) -> bool:
         return port in self._most
 
-    def add(self, port: Port, frame: bytes) -> bool:
-        """Note a frame. Returns whether it is the first from its port."""
-        first, counts = port not in self, self._counts[hash(frame)]
+    def add(self, port: Port, frame: bytes) -> None:
+        counts = self._counts[frame]
         counts[port] += 1
         self._most[port] = max(self._most[port], counts[port])
         if counts[port] > 1:
-            self._rounds[port].update(other for other in counts if other != port)
-        return first
+            self._repeats.update([(port, None), *((port, other) for other in counts if other != port)])
 
-    def circles_with(self, port: Port) -> Port | None:
-        """Returns another port that brings the frames that this one repeats. Frames circle a loop in both ways."""
-        return next((other for other, count in self._rounds.get(port, {}).items() if count >= ROUNDS_OF_A_LOOP), None)
+    def circles_with(self, port: Port, frame: bytes) -> Port | None:
+        """Returns another port that repeats this frame and others, as this one does. Frames circle a loop both ways."""
+        for other in self._counts.get(frame, ()):
+            if other != port and min(self._repeats[port, other], self._repeats[other, None]) >= REPEATS:
+                return other
+        return None
 
-    def repeats_frames(self, port: Port) -> bool:
-        return self._most[port] >= REPEATS
+    def has_repeats(self, port: Port) -> bool:
+        """Whether many of a port's frames have come in by it before."""
+        return self._repeats[port, None] >= REPEATS
+
+    def repeats_one_frame(self, port: Port) -> bool:
+        return self._most[port] >= 2 * REPEATS

@@ -21,6 +21,7 @@ BUSY_FLOOD = 500  # frames a second
 BUSY_PORT = 100
 SAMPLE_FRAMES = 1000  # from one switch
 PAUSE = 10.0  # seconds until the same traffic is looked at again
+REFUSED_FRAMES = 256
 STRIKES = 2  # readings in a row that must show a loop in other rules
 
 
@@ -52,6 +53,7 @@ class Storms(Feature):
         self._frames_left: dict[int, int] = {}  # of each switch that is being sampled
         self._sample = FloodSample()
         self._sample_until = 0.0
+        self._refused: dict[int, Port] = {}  # by their hashes, the latest frames that came from an unknown sender
         self._strikes = 0
 
     @property
@@ -112,7 +114,7 @@ class Storms(Feature):
             for port in filter(self._host_ports.is_forwarding, self._topology.host_ports(dpid))
             if sum(rates.received.get(number, 0) for number in members(port)) >= BUSY_PORT
         ]
-        for port in filter(self._sample.repeats_frames, busy):
+        for port in filter(self._sample.repeats_one_frame, busy):
             self._host_ports.test(port)
             title = self._topology.inventory.port_title(port)
             text = f"the same frame comes in by {title} again and again: there may be a loop behind that port"
@@ -130,7 +132,11 @@ class Storms(Feature):
             self._sample = FloodSample()
 
     def packet_in(self, arrival: Arrival) -> None:
-        port = arrival.port
+        port, frame = arrival.port, arrival.frame
+        if arrival.trap is Trap.NEW_HOST:
+            self._refused[hash(frame)] = port
+            if len(self._refused) > REFUSED_FRAMES:
+                del self._refused[next(iter(self._refused))]
         if arrival.trap is not Trap.FLOOD_SAMPLE or not self._frames_left.get(port.switch):
             return
         self._frames_left[port.switch] -= 1
@@ -138,17 +144,36 @@ class Storms(Feature):
             self._flood.set_sampled(port.switch, False)
         if not self._host_ports.is_forwarding(port):
             return
-        if self._sample.add(port, arrival.frame):
+        if port not in self._sample:
             self._host_ports.test(port)
-        if (other := self._sample.circles_with(port)) and self._host_ports.is_forwarding(other):
-            self._host_ports.block(max(port, other), min(port, other), arrival.vlan)
+        self._sample.add(port, frame)
+        self._judge_frame(port, frame, arrival.vlan)
+
+    def _judge_frame(self, port: Port, frame: bytes, vlan: int) -> None:
+        """Block a port if a frame shows a loop. A host must not get another's port blocked by echoing its frames.
+
+        With `unicast` a frame circles one way only, since the loop's other port refuses it for its sender's address.
+        """
+        echoing = self._refused.get(hash(frame), port)
+        if echoing != port and self._sample.has_repeats(port):
+            ports = echoing, port
+        elif other := self._sample.circles_with(port, frame):
+            ports = max(port, other), min(port, other)
+        else:
+            return
+        if all(map(self._host_ports.is_forwarding, ports)):
+            self._host_ports.block(*ports, vlan)
+            self._start_afresh()
 
     def forwarding_changed(self, port: Port, forwarding: bool) -> None:
-        """Start afresh once a port of the sample is blocked. If the storm goes on, there is another loop."""
         if not forwarding and port in self._sample:
-            self._end_samples()
-            self._sample, self._survey_backoff = FloodSample(), _Backoff()
-            self._sample_backoffs.clear()
+            self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        """Forget the sample, since a port has been blocked. If the storm goes on, there is another loop."""
+        self._end_samples()
+        self._sample, self._survey_backoff = FloodSample(), _Backoff()
+        self._sample_backoffs.clear()
 
     # Other rules
 
