@@ -4,6 +4,7 @@ import random
 import socket
 import struct
 
+import networkx as nx
 import pytest
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
@@ -11,7 +12,7 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 from obsta_ryu.base.vlans import with_tag
 from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.vlans import ETH_P_ALL, TAG_SPACE, packet_socket, tag_in
-from obsta_ryu.forwarding.rules import Barrier, PutFlow, PutGroup
+from obsta_ryu.forwarding.rules import Barrier, Port, PutFlow, PutGroup
 from obsta_ryu.machine.processes import wait_until
 from obsta_ryu.openflow.encode import encode
 from tests.model import frames
@@ -58,7 +59,8 @@ class RealSwitch:
             while answers:
                 kind, body = answers.pop()
                 assert kind == of.OFPT_PACKET_IN
-                sent.append((CONTROLLER, body[-len(frame) :]))
+                (length,) = struct.unpack_from("!4xH", body)
+                sent.append((CONTROLLER, body[-length:]))
             for port, tap in self.taps.items():
                 try:
                     while True:
@@ -154,3 +156,36 @@ def test_the_tables_of_a_busy_switch(both, fast_failover):
         frame = frames.data(address(host(busiest)), group, 0)
         seen += [(1, frame), (2, frame), (1, frames.tagged(frame, 10, kind=0x88A8))]
     assert {len(forward(port, frame)) for port, frame in seen} >= {0, 1, 2}
+
+
+@pytest.mark.parametrize("unicast", [False, True])
+def test_the_tables_of_a_switch_with_access_ports_and_a_bond(both, unicast):
+    execute, forward = both
+    world = World(
+        nx.path_graph([1, 2, 3]),
+        unicast=unicast,
+        access_ports="s2:1=10, s2:2=10, s2:6=20",
+        port_vlans="s2:2=20",
+        bonds="s2:1+5, s2:7+8",
+    )
+    world.set_ports([Port(2, 6)], up=True)
+    world.run(1)
+    switch, seen = world.switches[2], []
+    original = switch.forward
+    switch.forward = lambda port, frame, now: seen.append((port, frame)) or original(port, frame, now)
+    for vlan, ports in ((10, [host(2), host(2, 2)]), (20, [host(2, 2), Port(2, 6)])):
+        ports += [host(1), Port(2, 7)]
+        world.introduce(ports, vlan)
+        for number, source in enumerate(ports * 2):
+            world.priorities[group := f"vlan{vlan}:239.0.0.{number}"] = 5 * (number >= len(ports))
+            world.stream(source, ports, group)
+            for world.edge.turn in (0, 1):
+                world.reached(source, group)
+                world.reached(source, f"vlan{vlan}:224.0.0.251")
+                world.reached_plain(source, frames.mac(ports[0]), vlan=vlan)
+                world.inject(source, frames.bpdu(source))
+    world.run(1)
+    for message in [*(PutGroup(g, replace=False) for g in world.groups(2)), *map(PutFlow, world.flows(2))]:
+        assert not execute(encode(message, 0))
+    seen += [(1, frames.tagged(frames.plain(frames.mac(host(2)), frames.BROADCAST, 0), 10))]
+    assert {len(forward(port, frame)) for port, frame in dict.fromkeys(seen)} >= {0, 1, 3, 4}

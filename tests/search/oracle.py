@@ -42,6 +42,10 @@ class WatchedWorld(SlowWorld):
         self._silently = set()  # those of them whose change no switch reports
         self._sent_at = {}  # by the id of a message
         self._owed = []  # packets on their way: the number, the group, and who must get it
+        self._may_repeat = (
+            set()
+        )  # packets that were on their way when a receiver was cut off and attached again in place
+        self._sent_of = defaultdict(list)  # the numbers of each group's packets, since the last check
         self._paths = defaultdict(dict)  # by group in `keep_order` and receiver: its path, while nothing may change it
         super().__init__(graph, seed, **settings)
 
@@ -94,6 +98,9 @@ class WatchedWorld(SlowWorld):
             if dpid in self.hanging and self._edits_tree(dpid, message):
                 self.hanging.remove(dpid)
                 self.deaf.add(dpid)
+        for stream in self.controller.sources if self.controller.fabric.closed else ():
+            if self.now < stream.cut_off_until:
+                self._may_repeat.update(self._sent_of[stream.channel.group])
         if self.settings.stream_rates and self.settings.link_capacity:
             for stream in self.controller.sources:
                 if stream.reservation.declared and stream.reason == RELIEVED and stream.update:
@@ -216,7 +223,7 @@ class WatchedWorld(SlowWorld):
                 raise Finding("leak", f"a frame from {one} reaches {sorted(strangers)}")
 
     def send_checked(self, group):
-        number = self.send(self.sources[group], group)
+        self._sent_of[group].append(number := self.send(self.sources[group], group))
         self._owed.append((number, group, set(self.served[group].copies)))
 
     def check_packets(self):
@@ -226,9 +233,11 @@ class WatchedWorld(SlowWorld):
         for number, group, ports in self._owed:
             if lost := [port for port in ports if self.is_owed(port, group) and not self.received[port][number]]:
                 raise Finding("loss in flight", f"{lost} did not get a packet of {group}")
-        if twice := [port for port, counts in self.received.items() if max(counts.values(), default=0) > 1]:
-            raise Finding("duplicate", f"{twice} got a packet twice")
-        self._owed.clear()
+        for port, counts in self.received.items():
+            if any(count > 1 + (number in self._may_repeat) for number, count in counts.items()):
+                raise Finding("duplicate", f"{port} got a packet twice")
+        for noted in (self._owed, self._sent_of, self._may_repeat):
+            noted.clear()
         self.received.clear()
 
     def may_reorder(self):
