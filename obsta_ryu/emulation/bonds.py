@@ -19,4 +19,4 @@ def add_bond(bridge: str, name: str, members: Mapping[str, int]) -> list[object]
 
 def wait_lacp(ovs: OpenVSwitch, interfaces: int) -> None:
     """Wait until so many interfaces have agreed with their far ends to carry a bond's frames."""
-    processes.wait_until(lambda: ovs.appctl("lacp/show").count("may_enable: true") == interfaces, "LACP", 30, 0.05)
+    processes.wait_until(lambda: ovs.appctl("lacp/show").count("may_enable: true") == interfaces, "LACP", 60, 0.05)

@@ -19,24 +19,27 @@ import networkx as nx
 from obsta_ryu.base.families import V4
 from obsta_ryu.control.network.connections import FLOW_BACKOFF
 from obsta_ryu.emulation.bfd import start_bfd
+from obsta_ryu.emulation.bonds import wait_lacp
 from obsta_ryu.emulation.controller import ControllerProcess
+from obsta_ryu.emulation.host_ports import Wiring
 from obsta_ryu.emulation.namespaces import isolated
 from obsta_ryu.emulation.network import EmulatedNetwork
 from obsta_ryu.emulation.scenario import IN_FLIGHT
 from obsta_ryu.errors import InputError, ObstaError, UnavailableError
 from obsta_ryu.machine.processes import wait_until
 from tests.model import frames
-from tests.network.stream_rules import StreamRules, lasting_faults
 from tests.network.support import raw_socket, reload, set_up_tree, take_address
 from tests.search.seeds import seeds_in
 from tests.search.switches_obstacles import EVERYTHING, Obstacles
 from tests.search.switches_oracle import RETURN_TIME, SINK, SLACK, Fault, Stream
 from tests.search.switches_plan import ODDS, Plan
+from tests.search.switches_rules import HostRules
 
 STEPS = 40
 RATE, FLOOD_RATE, SIZE = 50, 10, 200  # packets a second of a stream and of the link-local group, and their bytes
 LINK_LOCAL = "224.0.0.251"
 BFD_INTERVAL, PROBE_INTERVAL = 0.4, 0.5  # seconds
+LACP_TIME = 3  # seconds in which LACP notices a silent member
 AUDIT_TIME = 1  # seconds in which a controller mends a switch that says its rules are gone
 RECOVERY_TIME = 5  # seconds for which a takeover may wait for a switch or a link
 RESPONSE_TIME = 1  # seconds in which hosts answer a query
@@ -68,7 +71,7 @@ class Walk:
         self._impostor, self._first_group = network.host(plan.duplicate_at, 1), next(iter(plan.sources))
         take_address(self._impostor, self._source(self._first_group).address)
         for group in plan.sources:
-            hosts = [network.host(node) for node, each in plan.members if each == group]
+            hosts = [self._host(node, group) for node, each in plan.members if each == group]
             receivers, _ = set_up_tree(self._controller, self._source(group), hosts, group)
             self._receivers += [(host.node, group, each) for host, each in zip(hosts, receivers, strict=True)]
         self._listeners = {node: network.host(node).join(LINK_LOCAL) for node in plan.graph if node != "s1"}
@@ -91,7 +94,11 @@ class Walk:
         }
 
     def _source(self, group):
-        return self._network.host(self._plan.sources[group])
+        return self._host(self._plan.sources[group], group)
+
+    def _host(self, node, group):
+        on_access_port = node == self._plan.access_at and group.startswith("vlan")
+        return self._network.host(node, -1 if on_access_port else 0)
 
     def _send(self, host, group, rate):
         longest = 10 * len(self._plan.steps) + 300  # seconds
@@ -197,10 +204,10 @@ class Walk:
         yield from self._lasting(unknown)
         yield from self._unserved()
         trees = {
-            (self._source(group), group): [network.host(node) for node, each, _ in staying if each == group]
+            (self._source(group), group): [self._host(node, group) for node, each, _ in staying if each == group]
             for group in self._senders
         }
-        yield from lasting_faults(network, trees, PATIENCE)
+        yield from self._lasting(lambda: HostRules(network).faults(trees))
         self._pause(1)
         first = self._flood.sent
         self._pause(0.5 + IN_FLIGHT)
@@ -246,7 +253,7 @@ class Walk:
     # Hosts
 
     def join(self, node, group):
-        self._receivers.append((node, group, self._network.host(node).join(group)))
+        self._receivers.append((node, group, self._host(node, group).join(group)))
 
     def leave(self, node, group):
         [receiver for *viewer, receiver in self._receivers if viewer == [node, group]][-1].leave()
@@ -330,10 +337,14 @@ class Walk:
         """The receivers that fast failover would serve without a cable, if the switches know of every dead one."""
         if not cable or "fast_failover" not in self._plan.features or self._undetected:
             return set()
-        dead = {each.cable for each in self._faults if each.cable and time.time() < each.mended + RETURN_TIME}
+        dead = {
+            each.cable
+            for each in self._faults
+            if each.cable and not each.member and time.time() < each.mended + RETURN_TIME
+        }
         if any(time.time() < each.done + each.unnoticed + SLACK for each in self._faults):
             return set()
-        return StreamRules(self._network).served_without(dead | {cable})
+        return HostRules(self._network).served_without(dead | {cable})
 
     def _cable(self, link):
         return self._network.links_between(link.a, link.b)[link.index]
@@ -370,6 +381,24 @@ class Walk:
         for kind in ("link_down", "silent_cut"):
             self._obstacles.end(kind, self._cable(link), time.time() + RETURN_TIME)
 
+    def fail_member(self, port, how):
+        silent = how == "silently"
+        host, start, unnoticed = self._network.host(self._plan.bond_at), time.time(), LACP_TIME * silent
+        self._network.set_member(host, port, up=False, silent=silent)
+        title, cable = f"fail_member {port} {how}", self._network.members[host.name][port]
+        self._faults.append(Fault(title, {host.node}, cable, start, time.time(), unnoticed, member=True))
+        self._obstacles.begin("member", host.node, start, time.time() + unnoticed)
+
+    def restore_member(self, port):
+        self._network.set_member(self._network.host(self._plan.bond_at), port, up=True)
+        fault = [each for each in self._faults if each.member][-1]
+        fault.mended = time.time()
+        if fault.unnoticed and fault.mended > fault.done + fault.unnoticed:
+            # LACP can take 30 s to try a member that it has given up, but it announces a new priority at once.
+            priority = f"other_config:lacp-port-priority={len(self._faults)}"
+            self._network.ovs.vsctl("set", "interface", fault.cable.a.interface, priority)
+        wait_lacp(self._network.ovs, 4)  # or the other member could fail before this one is back
+
     def empty_switch(self, node):
         with self._fault(f"empty_switch {node}", [node], unnoticed=AUDIT_TIME):
             self._network.empty_switch(node)
@@ -389,7 +418,15 @@ def walk(seed, steps=STEPS, without=(), logs=None):
     for group, source in plan.sources.items():
         print(f"  {group} from {source} to {' '.join(node for node, each in plan.members if each == group)}")
     print(f"  the duplicate source is on {plan.duplicate_at}", flush=True)
-    with EmulatedNetwork(plan.graph, [*plan.graph, plan.duplicate_at]) as network:
+    hosts, wiring = [*plan.graph, plan.duplicate_at], Wiring()
+    if plan.bond_at:
+        print(f"  the host on {plan.bond_at} is on a bond")
+        wiring = wiring._replace(bonds=(plan.bond_at,))
+    if plan.access_at:
+        print(f"  VLAN 10 has an access port on {plan.access_at}")
+        hosts.append(plan.access_at)
+        wiring = wiring._replace(access_ports=((f"h{plan.access_at[1:]}_{hosts.count(plan.access_at)}", 10),))
+    with EmulatedNetwork(plan.graph, hosts, wiring=wiring) as network:
         walker = Walk(plan, network)
         findings = walker.run()
         if logs:

@@ -22,7 +22,7 @@ SINK = "sink"  # and the cable's index: the interface that gets a copy of each f
 
 @dataclass
 class Fault:
-    """A cable that was down or cut, or switches that lost their rules."""
+    """A cable that was down or cut, be it a link or a bond's member, or switches that lost their rules."""
 
     title: str
     switches: set
@@ -32,6 +32,7 @@ class Fault:
     unnoticed: float  # for how many seconds more it may go unnoticed
     bypassed: Set = frozenset()  # each (switch, group) that the rules would have gone on serving with no controller
     mended: float = math.inf  # for switches, by when the controller has had time to fill them again
+    member: bool = False  # the cable is one of the bond of the host on the only switch
 
 
 class Crossing(NamedTuple):
@@ -83,7 +84,7 @@ class Stream:
                 began, seconds = self.times[last + 1], self.times[resumed - 1] - self.times[last]
                 way = " ".join(f"{each.sender}>{each.switch}" for each in paths[last])
                 text = f"{switch} lost {len(lost)} packets of {self.group} in {seconds:.2f} s; it was served by {way}"
-                causes = [each for each in faults if self._broke(each, last, paths[last], faults)]
+                causes = [each for each in faults if self._broke(each, switch, last, paths[last], faults)]
                 excuse = next((each for each in causes if not self._overdue(each, switch, resumed, faults)), None)
                 if causes and not excuse:
                     text += f", and had a bypass for {causes[0].title}"
@@ -117,9 +118,12 @@ class Stream:
         """Whether the switches had forwarded the next packet well before a moment, and so were not lagging."""
         return any(each.cable and each.time < moment - TRANSIT for each in self._crossings[number + 1])
 
-    def _broke(self, fault, last, path, faults):
+    def _broke(self, fault, switch, last, path, faults):
         """Whether a fault stopped the packet after `last`, which had taken `path`."""
         sent, crossings = self.times[last + 1], self._crossings[last + 1]
+        if fault.member:
+            at_an_end = bool(fault.switches & {self.source, switch})
+            return at_an_end and fault.start - SLACK <= sent <= min(fault.done + fault.unnoticed, fault.mended) + SLACK
         if not fault.start - SLACK <= sent <= fault.mended + SLACK or self._overtaken(last + 1, fault.start):
             return False
         if fault.cable:

@@ -34,8 +34,10 @@ ODDS = {
     "stop_duplicate": 1,
     "restart_switches": 0.4,
     "await_repair": 6,
+    "fail_member": 3,
+    "restore_member": 4,
 }
-DAMAGE = ("link_down", "silent_cut", "empty_switch", "restart_switches")
+DAMAGE = ("link_down", "silent_cut", "empty_switch", "restart_switches", "fail_member")
 # After these, a kill or a reload is likelier by this factor: a takeover during another fault finds the most.
 BEFORE_TAKEOVER, TAKEOVER_BOOST = ("link_down", "silent_cut", "disconnect", "fill_table", "duplicate_source"), 4
 
@@ -59,7 +61,10 @@ class Step(NamedTuple):
 
 
 class Plan:
-    """The first group is untagged IPv4, and a host on `duplicate_at` can send it from its source's address."""
+    """The first group is untagged IPv4, and a host on `duplicate_at` can send it from its source's address.
+
+    The host on `bond_at` is on a bond. On `access_at`, a host on an access port sends or joins the group in VLAN 10.
+    """
 
     def __init__(self, seed, length, without=()):
         """`without` names kinds of step to leave out."""
@@ -79,6 +84,11 @@ class Plan:
         self.members = [
             each for group in groups for each in choose.sample([v for v in self._viewers if v[1] == group], 3)
         ]
+        edge = random.Random(f"edge {seed}")  # apart, so that a seed without a bond takes the same steps as ever
+        in_vlan = [node for node, group in self.members if group == groups[1]]
+        self.access_at = edge.choice(["s1", *in_vlan]) if edge.random() < 0.6 and vlan else None
+        self.bond_at = edge.choice(["s1", *(node for node, _ in self.members)]) if edge.random() < 0.4 else None
+        self._failed_members = set()
         self._joined, self._left_at = set(self.members), {}
         self._broken, self._drained_links = {}, set()
         self._disconnected, self._full, self._emptied, self._drained_switches = set(), set(), set(), set()
@@ -113,6 +123,7 @@ class Plan:
             "undrain_link": each(self._drained_links),
             "undrain_switch": each(self._drained_switches),
         }
+        live_members = (1, 2) if self.bond_at and not self._failed_members else ()
         return {
             "join": [v for v in self._viewers if v not in self._joined and self._left_at.get(v, rested) <= rested],
             "leave": sorted(self._joined),
@@ -126,6 +137,8 @@ class Plan:
             "empty_switch": each(node for node in switches if self._recognisable(cut, self._emptied | {node})),
             "restart_switches": [()] * self._recognisable(cut, set(switches)),
             "await_repair": [()] * (self._damaged and not obstructed),
+            "fail_member": [(port, how) for port in live_members for how in ("by carrier", "silently")],
+            "restore_member": each(self._failed_members),
             "stop_duplicate" if self._duplicate else "duplicate_source": [()],
             **({"kill": [()], "reload": [()], **overrides} if self._running else {"start": [()]}),
         }
@@ -141,6 +154,7 @@ class Plan:
             ("drain_switch", "undrain_switch"): self._drained_switches,
             ("disconnect", "reconnect"): self._disconnected,
             ("fill_table", "free_table"): self._full,
+            ("fail_member", "restore_member"): self._failed_members,
         }
         for kinds, items in toggled.items():
             if kind in kinds:
@@ -165,7 +179,7 @@ class Plan:
 
     def _mending(self):
         """The steps that end every fault. Drains and weights stay, and the links return after their repair."""
-        left = {"reconnect": self._disconnected, "free_table": self._full}
+        left = {"reconnect": self._disconnected, "free_table": self._full, "restore_member": self._failed_members}
         steps = [Step(kind, (item,), 0.3) for kind, items in left.items() for item in sorted(items)]
         steps += [Step("stop_duplicate", (), 0.3)] * self._duplicate + [Step("start", (), 0.3)] * (not self._running)
         self._random.shuffle(steps)
