@@ -4,10 +4,12 @@ from collections import Counter
 
 import pytest
 
+from obsta_ryu.control import events
 from obsta_ryu.control.operator import diagnosis
 from obsta_ryu.control.segment import loops
 from obsta_ryu.control.segment.storm_signs import Rates, find_foreign_loop
 from obsta_ryu.control.topology import Link
+from obsta_ryu.forwarding.addresses import NEW_HOST_COOKIE
 from obsta_ryu.forwarding.pipeline import Priority
 from obsta_ryu.forwarding.rules import Port
 from tests.model import frames
@@ -151,6 +153,7 @@ def test_with_unicast_the_port_that_echoes_a_hosts_frames_is_blocked():
     world.send(OTHER, MDNS)
     world.circling.append((ONE, frames.data(frames.address(OTHER), MDNS, world.packets)))
     assert world.storm(0.2) == 1
+    world.controller.handle(events.PacketIn(OTHER, world.circling[0][1], NEW_HOST_COOKIE), world.now)  # a late copy
     world.rounds_per_second *= 2
     assert world.storm(2.5) == 0
     assert world.forwarding() == [OTHER]

@@ -53,7 +53,7 @@ class Storms(Feature):
         self._frames_left: dict[int, int] = {}  # of each switch that is being sampled
         self._sample = FloodSample()
         self._sample_until = 0.0
-        self._refused: dict[int, Port] = {}  # by their hashes, the latest frames that came from an unknown sender
+        self._refused: dict[int, set[Port]] = {}  # by a frame's hash, the ports on which its sender was unknown
         self._strikes = 0
 
     @property
@@ -134,7 +134,7 @@ class Storms(Feature):
     def packet_in(self, arrival: Arrival) -> None:
         port, frame = arrival.port, arrival.frame
         if arrival.trap is Trap.NEW_HOST:
-            self._refused[hash(frame)] = port
+            self._refused.setdefault(hash(frame), set()).add(port)
             if len(self._refused) > REFUSED_FRAMES:
                 del self._refused[next(iter(self._refused))]
         if arrival.trap is not Trap.FLOOD_SAMPLE or not self._frames_left.get(port.switch):
@@ -154,9 +154,9 @@ class Storms(Feature):
 
         With `unicast` a frame circles one way only, since the loop's other port refuses it for its sender's address.
         """
-        echoing = self._refused.get(hash(frame), port)
-        if echoing != port and self._sample.has_repeats(port):
-            ports = echoing, port
+        echoing = [*filter(self._host_ports.is_forwarding, self._refused.get(hash(frame), set()) - {port})]
+        if echoing and self._sample.has_repeats(port):
+            ports = min(echoing), port
         elif other := self._sample.circles_with(port, frame):
             ports = max(port, other), min(port, other)
         else:
