@@ -24,7 +24,7 @@ def test_a_neighbours_rstp_blocks_its_second_uplink(unicast, plugged_first, stag
         assert list(copies.values()) == [1] * stages, copies
 
 
-@pytest.mark.parametrize(("make", "unicast"), [(edge_cases.without_rstp, False)])
+@pytest.mark.parametrize(("make", "unicast"), [(edge_cases.without_rstp, False), (edge_cases.passing_only_ip, True)])
 def test_a_loop_is_broken_and_stays_so_through_a_restart(make, unicast):
     with site({"unicast": unicast}) as place:
         loop = make(place)
