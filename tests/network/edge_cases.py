@@ -116,13 +116,13 @@ def storm(site, loop, patience=PATIENCE):
     return Storm(seconds, frames)
 
 
-def frames_after_restart(site, loop, seconds=2):
+def frames_after_restart(site, loop):
     """Restart the controller, and keep sending from each side of a loop. Returns what the second host got meanwhile."""
     bystander = site.hosts[1]
     before = site.frames_to(bystander)
     senders = [host.send(group, rate=5, size=100) for host, group in loop.senders]
     site.controller.revive()
-    time.sleep(seconds)
+    time.sleep(2)
     for sender in senders:
         sender.stop()
     return site.frames_to(bystander) - before

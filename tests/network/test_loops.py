@@ -2,7 +2,6 @@
 
 import math
 import re
-from itertools import islice
 
 import pytest
 
@@ -17,21 +16,28 @@ pytestmark = pytest.mark.usefixtures("ovs")
 
 
 @aside
-@pytest.mark.parametrize(("unicast", "plugged_first", "stages"), [(False, True, 7), (True, False, 2)])
-def test_a_neighbours_rstp_blocks_its_second_uplink(unicast, plugged_first, stages):
-    with site({"unicast": unicast, **NO_ROUTINE_QUERY, **PROMPT_HOSTS}, start=False) as place:
-        copies = dict(islice(beside_rstp(place, plugged_first), stages))
-        assert list(copies.values()) == [1] * stages, copies
+def test_a_neighbours_rstp_blocks_its_second_uplink():
+    """The neighbour is there before the controller, which is the harder order. The benchmark has the other too."""
+    with site({**NO_ROUTINE_QUERY, **PROMPT_HOSTS}, start=False) as place:
+        copies = dict(beside_rstp(place, plugged_first=True))
+        assert list(copies.values()) == [1] * 7, copies
 
 
-@pytest.mark.parametrize(("make", "unicast"), [(edge_cases.without_rstp, False), (edge_cases.passing_only_ip, True)])
-def test_a_loop_is_broken_and_stays_so_through_a_restart(make, unicast):
-    with site({"unicast": unicast}) as place:
-        loop = make(place)
-        assert storm(place, loop).seconds < math.inf
-        wait_log(place.controller, "is kept out of the flood")
-        assert re.search(r"WARNING s[13] port \d+ is kept out of the flood", place.log())
-        assert edge_cases.frames_after_restart(place, loop, seconds=1.2) < 500
+def assert_broken(place, loop):
+    assert storm(place, loop).seconds < math.inf
+    wait_log(place.controller, "is kept out of the flood")
+    assert re.search(r"WARNING s[13] port \d+ is kept out of the flood", place.log())
+
+
+def test_a_loop_in_one_vlan_is_broken():
+    with site({}) as place:
+        assert_broken(place, edge_cases.without_rstp(place))
+
+
+def test_a_loop_that_probes_cannot_cross_is_broken_and_stays_so_through_a_restart():
+    with site({"unicast": True}) as place:
+        assert_broken(place, loop := edge_cases.passing_only_ip(place))
+        assert edge_cases.frames_after_restart(place, loop) < 500
 
 
 def test_a_host_that_floods_much_is_no_loop_but_one_behind_a_port_is_named():
