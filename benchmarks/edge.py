@@ -1,4 +1,4 @@
-"""On Open vSwitch: loops, routers, and hosts that move or are plugged in, each beside a plain switch.
+"""On Open vSwitch: loops, routers, bonds, and hosts that move or are plugged in, each beside a plain switch.
 
 sudo python -m benchmarks.edge [CASE]... [--under plain|default|unicast]... [--trials 5]
 
@@ -9,11 +9,15 @@ systemd-networkd.
 """
 
 import argparse
+import time
 from collections import defaultdict
 from functools import partial
 
 from benchmarks.spread import spread
+from obsta_ryu.emulation.bonds import wait_lacp
+from obsta_ryu.emulation.host_ports import Wiring
 from obsta_ryu.emulation.namespaces import isolated
+from obsta_ryu.emulation.scenario import GROUP
 from obsta_ryu.terminal.output import print_table
 from tests.network import edge_cases, programs
 from tests.network.edge_cases import NO_ROUTINE_QUERY
@@ -77,6 +81,27 @@ def move(settings, trials, mover):
         yield "duplicates", absence.duplicates
 
 
+def bond_member(settings, trials):
+    """Each member loses its carrier in turn, under a stream each way. A try is both, since one carries the stream."""
+    with site(settings, wiring=Wiring(bonds=("h3",))) as place:
+        network, (plain, _, bonded) = place.network, place.hosts
+        streams = {}
+        for way, source, viewer, group in (("to", plain, bonded, GROUP), ("from", bonded, plain, "239.2.2.2")):
+            streams[way] = viewer.join(group), source.send(group, rate=500, size=100)
+        time.sleep(1)
+        for _ in range(trials):
+            first = {way: sender.sent for way, (_, sender) in streams.items()}
+            for port in network.members[bonded.name]:
+                for up in (False, True):
+                    network.set_member(bonded, port, up=up)
+                    time.sleep(0.5)
+                wait_lacp(network.ovs, 4)
+            for way, (receiver, sender) in streams.items():
+                delivery = receiver.delivery(sender, first[way], sender.sent - 100)
+                yield f"packets lost, {way} the bond", len(delivery.lost)
+                yield "duplicates", len(delivery.duplicated)
+
+
 def link_up(settings, trials):
     with site(settings) as place:
         place.add_normal_flows()
@@ -110,6 +135,7 @@ CASES = {  # each with the programs that it needs
     "vrrp6": [partial(vrrp, address="fd00::100"), "keepalived"],
     "migration": [partial(move, mover=edge_cases.migration)],
     "active-backup": [partial(move, mover=edge_cases.failover)],
+    "bond-member": [bond_member],
     "link-up": [link_up, *DHCP],
     "edge-link-up": [partial(with_edge_ports, link_up), *DHCP],
     "edge-cable": [partial(with_edge_ports, new_cable, to="s1")],

@@ -116,7 +116,7 @@ class Update:
         if phase is self._phase and switch in self._waiting:
             self._waiting.remove(switch)
             if not self._waiting:
-                self._proceed()
+                self._await(self._rewriting() if phase is _BUILD else set())
 
     def switch_lost(self, switch: Switch) -> None:
         """Stop waiting for a switch that cannot answer."""
@@ -143,8 +143,6 @@ class Update:
         if self._phase is _BUILD and (refused or not self._still_safe()):
             self._abandon_build()
             self._done(False)
-        elif self._phase is _BUILD and (rewriting := self._rewriting()):
-            self._await(rewriting)
         elif self._phase is _BUILD:
             self._needed = [(edit.switch, edit.after.key) for edit in self._edits]
             self._edit(_COMMIT)
@@ -155,7 +153,8 @@ class Update:
 
     def _rewriting(self) -> set[Switch]:
         """Returns the switches that are giving a new entry another member of a bond, since one has failed."""
-        return {switch for switch, key in self._needed if switch.port_map.bonds and not switch.holds(key)}
+        with_bonds = [(switch, key) for switch, key in self._needed if switch.port_map.bonds]
+        return {switch for switch, key in with_bonds if not (switch.holds(key) or key in switch.refused)}
 
     def _edit(self, phase: Phase) -> None:
         """Send the edits or, in a rollback, the entries as they were."""

@@ -242,7 +242,8 @@ def test_a_router_serves_one_family_in_one_vlan_also_after_a_restart(message, gr
         world.start_controller()
         world.run(3)
     reports = [(vlan, packets.decode(frame, vlan)) for vlan, frame in map(frames.untagged, captured(world, A))]
-    assert {record[:2] for _, report in reports for record in report.records} == {(RecordType.TO_EX, group)}
+    records = {record[:2] for _, report in reports for record in report.records}
+    assert records - {(RecordType.IS_EX, group)} == {(RecordType.TO_EX, group)}  # IS_EX if the member is heard first
     (router,) = views.routers(world.controller)
     assert (router["vlan"], router["protocol"], router["version"]) == (
         10,

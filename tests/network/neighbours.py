@@ -97,8 +97,8 @@ class Site:
 
 
 @contextlib.contextmanager
-def site(settings, hosts=("s1", "s2", "s3"), start=True):
-    with EmulatedNetwork(line(3), hosts) as network:
+def site(settings, hosts=("s1", "s2", "s3"), start=True, **options):
+    with EmulatedNetwork(line(3), hosts, **options) as network:
         place = Site(network, settings)
         if start:
             place.start()

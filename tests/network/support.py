@@ -178,9 +178,9 @@ def wait_audits(api, count):
     wait_until(lambda: started() >= target, f"{count} audits", 60)
 
 
-def fixed_flows(switches, links, hosts):
-    """How many flows a connected network holds with no group and no unicast."""
-    return 41 * switches + 6 * links + 2 * (switches - 1) + 5 * hosts
+def fixed_flows(switches, links, hosts, components=1):
+    """How many flows a network holds with no group and no unicast."""
+    return 41 * switches + 6 * links + 2 * (switches - components) + 5 * hosts
 
 
 def wait_no_stale_rule(network, tree):

@@ -64,7 +64,8 @@ def test_fifteen_receivers_on_the_whole_network(emulate, zoo, name):
         receiver.leave()
     wait_until(lambda: holders(network) == ([dpid[origin]], []), "the tree's rules to go", 30)
     flows = [flow for flows in network.each_switch(network.flows).values() for flow in flows]
-    assert len(flows) == fixed_flows(len(graph), graph.number_of_edges(), len(graph)) + 1
+    components = nx.number_connected_components(graph)
+    assert len(flows) == fixed_flows(len(graph), graph.number_of_edges(), len(graph), components) + 1
 
 
 def test_a_tunnel_that_is_no_shortest_path(emulate):
