@@ -77,6 +77,10 @@ def _link_local(layout: Layout) -> list[Match]:
     return [_LINK_LOCAL[family] for family in layout.families]
 
 
+def _flooded(layout: Layout) -> list[Match]:
+    return [Match(multicast=True)] if layout.unicast else _link_local(layout)
+
+
 def bond_flows(layout: Layout, bond: Port) -> list[Flow]:
     """Returns the flows that hand the frames of a bond's other members to the flows of the first."""
     ours = [layout.any_vlan(tags.IP_GROUPS[family]) for family in layout.families]
@@ -114,8 +118,7 @@ def port_state_flows(
 
 def untagged_only_flows(layout: Layout, port: Port) -> list[Flow]:
     """Returns the flows that keep a forwarding port's tagged frames out of the flood."""
-    matches = [Match(multicast=True)] if layout.unicast else _link_local(layout)
-    tagged = [match._replace(in_port=port.number, vlan_vid=TAGGED, vlan_mask=TAGGED) for match in matches]
+    tagged = [match._replace(in_port=port.number, vlan_vid=TAGGED, vlan_mask=TAGGED) for match in _flooded(layout)]
     return [Flow(FlowKey(0, Priority.UNTAGGED_ONLY, match)) for match in tagged]
 
 
@@ -173,7 +176,7 @@ def _flood(
         return Flow(FlowKey(layout.table, priority, match._replace(in_port=in_port)), in_order(outputs))
 
     flows = []
-    for match in [Match(multicast=True)] if layout.unicast else _link_local(layout):
+    for match in _flooded(layout):
         flows.append(flow(for_all, match, trunks))
         flows += [flow(for_block, block.narrow(match), [*trunks, *outputs]) for block, outputs in blocks.items()]
     return flows + [flow(for_bpdus, BPDU, map(Output, ports))] * layout.bpdus

@@ -63,6 +63,10 @@ class IgmpSettings:
     def families(self) -> tuple[Family, ...]:
         return FAMILIES if self.ipv6 else (V4,)
 
+    def subnets(self, vlan: int) -> list[Subnet]:
+        """Returns a VLAN's subnets, one for each family that we serve."""
+        return [Subnet(vlan, family) for family in self.families]
+
     @property
     def membership_interval(self) -> float:
         return self.robustness * self.query_interval + self.query_response_interval

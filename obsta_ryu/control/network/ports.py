@@ -74,9 +74,8 @@ class Ports(Feature):
             self._announce_port(PortChange(end, PortKind.LINK, PortKind.HOST if topology.is_up(end) else PortKind.DOWN))
 
     def _announce_port(self, change: PortChange) -> None:
-        (self._topology.all_host_ports.add if change.after is PortKind.HOST else self._topology.all_host_ports.discard)(
-            change.port
-        )
+        host_ports = self._topology.all_host_ports
+        (host_ports.add if change.after is PortKind.HOST else host_ports.discard)(change.port)
         for feature in self._features:
             feature.port_changed(change)
 

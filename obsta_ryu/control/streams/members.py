@@ -2,7 +2,7 @@
 
 from collections.abc import Set
 
-from obsta_ryu.base.groups import Subnet, parts_of
+from obsta_ryu.base.groups import parts_of
 from obsta_ryu.control.feature import Arrival, Context, Feature, PortChange, PortKind
 from obsta_ryu.control.streams.listeners import Listeners
 from obsta_ryu.control.streams.slots import Slots
@@ -29,12 +29,9 @@ class Members(Feature):
         self._slots = slots
         self._listeners = listeners
 
-    def _subnets_of(self, vlan: int) -> list[Subnet]:
-        return [Subnet(vlan, family) for family in self._settings.igmp.families]
-
     def vlan_changed(self, vlan: int, in_use: bool) -> None:
         """Start or stop querying a VLAN. The first queries are quick: a stream may be waiting for long-time members."""
-        for subnet in self._subnets_of(vlan):
+        for subnet in self._settings.igmp.subnets(vlan):
             if in_use:
                 for port in sorted(
                     port for port in self._topology.all_host_ports if self._topology.port_config.allows(port, vlan)
@@ -53,7 +50,7 @@ class Members(Feature):
         port, now = change.port, self._fabric.now
         if change.after is PortKind.HOST:
             vlans = [vlan for vlan in self._topology.vlans if self._topology.port_config.allows(port, vlan)]
-            subnets = [subnet for vlan in vlans for subnet in self._subnets_of(vlan)]
+            subnets = [subnet for vlan in vlans for subnet in self._settings.igmp.subnets(vlan)]
             # A new leader queries quickly too, to hear of the joins that were made while nobody led.
             self._membership.port_up(port, subnets, now, change.just_plugged or bool(self._settings.cluster))
             for group in self._membership.groups_at(port):

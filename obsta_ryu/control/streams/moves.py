@@ -38,17 +38,14 @@ class Moves(Feature):
         self._next_search = math.inf
         self._rested_at = self._next_batch = 0.0  # no search starts before the first
 
-    def _subnets(self, vlan: int) -> list[Subnet]:
-        return [Subnet(vlan, family) for family in self._settings.igmp.families]
-
     def host_arrived(self, port: Port, host: VlanMac) -> None:
-        for subnet in self._subnets(host.vlan):
+        for subnet in self._settings.igmp.subnets(host.vlan):
             self._membership.solicit(port, subnet, self._fabric.now, QUICK_RESPONSE, mac_bytes(host.mac))
 
     def host_moved_away(self, port: Port, vlan: int) -> None:
         """End the port's memberships, but for those of the hosts that stay and answer."""
         now = self._fabric.now
-        for subnet in self._subnets(vlan):
+        for subnet in self._settings.igmp.subnets(vlan):
             self._membership.lower_timers(
                 port, subnet, now, now + REPEAT_TIME + self._settings.igmp.longest_answer_time
             )
@@ -62,7 +59,7 @@ class Moves(Feature):
         before, quiet_until = self._bpdus.get(port, (0, 0.0))
         if news & ~before and now >= quiet_until:
             quiet_until = now + REPEAT_TIME
-            for subnet in (subnet for vlan in self._topology.vlans for subnet in self._subnets(vlan)):
+            for subnet in (subnet for vlan in self._topology.vlans for subnet in self._settings.igmp.subnets(vlan)):
                 self._membership.solicit(port, subnet, now, QUICK_RESPONSE)
                 self._repeats.set((port, subnet), now + REPEAT_TIME)
         self._bpdus[port] = news, quiet_until

@@ -65,8 +65,8 @@ class Routers(Feature):
             vlan = config.access.get(port, 0) if given is None else given
             if why := config.why_not_allowed(port, vlan):
                 raise InputError(f"router_ports: {why}")
-            for family in self._settings.igmp.families:
-                self._add(port, Subnet(vlan, family)).static = True
+            for subnet in self._settings.igmp.subnets(vlan):
+                self._add(port, subnet).static = True
 
     def __iter__(self) -> Iterator[RouterPort]:
         return (router for routers in self.by_port.values() for router in routers.values())
