@@ -230,7 +230,8 @@ def test_stacked_tags_are_counted_and_go_nowhere(unicast, outer, inner):
 @pytest.mark.parametrize("message", [frames.query, frames.pim_hello, frames.advertisement])
 @pytest.mark.parametrize("group", NAMES[1:5:3])
 def test_a_router_serves_one_family_in_one_vlan_also_after_a_restart(message, group):
-    world = World(line(3), source_timeout=1000)
+    """In the few orders in which a restart hears the member first, the router gets a current-state record as well."""
+    world = World(line(3), seed=1, source_timeout=1000)
     general = frames.beside(group, "0.0.0.0", "::")
     world.inject(A, message(address(A), **{"group" if message is frames.query else "like": general}))
     world.run(0.1)
@@ -242,8 +243,7 @@ def test_a_router_serves_one_family_in_one_vlan_also_after_a_restart(message, gr
         world.start_controller()
         world.run(3)
     reports = [(vlan, packets.decode(frame, vlan)) for vlan, frame in map(frames.untagged, captured(world, A))]
-    records = {record[:2] for _, report in reports for record in report.records}
-    assert records - {(RecordType.IS_EX, group)} == {(RecordType.TO_EX, group)}  # IS_EX if the member is heard first
+    assert {record[:2] for _, report in reports for record in report.records} == {(RecordType.TO_EX, group)}
     (router,) = views.routers(world.controller)
     assert (router["vlan"], router["protocol"], router["version"]) == (
         10,
